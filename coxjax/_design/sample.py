@@ -1,0 +1,56 @@
+"""What the design layer hands to the layers above it: validated rows, ready to fit."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import pandas as pd
+
+from coxjax._typing import Bools, Floats, Ints
+
+
+class Matrix(Protocol):
+    """A design matrix that is read a run of rows at a time, so it is never held twice."""
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+
+    def rows(self, lo: int, hi: int) -> Floats:
+        """Rows `lo:hi`, in either memory order. May be a view of the input: never write to it."""
+
+
+@dataclass(frozen=True)
+class Groups:
+    """A partition of the rows: strata, clusters or subjects."""
+
+    name: str
+    codes: Ints  # one per row, indexing `labels`
+    labels: pd.Index  # only those in use; a Categorical's order, else sorted
+
+
+@dataclass(frozen=True)
+class Term:
+    """One term of the formula and the design columns that it owns."""
+
+    label: str
+    columns: range
+    variables: frozenset[str]  # what it multiplies: `a:b` contains `a` and `b`
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The rows in use, in input order. All values are finite and all weights positive."""
+
+    x: Matrix
+    names: tuple[str, ...]
+    terms: tuple[Term, ...]
+    stop: Floats
+    event: Bools
+    start: Floats | None
+    offset: Floats | None
+    weights: Floats | None
+    frequencies: Floats | None
+    strata: Groups | None
+    cluster: Groups | None
+    index: pd.Index  # the input's labels for these rows
+    n_dropped: int  # rows left out for a missing value
+    notes: tuple[str, ...]  # readings of the input that the printout must state

@@ -1,0 +1,22 @@
+"""The outcome of maximising a partial likelihood."""
+
+from dataclasses import dataclass
+
+from coxjax._typing import Bools, Floats
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Coefficients and what the likelihood says there, in the data's units."""
+
+    coef: Floats  # 0 where `redundant`
+    init: Floats  # where the search began; 0 where `redundant`
+    loglik: float
+    loglik_init: float
+    score: Floats
+    information: Floats
+    cov: Floats  # the inverse information; rows and columns of 0 where `redundant`
+    redundant: Bools  # constant in every risk set, or collinear with earlier columns
+    infinite: Bools  # the likelihood keeps rising as the coefficient grows
+    iterations: int
+    converged: bool
