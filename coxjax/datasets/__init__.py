@@ -1,0 +1,6 @@
+"""The classic survival data sets, and a simulator for data of any size."""
+
+from coxjax.datasets._bundled import describe, load, names
+from coxjax.datasets._simulate import simulate
+
+__all__ = ["describe", "load", "names", "simulate"]

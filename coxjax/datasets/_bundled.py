@@ -1,0 +1,91 @@
+"""Load and describe the data sets that ship with the package."""
+
+import difflib
+import html
+import json
+import textwrap
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cache
+from importlib.resources import files
+from types import MappingProxyType
+
+import pandas as pd
+
+_LICENCE = "LGPL-2.0-or-later, from R's survival package 3.5-3 (Terry M. Therneau and others)"
+
+
+@dataclass(frozen=True, repr=False)
+class Description:
+    """What a bundled data set holds, and whom to credit for it."""
+
+    name: str
+    description: str
+    columns: Mapping[str, str]
+    citation: str
+    licence: str
+
+    def __repr__(self) -> str:
+        width = max(map(len, self.columns))
+        table = "\n".join(f"  {name:<{width}}  {text}" for name, text in self.columns.items())
+        about = textwrap.fill(f"{self.name}: {self.description}", 88)
+        citation = textwrap.fill(f"Citation: {self.citation}", 88)
+        return f"{about}\n\n{table}\n\n{citation}\nLicence: {self.licence}"
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"
+
+
+def names() -> list[str]:
+    """The names of the bundled data sets, in alphabetical order."""
+    return sorted(_schemas())
+
+
+def load(name: str) -> pd.DataFrame:
+    """A new copy of a bundled data set, with the columns and values that it has in R.
+
+    Factors are Categoricals with R's order of levels, so models get the same reference level.
+    """
+    schema = _schema(name)
+    dates = [column for column, kind in schema.items() if kind == "date"]
+    dtypes = {
+        column: pd.CategoricalDtype(kind) if isinstance(kind, list) else kind
+        for column, kind in schema.items()
+        if column not in dates
+    }
+    with files(__package__).joinpath("data", f"{name}.csv").open("rb") as file:
+        return pd.read_csv(
+            file,
+            dtype=dtypes,
+            parse_dates=dates,
+            date_format="%Y-%m-%d",
+            float_precision="round_trip",
+        )
+
+
+def describe(name: str) -> Description:
+    """The `description`, `columns`, `citation` and `licence` of a bundled data set."""
+    schema = _schema(name)
+    catalogue = tomllib.loads(files(__package__).joinpath("catalogue.toml").read_text("utf-8"))
+    entry = catalogue[name]
+    study = catalogue[entry.get("study", name)]
+    meanings = study["columns"] | entry.get("columns", {})
+    columns = MappingProxyType({column: meanings[column] for column in schema})
+    return Description(name, entry["description"], columns, study["citation"], _LICENCE)
+
+
+@cache
+def _schemas() -> dict[str, dict[str, str | list[str]]]:
+    """Each data set's column types. A factor's type is the list of its levels."""
+    return json.loads(files(__package__).joinpath("data", "schema.json").read_text("utf-8"))
+
+
+def _schema(name: str) -> dict[str, str | list[str]]:
+    if name not in names():
+        close = difflib.get_close_matches(str(name).lower(), names(), n=1)
+        hint = f" Did you mean {close[0]!r}?" if close else ""
+        raise ValueError(
+            f"There is no bundled data set {name!r}.{hint} The names are: {', '.join(names())}."
+        )
+    return _schemas()[name]
