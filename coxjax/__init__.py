@@ -1,0 +1,20 @@
+"""Fast, differentiable Cox regression and survival analysis on JAX."""
+
+from coxjax import datasets
+from coxjax._errors import ConvergenceWarning, DataError, FormulaError
+from coxjax._inference.distributions import Test
+from coxjax._interface.coxph import coxph, coxph_arrays
+from coxjax._interface.fit import CoxFit
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "CoxFit",
+    "DataError",
+    "FormulaError",
+    "Test",
+    "coxph",
+    "coxph_arrays",
+    "datasets",
+]

@@ -1,0 +1,74 @@
+"""The coefficients as users see them: labelled, NaN where redundant, and with Wald limits."""
+
+import numpy as np
+import pandas as pd
+
+from coxjax._inference.distributions import critical_value, two_sided_p
+from coxjax._inference.model import Model
+from coxjax._typing import Floats
+
+
+def coefficients(model: Model) -> Floats:
+    """The estimates, NaN where redundant."""
+    return np.where(model.estimate.redundant, np.nan, model.estimate.coef)
+
+
+def standard_errors(model: Model) -> Floats:
+    """From the reported covariance, NaN where redundant."""
+    return np.sqrt(np.where(model.estimate.redundant, np.nan, model.cov.diagonal()))
+
+
+def labelled_vector(model: Model, values: Floats, name: str) -> pd.Series:
+    """A copy of one value per coefficient."""
+    return pd.Series(values, index=model.labels(), name=name, copy=True)
+
+
+def labelled_matrix(model: Model, values: Floats) -> pd.DataFrame:
+    """A copy of one value per pair of coefficients."""
+    return pd.DataFrame(values, index=model.labels(), columns=model.labels(), copy=True)
+
+
+def labelled_covariance(model: Model, cov: Floats) -> pd.DataFrame:
+    """A copy of a covariance, with rows and columns of NaN where redundant."""
+    redundant = model.estimate.redundant
+    return labelled_matrix(model, np.where(redundant[:, None] | redundant, np.nan, cov))
+
+
+def wald_limits(estimate: Floats, se: Floats, level: float) -> tuple[Floats, Floats]:
+    """Lower and upper limits, symmetric about the estimate."""
+    margin = critical_value(level) * se
+    return estimate - margin, estimate + margin
+
+
+def confidence_limits(model: Model, level: float) -> pd.DataFrame:
+    """Wald limits on the scale of the coefficients."""
+    lower, upper = wald_limits(coefficients(model), standard_errors(model), level)
+    return pd.DataFrame({"lower": lower, "upper": upper}, index=model.labels())
+
+
+def summary(model: Model, level: float) -> pd.DataFrame:
+    """Each coefficient with its hazard ratio, its test against zero and the ratio's limits."""
+    coef, se = coefficients(model), standard_errors(model)
+    lower, upper = wald_limits(coef, se, level)
+    z = coef / se
+    with np.errstate(over="ignore"):  # per unit of a tiny covariate, a ratio can exceed 1e308
+        columns = {
+            "coef": coef,
+            "hazard_ratio": np.exp(coef),
+            "se": se,
+            "z": z,
+            "p": two_sided_p(z),
+            "lower": np.exp(lower),
+            "upper": np.exp(upper),
+        }
+    return pd.DataFrame(columns, index=model.labels())
+
+
+def aic(model: Model) -> float:
+    """Akaike's criterion."""
+    return float(-2 * model.estimate.loglik + 2 * model.df)
+
+
+def bic(model: Model) -> float:
+    """Schwarz's criterion. Information grows with the events, so they are the sample size."""
+    return float(-2 * model.estimate.loglik + np.log(model.n_events) * model.df)

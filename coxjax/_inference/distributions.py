@@ -1,0 +1,48 @@
+"""Reference distributions. Tails are computed directly, so tiny p-values keep their digits."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from coxjax import _display
+from coxjax._options import as_level
+from coxjax._typing import Floats
+
+
+@dataclass(frozen=True, repr=False)
+class Test(_display.Printable):
+    """A chi-squared test: its `statistic`, degrees of freedom `df`, and p-value `p`."""
+
+    __test__ = False  # keeps pytest from collecting the class where a test file imports it
+
+    statistic: float
+    df: float
+    p: float
+
+    def _printout(self) -> _display.Printout:
+        statistic, p = _display.fixed(self.statistic), _display.p_value(self.p)
+        p = f"p < {p[1:]}" if p.startswith("<") else f"p = {p}"
+        return _display.Printout(f"Chi-squared = {statistic} on {self.df:g} df, {p}", [])
+
+
+def chi_squared_test(statistic: float, df: float) -> Test:
+    """Refer a statistic to the chi-squared distribution. With no df there is no p-value."""
+    from scipy.special import chdtrc
+
+    statistic = float(np.maximum(statistic, 0.0))  # rounding can leave a true 0 just below it
+    return Test(statistic, df, float(chdtrc(df, statistic)) if df else math.nan)
+
+
+def two_sided_p(z: Floats) -> Floats:
+    """The chance that a standard normal variable lies further from zero than `z`."""
+    from scipy.special import ndtr
+
+    return np.asarray(2 * ndtr(-np.abs(z)))
+
+
+def critical_value(level: float) -> float:
+    """How many standard errors each side of an estimate give this confidence level."""
+    from scipy.special import ndtri
+
+    return float(-ndtri((1 - as_level(level)) / 2))

@@ -1,0 +1,62 @@
+"""The record of a fitted problem, which every analysis starts from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from coxjax import _design, _engine
+from coxjax._design.sample import Sample
+from coxjax._engine.estimate import Estimate
+from coxjax._typing import Bools, Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """A fitted Cox model.
+
+    Analyses reach the covariates through `likelihood`, never through `sample.x`, which may be a
+    view of input that has changed since the fit.
+    """
+
+    sample: Sample
+    recipe: _design.Recipe
+    source: _design.Source
+    ties: str
+    max_iter: int
+    likelihood: _engine.Likelihood
+    estimate: Estimate
+    cov: Floats  # the covariance that tests and limits use; rows and columns of 0 where redundant
+
+    @property
+    def df(self) -> int:
+        """The number of coefficients estimated."""
+        return int(np.count_nonzero(~self.estimate.redundant))
+
+    @cached_property
+    def n(self) -> int:
+        """The number of rows, each as often as its frequency."""
+        counts = self.sample.frequencies
+        return len(self.sample.stop) if counts is None else round(counts.sum())
+
+    @cached_property
+    def n_events(self) -> int:
+        """The number of events, each as often as its frequency."""
+        counts, event = self.sample.frequencies, self.sample.event
+        return int(np.count_nonzero(event)) if counts is None else round(counts[event].sum())
+
+    @cached_property
+    def score_statistic(self) -> float:
+        """The score test at the starting values. It costs a pass over the data, so it is kept."""
+        return _engine.score_statistic(self.likelihood, self.estimate) if self.df else 0.0
+
+    def names(self, where: Bools) -> list[str]:
+        """The names of the flagged coefficients."""
+        return [self.sample.names[j] for j in np.flatnonzero(where)]
+
+    def labels(self) -> pd.Index:
+        """A new index of the coefficients: pandas lets its holder rename one in place."""
+        return pd.Index(self.sample.names, dtype=str)

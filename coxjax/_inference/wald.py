@@ -1,0 +1,74 @@
+"""Wald tests, and the three classical tests of the whole model."""
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from coxjax._inference.distributions import Test, chi_squared_test
+from coxjax._inference.hypotheses import read_hypothesis
+from coxjax._inference.model import Model
+from coxjax._typing import Floats
+
+
+def wald_test(model: Model, hypothesis: object, value: object) -> Test:
+    """Test `hypothesis @ coef = value`, on as many degrees of freedom as it has rank."""
+    from scipy.linalg import qr, solve_triangular
+
+    matrix, target = read_hypothesis(model, hypothesis, value)
+    kept = np.flatnonzero(~model.estimate.redundant)
+    used = matrix.any(axis=0)
+    matrix, kept = matrix[:, used], kept[used]
+    cov = model.cov[np.ix_(kept, kept)]
+    if not _usable(cov):
+        return chi_squared_test(math.nan, len(matrix))
+    # L V L' squares any disparity in the covariates' units. So measure each coefficient in its
+    # standard errors, and restate the hypothesis in orthonormal rows. Householder QR keeps the
+    # small entries accurate when the largest rows come first.
+    se = np.sqrt(cov.diagonal())
+    scaled = (matrix * se).T
+    order = np.argsort(-np.abs(scaled).max(axis=1))
+    sorted_basis, triangle, pivots = qr(scaled[order], mode="economic", pivoting=True)
+    basis = sorted_basis[np.argsort(order)]
+    gap = (model.estimate.coef[kept] / se) @ basis
+    gap -= solve_triangular(triangle, target[pivots], trans="T")
+    statistic = quadratic_form(gap, basis.T @ (cov / se / se[:, None]) @ basis)
+    return chi_squared_test(statistic, len(matrix))
+
+
+def global_tests(model: Model) -> pd.DataFrame:
+    """Likelihood-ratio, Wald and score tests that the coefficients equal their starting values."""
+    estimate = model.estimate
+    kept = ~estimate.redundant
+    moved = (estimate.coef - estimate.init)[kept]
+    statistics = {
+        "likelihood_ratio": 2 * (estimate.loglik - estimate.loglik_init),
+        "wald": quadratic_form(moved, model.cov[np.ix_(kept, kept)]),
+        "score": model.score_statistic,
+    }
+    tests = [chi_squared_test(statistic, model.df) for statistic in statistics.values()]
+    return pd.DataFrame(
+        [(test.statistic, test.df, test.p) for test in tests],
+        index=list(statistics),
+        columns=["statistic", "df", "p"],
+        dtype=np.float64,
+    )
+
+
+def quadratic_form(vector: Floats, cov: Floats) -> float:
+    """`vector' inv(cov) vector`, whatever the units; NaN unless `cov` is positive definite."""
+    if not vector.any():
+        return 0.0
+    if not _usable(cov):
+        return math.nan
+    se = np.sqrt(cov.diagonal())
+    try:
+        root = np.linalg.cholesky(cov / se / se[:, None])
+    except np.linalg.LinAlgError:
+        return math.nan
+    whitened = np.linalg.solve(root, vector / se)
+    return float(whitened @ whitened)
+
+
+def _usable(cov: Floats) -> bool:
+    return bool(np.isfinite(cov).all() and (cov.diagonal() > 0).all())

@@ -1,0 +1,1 @@
+"""The entry points that users call, and the results that they get back."""

@@ -1,0 +1,47 @@
+"""What to tell the user about a fit that did not reach a finite maximum."""
+
+import inspect
+import warnings
+
+from coxjax._display import counted, listed
+from coxjax._errors import ConvergenceWarning
+from coxjax._inference.model import Model
+
+
+def diagnosis(model: Model) -> str | None:
+    """The cause and remedy of a doubtful fit. None if it converged or was not asked to iterate."""
+    estimate = model.estimate
+    if model.max_iter == 0:
+        return None
+    if infinite := model.names(estimate.infinite):
+        return (
+            f"Infinite {'coefficient' if len(infinite) == 1 else 'coefficients'}: "
+            f"{listed(infinite)}. The likelihood keeps rising without a maximum, as when a group "
+            "has no events or a covariate orders the events perfectly. The values reported are "
+            "where the search stopped, and their standard errors, limits and Wald tests mean "
+            "nothing. Use likelihood-ratio tests, merge sparse levels, or remove the covariate."
+        )
+    if estimate.converged:
+        return None
+    steps = counted(estimate.iterations, "iteration")
+    if estimate.iterations >= model.max_iter:
+        return (
+            f"The fit did not converge in {steps}, so these are not the maximum likelihood "
+            "estimates. Raise max_iter, or give an init nearer the answer."
+        )
+    return (
+        f"The fit did not converge: after {steps} no step raised the likelihood, so these may not "
+        "be the maximum likelihood estimates. Look for nearly collinear columns, and for extreme "
+        "values among the covariates, the offset and init."
+    )
+
+
+def warn_if_doubtful(model: Model) -> None:
+    """Warn from the first line outside this package, however deep the call."""
+    message = diagnosis(model)
+    if message is None:
+        return
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("coxjax."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ConvergenceWarning, stacklevel=level)

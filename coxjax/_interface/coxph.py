@@ -1,0 +1,149 @@
+"""Fitting a Cox model from a formula or from arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from coxjax import _design, _engine
+from coxjax._display import fixed
+from coxjax._inference.model import Model
+from coxjax._interface.convergence import warn_if_doubtful
+from coxjax._interface.fit import CoxFit
+from coxjax._interface.options import Options, check_variance, starting_values
+from coxjax._progress import Progress
+
+
+def coxph(
+    formula: str,
+    data: object,
+    *,
+    ties: str = "efron",
+    weights: str | ArrayLike | None = None,
+    frequencies: str | ArrayLike | None = None,
+    cluster: str | ArrayLike | None = None,
+    robust: bool | None = None,
+    init: ArrayLike | Mapping[str, float] | None = None,
+    max_iter: int = 100,
+    missing: str = "drop",
+    functions: Mapping[str, Callable[..., Any]] | None = None,
+    progress: bool | None = None,
+) -> CoxFit:
+    """Fit a Cox proportional hazards model by maximum partial likelihood.
+
+    Args:
+        formula: `"Surv(time, event) ~ ..."` or `"Surv(start, stop, event) ~ ..."`, as in R.
+        data: A pandas or polars frame, an Arrow table or a dict of columns.
+        ties: `"efron"` or `"breslow"`.
+        weights: Sampling weights: a column name, or one value per row.
+        frequencies: How many times each row occurs, given in the same way.
+        cluster: Groups of correlated rows, given in the same way.
+        robust: Whether to use the sandwich variance; by default, when there is a cluster or a
+            weight that is not whole. It is not available, so such fits need `robust=False`.
+        init: Starting values, in order or by name; zeros by default. `tests` tests them.
+        max_iter: The most iterations to take. 0 evaluates everything at `init`.
+        missing: `"drop"` leaves incomplete rows out and counts them; `"raise"` refuses them.
+        functions: Further functions that the formula may call, by name.
+        progress: Whether to draw a progress bar; by default, for a long fit in a terminal or
+            notebook.
+
+    Raises:
+        DataError: The data cannot be fitted as given.
+        FormulaError: The formula cannot be read, or names an unknown column.
+        ValueError: An option is bad.
+
+    Warns:
+        ConvergenceWarning: A coefficient is infinite, or the solver did not converge.
+
+    Example:
+        >>> import coxjax as cj
+        >>> fit = cj.coxph("Surv(time, status) ~ age + sex", cj.datasets.load("lung"))
+        >>> fit.coef.round(3).to_dict()
+        {'age': 0.017, 'sex': -0.513}
+    """
+    options = Options.checked(ties=ties, robust=robust, max_iter=max_iter, progress=progress)
+    design = _design.from_formula(
+        formula,
+        data,
+        weights=weights,
+        frequencies=frequencies,
+        cluster=cluster,
+        missing=missing,
+        functions=functions,
+    )
+    return _fit(design, options, init)
+
+
+def coxph_arrays(
+    x: ArrayLike,
+    time: ArrayLike,
+    event: ArrayLike,
+    *,
+    start: ArrayLike | None = None,
+    strata: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    names: Sequence[str] | None = None,
+    ties: str = "efron",
+    weights: ArrayLike | None = None,
+    frequencies: ArrayLike | None = None,
+    cluster: ArrayLike | None = None,
+    robust: bool | None = None,
+    init: ArrayLike | Mapping[str, float] | None = None,
+    max_iter: int = 100,
+    missing: str = "drop",
+    progress: bool | None = None,
+) -> CoxFit:
+    """Fit a Cox model to a numeric design matrix. Options and result are those of `coxph`.
+
+    Args:
+        x: The covariates, rows by columns, without an intercept.
+        time: When each row ends, in an event or by censoring.
+        event: Boolean, 0/1, or 1/2 with 2 the event.
+        start: When each row enters: it is at risk at t if `start < t <= time`.
+        strata: A label per row. Each stratum has its own baseline hazard.
+        offset: A known part of each row's linear predictor.
+        names: Names for the columns of `x`.
+    """
+    options = Options.checked(ties=ties, robust=robust, max_iter=max_iter, progress=progress)
+    design = _design.from_arrays(
+        x,
+        time,
+        event,
+        start=start,
+        strata=strata,
+        offset=offset,
+        weights=weights,
+        frequencies=frequencies,
+        cluster=cluster,
+        missing=missing,
+        names=names,
+    )
+    return _fit(design, options, init)
+
+
+def _fit(design: _design.Design, options: Options, init: object) -> CoxFit:
+    sample = design.sample
+    check_variance(options.robust, sample)
+    start = starting_values(init, sample.names)
+    with Progress("Fitting", unit="iterations", show=options.progress) as progress:
+        likelihood = _engine.Likelihood(sample, options.ties)
+        estimate = _engine.maximise(
+            likelihood,
+            init=start,
+            max_iter=options.max_iter,
+            on_step=lambda loglik: progress.advance(status=f"log likelihood {fixed(loglik)}"),
+        )
+    model = Model(
+        sample=sample,
+        recipe=design.recipe,
+        source=design.source,
+        ties=options.ties,
+        max_iter=options.max_iter,
+        likelihood=likelihood,
+        estimate=estimate,
+        cov=estimate.cov,
+    )
+    warn_if_doubtful(model)
+    return CoxFit(model)

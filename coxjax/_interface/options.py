@@ -1,0 +1,90 @@
+"""The options of a Cox fit, checked before any work is done."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from coxjax import _engine
+from coxjax._design.sample import Sample
+from coxjax._display import counted, listed
+from coxjax._inference.hypotheses import positions
+from coxjax._options import as_count, as_finite, as_switch, check_choice
+from coxjax._typing import Floats
+
+
+@dataclass(frozen=True)
+class Options:
+    """The options that can be checked without reading the data."""
+
+    ties: str
+    robust: bool | None
+    max_iter: int
+    progress: bool | None
+
+    @classmethod
+    def checked(cls, *, ties: str, robust: object, max_iter: object, progress: object) -> Self:
+        """Raise a ValueError for the first bad one."""
+        _check_ties(ties)
+        return cls(
+            ties=ties,
+            robust=as_switch("robust", robust),
+            max_iter=as_count("max_iter", max_iter),
+            progress=as_switch("progress", progress),
+        )
+
+
+def _check_ties(ties: object) -> None:
+    if isinstance(ties, str) and ties not in _engine.TIES:
+        available = " or ".join(map(repr, _engine.TIES))
+        if ties == "exact":
+            raise ValueError(
+                "ties='exact' is ambiguous: R means the 'discrete' likelihood by it, and SAS the "
+                f"'marginal' one. The rules available are {available}."
+            )
+        if ties in ("discrete", "marginal"):
+            raise ValueError(f"ties={ties!r} is not available. Use {available}.")
+    check_choice("ties", ties, _engine.TIES)
+
+
+def check_variance(robust: bool | None, sample: Sample) -> None:
+    """Refuse a fit that calls for the sandwich variance, rather than report another one."""
+    if robust is False:
+        return
+    if robust:
+        cause = "robust=True asks for"
+    elif sample.cluster is not None:
+        cause = "A cluster calls for"
+    elif sample.weights is not None and (sample.weights != np.rint(sample.weights)).any():
+        cause = "Weights that are not whole numbers call for"
+    else:
+        return
+    raise ValueError(
+        f"{cause} the robust (sandwich) variance, which is not available. Pass robust=False for "
+        "the model-based variance, which takes rows as independent and weights as counts."
+    )
+
+
+def starting_values(init: object, names: Sequence[str]) -> Floats | None:
+    """One value per coefficient. A dict or a labelled Series is matched by name."""
+    if init is None:
+        return None
+    if isinstance(init, Mapping):
+        init = pd.Series(list(init.values()), index=list(init), dtype=object)
+    values = np.atleast_1d(as_finite("init", init))
+    if isinstance(init, pd.Series) and not isinstance(init.index, pd.RangeIndex):
+        places = positions("init", init.index, names)
+        if absent := sorted(set(range(len(names))) - set(places)):
+            raise ValueError(
+                f"init has no value for {listed([names[j] for j in absent])}. "
+                "Give one for every coefficient."
+            )
+        values = values[np.argsort(places)]
+    if values.shape != (len(names),):
+        raise ValueError(
+            f"init needs {counted(len(names), 'value')}, one per coefficient "
+            f"({listed(names) or 'there are none'}), but it has shape {values.shape}."
+        )
+    return values

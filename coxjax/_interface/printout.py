@@ -1,0 +1,94 @@
+"""What a Cox fit shows when it is printed."""
+
+from coxjax._display import Printout, Table, counted, fixed, listed, number, p_value
+from coxjax._inference.coefficients import aic, bic, summary
+from coxjax._inference.model import Model
+from coxjax._inference.wald import global_tests
+from coxjax._interface.convergence import diagnosis
+
+_TEST_NAMES = {"likelihood_ratio": "Likelihood ratio", "wald": "Wald", "score": "Score (log-rank)"}
+
+
+def printout(model: Model) -> Printout:
+    """The data used, any doubts, the coefficients and the tests of the whole model."""
+    blocks: list[Table | list[str]] = [_description(model), _doubts(model)]
+    blocks.append(_coefficients(model) if model.sample.names else ["No covariates."])
+    blocks += [_redundant(model), _likelihood(model)]
+    if model.df:
+        blocks.append(_tests(model))
+    return Printout("Cox proportional hazards model", blocks)
+
+
+def _description(model: Model) -> list[str]:
+    sample, formula = model.sample, model.recipe.formula
+    lines = [] if formula is None else [" ".join(formula.split())]
+    size = f"n = {model.n:,}, events = {model.n_events:,}"
+    if sample.frequencies is not None:
+        size += f" (from the frequencies of {counted(len(sample.stop), 'row')})"
+    if sample.n_dropped:
+        size += f"; {counted(sample.n_dropped, 'row')} dropped for missing values"
+    lines.append(size)
+    if sample.strata is not None:
+        lines.append(f"Strata: {len(sample.strata.labels):,} ({sample.strata.name})")
+    lines.append(f"Ties: {model.ties.capitalize()}")
+    if sample.weights is not None:
+        lines.append("Rows are weighted; the standard errors are model-based.")
+    if sample.cluster is not None:
+        lines.append(f"The standard errors ignore the clusters ({sample.cluster.name}).")
+    return [*lines, *sample.notes]
+
+
+def _doubts(model: Model) -> list[str]:
+    if model.max_iter == 0 and model.df:
+        return ["Not fitted (max_iter=0): everything is evaluated at the starting values."]
+    message = diagnosis(model)
+    return [] if message is None else [f"Warning: {message}"]
+
+
+def _coefficients(model: Model) -> Table:
+    table, estimate = summary(model, 0.95), model.estimate
+    rows = []
+    for j, (coef, ratio, se, z, p, lower, upper) in enumerate(table.to_numpy()):
+        if estimate.redundant[j]:
+            cells = ["NaN", "redundant", *[""] * 5]
+        elif estimate.infinite[j]:  # its Wald statistics say only where the search stopped
+            cells = [number(coef), "-> inf" if coef > 0 else "-> 0", *[""] * 5]
+        else:
+            cells = [*map(number, (coef, ratio, lower, upper, se)), fixed(z), p_value(p)]
+        rows.append([model.sample.names[j], *cells])
+    return Table(["", "coef", "hazard ratio", "lower 95%", "upper 95%", "se(coef)", "z", "p"], rows)
+
+
+def _redundant(model: Model) -> list[str]:
+    names = model.names(model.estimate.redundant)
+    if not names:
+        return []
+    return [
+        f"Not estimated: {listed(names)}. A redundant column is constant within every risk set, "
+        "or a combination of earlier columns."
+    ]
+
+
+def _likelihood(model: Model) -> list[str]:
+    estimate = model.estimate
+    line = f"Log partial likelihood: {fixed(estimate.loglik)}"
+    if not model.df:
+        return [line]
+    start = "init" if estimate.init.any() else "zero"
+    lines = [
+        f"{line} ({fixed(estimate.loglik_init)} at {start})",
+        f"AIC: {fixed(aic(model))}, BIC: {fixed(bic(model))}",
+    ]
+    if estimate.converged:
+        lines.append(f"Converged in {counted(estimate.iterations, 'iteration')}.")
+    return lines
+
+
+def _tests(model: Model) -> Table:
+    tests = global_tests(model)
+    rows = [
+        [_TEST_NAMES[name], fixed(statistic), f"{df:g}", p_value(p)]
+        for name, (statistic, df, p) in zip(tests.index, tests.to_numpy(), strict=True)
+    ]
+    null = "init" if model.estimate.init.any() else "0"
+    return Table([f"Test of coef = {null}", "statistic", "df", "p"], rows)

@@ -1,0 +1,21 @@
+"""Fixtures that several test files use."""
+
+import pytest
+
+import coxjax as cj
+
+
+@pytest.fixture
+def lung():
+    return cj.datasets.load("lung")
+
+
+@pytest.fixture
+def veteran():
+    return cj.datasets.load("veteran")
+
+
+@pytest.fixture(scope="session")
+def lung_fit():
+    """Three numeric covariates, with one row dropped. Fits are immutable, so tests share it."""
+    return cj.coxph("Surv(time, status) ~ age + sex + ph.ecog", cj.datasets.load("lung"))
