@@ -1,6 +1,6 @@
 """Reading a linear hypothesis, and reducing it to independent, testable rows."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -29,6 +29,8 @@ def positions(option: str, wanted: Iterable[object], names: Sequence[str]) -> li
 
 def read_hypothesis(model: Model, hypothesis: object, value: object) -> tuple[Floats, Floats]:
     """`matrix @ coef = target`, in independent rows over the columns that are not redundant."""
+    if isinstance(hypothesis, Iterator):
+        hypothesis = list(hypothesis)
     matrix = _matrix(hypothesis, model.sample.names)
     target = _target(value, hypothesis, len(matrix))
     redundant = model.estimate.redundant
@@ -49,19 +51,26 @@ def read_hypothesis(model: Model, hypothesis: object, value: object) -> tuple[Fl
     return _independent_rows(matrix[:, ~redundant], target)
 
 
+def _as_names(hypothesis: object) -> list[str] | None:
+    """The hypothesis as a list of names, if that is what it is."""
+    if isinstance(hypothesis, str):
+        return [hypothesis]
+    if isinstance(hypothesis, Mapping | pd.DataFrame) or not np.iterable(hypothesis):
+        return None
+    items = list(hypothesis)
+    return items if all(isinstance(item, str) for item in items) else None
+
+
 def _matrix(hypothesis: object, names: Sequence[str]) -> Floats:
     """One row per restriction. Labelled input is matched by name, never by position."""
-    if isinstance(hypothesis, str):
-        hypothesis = [hypothesis]
-    elif isinstance(hypothesis, Mapping):
+    if isinstance(hypothesis, Mapping):
         hypothesis = pd.Series(hypothesis)
-    if isinstance(hypothesis, list | tuple | pd.Index | pd.Series | np.ndarray):
-        if np.iterable(hypothesis) and all(isinstance(item, str) for item in hypothesis):
-            if not len(hypothesis):
-                raise ValueError("The hypothesis is empty. Name at least one coefficient.")
-            matrix = np.zeros((len(hypothesis), len(names)))
-            matrix[np.arange(len(matrix)), positions("hypothesis", hypothesis, names)] = 1.0
-            return matrix
+    if (wanted := _as_names(hypothesis)) is not None:
+        if not wanted:
+            raise ValueError("The hypothesis is empty. Name at least one coefficient.")
+        matrix = np.zeros((len(wanted), len(names)))
+        matrix[np.arange(len(wanted)), positions("hypothesis", wanted, names)] = 1.0
+        return matrix
     if isinstance(hypothesis, pd.Series):
         hypothesis = hypothesis.to_frame().T
     given = np.atleast_2d(as_finite("A hypothesis that is not a list of names", hypothesis))
@@ -88,9 +97,8 @@ def _target(value: object, hypothesis: object, n_rows: int) -> Floats:
             f"{counted(n_rows, 'row')}, but it has shape {target.shape}."
         )
     if isinstance(value, pd.Series) and not isinstance(value.index, pd.RangeIndex):
-        rows = hypothesis.index if isinstance(hypothesis, pd.DataFrame) else hypothesis
-        labels = np.atleast_1d(np.asarray(rows, dtype=object)).tolist()
-        if all(isinstance(label, str) for label in labels) and labels != list(value.index):
+        labels = _as_names(hypothesis.index if isinstance(hypothesis, pd.DataFrame) else hypothesis)
+        if labels is not None and labels != list(value.index):
             raise ValueError(
                 f"value is labelled {listed(list(value.index))}, but the hypothesis is about "
                 f"{listed(labels)}. Give them in the same order."
