@@ -48,20 +48,10 @@ def load(name: str) -> pd.DataFrame:
     Factors are Categoricals with R's order of levels, so models get the same reference level.
     """
     schema = _schema(name)
-    dates = [column for column, kind in schema.items() if kind == "date"]
-    dtypes = {
-        column: pd.CategoricalDtype(kind) if isinstance(kind, list) else kind
-        for column, kind in schema.items()
-        if column not in dates
-    }
     with files(__package__).joinpath("data", f"{name}.csv").open("rb") as file:
-        return pd.read_csv(
-            file,
-            dtype=dtypes,
-            parse_dates=dates,
-            date_format="%Y-%m-%d",
-            float_precision="round_trip",
-        )
+        # Read as text: pandas' own float parser can be wrong in the last bit.
+        text = pd.read_csv(file, dtype=object)
+    return pd.DataFrame({column: _convert(text[column], kind) for column, kind in schema.items()})
 
 
 def describe(name: str) -> Description:
@@ -89,3 +79,11 @@ def _schema(name: str) -> dict[str, str | list[str]]:
             f"There is no bundled data set {name!r}.{hint} The names are: {', '.join(names())}."
         )
     return _schemas()[name]
+
+
+def _convert(text: pd.Series, kind: str | list[str]) -> pd.Series:
+    if isinstance(kind, list):
+        return text.astype(pd.CategoricalDtype(kind))
+    if kind == "date":
+        return pd.to_datetime(text, format="%Y-%m-%d")
+    return text.astype(pd.api.types.pandas_dtype(kind))
