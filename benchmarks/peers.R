@@ -1,0 +1,42 @@
+# Rscript peers.R coxph|coxph.fit FOLDER
+# Fits the arrays in FOLDER (raw doubles), and writes there the seconds, coefficients and covariance.
+suppressPackageStartupMessages(library(survival))
+
+arguments <- commandArgs(trailingOnly = TRUE)
+read_array <- function(name) {
+  path <- file.path(arguments[2], name)
+  if (file.exists(path)) readBin(path, "double", file.size(path) / 8)
+}
+time <- read_array("time")
+event <- read_array("event")
+entry <- read_array("start")
+stratum <- read_array("strata")
+x <- read_array("x")
+dim(x) <- c(length(time), length(x) / length(time))
+colnames(x) <- paste0("x", seq_len(ncol(x)))
+
+# Among a million continuous times, many lie close enough for R to tie them. That changes the model.
+control <- coxph.control(timefix = FALSE)
+
+if (arguments[1] == "coxph") {
+  frame <- data.frame(x, time, event)
+  frame$entry <- entry
+  frame$stratum <- stratum
+  formula <- reformulate(
+    c(colnames(x), if (!is.null(stratum)) "strata(stratum)"),
+    if (is.null(entry)) quote(Surv(time, event)) else quote(Surv(entry, time, event))
+  )
+  run <- function() coxph(formula, frame, ties = "efron", control = control)
+} else {
+  bare <- if (is.null(entry)) coxph.fit else agreg.fit
+  run <- function() {
+    y <- if (is.null(entry)) Surv(time, event) else Surv(entry, time, event)
+    bare(
+      x, y, strata = if (!is.null(stratum)) as.integer(stratum), offset = NULL, init = NULL,
+      control = control, weights = NULL, method = "efron", rownames = NULL, resid = FALSE
+    )
+  }
+}
+
+seconds <- system.time(fit <- run())[["elapsed"]]
+writeBin(as.double(c(seconds, fit$coefficients, fit$var)), file.path(arguments[2], "result"))

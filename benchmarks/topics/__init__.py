@@ -1,0 +1,1 @@
+"""One module per topic. Its `ROWS` maps a name to a function from `Settings` to `Line`s."""
