@@ -1,0 +1,1 @@
+"""Pure JAX: scans, risk sets, tie rules and the likelihood."""

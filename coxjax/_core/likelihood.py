@@ -1,0 +1,65 @@
+"""The log partial likelihood, and its curvature in O(n p^2) time without O(n p^2) memory."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from coxjax._core.sets import RiskSets
+from coxjax._core.sums import Sums, cell_sums, shifted_risks, slot_sums, take
+from coxjax._core.ties import efron
+
+
+def positive_total(sums: Sums, sets: RiskSets) -> Array:
+    """The totals, with 1 in place of an empty risk set's, so that its log is harmless."""
+    return jnp.where((sets.events > 0) | (sums.total > 0), sums.total, 1)
+
+
+def _share(total: Array, dying: Array, sets: RiskSets) -> Array:
+    return jnp.where(sets.count > 1, dying / take(total, sets.tied), 0)
+
+
+def _correction(share: Array, sets: RiskSets) -> Array:
+    return (take(sets.events, sets.tied) * efron(share, sets.count)).sum()
+
+
+def numerator(eta: Array, sets: RiskSets) -> Array:
+    """The part of the log likelihood that belongs to the events' own predictors."""
+    return jnp.where(sets.event, sets.weight * eta, 0).sum()
+
+
+def denominator(sums: Sums, sets: RiskSets) -> Array:
+    """The part that belongs to their risk sets: Breslow's, plus Efron's correction where tied."""
+    total = positive_total(sums, sets)
+    return (sets.events * jnp.log(total)).sum() + _correction(_share(total, sums.dying, sets), sets)
+
+
+@jax.jit
+def loglik(eta: Array, sets: RiskSets) -> Array:
+    """The log partial likelihood of the linear predictor `eta`."""
+    eta, risks = shifted_risks(eta, sets)
+    sums = slot_sums(cell_sums(jnp.ones_like(eta), risks, sets), risks, sets)
+    return numerator(eta, sets) - denominator(sums, sets)
+
+
+def gram(left: Array, right: Array) -> Array:
+    """left' right, at the full precision of the type on every platform."""
+    return jnp.matmul(left.T, right, precision=lax.Precision.HIGHEST)
+
+
+def between_rows(sums: Sums, moments: Sums, sets: RiskSets) -> Array:
+    """What must be subtracted from X' diag(expected events) X to give the information.
+
+    The denominator depends on the coefficients only through the risk-set sums, whose derivatives
+    are `moments`, the risk-weighted sums of the columns. So this is a Gram matrix of risk-set
+    means, with weights that autodiff of the tie rule supplies. Only its symmetric part counts.
+    """
+    total = positive_total(sums, sets)
+    share = _share(total, sums.dying, sets)
+    slope, bend = jax.jvp(jax.grad(lambda s: _correction(s, sets)), (share,), (share * 0 + 1,))
+    mean = moments.total / total[:, None]
+    tied_mean = take(mean, sets.tied)
+    # The derivative of the share; it is a ratio, which gives the cross term below.
+    change = moments.dying / take(total, sets.tied)[:, None] - share[:, None] * tied_mean
+    change = jnp.where(sets.count[:, None] > 1, change, 0)
+    tied = gram(change, 2 * slope[:, None] * tied_mean - bend[:, None] * change)
+    return gram(mean, sets.events[:, None] * mean) + tied

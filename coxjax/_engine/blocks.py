@@ -1,0 +1,138 @@
+"""Cutting the stream into blocks of one shape, so that one compiled program serves any data."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from coxjax._core.sets import RiskSets, interval_spans
+from coxjax._engine.columns import Columns, aligned_zeros, padded
+from coxjax._engine.stream import Stream
+from coxjax._engine.threads import each
+from coxjax._typing import Bools, Floats, Ints
+
+_SMALL = 4096  # rows; up to here compiling costs far more than any padding
+
+
+class Block(NamedTuple):
+    """A run of the stream, on the device.
+
+    Strata and tied times cross the edges of blocks. What crosses is a *carry* of two sums: the
+    risk of the events in a tied slot that is still open, and the rest of the risk set. A slot's
+    term of the likelihood belongs to the block that holds its last row.
+    """
+
+    x: Array
+    offset: Array
+    sets: RiskSets
+    exits: Array  # (2, cells) bool: which cells go into each part of the carry
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """The blocks of a stream, and what the host needs to join them."""
+
+    parts: list[Block]
+    transfer: Floats  # (blocks, 2, 2): how the carry into each block passes through it
+    first_slot: Ints  # the stream's number for each block's slot 0
+    shifted: bool  # whether they use `shifted_risks`
+    signed: bool  # whether any row is subtracted
+
+    def forward(self, tails: Floats) -> Floats:
+        """The carry into each block, from what each block's own rows send onward."""
+        carries = np.zeros_like(tails)
+        with np.errstate(invalid="ignore", over="ignore"):  # overflow shows in the totals
+            for i in range(1, len(tails)):
+                carries[i] = tails[i - 1] + self.transfer[i - 1] @ carries[i - 1]
+        return carries
+
+    def backward(self, heads: Floats) -> Floats:
+        """The transpose of `forward`: the derivative of later blocks' terms in each one's carry."""
+        carries = np.zeros_like(heads)
+        for i in range(len(heads) - 2, -1, -1):
+            carries[i] = heads[i + 1] + self.transfer[i + 1].T @ carries[i + 1]
+        return carries
+
+
+def _bucket(size: int, least: int, steps: int = 1) -> int:
+    """Round up to one of `steps` sizes between each power of two and the next."""
+    unit = max((1 << (max(size, least) - 1).bit_length()) // (2 * steps), 1)
+    return -(-max(size, least) // unit) * unit
+
+
+def block_shape(rows: int, columns: int) -> tuple[int, int]:
+    """The rows and columns of each block. Small problems are padded to a few shapes."""
+    if rows <= _SMALL:
+        size = next(size for size in (256, 1024, _SMALL) if rows <= size)
+        return size, _bucket(columns, 8, 1 if columns <= 32 else 4)
+    largest = 16384 if columns <= 32 else 8192 if columns <= 128 else _SMALL
+    return (largest if rows > 4 * largest else _SMALL), max(columns, 1)
+
+
+def _cut(
+    stream: Stream, columns: Columns, tied: Bools, weight: Floats, size: int, whole: bool
+) -> Blocks:
+    rows = len(stream.slot)
+    starts = np.arange(0, rows, size)
+    first, last = stream.slot[starts], stream.slot[np.minimum(starts + size, rows) - 1]
+    is_open = np.append(last[:-1] == first[1:], False)
+    goes_on = np.append(is_open[:-1] | ~stream.restart[first[1:]], False)
+    tied_slots = np.flatnonzero(tied)
+    tied_from = np.searchsorted(tied_slots, first)
+    tied_to = np.searchsorted(tied_slots, last, side="right")
+    slots = ties = size
+    if rows > _SMALL:
+        slots = _bucket(int((last - first).max()) + 1, 256, 2)
+        ties = _bucket(int((tied_to - tied_from).max()), 256)
+    transfer = np.zeros((len(starts), 2, 2))
+
+    def build(i: int) -> Block:
+        here, own = slice(starts[i], starts[i] + size), slice(first[i], last[i] + 1)
+        own_tied = tied_slots[tied_from[i] : tied_to[i]]
+        local_tied = padded(own_tied - first[i], ties, np.int32)
+        slot, event = stream.slot[here] - first[i], stream.event[here]
+        cell = slot
+        if len(own_tied):
+            dying_cell = np.arange(slots, dtype=np.int32)
+            dying_cell[local_tied[: len(own_tied)]] = slots + np.arange(len(own_tied))
+            cell = slot + event * (dying_cell.take(slot) - slot)
+        restart, events = padded(stream.restart[own], slots), padded(stream.events[own], slots)
+        count = padded(stream.count[own_tied], ties)
+        restart[0] &= not is_open[i - 1]
+
+        exits = aligned_zeros((2, slots + ties), np.bool_)
+        if goes_on[i]:
+            reach = int(np.flatnonzero(restart).max(initial=0))
+            exits[0, reach:slots], exits[0, slots:] = True, local_tied >= reach
+        if is_open[i]:
+            events[last[i] - first[i]] = 0
+            if tied[last[i]]:
+                exits[:, slots + len(own_tied) - 1] = False, True
+        transfer[i] = exits[:, [0, slots]]
+
+        spans = None
+        if whole and stream.last is not None:
+            until = np.maximum(stream.last.take(stream.row, mode="wrap"), slot)
+            spans = interval_spans(
+                *jax.device_put((padded(slot, size), padded(until, size))), slots
+            )
+        row_parts = padded(cell, size, np.int32), padded(weight[here], size), padded(event, size)
+        sets = (*row_parts, restart, events, local_tied, count)
+        x, offset = columns.x[here], columns.offset[here]
+        x, offset, sets, exits = jax.device_put((x, offset, sets, exits), may_alias=True)
+        return Block(x, offset, RiskSets(*sets, spans), exits)
+
+    parts = each(build, range(len(starts)))
+    return Blocks(parts, transfer, first, whole, stream.last is not None and not whole)
+
+
+def cut_blocks(stream: Stream, columns: Columns, tied: Bools, size: int) -> Blocks:
+    """Blocks of `size` rows, whose sums share one scale and subtract the rows that leave."""
+    return _cut(stream, columns, tied, stream.weight, size, whole=False)
+
+
+def whole_block(stream: Stream, columns: Columns, tied: Bools) -> Blocks:
+    """One block whose sums have their own scales and subtract nothing: slower, but always right."""
+    return _cut(stream, columns, tied, np.maximum(stream.weight, 0), len(columns.x), whole=True)

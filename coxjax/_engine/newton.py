@@ -1,0 +1,187 @@
+"""Newton's method with step control, for a concave log likelihood.
+
+Two lengths of a step s steer it. The *decrement* s'Is, with I the information, is its squared
+length in standard errors. The *size* s'Rs, with R a fixed reference information, measures how far
+it moves the linear predictor. At a maximum both vanish. On the way to an infinite coefficient the
+decrement vanishes while the size stays the same.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from coxjax._engine.likelihood import Likelihood, Point
+from coxjax._typing import Bools, Floats
+
+_EPS = float(np.finfo(np.float64).eps)
+_TOLERANCE = 1e-12  # on the decrement; the step that it measures is still taken
+_RADIUS = 4.0  # the longest first step, as a root mean square change in the linear predictor
+
+
+class Outcome(NamedTuple):
+    """Where the search ended, with the information there."""
+
+    point: Point
+    iterations: int
+    converged: bool
+    infinite: Bools
+
+
+class Metric:
+    """Coordinates over the free columns in which the reference information is the identity."""
+
+    def __init__(self, reference: Floats, free: Bools) -> None:
+        self.scale = np.sqrt(np.where(free, np.diag(reference), 0))
+        unit = self.scale[free]
+        root = np.linalg.cholesky(reference[np.ix_(free, free)] / np.outer(unit, unit))
+        self.basis = np.zeros((len(free), len(unit)))  # from these coordinates to coefficients
+        self.basis[free] = np.linalg.inv(root).T / unit[:, None]
+
+    def curvature(self, information: Floats) -> Floats:
+        """The information in these coordinates, made positive definite where rounding undid it."""
+        matrix = self.basis.T @ information @ self.basis
+        try:
+            np.linalg.cholesky(matrix - _EPS * np.eye(len(matrix)))
+        except np.linalg.LinAlgError:
+            values, vectors = np.linalg.eigh(matrix)
+            floor = _EPS * max(8 * len(matrix) * values[-1], _EPS)
+            matrix = (vectors * np.maximum(np.abs(values), floor)) @ vectors.T
+        return matrix
+
+    def covariance(self, information: Floats) -> Floats:
+        """The inverse of the information over the free columns, and 0 elsewhere."""
+        inverse = self.basis @ np.linalg.solve(self.curvature(information), self.basis.T)
+        return (inverse + inverse.T) / 2
+
+
+@dataclass
+class _Search:
+    likelihood: Likelihood
+    metric: Metric
+    point: Point
+    radius: float = _RADIUS
+
+    def advance(self, step: Floats, patient: bool = True) -> float:
+        """Move along `step` far enough to gain; return the fraction taken, or 0 if none gains."""
+        origin, change = self.point, self.metric.basis @ step
+        slope = float(origin.score @ change)
+        rounding = 1e-13 * (abs(origin.loglik) + self.likelihood.events)
+        fraction = 1.0
+        for _ in range(40 if patient else 1):
+            trial = self.likelihood.step(origin, origin.coef + fraction * change)
+            shrink = 0.1
+            if trial is not None:
+                gain, end_slope = trial.loglik - origin.loglik, float(trial.score @ change)
+                # Near the top the gain is lost in rounding, but the slope still tells.
+                if gain > 0.01 * fraction * slope + rounding or (
+                    gain > -1e3 * rounding and end_slope > -0.5 * slope
+                ):
+                    self.point = trial
+                    return fraction
+                if end_slope < slope:  # go to where the two tangents meet
+                    shrink = (gain / fraction - end_slope) / (slope - end_slope)
+            fraction *= min(max(shrink, 0.02), 0.6)
+        return 0.0
+
+    def advance_within_radius(self, curvature: Floats, gradient: Floats, step: Floats) -> float:
+        """`advance`, first bending a very long step towards the gradient."""
+        scale = np.sqrt(self.likelihood.events)
+        damped = np.linalg.norm(step) > self.radius * scale
+        if damped:
+            damping = np.linalg.norm(gradient) / (self.radius * scale)
+            step = np.linalg.solve(curvature + damping * np.eye(len(step)), gradient)
+        fraction = self.advance(step)
+        if damped:
+            self.radius = 4 * self.radius if fraction == 1 else max(fraction * self.radius, 1.0)
+        return fraction
+
+    def unresolved(self, step: Floats, decrement: float) -> bool:
+        """Whether the curvature along the step is as small as its own rounding."""
+        assert self.point.squares is not None
+        change = np.abs(self.metric.basis @ step)
+        return bool(decrement < 200 * _EPS * (change @ np.sqrt(self.point.squares)) ** 2)
+
+
+def _updated(curvature: Floats, step: Floats, fall: Floats) -> Floats:
+    """The BFGS update, after a step over which the gradient fell by `fall`."""
+    image = curvature @ step
+    if fall @ step <= 1e-8 * (image @ step):
+        return curvature
+    return (
+        curvature + np.outer(fall, fall / (fall @ step)) - np.outer(image, image / (image @ step))
+    )
+
+
+def _approach(search: _Search, max_iter: int, on_step: Callable[[float], None]) -> int:
+    """Take quasi-Newton steps, which need no information, for as long as they gain quickly."""
+    basis, unit = search.metric.basis, search.likelihood.unit
+    information = search.point.information
+    curvature = (
+        np.eye(basis.shape[1]) if information is None else search.metric.curvature(information)
+    )
+    decrements = [np.inf] * 3
+    for iteration in range(max_iter):
+        gradient = search.point.score @ basis
+        step = np.linalg.solve(curvature, gradient)
+        decrements.append(float(gradient @ step))
+        if decrements[-1] < 0.2 * _TOLERANCE * unit or decrements[-1] > decrements[-4] / 30:
+            return iteration
+        fraction = search.advance(step)
+        if not fraction:
+            return iteration
+        curvature = _updated(curvature, fraction * step, gradient - search.point.score @ basis)
+        on_step(search.point.loglik)
+    return max_iter
+
+
+def newton(
+    likelihood: Likelihood,
+    start: Point,
+    metric: Metric,
+    *,
+    max_iter: int,
+    few_hessians: bool,
+    on_step: Callable[[float], None],
+) -> Outcome:
+    """Maximise from `start`. Every verdict rests on the exact information."""
+    search, unit = _Search(likelihood, metric, start), likelihood.unit
+    del start  # a point holds several values for each row
+    nothing = np.zeros(likelihood.width, bool)
+    iteration = _approach(search, max_iter // 2, on_step) if few_hessians else 0
+    previous, gain = None, np.inf
+    while True:
+        point = search.point = likelihood.curve(search.point)
+        assert point.information is not None
+        curvature, gradient = metric.curvature(point.information), point.score @ metric.basis
+        step = np.linalg.solve(curvature, gradient)
+        decrement, size = float(gradient @ step), float(step @ step)
+        flat = decrement < _TOLERANCE * unit
+        blind = size > 1e5 * decrement and search.unresolved(step, decrement)
+
+        if flat and not blind and size <= max(1e3 * decrement, _TOLERANCE * unit):
+            if iteration < max_iter and decrement > 1e-22 * unit:
+                # Under 1e-6 standard errors: the information does not change to that accuracy.
+                end = likelihood.at(point.coef + metric.basis @ step)
+                point = end.with_curvature_of(point) if few_hessians else likelihood.curve(end)
+                iteration += 1
+            return Outcome(point, iteration, max_iter > 0, nothing)
+
+        steady = previous is not None and size > 0.25 * (previous @ previous)
+        if (flat and steady and size > 1e3 * decrement) or (blind and gain < 1e-4 * unit):
+            moving = ((metric.basis @ step) * metric.scale) ** 2
+            infinite = moving > min(max(1e3 * decrement, 1e-12 * moving.max()), moving.max() / 2)
+            return Outcome(point, iteration, False, infinite)
+        if iteration >= max_iter or gain == -np.inf:
+            return Outcome(point, iteration, False, nothing)
+
+        # Equal steps mean an exponential tail, which each step shortens only by a factor of e.
+        repeats = previous is not None and np.sum((step - previous) ** 2) < 1e-4 * size
+        moved = repeats and size > 10 * decrement and search.advance(3 * step, patient=False)
+        if moved or search.advance_within_radius(curvature, gradient, step):
+            iteration, gain = iteration + 1, search.point.loglik - point.loglik
+            on_step(search.point.loglik)
+        else:
+            gain = -np.inf
+        previous = step

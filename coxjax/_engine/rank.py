@@ -1,0 +1,69 @@
+"""Which columns the data can tell apart, and a quick stand-in for their information."""
+
+import numpy as np
+
+from coxjax._engine.likelihood import Likelihood
+from coxjax._typing import Bools, Floats
+
+_ROUNDING = 1e3 * float(np.finfo(np.float64).eps)
+_RUN = 32  # neighbouring rows sampled together, so that they share a stratum
+
+
+def _clearly_independent(information: Floats, squares: Floats) -> bool:
+    """Whether every combination of the columns stands far above the rounding."""
+    try:
+        np.linalg.cholesky(information - np.diag(_ROUNDING * len(squares) * squares))
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
+def redundant_columns(information: Floats, squares: Floats) -> Bools:
+    """The columns that, within risk sets, are constant or a combination of earlier ones.
+
+    What a column keeps of its information after regression on the earlier ones is compared with
+    the rounding in that very combination, so the units of the columns do not matter.
+    """
+    p = len(squares)
+    redundant = np.zeros(p, bool)
+    if _clearly_independent(information, squares):
+        return redundant
+    size = np.sqrt(squares)
+    basis = np.zeros((p, p))  # row j: column j less its regression, scaled to information 1
+    for j in range(p):
+        earlier = basis[:j, :j]
+        projection = earlier @ information[:j, j]
+        combination = np.append(-projection @ earlier, 1)
+        left = information[j, j] - projection @ projection
+        redundant[j] = left <= _ROUNDING * (np.abs(combination) @ size[: j + 1]) ** 2
+        if not redundant[j]:
+            basis[j, : j + 1] = combination / np.sqrt(left)
+    return redundant
+
+
+def sampled_information(likelihood: Likelihood) -> Floats | None:
+    """The number of events times the covariance, within strata, of a few thousand rows.
+
+    It is None if those rows do not show every column to be well determined.
+    """
+    stream, p = likelihood.stream, likelihood.width
+    wanted = max(8192, 50 * p)
+    starts = np.arange(0, len(stream.row) - _RUN, max(len(stream.row) * _RUN // wanted, _RUN))
+    rows = (starts[:, None] + np.arange(_RUN)).ravel()
+    rows = rows[stream.weight[rows] > 0]
+    stratum = stream.stratum[stream.slot[rows]]
+    begins = np.flatnonzero(np.diff(stratum, prepend=-1))
+    if len(rows) - len(begins) < 10 * p:
+        return None
+    x, weight = likelihood.columns.x[rows, :p], stream.weight[rows, None]
+    with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+        squares = (weight * x * x).sum(0)
+        means = np.add.reduceat(weight * x, begins) / np.add.reduceat(weight, begins)
+        x -= np.repeat(means, np.diff(begins, append=len(rows)), axis=0)
+        x *= np.sqrt(weight)
+        scatter = x.T @ x
+        # A column whose spread comes from a handful of the sampled rows is poorly measured.
+        rows_behind = np.diag(scatter) / (x * x).max(0)
+    if not (rows_behind > 8).all() or not _clearly_independent(scatter, 1e4 * squares):
+        return None
+    return scatter * likelihood.events / (weight.mean() * (len(rows) - len(begins)))

@@ -1,0 +1,115 @@
+"""The one sort: rows in the order in which they join the risk set, each with its slot."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from coxjax._design.sample import Sample
+from coxjax._engine.times import Ordering, order_times
+from coxjax._errors import DataError
+from coxjax._typing import Bools, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Stream:
+    """Rows by stratum and from late to early, so that their slots never decrease.
+
+    Going back in time, a (start, stop] row leaves the risk set at its start. It then appears a
+    second time, with its weight negated, so that one running sum serves every kind of data.
+    """
+
+    row: Ints  # the sample's row; the sample's length is added where the row leaves
+    slot: Ints
+    weight: Floats  # weight times frequency; 0 for a row that is in no risk set
+    event: Bools
+    last: Ints | None  # by the sample's row: the last slot where it is at risk, if any row leaves
+    time: Floats  # this and the rest are by slot
+    stratum: Ints
+    restart: Bools
+    events: Floats  # their weight
+    count: Floats  # their number
+
+
+def _refuse_empty_intervals(sample: Sample, empty: Bools) -> None:
+    if empty.any():
+        rows = ", ".join(map(str, sample.index[empty][:5]))
+        raise DataError(
+            f"The start and stop times differ only by rounding in {empty.sum():,} of the rows "
+            f"(first: {rows}), which leaves no time at risk. Drop those rows, or lengthen them."
+        )
+
+
+def _with_entries(
+    sample: Sample, order: Ordering, slot: Ints, slots: int
+) -> tuple[Bools, Bools, Bools, Ints]:
+    """Which positions are needed, which are in some risk set, the restarts and the last slots."""
+    n = len(sample.stop)
+    assert sample.start is not None
+    close = sample.stop - sample.start < 1e-6 * max(np.abs(order.time).max(), 1e-300)
+    if close.any():
+        time = np.empty(2 * n)
+        time[order.row] = order.time
+        _refuse_empty_intervals(sample, time[:n] == time[n:])
+    by_row = np.empty(2 * n, slot.dtype)
+    by_row[order.row] = slot
+    first, after = by_row[:n], by_row[n:]
+    covers = after > first
+    # Starting afresh whenever the risk set empties spares those subtractions and their rounding.
+    joining = np.bincount((first + 1) * covers, minlength=slots + 1)
+    leaving = np.bincount(after * covers, minlength=slots + 1)
+    restart = np.cumsum(joining - leaving) == 0
+    at_risk = np.tile(covers, 2).take(order.row)
+    needed = (order.row < n) | (at_risk & ~restart.take(slot))
+    return needed, at_risk, restart[:slots], after - 1
+
+
+def sort_rows(sample: Sample) -> Stream:
+    """Find the risk sets of a sample that has at least one event."""
+    n = len(sample.stop)
+    time, event = sample.stop, sample.event
+    strata = None if sample.strata is None else sample.strata.codes
+    if sample.start is not None:
+        time = np.concatenate([time, sample.start])
+        event = np.concatenate([event, np.zeros(n, bool)])
+        strata = None if strata is None else np.tile(strata, 2)
+    order = order_times(time, strata)
+    row, event = order.row, event.take(order.row)
+
+    # A slot ends with the last position of a time that has an event.
+    index = np.int32 if len(row) < 2**31 else np.int64
+    events_so_far = np.cumsum(event, dtype=index)
+    ends = np.flatnonzero(np.append(order.new_time[1:], True))
+    count = np.diff(events_so_far.take(ends), prepend=0)
+    has_event = np.flatnonzero(count)
+    ends, count = ends.take(has_event), count.take(has_event).astype(np.float64)
+    slots = len(ends)
+    begins = np.zeros(len(row) + 1, index)
+    begins[ends + 1] = 1
+    slot = np.cumsum(begins[:-1], dtype=index)
+    stratum = np.zeros(slots, np.int8) if order.stratum is None else order.stratum.take(ends)
+
+    last = None
+    if sample.start is None:
+        restart = np.append(True, stratum[1:] != stratum[:-1])
+        at_risk = slot < slots
+        if order.stratum is not None:
+            at_risk &= stratum.take(slot, mode="clip") == order.stratum
+        weight = at_risk.astype(np.float64)
+    else:
+        needed, at_risk, restart, last = _with_entries(sample, order, slot, slots)
+        if not needed.all():
+            keep = np.flatnonzero(needed)
+            row, slot, event, at_risk = (a.take(keep) for a in (row, slot, event, at_risk))
+        weight = (at_risk * (1 - 2 * (row >= n).view(np.int8))).astype(np.float64)
+        last = last if len(row) > n else None
+    np.minimum(slot, slots - 1, out=slot)
+
+    events = count
+    if sample.frequencies is not None:
+        weight *= sample.frequencies.take(row, mode="wrap")
+        events = count = np.bincount(slot, weight * event, slots).astype(np.float64)
+    if sample.weights is not None:
+        weight *= sample.weights.take(row, mode="wrap")
+        events = np.bincount(slot, weight * event, slots).astype(np.float64)
+    time = order.time.take(ends)
+    return Stream(row, slot, weight, event, last, time, stratum, restart, events, count)
