@@ -1,0 +1,96 @@
+"""A function call in a formula, as the function sees it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from coxjax._design.column import Column
+from coxjax._design.syntax import Node
+from coxjax._errors import DataError, FormulaError
+from coxjax._typing import Floats
+
+State = TypeVar("State")
+
+
+@dataclass(frozen=True)
+class Call:
+    """Evaluated arguments by parameter name, and what the fit learnt about this call."""
+
+    node: Node
+    arguments: dict[str, Column]
+    labels: dict[str, str]
+    learnt: dict[str, Any]
+    learning: bool
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.arguments
+
+    def __getitem__(self, name: str) -> Column:
+        if name not in self:
+            raise self.error(f"needs the argument `{name}`")
+        return self.arguments[name]
+
+    def error(self, problem: str) -> FormulaError:
+        return FormulaError(f"`{self.node.text}` {problem}.")
+
+    def data_error(self, problem: str) -> DataError:
+        return DataError(f"`{self.node.text}` {problem}.")
+
+    def learn(self, compute: Callable[[], State]) -> State:
+        """Knots, scales or levels: computed when fitting, as plain data, and recalled after."""
+        if self.learning and self.node.text not in self.learnt:
+            self.learnt[self.node.text] = compute()
+        state: State = self.learnt[self.node.text]
+        return state
+
+    def per_row(self, name: str) -> Column:
+        if self[name].constant:
+            raise self.error(f"needs a column for `{name}`")
+        return self[name]
+
+    def floats(self, name: str) -> Floats:
+        return self[name].floats(self.labels[name])
+
+    def observed(self) -> Floats:
+        """The finite values of `x`, which knots and scales are learnt from."""
+        x = self.floats("x")
+        x = x[np.isfinite(x)]
+        if not len(x) or x.min() == x.max():
+            raise self.data_error("needs at least two different finite values")
+        return x
+
+    def constants(self, name: str) -> list[Any]:
+        column = self[name]
+        if not column.constant or column.kind == "basis" or column.undefined().any():
+            raise self.error(f"needs fixed values without NA for `{name}`")
+        if column.kind == "logical":
+            return [bool(value) for value in column.values]
+        return list((column.levels[column.values] if column.coded else column.values).tolist())
+
+    def numbers(self, name: str, *, infinite: bool = False) -> list[float]:
+        values = self.constants(name)
+        if self[name].kind != "number" or not (infinite or np.isfinite(values).all()):
+            raise self.error(f"needs finite numbers for `{name}`")
+        return values
+
+    def whole(self, name: str, default: int, low: int, high: int) -> int:
+        values = self.numbers(name) if name in self else [default]
+        if len(values) != 1 or values[0] % 1 or not low <= values[0] <= high:
+            raise self.error(f"needs a whole number from {low} to {high} for `{name}`")
+        return int(values[0])
+
+    def flag(self, name: str, default: bool) -> bool:
+        values = self.constants(name) if name in self else [default]
+        if values not in ([True], [False]):
+            raise self.error(f"needs TRUE or FALSE for `{name}`")
+        return bool(values[0])
+
+
+@dataclass(frozen=True)
+class Function:
+    """An entry of the whitelist. Without `parameters` it takes any number of unnamed arguments."""
+
+    apply: Callable[[Call], Column]
+    parameters: tuple[str, ...] = ()

@@ -1,0 +1,190 @@
+"""Evaluate an expression over some rows of a table."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from coxjax._design.call import Call
+from coxjax._design.column import KIND_NAMES, Column, Kind, all_finite
+from coxjax._design.custom import Functions, call_custom
+from coxjax._design.factors import as_factor
+from coxjax._design.functions import FUNCTIONS
+from coxjax._design.messages import listing, rows_named, suggestion, unknown_column
+from coxjax._design.operators import infix, prefix
+from coxjax._design.syntax import Node
+from coxjax._design.table import Table
+from coxjax._errors import DataError, FormulaError
+from coxjax._typing import Bools, Ints
+
+_UNSUPPORTED = {"tt", "ridge", "pspline", "frailty"}
+_LOGICALS = {"TRUE": 1.0, "FALSE": 0.0, "NA": np.nan}
+_SHORT_LOGICALS = {"T": "TRUE", "F": "FALSE", "True": "TRUE", "False": "FALSE"}
+
+
+class Scope:
+    """Rows to evaluate over. Given a fit's `learnt` and `kinds` it applies them; else it learns."""
+
+    def __init__(
+        self,
+        table: Table,
+        rows: Ints | None,
+        functions: Functions,
+        learnt: Mapping[str, Any] | None = None,
+        kinds: Mapping[str, Kind] | None = None,
+    ) -> None:
+        self.table = table
+        self.rows = rows
+        self.functions = functions
+        self.learning = learnt is None
+        self.learnt = dict(learnt or {})
+        self.kinds = dict(kinds or {})
+        self.index = table.index if rows is None else table.index[rows]
+        self._variables: dict[str, Column] = {}
+
+    def variable(self, node: Node) -> Column:
+        """The value of a whole variable of the model, with one entry per row."""
+        if node.text not in self._variables:
+            with np.errstate(all="ignore"):  # `checked` reports the failures that matter
+                column = self._evaluate(node)
+            if column.constant:
+                raise FormulaError(f"`{node.text}` is a constant where a column is needed.")
+            self._variables[node.text] = column
+        return self._variables[node.text]
+
+    def in_place(self, node: Node) -> Column | None:
+        """A plain numeric column over all the table's rows: selecting from it would copy it."""
+        if node.kind != "name" or node.value not in self.table:
+            return None
+        column = self._input(node.value)
+        return column if column.kind == "number" else None
+
+    def missing(self, node: Node) -> Bools | None:
+        whole = self.in_place(node)
+        if whole is None:
+            return self.variable(node).missing
+        if whole.missing is None or self.rows is None:
+            return whole.missing
+        return whole.missing[self.rows]
+
+    def checked(self, node: Node, skip: Bools | None = None) -> Column:
+        """The variable, refused if it is infinite or undefined in a row not marked in `skip`."""
+        column = self.variable(node)
+        if column.finite or (not column.coded and all_finite(column.values)):
+            return column
+        bad = column.undefined() if column.coded else ~np.isfinite(column.values)
+        bad = bad.any(axis=1) if bad.ndim == 2 else bad
+        self.refuse_undefined(node, bad if skip is None else bad & ~skip)
+        return column
+
+    def refuse_undefined(self, node: Node, bad: Bools) -> None:
+        if not bad.any():
+            return
+        where = rows_named(self.index, bad)
+        if node.kind == "name":
+            raise DataError(
+                f"`{node.label}` is infinite in {where}. Correct the values, or set them to NaN "
+                "to leave the rows out."
+            )
+        inputs = [name for name in dict.fromkeys(node.columns()) if name in self.table]
+        found = "; ".join(f"`{name}` is {self._shown(name, bad)}" for name in inputs[:3])
+        raise DataError(
+            f"`{node.label}` is infinite or undefined in {where}, where {found}. Change the "
+            "expression to cover these values, or leave the rows out."
+        )
+
+    def _shown(self, name: str, where: Bools) -> str:
+        column = self.table.column(name).take(self.rows)
+        values = column.values[where]
+        return listing(column.levels[values[values >= 0]] if column.coded else values)
+
+    def _input(self, name: str) -> Column:
+        column = self.table.column(name)
+        fitted = self.kinds.setdefault(name, column.kind)
+        if column.kind == fitted or (column.coded and fitted in ("text", "factor", "label")):
+            return column
+        if column.undefined().all():  # a column of nothing but gaps has no kind of its own
+            gap = -1 if fitted in ("text", "factor", "label") else np.nan
+            return Column(fitted, np.full(len(column.values), gap), column.missing)
+        if fitted in ("factor", "label"):  # categories that are numbers may come as plain numbers
+            return as_factor(column, name)
+        raise DataError(
+            f"`{name}` held {KIND_NAMES[fitted]} when the model was fitted, but now holds "
+            f"{KIND_NAMES[column.kind]}. Convert it to match."
+        )
+
+    def _evaluate(self, node: Node) -> Column:
+        if node.kind == "name":
+            return self._name(node.value)
+        if node.kind == "number":
+            return Column("number", np.array([float(node.value)]), constant=True)
+        if node.kind == "logical":
+            return _logical(node.value)
+        if node.kind == "text":
+            return Column("text", np.array([0]), None, pd.Index([node.value]), constant=True)
+        if node.kind == "call":
+            return self._call(node)
+        first = node.args[0]
+        result = self._evaluate(first)
+        if node.kind == "prefix":
+            return prefix(node.value, result, first.label)
+        for operator, operand in zip(node.tags, node.args[1:], strict=True):
+            labels = first.label, operand.label
+            result = infix(operator, result, self._evaluate(operand), labels, node.text)
+        return result
+
+    def _name(self, name: str) -> Column:
+        is_column = name in self.table if self.learning else name in self.kinds
+        if not is_column and name in _SHORT_LOGICALS:
+            return _logical(_SHORT_LOGICALS[name])
+        if name not in self.table:
+            raise FormulaError(unknown_column(name, self.table.names))
+        return self._input(name).take(self.rows)
+
+    def _call(self, node: Node) -> Column:
+        name = node.value
+        custom = self.functions.get(name)
+        if custom is None and name not in FUNCTIONS:
+            raise FormulaError(_not_callable(name))
+        if not node.args:
+            raise FormulaError(f"`{node.text}` needs an argument.")
+        if custom is None:
+            keys = _match_arguments(node, FUNCTIONS[name].parameters)
+        else:
+            keys = [tag or str(i) for i, tag in enumerate(node.tags)]
+        if len(set(keys)) < len(keys):
+            raise FormulaError(f"`{node.text}` gives an argument twice.")
+        given = dict(zip(keys, node.args, strict=True))
+        arguments = {key: self._evaluate(arg) for key, arg in given.items()}
+        labels = {key: arg.label for key, arg in given.items()}
+        call = Call(node, arguments, labels, self.learnt, self.learning)
+        return FUNCTIONS[name].apply(call) if custom is None else call_custom(custom, call)
+
+
+def _logical(word: str) -> Column:
+    missing = np.array([True]) if word == "NA" else None
+    return Column("logical", np.array([_LOGICALS[word]]), missing, constant=True)
+
+
+def _not_callable(name: str) -> str:
+    if name in _UNSUPPORTED:
+        return f"{name}() terms are not supported."
+    if name in ("Surv", "offset", "cluster"):
+        return f"{name}() must stand on its own in the formula, not inside a term."
+    return (
+        f"A formula cannot call `{name}`.{suggestion(name.rpartition('.')[2], list(FUNCTIONS))} "
+        "To use a function of your own, pass it in functions={...}."
+    )
+
+
+def _match_arguments(node: Node, parameters: tuple[str, ...]) -> list[str]:
+    """The parameter that each argument fills: by name first, then in order."""
+    if not parameters and not any(node.tags):
+        return [str(i) for i in range(len(node.args))]
+    free = (parameter for parameter in parameters if parameter not in node.tags)
+    keys = [tag or next(free, "") for tag in node.tags]
+    if not set(keys) <= set(parameters):
+        takes = ", ".join(parameters) or "unnamed arguments"
+        raise FormulaError(f"Cannot read `{node.text}`: {node.value}() takes only {takes}.")
+    return keys

@@ -1,0 +1,94 @@
+"""Levels: finding them, naming them, crossing them and matching them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from coxjax._design.column import Column, any_of
+from coxjax._design.syntax import number_text
+from coxjax._errors import DataError
+from coxjax._typing import Ints
+
+
+def level_text(level: object) -> str:
+    """A level as R writes it."""
+    if isinstance(level, bool | np.bool_):
+        return "TRUE" if level else "FALSE"
+    return number_text(float(level)) if isinstance(level, float | np.floating) else str(level)
+
+
+def level_texts(levels: pd.Index) -> NDArray[np.object_]:
+    return np.array([level_text(level) for level in levels.tolist()], dtype=object)
+
+
+def look_up(table: Any, codes: Ints, absent: Any = -1) -> NDArray[Any]:
+    """`table[codes]`, with `absent` for the code -1."""
+    return np.append(table, absent)[codes]
+
+
+def as_factor(column: Column, label: str) -> Column:
+    """The column as codes into the levels that occur: in a factor's own order, else sorted."""
+    if column.coded:
+        used = np.zeros(len(column.levels) + 1, dtype=bool)
+        used[column.values] = True
+        used = used[:-1]
+        codes = look_up(np.cumsum(used) - 1, column.values)
+        return replace(column, kind="factor", values=codes, levels=column.levels[used])
+    if column.kind == "number" and column.values.dtype.kind in "iu":
+        codes, levels = _factorise_integers(column.values)
+    else:
+        values = column.floats(label)
+        codes, levels = pd.factorize(np.where(np.isinf(values), np.nan, values + 0.0), sort=True)
+        if column.kind == "logical":
+            levels = levels.astype(bool)
+        elif np.all((levels == np.rint(levels)) & (np.abs(levels) <= 2**53)):
+            levels = levels.astype(np.int64)  # whole numbers that a missing value made floats
+    return Column("factor", codes, column.missing, pd.Index(levels), constant=column.constant)
+
+
+def _factorise_integers(values: NDArray[Any]) -> tuple[Ints, NDArray[Any]]:
+    low, high = (int(values.min()), int(values.max())) if len(values) else (0, 0)
+    if high - low > 4 * len(values) or high >= 2**63:
+        return pd.factorize(values, sort=True)
+    # A table over a narrow range needs neither hashing nor sorting.
+    shifted = values.astype(np.int64, copy=False) - low
+    used = np.zeros(high - low + 1, dtype=bool)
+    used[shifted] = True
+    return (np.cumsum(used) - 1)[shifted], np.flatnonzero(used) + low
+
+
+def recode(factor: Column, levels: Sequence[Any] | pd.Index) -> Column:
+    """The factor as codes into other levels; a value that is not among them gets -1."""
+    levels = pd.Index(levels, tupleize_cols=False)
+    if factor.levels.dtype == levels.dtype:
+        positions = levels.get_indexer(factor.levels)
+    else:
+        known = {text: i for i, text in enumerate(level_texts(levels))}
+        positions = np.array([known.get(text, -1) for text in level_texts(factor.levels)], np.intp)
+    return replace(factor, kind="factor", values=look_up(positions, factor.values), levels=levels)
+
+
+def cross(columns: Sequence[Column], labels: Sequence[str]) -> Column:
+    """The combinations that occur, the first column varying slowest, named as `a=1, b=x`."""
+    factors = [as_factor(column, label) for column, label in zip(columns, labels, strict=True)]
+    if len(factors) == 1:
+        return factors[0]
+    defined = np.logical_and.reduce([factor.values >= 0 for factor in factors])
+    inner = np.zeros(np.count_nonzero(defined), dtype=np.int64)
+    names = np.array([""], dtype=object)
+    for i, (factor, label) in enumerate(zip(factors, labels, strict=True)):
+        size = max(len(factor.levels), 1)
+        # Renumbering after each column keeps the codes below n², so they cannot overflow.
+        inner, pairs = _factorise_integers(inner * size + factor.values[defined])  # type: ignore[assignment]
+        parts = f"{', ' if i else ''}{label}=" + level_texts(factor.levels)
+        names = names[pairs // size] + parts[pairs % size]
+    levels = pd.Index(names)
+    if not levels.is_unique:
+        raise DataError(f"Two combinations of {', '.join(labels)} have one name. Rename a level.")
+    codes = np.full(len(defined), -1)
+    codes[defined] = inner
+    return Column("factor", codes, any_of(factor.missing for factor in factors), levels)

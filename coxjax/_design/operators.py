@@ -1,0 +1,114 @@
+"""R's arithmetic, comparisons and three-valued logic."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from coxjax._design.column import KIND_NAMES, Column, any_of, derived
+from coxjax._design.factors import as_factor, level_texts, look_up, recode
+from coxjax._errors import DataError, FormulaError
+
+_ARITHMETIC: dict[str, Callable[..., Any]] = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "^": np.power,
+    "%%": np.mod,
+    "%/%": np.floor_divide,
+}
+_COMPARISONS: dict[str, Callable[..., Any]] = {
+    "==": np.equal,
+    "!=": np.not_equal,
+    "<": np.less,
+    "<=": np.less_equal,
+    ">": np.greater,
+    ">=": np.greater_equal,
+}
+_MAX_RANGE = 10_000
+
+
+def check_recycling(label: str, *columns: Column) -> None:
+    """Refuse to repeat a short vector down the rows, which R does silently."""
+    lengths = {len(column.values) for column in columns if column.constant} - {1}
+    if len(lengths) > 1 or (lengths and not all(column.constant for column in columns)):
+        raise FormulaError(
+            f"`{label}` pairs a list of values with something of another length. "
+            "To test for any of several values write x %in% c(...)."
+        )
+
+
+def prefix(operator: str, operand: Column, label: str) -> Column:
+    x = operand.floats(label)
+    if operator == "!":
+        return derived("logical", np.where(np.isnan(x), np.nan, x == 0), operand)
+    return derived("number", -x if operator == "-" else x, operand)
+
+
+def infix(
+    operator: str, left: Column, right: Column, labels: tuple[str, str], whole: str
+) -> Column:
+    """Apply a binary operator; `labels` name the operands and `whole` the expression."""
+    if operator == "~":
+        raise FormulaError("A formula can have only one `~`.")
+    if operator == "%in%":
+        return _member(left, right, labels, whole)
+    check_recycling(whole, left, right)
+    if operator in ("==", "!=") and (left.coded or right.coded):
+        return _same_level(operator, left, right, labels, whole)
+    a, b = left.floats(labels[0]), right.floats(labels[1])
+    if operator == ":":
+        single = left.constant and right.constant and len(a) == len(b) == 1
+        if not single or not abs(b[0] - a[0]) <= _MAX_RANGE:
+            raise FormulaError(f"`{whole}`: inside a call, `:` makes a short range such as 1:4.")
+        steps = np.arange(int(abs(b[0] - a[0])) + 1)
+        return Column("number", a[0] + np.sign(b[0] - a[0]) * steps, constant=True)
+    if operator in _ARITHMETIC:
+        return derived("number", _ARITHMETIC[operator](a, b), left, right)
+    unknown = np.isnan(a) | np.isnan(b)
+    if operator in _COMPARISONS:
+        compared = np.where(unknown, np.nan, _COMPARISONS[operator](a, b))
+        return derived("logical", compared, left, right)
+    # One false operand settles `&`, and one true operand `|`, whatever the other is.
+    settled = (a == 0) | (b == 0) if operator == "&" else (np.abs(a) > 0) | (np.abs(b) > 0)
+    values = np.where(settled, operator == "|", np.where(unknown, np.nan, operator == "&"))
+    missing = any_of([left.missing, right.missing])
+    missing = None if missing is None else any_of([missing & ~settled])
+    return Column("logical", values, missing, constant=left.constant and right.constant)
+
+
+def _check_comparable(left: Column, right: Column, labels: tuple[str, str], whole: str) -> None:
+    for column, other, label in ((left, right, labels[0]), (right, left, labels[1])):
+        if column.kind == "label":
+            column.floats(label)
+        if other.kind == "text" and not column.coded and not column.constant:
+            raise DataError(
+                f"`{whole}` compares text with `{label}`, which holds {KIND_NAMES[column.kind]}."
+            )
+
+
+def _same_level(
+    operator: str, left: Column, right: Column, labels: tuple[str, str], whole: str
+) -> Column:
+    _check_comparable(left, right, labels, whole)
+    a, b = as_factor(left, labels[0]), as_factor(right, labels[1])
+    same = a.values == recode(b, a.levels).values
+    values = np.where(a.undefined() | b.undefined(), np.nan, same == (operator == "=="))
+    return derived("logical", values, left, right)
+
+
+def _member(left: Column, right: Column, labels: tuple[str, str], whole: str) -> Column:
+    """Unlike R's, this keeps a missing value missing: an unknown status is not a censoring."""
+    if not right.constant or right.missing is not None:
+        raise FormulaError(f"`{whole}` needs a list of values without NA on its right: c(1, 2).")
+    if left.coded or right.coded:
+        _check_comparable(left, right, labels, whole)
+        factor = as_factor(left, labels[0])
+        wanted = level_texts(as_factor(right, labels[1]).levels)
+        found = look_up(pd.Index(level_texts(factor.levels)).isin(wanted), factor.values, np.nan)
+    else:
+        x = left.floats(labels[0])
+        found = np.where(np.isnan(x), np.nan, np.isin(x, right.floats(labels[1])))
+    return derived("logical", found, left)

@@ -1,0 +1,81 @@
+"""What a fit remembers in order to code new rows exactly as it coded its own."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from coxjax._design.coding import Coding, build_matrix, known_codes
+from coxjax._design.column import Kind, any_of
+from coxjax._design.custom import Functions
+from coxjax._design.evaluate import Scope
+from coxjax._design.factors import cross
+from coxjax._design.inputs import ArrayLayout
+from coxjax._design.plan import Plan
+from coxjax._design.response import read_events, read_offset, read_times
+from coxjax._design.sample import Matrix
+from coxjax._design.table import as_table
+from coxjax._typing import Bools, Floats, Ints
+
+
+@dataclass(frozen=True)
+class NewRows:
+    """One row per input row. Where it is not `complete`, numbers are NaN and `event` is False."""
+
+    x: Matrix
+    offset: Floats | None
+    complete: Bools
+    index: pd.Index
+    strata: Ints | None = None  # codes into the fit's strata, -1 where missing
+    start: Floats | None = None
+    stop: Floats | None = None
+    event: Bools | None = None
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Plain data without any rows, apart from the caller's own `functions`."""
+
+    formula: str | None
+    plan: Plan
+    coding: Coding
+    kinds: Mapping[str, Kind]  # of each input column
+    learnt: Mapping[str, Any]  # knots, scales and the like, by the text of their call
+    strata: pd.Index | None
+    event_code: int
+    functions: Functions
+    arrays: ArrayLayout | None
+
+    def encode(self, newdata: Any, *, strata: bool = False, response: bool = False) -> NewRows:
+        """Code new rows. Their strata and response are read, and needed, only on request."""
+        plan = self.plan
+        if self.arrays is None:
+            table = as_table(newdata)
+        else:
+            roles = ["offset"] + ["strata"] * strata + ["start", "time", "event"] * response
+            table = self.arrays.table(newdata, roles)
+        scope = Scope(table, None, self.functions, self.learnt, self.kinds)
+        needed = [*plan.covariates, *plan.offsets]
+        needed += plan.strata if strata else []
+        needed += plan.response.variables if response else []
+        blank = any_of(scope.missing(node) for node in needed)
+        start, stop = read_times(plan.response, scope, blank) if response else (None, None)
+        return NewRows(
+            build_matrix(self.coding, scope, blank),
+            read_offset(plan.offsets, scope, blank),
+            np.ones(len(table.index), dtype=bool) if blank is None else ~blank,
+            table.index,
+            self._strata_codes(scope, blank) if strata else None,
+            start,
+            stop,
+            read_events(plan.response.event, self.event_code, scope, blank) if response else None,
+        )
+
+    def _strata_codes(self, scope: Scope, blank: Bools | None) -> Ints | None:
+        if self.strata is None:
+            return None
+        labels = [node.label for node in self.plan.strata]
+        column = cross([scope.checked(node, blank) for node in self.plan.strata], labels)
+        return known_codes(column, self.strata, ", ".join(labels), scope.index, blank)

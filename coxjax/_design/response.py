@@ -1,0 +1,111 @@
+"""Times, event indicators and offsets: their codings and their checks."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from coxjax._design.convert import EXACT_INTEGERS
+from coxjax._design.evaluate import Scope
+from coxjax._design.factors import as_factor, level_text
+from coxjax._design.messages import listing, rows_named
+from coxjax._design.plan import Response
+from coxjax._design.syntax import Node
+from coxjax._errors import DataError
+from coxjax._typing import Bools, Floats
+
+
+def event_code(node: Node | None, scope: Scope) -> int:
+    """The status that marks an event: 1, or 2 where the coding is 1/2."""
+    if node is None:
+        return 1
+    column = scope.variable(node)
+    if column.kind == "logical":
+        return 1
+    if not column.coded:
+        status = column.floats(node.label)
+        known = np.isfinite(status)
+        for code in (1, 2):
+            if np.all((status == code) | (status == code - 1) | ~known):
+                return code
+    levels = as_factor(column, node.label).levels.tolist()
+    last = levels[-1] if levels else "event"
+    example = f'"{last}"' if isinstance(last, str) else level_text(last)
+    raise DataError(
+        f"`{node.label}` must be true/false or the numbers 0/1 or 1/2, but holds "
+        f"{'the categories ' if column.coded else ''}{listing(levels)}. "
+        f"Say which value is the event, as in `{node.text} == {example}`."
+    )
+
+
+def read_events(node: Node | None, code: int, scope: Scope, skip: Bools | None = None) -> Bools:
+    if node is None:
+        return np.ones(len(scope.index), dtype=bool)
+    column = scope.checked(node, skip)
+    status = column.floats(node.label) if column.coded else column.values
+    events: Bools = status == code
+    other = ~events & (status != code - 1)
+    other = other if skip is None else other & ~skip
+    if other.any():
+        raise DataError(
+            f"`{node.label}` is {listing(np.unique(status[other]))} in "
+            f"{rows_named(scope.index, other)}, but the fit reads {code - 1} as censored and "
+            f"{code} as an event. Recode it to match."
+        )
+    return events if skip is None else events & ~skip
+
+
+def read_times(
+    response: Response, scope: Scope, skip: Bools | None = None
+) -> tuple[Floats | None, Floats]:
+    """Start and stop times, as copies, with NaN in the rows to `skip`."""
+    stop = _times(response.stop, scope, skip)
+    if response.start is None:
+        if (negative := stop < 0).any():
+            raise DataError(
+                f"`{response.stop.label}` is negative in {rows_named(scope.index, negative)}: "
+                f"{listing(stop[negative])}. Correct the times, or give start times as well."
+            )
+        return None, stop
+    start = _times(response.start, scope, skip)
+    if (empty := stop <= start).any():
+        raise DataError(
+            f"Each stop time must be after its start, but `{response.stop.label}` <= "
+            f"`{response.start.label}` in {rows_named(scope.index, empty)} (the first runs from "
+            f"{start[empty][0]:g} to {stop[empty][0]:g}). Correct these rows or leave them out."
+        )
+    return start, stop
+
+
+def _times(node: Node, scope: Scope, skip: Bools | None) -> Floats:
+    column = scope.checked(node, skip)
+    if column.kind == "logical":
+        raise DataError(
+            f"`{node.label}` holds true/false values where times are needed. "
+            "The times come first and the event last."
+        )
+    times = _own(column.floats(node.label), skip)
+    for name in filter(scope.table.__contains__, node.columns()):
+        source = scope.table.column(name)
+        if source.kind == "number" and source.values.dtype.kind in "iu":
+            values = source.take(scope.rows).values
+            if len(values) and max(int(values.max()), -int(values.min())) > EXACT_INTEGERS:
+                raise DataError(
+                    f"`{name}` has integers past 2^53, where distinct times would merge as "
+                    "floats. Subtract an origin or use a coarser unit."
+                )
+    return times
+
+
+def read_offset(nodes: Sequence[Node], scope: Scope, skip: Bools | None = None) -> Floats | None:
+    if not nodes:
+        return None
+    total = np.zeros(len(scope.index))
+    for node in nodes:
+        with np.errstate(over="ignore"):
+            total += _own(scope.checked(node, skip).floats(node.label), skip)
+        scope.refuse_undefined(node, np.isinf(total))
+    return total
+
+
+def _own(values: Floats, skip: Bools | None) -> Floats:
+    return values.copy() if skip is None else np.where(skip, np.nan, values)

@@ -1,0 +1,130 @@
+"""One face for pandas and polars frames, Arrow tables and dicts of columns."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from coxjax._design.column import Column, all_finite
+from coxjax._design.convert import as_vector, library, read_column
+from coxjax._design.messages import unknown_column
+from coxjax._errors import DataError, FormulaError
+
+
+class Table:
+    """Named columns of equal length, each converted when it is first asked for."""
+
+    def __init__(
+        self, names: Iterable[object], fetch: Callable[[int], Any], n: int, index: pd.Index | None
+    ) -> None:
+        self.names = [str(name) for name in names]
+        self.fetch = fetch
+        self.labelled = index is not None  # whether the rows came with labels of their own
+        self.index = pd.RangeIndex(n) if index is None else index
+        self._positions = {name: i for i, name in enumerate(self.names)}
+        self._counts = Counter(self.names)
+        self._columns: dict[str, Column] = {}
+        self._finite_blocks: dict[int, tuple[Any, bool]] = {}
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._positions
+
+    def unread(self) -> "Table":
+        """The same table without the columns converted so far, to be kept with a result."""
+        return Table(self.names, self.fetch, len(self.index), self.index if self.labelled else None)
+
+    def raw(self, name: str) -> Any:
+        if name not in self:
+            raise FormulaError(unknown_column(name, self.names))
+        if self._counts[name] > 1:
+            raise DataError(f"{self._counts[name]} columns are named `{name}`. Rename or drop one.")
+        return self.fetch(self._positions[name])
+
+    def column(self, name: str) -> Column:
+        if name not in self._columns:
+            values = self.raw(name)
+            self._columns[name] = read_column(values, name, finite=self._in_finite_block(values))
+        return self._columns[name]
+
+    def per_row(self, spec: Any, argument: str) -> tuple[str, Column]:
+        """The name and values of an argument that is a column name or one value per row."""
+        if isinstance(spec, str):
+            return spec, self.column(spec)
+        values = as_vector(spec, argument)
+        check_aligned(values, argument, len(self.index), self.index if self.labelled else None)
+        return argument, read_column(values, argument)
+
+    def _in_finite_block(self, values: Any) -> bool:
+        """Check a row-major matrix once: column by column would read all of it for each."""
+        if not isinstance(values, np.ndarray | pd.Series):
+            return False
+        if values.dtype not in (np.float64, np.float32):
+            return False
+        array = np.asarray(values)
+        block = array.base
+        if (
+            array.flags.contiguous
+            or not isinstance(block, np.ndarray)
+            or block.dtype != array.dtype
+        ):
+            return False
+        if id(block) not in self._finite_blocks:
+            self._finite_blocks[id(block)] = block, all_finite(np.asarray(block))
+        return self._finite_blocks[id(block)][1]
+
+
+def is_frame(data: object) -> bool:
+    if isinstance(data, pd.DataFrame | Mapping):
+        return True
+    frames = (("polars", "DataFrame"), ("pyarrow", "Table"), ("pyarrow", "RecordBatch"))
+    return (library(data), type(data).__name__) in frames
+
+
+def as_table(data: Any) -> Table:
+    """A shallow snapshot: it shares values with `data`, but not its choice or order of them."""
+    if not is_frame(data):
+        raise DataError(
+            "The data must be a pandas or polars DataFrame, an Arrow table or a dict of columns, "
+            f"not {type(data).__name__}."
+        )
+    if isinstance(data, pd.DataFrame):
+        data = data.copy(deep=False)
+        return Table(data.columns, partial(_pandas_column, data), len(data), data.index)
+    if isinstance(data, Mapping):
+        return from_vectors([str(name) for name in data], list(data.values()))
+    if library(data) == "polars":
+        return Table(data.columns, data.get_columns().__getitem__, len(data), None)
+    return Table(data.schema.names, data.columns.__getitem__, len(data), None)
+
+
+def from_vectors(names: Sequence[str], vectors: Sequence[Any]) -> Table:
+    """A table of separate vectors. The first pandas Series among them labels the rows."""
+    vectors = [
+        values.copy(deep=False) if isinstance(values, pd.Series) else as_vector(values, name)
+        for name, values in zip(names, vectors, strict=True)
+    ]
+    n = len(vectors[0]) if vectors else 0
+    index = next((values.index for values in vectors if isinstance(values, pd.Series)), None)
+    for name, values in zip(names, vectors, strict=True):
+        check_aligned(values, name, n, index)
+    return Table(names, vectors.__getitem__, n, index)
+
+
+def check_aligned(values: Any, label: str, n: int, index: pd.Index | None) -> None:
+    if len(values) != n:
+        raise DataError(f"`{label}` has {len(values):,} values, but the data has {n:,} rows.")
+    if index is None or not isinstance(values, pd.Series) or values.index.equals(index):
+        return
+    # Matching by label and by position would differ, and either might be the one meant.
+    if values.index.to_flat_index().isin(index.to_flat_index()).all():
+        raise DataError(
+            f"`{label}` has the data's row labels in another order. Use .reindex(data.index) to "
+            "match it by label, or .to_numpy() to match it by position."
+        )
+
+
+def _pandas_column(frame: pd.DataFrame, position: int) -> pd.Series:
+    return frame.iloc[:, position]
