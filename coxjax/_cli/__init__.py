@@ -1,0 +1,56 @@
+"""The `coxjax` command. Each subcommand is a module with `register(commands)`."""
+
+import argparse
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from coxjax import __version__
+from coxjax._cli import fit
+
+_SUBCOMMANDS = (fit,)
+
+_BAD_INPUT = 2
+_INTERRUPTED = 130  # the shell's codes for SIGINT and SIGPIPE
+_PIPE_CLOSED = 141
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit status."""
+    parser = argparse.ArgumentParser(prog="coxjax", description="Survival analysis on JAX.")
+    parser.add_argument("--version", action="version", version=f"coxjax {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for subcommand in _SUBCOMMANDS:
+        subcommand.register(commands)
+    args = parser.parse_args(argv)
+
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the code page
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", UserWarning)
+            warnings.showwarning = _show_warning
+            args.run(args)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        # Python flushes again at exit, and would complain again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _PIPE_CLOSED
+    except KeyboardInterrupt:
+        return _INTERRUPTED
+    except (ValueError, OSError) as error:
+        return _fail(str(error))
+    except MemoryError:
+        return _fail("The data do not fit in memory. Use fewer rows or columns.")
+    return 0
+
+
+def _fail(message: str) -> int:
+    print(f"coxjax: error: {message}", file=sys.stderr)
+    return _BAD_INPUT
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    print(f"coxjax: warning: {message}", file=sys.stderr)

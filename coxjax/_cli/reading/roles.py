@@ -1,0 +1,43 @@
+"""Which columns of a file a formula uses, and which of them only tell groups apart."""
+
+from collections.abc import Iterator, Sequence
+
+from coxjax._design.plan import read_plan
+from coxjax._design.syntax import Node, parse
+from coxjax._errors import DataError
+
+_MAKE_FACTORS = {"factor", "as.factor", "C", "relevel"}
+_MATCHES = {("==",), ("!=",), ("%in%",)}
+
+
+def column_roles(formula: str, names: Sequence[str]) -> dict[str, bool]:
+    """For each column in use, whether every use treats its values as labels."""
+    mentioned = set(parse(formula).columns())
+    if mentioned and mentioned.isdisjoint(names):
+        raise DataError(
+            f"The formula names none of the columns in the first row ({', '.join(names[:8])}). "
+            "That row must hold the column names, in the same case as in the formula."
+        )
+    plan = read_plan(formula, names)
+    values = [*plan.response.variables, *plan.offsets]
+    values += [node for node in plan.covariates if not node.calls("strata")]
+    groups = [*plan.strata, *([plan.cluster] if plan.cluster else [])]
+    roles: dict[str, bool] = {}
+    for nodes, grouping in ((values, False), (groups, True)):
+        for node in nodes:
+            for name, as_label in _uses(node, grouping):
+                roles[name] = roles.get(name, True) and as_label
+    return roles
+
+
+def _uses(node: Node, as_label: bool) -> Iterator[tuple[str, bool]]:
+    if node.kind == "name":
+        yield node.value, as_label
+    makes_factor = node.kind == "call" and node.value in _MAKE_FACTORS
+    matches_text = node.tags in _MATCHES and any(map(_is_text, node.args))
+    for arg in node.args:
+        yield from _uses(arg, makes_factor or matches_text)
+
+
+def _is_text(node: Node) -> bool:
+    return node.kind == "text" or (node.calls("c") and any(map(_is_text, node.args)))

@@ -1,0 +1,94 @@
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+
+import coxjax as cj
+from coxjax._cli import main
+
+LUNG = "Surv(time, status) ~ age + sex + ph.ecog"
+
+
+def run_json(capsys, *arguments):
+    assert main(["fit", *map(str, arguments), "--json"]) == 0
+    out, err = capsys.readouterr()
+    return json.loads(out, parse_constant=pytest.fail), err
+
+
+def test_json_holds_the_values_that_r_gives(capsys):
+    result, err = run_json(capsys, "lung", LUNG)
+    assert (result["n"], result["n_events"], result["n_dropped"]) == (227, 164, 1)
+    assert result["converged"] is True and result["infinite"] == [] and err == ""
+    assert result["loglik"] == pytest.approx(-729.2301, abs=1e-4)
+    sex = result["coefficients"]["sex"]
+    assert list(sex) == ["coef", "hazard_ratio", "se", "z", "p", "lower", "upper"]
+    assert (sex["coef"], sex["se"]) == pytest.approx((-0.552612, 0.167739), abs=1e-6)
+    assert result["tests"]["likelihood_ratio"]["statistic"] == pytest.approx(30.5, abs=0.01)
+
+
+@pytest.mark.parametrize("option", ["weights", "frequencies"])
+def test_a_file_and_options_give_the_library_s_fit(capsys, tmp_path, option):
+    lung = cj.datasets.load("lung").assign(w=lambda data: 1 + data["age"] % 3)
+    lung.to_csv(tmp_path / "lung.csv", index=False)
+    result, _ = run_json(capsys, tmp_path / "lung.csv", LUNG, "--ties=breslow", f"--{option}=w")
+    fit = cj.coxph(LUNG, lung, ties="breslow", **{option: "w"})
+    assert (result["loglik"], result["n"]) == (pytest.approx(fit.loglik, rel=1e-12), fit.n)
+
+
+def test_a_redundant_column_is_null(capsys):
+    result, _ = run_json(capsys, "lung", "Surv(time, status) ~ age + sex + I(2 * age)")
+    assert set(list(result["coefficients"].values())[-1].values()) == {None}
+
+
+def test_a_warning_is_a_plain_line_on_stderr(capsys):
+    result, err = run_json(capsys, "lung", "Surv(time, status) ~ age + sex + status")
+    assert result["infinite"] == ["status"]
+    assert err.startswith("coxjax: warning: ") and ".py" not in err
+
+
+def test_the_printout(capsys):
+    assert main(["fit", "lung", LUNG]) == 0
+    assert capsys.readouterr().out == f"{cj.coxph(LUNG, cj.datasets.load('lung'))}\n"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["nowhere.csv", LUNG], "no file or bundled data set 'nowhere.csv'"),
+        ([".", LUNG], "Cannot read"),
+        (["lung", "Surv(time, status) ~ height"], "height"),
+        (["lung", LUNG, "--ties", "exact"], "exact"),
+        (["lung", LUNG, "--weights", "wt.loss"], "wt.loss"),
+        (["pbc", "Surv(time, status) ~ age"], "status"),
+    ],
+)
+def test_bad_input_exits_2(capsys, arguments, cause):
+    assert main(["fit", *arguments]) == 2
+    out, err = capsys.readouterr()
+    assert out == "" and err.startswith("coxjax: error: ") and cause in err
+
+
+def test_version(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["--version"])
+    assert capsys.readouterr().out == f"coxjax {cj.__version__}\n"
+
+
+def test_an_interrupt_is_quiet(capsys, monkeypatch):
+    def interrupt(*args, **kwargs):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(cj, "coxph", interrupt)
+    assert main(["fit", "lung", LUNG]) == 130
+    assert capsys.readouterr() == ("", "")
+
+
+def test_the_module_runs_and_a_closed_pipe_is_quiet():
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [sys.executable, "-m", "coxjax", "fit", "lung", LUNG]
+    done = subprocess.run(command, stdout=writer, stderr=subprocess.PIPE, check=False)
+    os.close(writer)
+    assert done.returncode == 141 and b"Error" not in done.stderr

@@ -1,0 +1,138 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from coxjax import DataError
+from coxjax._cli.reading import read_data
+
+FORMULA = "Surv(time, event) ~ dose + arm"
+CLEAN = "time,event,dose,arm\n5,1,0.5,né\n8,0,,b c\n13,1,-12.25,né\n"
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, formula=FORMULA, *others):
+        path = tmp_path / "data.csv"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_data(str(path), formula, *others)
+
+    return read
+
+
+SAME = {
+    "clean": CLEAN,
+    "utf-8 mark": CLEAN.encode("utf-8-sig"),
+    "utf-16": CLEAN.encode("utf-16"),
+    "utf-32": CLEAN.encode("utf-32"),
+    "crlf": CLEAN.replace("\n", "\r\n"),
+    "cr": CLEAN.replace("\n", "\r"),
+    "tabs": CLEAN.replace(",", "\t"),
+    "bars": CLEAN.replace(",", "|"),
+    "semicolons": CLEAN.replace(",", ";"),
+    "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
+    "declared separator": "sep=;\n" + CLEAN.replace(",", ";"),
+    "padding": CLEAN.replace(",", " , "),
+    "blank rows": "\n" + CLEAN.replace("\n", "\n,,,\n\n"),
+    "trailing separators": CLEAN.replace("\n", ",,\n"),
+    "row names": "".join(f'"{i or ""}",{row}\n' for i, row in enumerate(CLEAN.splitlines())),
+    "spaces in levels": CLEAN.replace("né", "né\u00a0", 1).replace("b c", "b  c"),
+    "decomposed accent": CLEAN.replace("é", "e\u0301", 1),
+    "typographic minus": CLEAN.replace("-", "\u2212"),
+    "booleans": CLEAN.replace(",1,", ",TRUE,").replace(",0,", ",false,"),
+    **{f"missing {mark}": CLEAN.replace(",,", f",{mark},") for mark in ("NA", "#N/A", ".", "nan")},
+}
+
+
+@pytest.mark.parametrize("content", SAME.values(), ids=SAME)
+def test_other_spellings_give_the_same_values(read, content):
+    data = read(content)
+    assert list(data) == ["time", "event", "dose", "arm"]
+    np.testing.assert_array_equal(
+        data[["time", "event", "dose"]].astype(float),
+        [[5, 1, 0.5], [8, 0, np.nan], [13, 1, -12.25]],
+    )
+    assert list(data["arm"]) == ["né", "b c", "né"]
+
+
+REFUSED = {
+    "Line 2 is not UTF-8": CLEAN.encode("cp1252"),
+    "without a byte-order mark": CLEAN.encode("utf-16-le"),
+    "workbook": b"PK\x03\x04",
+    "is empty": "\n",
+    "no rows": CLEAN.splitlines()[0],
+    "title or comment": "My trial\n" + CLEAN,
+    "none of the columns": CLEAN.split("\n", 1)[1],
+    "more than one column 'dose'": "time,event,dose,arm,dose\n1,1,2,a,3\n",
+    "Line 3 has 3 fields": CLEAN.replace(",,", ","),
+    "Line 2 has 5 fields": CLEAN.replace("0.5", "0,5"),
+    "Line 5 repeats the header": CLEAN + CLEAN,
+    "Line 6 holds the totals": CLEAN + "4,1,1,b c\n30,3,,\n",
+    "line 3 has a stray or unclosed": CLEAN.replace("b c", '"b c'),
+    "'unknown' on line 3, which is not a number": CLEAN.replace(",,", ",unknown,"),
+    "'<0.5' on line 2": CLEAN.replace("0.5", "<0.5"),
+    "'1_0' on line 2": CLEAN.replace("0.5", "1_0"),
+    "'0,5' on line 2": CLEAN.replace("0.5", '"0,5"'),
+    "'0.5%' on line 2": CLEAN.replace("0.5", "0.5%").replace("25", "25%"),
+    "'0.5 mg' on line 2": CLEAN.replace("0.5", "0.5 mg").replace("25", "25 mg"),
+    "'2020-01-02' on line 2": CLEAN.replace("0.5", "2020-01-02").replace("-12.25", "2021-03-04"),
+    "'maybe' on line 3, which is not TRUE": CLEAN.replace(",1,", ",TRUE,").replace(
+        ",0,", ",maybe,"
+    ),
+    "separate thousands": CLEAN.replace(",", ";").replace("13", "1.300"),
+    "could be a decimal mark": CLEAN.replace(",", ";").replace("0.5", "0,5"),
+}
+
+
+@pytest.mark.parametrize("message", REFUSED)
+def test_a_doubtful_file_is_refused_with_its_cause(read, message):
+    with pytest.raises(DataError, match=message):
+        read(REFUSED[message])
+
+
+def test_numbers_survive_to_the_last_bit(read):
+    values = np.random.default_rng(0).lognormal(0, 30, (60_000, 2))
+    data = read(pd.DataFrame(values, columns=["time", "event"]).to_csv(), "Surv(time, event) ~ 1")
+    np.testing.assert_array_equal(data, values)
+    assert list(data.index[[0, -1]]) == [2, 60_001]
+
+
+@pytest.mark.parametrize("terms", ["arm", ". - dose"])
+def test_a_fault_in_an_unused_column_is_harmless(read, terms):
+    data = read(CLEAN.replace(",,", ",unknown,"), f"Surv(time, event) ~ {terms}")
+    assert list(data["arm"]) == ["né", "b c", "né"]
+
+
+@pytest.mark.parametrize("terms", [".", "log(dose)", "strata(dose) + dose", "I(time - dose)"])
+def test_a_fault_is_found_however_the_column_is_used(read, terms):
+    with pytest.raises(DataError, match="'unknown'"):
+        read(CLEAN.replace(",,", ",unknown,"), f"Surv(time, event) ~ {terms}")
+
+
+def test_a_column_named_by_an_option_is_read(read):
+    assert read(CLEAN, "Surv(time, event) ~ arm", "dose")["dose"].iloc[0] == 0.5
+
+
+@pytest.mark.parametrize("terms", ["factor(dose)", "strata(arm, dose)", 'I(dose == "2b")'])
+def test_labels_may_mix_numbers_and_words(read, terms):
+    data = read(CLEAN.replace(",,", ",2b,"), f"Surv(time, event) ~ {terms}")
+    assert list(data["dose"]) == ["0.5", "2b", "-12.25"]
+
+
+@pytest.mark.parametrize("ids", [("1.1", "1.10"), ("9007199254740992", "9007199254740993")])
+def test_labels_are_not_merged_by_reading_them_as_numbers(read, ids):
+    with pytest.raises(DataError, match="equal as floating-point numbers"):
+        read(f"time,event,id\n1,1,{ids[0]}\n2,1,{ids[1]}\n", "Surv(time, event) ~ strata(id)")
+
+
+@pytest.mark.parametrize(("level", "message"), [("Né", "two levels"), ("N/A", "read as missing")])
+def test_doubtful_levels_warn(read, level, message):
+    with pytest.warns(UserWarning, match=message):
+        read(CLEAN.replace("b c", level))
+
+
+def test_a_file_comes_before_a_bundled_name(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "lung").write_text(CLEAN, "utf-8")
+    (tmp_path / "aml").mkdir()
+    assert len(read_data("lung", FORMULA)) == 3
+    assert len(read_data("aml", FORMULA)) == 23
