@@ -13,6 +13,10 @@ from coxjax._typing import Floats
 
 State = TypeVar("State")
 
+# Marks what is learnt before incomplete rows are dropped: a level's number or label must not
+# shift because another column has gaps.
+NUMBERING = "levels of "
+
 
 @dataclass(frozen=True)
 class Call:
@@ -38,11 +42,12 @@ class Call:
     def data_error(self, problem: str) -> DataError:
         return DataError(f"`{self.node.text}` {problem}.")
 
-    def learn(self, compute: Callable[[], State]) -> State:
+    def learn(self, compute: Callable[[], State], mark: str = "") -> State:
         """Knots, scales or levels: computed when fitting, as plain data, and recalled after."""
-        if self.learning and self.node.text not in self.learnt:
-            self.learnt[self.node.text] = compute()
-        state: State = self.learnt[self.node.text]
+        key = mark + self.node.text
+        if self.learning and key not in self.learnt:
+            self.learnt[key] = compute()
+        state: State = self.learnt[key]
         return state
 
     def per_row(self, name: str) -> Column:

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from coxjax._design.call import Call
+from coxjax._design.call import NUMBERING, Call
 from coxjax._design.column import Column
 from coxjax._design.factors import as_factor, cross, level_text, level_texts, look_up, recode
 from coxjax._design.messages import listing
@@ -22,7 +22,7 @@ def factor(call: Call) -> Column:
             raise call.error("lists a level twice")
         result = recode(result, levels)
     if "labels" in call:
-        result = _relabel(call, recode(result, call.learn(result.levels.tolist)))
+        result = _relabel(call, recode(result, call.learn(result.levels.tolist, NUMBERING)))
     return result
 
 
@@ -32,7 +32,7 @@ def _relabel(call: Call, column: Column) -> Column:
     if len(labels) != len(column.levels):
         raise call.error(f"has {len(labels)} labels for {len(column.levels)} levels")
     codes, levels = pd.Index(labels).factorize()
-    return replace(column, values=look_up(codes, column.values), levels=levels)
+    return replace(column, values=look_up(codes, column.values), levels=pd.Index(levels))
 
 
 def relevel(call: Call) -> Column:

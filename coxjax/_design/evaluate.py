@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from coxjax._design.call import Call
+from coxjax._design.call import NUMBERING, Call
 from coxjax._design.column import KIND_NAMES, Column, Kind, all_finite
 from coxjax._design.custom import Functions, call_custom
 from coxjax._design.factors import as_factor
@@ -43,6 +43,13 @@ class Scope:
         self.index = table.index if rows is None else table.index[rows]
         self._variables: dict[str, Column] = {}
 
+    def without(self, dropped: Bools) -> "Scope":
+        """A scope over fewer rows, which learns its knots and scales afresh."""
+        kept = np.flatnonzero(~dropped)
+        scope = Scope(self.table, kept if self.rows is None else self.rows[kept], self.functions)
+        scope.learnt = {key: v for key, v in self.learnt.items() if key.startswith(NUMBERING)}
+        return scope
+
     def variable(self, node: Node) -> Column:
         """The value of a whole variable of the model, with one entry per row."""
         if node.text not in self._variables:
@@ -74,7 +81,7 @@ class Scope:
         if column.finite or (not column.coded and all_finite(column.values)):
             return column
         bad = column.undefined() if column.coded else ~np.isfinite(column.values)
-        bad = bad.any(axis=1) if bad.ndim == 2 else bad
+        bad = np.asarray(bad.any(axis=1)) if bad.ndim == 2 else bad
         self.refuse_undefined(node, bad if skip is None else bad & ~skip)
         return column
 

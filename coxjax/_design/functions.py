@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from coxjax._design import bases, categorical
-from coxjax._design.call import Call, Function
+from coxjax._design.call import NUMBERING, Call, Function
 from coxjax._design.column import Column, Kind, any_of, derived
 from coxjax._design.factors import as_factor, level_texts, look_up, recode
 from coxjax._design.operators import check_recycling
@@ -92,7 +92,7 @@ def _combine(call: Call) -> Column:
 def _as_numeric(call: Call) -> Column:
     """As in R, a factor gives the position of its level, and text is read as numbers."""
     x = call["x"]
-    levels = call.learn(lambda: x.levels.tolist() if x.kind == "factor" else None)
+    levels = call.learn(lambda: x.levels.tolist() if x.kind == "factor" else None, NUMBERING)
     if levels is not None:
         codes = recode(as_factor(x, call.labels["x"]), levels).values
         return derived("number", np.where(codes < 0, np.nan, codes + 1.0), x)

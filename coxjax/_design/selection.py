@@ -58,10 +58,7 @@ def complete_rows(
                 f"Every row has a missing value: {_gaps_named(gaps, scope)}. "
                 "Fill them in, or leave such columns out of the model."
             )
-        kept = np.flatnonzero(~incomplete)
-        scope = Scope(
-            scope.table, kept if scope.rows is None else scope.rows[kept], scope.functions
-        )
+        scope = scope.without(incomplete)
 
 
 def _gaps_named(gaps: Mapping[str, Bools | None], scope: Scope) -> str:
