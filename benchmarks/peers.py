@@ -84,9 +84,8 @@ def _lifelines(problem: Problem) -> Run:
     frame = pd.DataFrame(problem.x).add_prefix("x").assign(time=problem.time, event=problem.event)
 
     def fit() -> tuple[np.ndarray, np.ndarray]:
-        # By default it stops a step short of agreeing to 1e-6.
-        options = {"precision": 1e-9, "r_precision": 1e-12}
-        model = CoxPHFitter().fit(frame, "time", "event", fit_options=options)
+        # Its default, shortened steps stop before they agree to 1e-6. Full steps are no slower.
+        model = CoxPHFitter().fit(frame, "time", "event", fit_options={"step_size": 1.0})
         return model.params_, model.variance_matrix_
 
     return timed(fit)

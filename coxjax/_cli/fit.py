@@ -4,7 +4,7 @@ import argparse
 
 import coxjax as cj
 from coxjax._cli.output import print_json
-from coxjax._cli.reading import read_data
+from coxjax._cli.reading import read_data, rows_as_lines
 
 
 def register(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
@@ -27,9 +27,10 @@ def register(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") ->
 
 def run(args: argparse.Namespace) -> None:
     data = read_data(args.data, args.formula, args.weights, args.frequencies)
-    fit = cj.coxph(
-        args.formula, data, ties=args.ties, weights=args.weights, frequencies=args.frequencies
-    )
+    with rows_as_lines(data):
+        fit = cj.coxph(
+            args.formula, data, ties=args.ties, weights=args.weights, frequencies=args.frequencies
+        )
     if not args.json:
         print(fit)
         return

@@ -70,6 +70,13 @@ def test_bad_input_exits_2(capsys, arguments, cause):
     assert out == "" and err.startswith("coxjax: error: ") and cause in err
 
 
+def test_an_error_names_the_file_s_line(capsys, tmp_path):
+    (tmp_path / "rows.csv").write_text("a,b,event,x\n0,2,1,1\n\n3,1,1,0\n0,4,0,1\n")
+    assert main(["fit", str(tmp_path / "rows.csv"), "Surv(a, b, event) ~ x"]) == 2
+    err = capsys.readouterr().err
+    assert "row 4" in err and "the file's lines" in err
+
+
 def test_version(capsys):
     with pytest.raises(SystemExit, match="0"):
         main(["--version"])

@@ -1,6 +1,8 @@
 """Find and read the DATA argument."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -36,6 +38,17 @@ def read_data(source: str, formula: str, *others: str | None) -> pd.DataFrame:
         return _read_csv(decode(raw), formula, others)
     except DataError as error:
         raise DataError(f"{source}: {error}") from None
+
+
+@contextmanager
+def rows_as_lines(data: pd.DataFrame) -> Iterator[None]:
+    """Where an error names rows that came from a file, say that they are its line numbers."""
+    try:
+        yield
+    except DataError as error:
+        if data.index.name == "line" and re.search(r"\brows? \d", str(error)):
+            raise DataError(f"{error} (Rows are numbered as the file's lines.)") from None
+        raise
 
 
 def _read_csv(text: str, formula: str, others: tuple[str | None, ...]) -> pd.DataFrame:
