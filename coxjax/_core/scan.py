@@ -1,12 +1,16 @@
 """The one scan that every risk-set sum is built on, and the log-sum-exp that it yields."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 Pair = tuple[Array, Array]
+Step = Callable[[Array, Array, Array], Array]
 
 
 def per_row(a: Array, like: Array) -> Array:
@@ -19,37 +23,71 @@ def lowest(dtype: jnp.dtype) -> Array:
     return jnp.asarray(jnp.finfo(dtype).min / 2, dtype)
 
 
-def serial_scan(step: Callable[[Array, Array, Array], Array], a: Array, b: Array) -> Array:
+def _add(state: Array, decay: Array, value: Array) -> Array:
+    return decay * state + value
+
+
+def _maximum(state: Array, keep: Array, value: Array) -> Array:
+    return lax.select(jnp.broadcast_to(keep != 0, value.shape), lax.max(state, value), value)
+
+
+def serial_scan(a: Array, b: Array, *, step: Step, reverse: bool) -> Array:
     """s[i] = step(s[i-1], a[i], b[i]) from s[-1] = 0, as a loop: the fast way on a CPU."""
 
     def body(state: Array, row: Pair) -> Pair:
         state = step(state, *row)
         return state, state
 
-    return lax.scan(body, jnp.zeros_like(b, shape=b.shape[1:]), (a, b))[1]
+    return lax.scan(body, jnp.zeros(b.shape[1:], b.dtype), (a, b), reverse=reverse)[1]
 
 
-def parallel_scan(step: Callable[[Array, Array, Array], Array], a: Array, b: Array) -> Array:
+def parallel_scan(a: Array, b: Array, *, step: Step, reverse: bool) -> Array:
     """The same in logarithmic depth, for accelerators. Two steps must compose by a product of a."""
 
     def combine(left: Pair, right: Pair) -> Pair:
         return left[0] * right[0], step(left[1], *right)
 
-    return lax.associative_scan(combine, (per_row(a, b), b))[1]
+    return lax.associative_scan(combine, (a, b), reverse=reverse)[1]
 
 
-def _scan(step: Callable[[Array, Array, Array], Array], a: Array, b: Array) -> Array:
-    return lax.platform_dependent(
-        a,
-        b,
-        cpu=lambda a, b: serial_scan(step, a, b),
-        default=lambda a, b: parallel_scan(step, a, b),
+# A primitive, so that only the platform's own route is ever traced and neither is differentiated:
+# tracing both under autodiff takes longer than compiling the rest of the likelihood.
+# `a` is a constant with as many axes as `b`, each of the same length or of length 1.
+_scan = Primitive("coxjax_scan")
+_scan.def_abstract_eval(lambda a, b, **_: b)
+_scan.def_impl(jax.jit(_scan.bind, static_argnames=("step", "reverse")))
+mlir.register_lowering(_scan, mlir.lower_fun(parallel_scan, multiple_results=False))
+mlir.register_lowering(_scan, mlir.lower_fun(serial_scan, multiple_results=False), platform="cpu")
+
+
+def _transpose(cotangent: Array, a: Array, b: Array, *, step: Step, reverse: bool) -> list[Any]:
+    if isinstance(cotangent, ad.Zero):
+        return [None, None]
+    a = jnp.roll(a, 1 if reverse else -1, axis=0)
+    return [None, _scan.bind(a, cotangent, step=step, reverse=not reverse)]
+
+
+def _batch(arrays: Pair, axes: tuple[int | None, ...], **options: Any) -> tuple[Array, int]:
+    a, b = (
+        x[..., None] if axis is None else jnp.moveaxis(x, axis, -1)
+        for x, axis in zip(arrays, axes, strict=True)
     )
+    b = jnp.broadcast_to(b, jnp.broadcast_shapes(a.shape, b.shape))
+    return _scan.bind(a, b, **options), b.ndim - 1
+
+
+ad.defjvp(_scan, None, lambda tangent, a, b, **options: _scan.bind(a, tangent, **options))
+ad.primitive_transposes[_scan] = _transpose
+batching.primitive_batchers[_scan] = _batch
 
 
 def linear_scan(decay: Array, values: Array) -> Array:
-    """s[i] = decay[i] * s[i-1] + values[i] down the first axis. A decay of 0 restarts the sum."""
-    return _scan(lambda s, a, b: a * s + b, decay.astype(values.dtype), values)
+    """s[i] = decay[i] * s[i-1] + values[i] down the first axis. A decay of 0 restarts the sum.
+
+    The decay counts as a constant: derivatives are taken in `values` alone.
+    """
+    decay = per_row(lax.stop_gradient(decay).astype(values.dtype), values)
+    return _scan.bind(decay, values, step=_add, reverse=False)
 
 
 def running_shift(peaks: Array, restart: Array) -> Pair:
@@ -60,7 +98,7 @@ def running_shift(peaks: Array, restart: Array) -> Pair:
     """
     peaks = jnp.maximum(lax.stop_gradient(peaks), lowest(peaks.dtype))
     keep = ~restart & (jnp.arange(len(peaks)) > 0)
-    shift = _scan(lambda s, a, b: jnp.where(a, jnp.maximum(s, b), b), keep, peaks)
+    shift = _scan.bind(keep.astype(peaks.dtype), peaks, step=_maximum, reverse=False)
     return shift, jnp.where(keep, jnp.exp(jnp.roll(shift, 1) - shift), 0)
 
 

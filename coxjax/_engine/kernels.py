@@ -1,7 +1,5 @@
 """The compiled steps of one pass over a block. Between steps, blocks exchange only carries."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -10,6 +8,7 @@ from coxjax._core.likelihood import between_rows, denominator, gram, numerator, 
 from coxjax._core.sets import RiskSets
 from coxjax._core.sums import Risks, Sums, cell_sums, plain_risks, shifted_risks, slot_sums, take
 from coxjax._engine.blocks import Block
+from coxjax._engine.compiling import kernel
 
 RANGE = 1e120  # totals within this factor of 1 can be squared and divided with room to spare
 
@@ -19,7 +18,7 @@ def with_carry(cells: Array, carry: Array, sets: RiskSets) -> Array:
     return cells.at[0].add(carry[0]).at[len(sets.restart)].add(carry[1])
 
 
-@partial(jax.jit, static_argnames="shifted")
+@kernel("shifted")
 def enter(
     block: Block, coef: Array, use_offset: Array, shifted: bool
 ) -> tuple[Risks, Array, Array]:
@@ -31,7 +30,7 @@ def enter(
     return risks, cells, jnp.append(numerator(eta, block.sets), tail)
 
 
-@jax.jit
+@kernel()
 def weigh(sets: RiskSets, risks: Risks, cells: Array, carry: Array) -> tuple[Sums, Array, Array]:
     """The slots' sums, and the hazard of each cell: the denominator's derivative in its risk.
 
@@ -49,7 +48,7 @@ def weigh(sets: RiskSets, risks: Risks, cells: Array, carry: Array) -> tuple[Sum
     return sums, hazard, jnp.stack([value, extent, hazard[0], hazard[len(sets.restart)]])
 
 
-@jax.jit
+@kernel()
 def leave(block: Block, risks: Risks, hazard: Array, back: Array) -> tuple[Array, Array]:
     """Each row's weighted expected events, and the block's part of the score."""
     sets = block.sets
@@ -59,7 +58,7 @@ def leave(block: Block, risks: Risks, hazard: Array, back: Array) -> tuple[Array
     return expected, (jnp.where(sets.event, sets.weight, 0) - expected) @ block.x
 
 
-@jax.jit
+@kernel()
 def tails(block: Block, risks: Risks) -> tuple[Array, Array]:
     """The outgoing carry of the columns, and beside it that of the unsigned risks."""
     risk = jnp.stack([jnp.where(take(exit, block.sets.cell), risks.row, 0) for exit in block.exits])
@@ -79,7 +78,7 @@ def column_sums(x: Array, carry: Array, risks: Risks, sets: RiskSets) -> Sums:
     return Sums(total.T, dying.T)
 
 
-@partial(jax.jit, static_argnames="signed")
+@kernel("signed")
 def curve(
     block: Block,
     risks: Risks,

@@ -50,6 +50,11 @@ class Metric:
             matrix = (vectors * np.maximum(np.abs(values), floor)) @ vectors.T
         return matrix
 
+    def moving(self, step: Floats, decrement: float) -> Bools:
+        """The coefficients that a step moves far, although it gains almost nothing."""
+        size = ((self.basis @ step) * self.scale) ** 2
+        return size > min(max(1e3 * decrement, 1e-12 * size.max()), size.max() / 2)
+
     def covariance(self, information: Floats) -> Floats:
         """The inverse of the information over the free columns, and 0 elsewhere."""
         inverse = self.basis @ np.linalg.solve(self.curvature(information), self.basis.T)
@@ -63,13 +68,13 @@ class _Search:
     point: Point
     radius: float = _RADIUS
 
-    def advance(self, step: Floats, patient: bool = True) -> float:
-        """Move along `step` far enough to gain; return the fraction taken, or 0 if none gains."""
-        origin, change = self.point, self.metric.basis @ step
+    def advance(self, change: Floats, tries: int = 40) -> float:
+        """Add as much of `change` to the coefficients as gains; return that fraction, or 0."""
+        origin = self.point
         slope = float(origin.score @ change)
         rounding = 1e-13 * (abs(origin.loglik) + self.likelihood.events)
         fraction = 1.0
-        for _ in range(40 if patient else 1):
+        for _ in range(tries):
             trial = self.likelihood.step(origin, origin.coef + fraction * change)
             shrink = 0.1
             if trial is not None:
@@ -92,10 +97,15 @@ class _Search:
         if damped:
             damping = np.linalg.norm(gradient) / (self.radius * scale)
             step = np.linalg.solve(curvature + damping * np.eye(len(step)), gradient)
-        fraction = self.advance(step)
+        fraction = self.advance(self.metric.basis @ step)
         if damped:
             self.radius = 4 * self.radius if fraction == 1 else max(fraction * self.radius, 1.0)
         return fraction
+
+    def leap(self, step: Floats, decrement: float) -> float:
+        """Try three steps at once for the coefficients that are running away."""
+        stride = np.where(self.metric.moving(step, decrement), 3, 1)
+        return self.advance(stride * (self.metric.basis @ step), tries=1)
 
     def unresolved(self, step: Floats, decrement: float) -> bool:
         """Whether the curvature along the step is as small as its own rounding."""
@@ -128,7 +138,7 @@ def _approach(search: _Search, max_iter: int, on_step: Callable[[float], None]) 
         decrements.append(float(gradient @ step))
         if decrements[-1] < 0.2 * _TOLERANCE * unit or decrements[-1] > decrements[-4] / 30:
             return iteration
-        fraction = search.advance(step)
+        fraction = search.advance(basis @ step)
         if not fraction:
             return iteration
         curvature = _updated(curvature, fraction * step, gradient - search.point.score @ basis)
@@ -170,15 +180,13 @@ def newton(
 
         steady = previous is not None and size > 0.25 * (previous @ previous)
         if (flat and steady and size > 1e3 * decrement) or (blind and gain < 1e-4 * unit):
-            moving = ((metric.basis @ step) * metric.scale) ** 2
-            infinite = moving > min(max(1e3 * decrement, 1e-12 * moving.max()), moving.max() / 2)
-            return Outcome(point, iteration, False, infinite)
+            return Outcome(point, iteration, False, metric.moving(step, decrement))
         if iteration >= max_iter or gain == -np.inf:
             return Outcome(point, iteration, False, nothing)
 
         # Equal steps mean an exponential tail, which each step shortens only by a factor of e.
         repeats = previous is not None and np.sum((step - previous) ** 2) < 1e-4 * size
-        moved = repeats and size > 10 * decrement and search.advance(3 * step, patient=False)
+        moved = repeats and size > 10 * decrement and search.leap(step, decrement)
         if moved or search.advance_within_radius(curvature, gradient, step):
             iteration, gain = iteration + 1, search.point.loglik - point.loglik
             on_step(search.point.loglik)

@@ -1,0 +1,47 @@
+"""`jax.jit` with the compiler set for a short first call, leaving JAX's configuration alone."""
+
+from collections.abc import Callable
+from functools import cache, wraps
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# On a CPU these halve the time to compile the kernels, which then run no slower.
+_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+# Unoptimised code compiles twice as fast again, and for small arrays runs in microseconds.
+_UNOPTIMISED = {"xla_backend_optimization_level": 0}
+_SMALL = 8192  # values in the largest argument
+
+
+@cache
+def _options(small: bool) -> dict[str, Any] | None:
+    """None on an accelerator, or if this version of XLA lacks one of the options."""
+    if jax.default_backend() != "cpu":
+        return None
+    options = _QUICK | _UNOPTIMISED if small else _QUICK
+    try:
+        jax.jit(lambda x: x).lower(False).compile(dict(options))
+    except jax.errors.JaxRuntimeError:
+        return None
+    return dict(options)
+
+
+def kernel(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Compile a function that is only ever called from the host, with these static arguments."""
+
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        @cache
+        def compiled(small: bool) -> Callable[..., T]:
+            return jax.jit(function, static_argnames=static, compiler_options=_options(small))
+
+        @wraps(function)
+        def call(*args: P.args, **kwargs: P.kwargs) -> T:
+            small = all(getattr(leaf, "size", 0) <= _SMALL for leaf in jax.tree.leaves(args))
+            return compiled(small)(*args, **kwargs)
+
+        return call
+
+    return decorate

@@ -1,0 +1,66 @@
+import jax
+import numpy as np
+import pytest
+
+from coxjax._core.likelihood import loglik
+from coxjax._design import from_arrays
+from coxjax._engine import Likelihood, likelihood
+from coxjax._engine.blocks import whole_block
+from tests import oracle
+
+COEF = np.array([0.4, -0.7, 0.2])
+MIXES = [(), ("strata",), ("start",), ("weights", "frequencies"), oracle.FEATURES]
+
+
+def build(data, ties="efron"):
+    return Likelihood(from_arrays(**data).sample, ties)
+
+
+def check(model, data, coef=COEF, rtol=1e-10):
+    point, want = model.curve(model.at(coef)), oracle.evaluate(coef, **data, ties=model.ties)
+    np.testing.assert_allclose(point.loglik, want.loglik, rtol=rtol)
+    np.testing.assert_allclose(point.score, want.score, rtol=rtol, atol=rtol)
+    np.testing.assert_allclose(point.information, want.information, rtol=rtol, atol=rtol)
+    return point
+
+
+@pytest.mark.parametrize("ties", ["efron", "breslow"])
+@pytest.mark.parametrize("features", MIXES, ids="-".join)
+@pytest.mark.parametrize("seed", range(4))
+def test_ties_and_strata_may_cross_any_block_edge(monkeypatch, seed, features, ties):
+    monkeypatch.setattr(likelihood, "block_shape", lambda rows, columns: (8, 3))
+    data = oracle.awkward(seed, *features, n=40 + 50 * seed)
+    point = check(build(data, ties), data)
+    assert len(point.blocks.parts) > 3
+
+
+@pytest.mark.parametrize("features", MIXES, ids="-".join)
+def test_the_information_is_the_hessian_of_the_plain_likelihood(features):
+    data = oracle.awkward(1, *features)
+    model = build(data)
+    (block,) = whole_block(model.stream, model.columns, model.stream.count > 1).parts
+    with jax.enable_x64(True):
+        hessian = jax.hessian(lambda b: loglik(block.x[:, :3] @ b + block.offset, block.sets))(COEF)
+    np.testing.assert_allclose(check(model, data).information, -np.array(hessian), rtol=1e-10)
+
+
+@pytest.mark.parametrize("features", [("strata",), ("start", "strata", "weights")], ids="-".join)
+def test_risks_beyond_the_range_of_exp(features):
+    data = oracle.awkward(2, *features)
+    data["offset"] = 900.0 * (data["time"] % 3 - 1)
+    assert check(build(data), data).blocks.shifted
+
+
+@pytest.mark.parametrize("size", [8, 256])
+@pytest.mark.parametrize("offset", [5, 15, 20, 30, 50])
+def test_a_huge_risk_that_leaves_does_not_spoil_earlier_times(monkeypatch, offset, size):
+    monkeypatch.setattr(likelihood, "block_shape", lambda rows, columns: (size, 3))
+    data = oracle.awkward(3, "start")
+    data["offset"] = offset * (np.arange(60) == np.argmax(data["start"]))
+    check(build(data), data, rtol=1e-8)
+
+
+def test_many_blocks_of_the_real_size():
+    data = oracle.awkward(5, *oracle.FEATURES, n=9000)
+    data["frequencies"] = np.minimum(data["frequencies"], 1)
+    assert len(check(build(data), data).blocks.parts) > 1
