@@ -42,7 +42,8 @@ def as_vector(values: Any, label: str) -> Any:
     """The values as something one-dimensional that `read_column` takes."""
     if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
         return values
-    if library(values) in ("polars", "pyarrow") and not hasattr(values, "columns"):
+    columnar = library(values) in ("polars", "pyarrow")
+    if columnar and type(values).__name__.endswith(("Series", "Array")):
         return values
     array = None if isinstance(values, Mapping | Set) else as_array(values, label)
     if array is None or array.ndim == 0 or array.shape[1:] not in ((), (1,)):
@@ -61,6 +62,10 @@ def read_column(values: Any, label: str, *, finite: bool = False) -> Column:
     if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
         values = pd.Series(values).array.__arrow_array__().to_pandas()  # type: ignore[attr-defined]
         dtype = values.dtype
+    if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("string"):
+        # pandas cannot compute on Arrow's string views.
+        texts = pd.Series(values).array.__arrow_array__().cast("large_string")  # type: ignore[attr-defined]
+        return _factorised("text", pd.Series(pd.arrays.ArrowExtensionArray(texts)))  # type: ignore[attr-defined]
     if isinstance(dtype, pd.CategoricalDtype):
         categorical = pd.Categorical(values)
         return _coded("factor", categorical.codes, categorical.categories)

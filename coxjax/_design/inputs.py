@@ -47,6 +47,8 @@ def read_covariates(x: Any, width: int | None = None) -> Covariates:
             "`x` must be a dense array of one or two dimensions or a data frame, not "
             f"{type(x).__name__} of shape {array.shape}."
         )
+    if array.dtype.kind == "U":
+        raise DataError("`x` is an array of text. Convert it to numbers, or pass a data frame.")
     if array.ndim == 1:
         array = array[:, None] if width in (None, 1) else array[None]
     if array.dtype == bool:

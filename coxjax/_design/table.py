@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from coxjax._design.column import Column, all_finite
 from coxjax._design.convert import as_vector, library, read_column
 from coxjax._design.messages import unknown_column
 from coxjax._errors import DataError, FormulaError
+from coxjax._typing import Ints
 
 
 class Table:
@@ -27,7 +29,7 @@ class Table:
         self._positions = {name: i for i, name in enumerate(self.names)}
         self._counts = Counter(self.names)
         self._columns: dict[str, Column] = {}
-        self._finite_blocks: dict[int, tuple[Any, bool]] = {}
+        self._suspect_rows: dict[int, tuple[Any, Ints]] = {}  # holds each block, to keep its id
 
     def __contains__(self, name: str) -> bool:
         return name in self._positions
@@ -71,9 +73,20 @@ class Table:
             or block.dtype != array.dtype
         ):
             return False
-        if id(block) not in self._finite_blocks:
-            self._finite_blocks[id(block)] = block, all_finite(np.asarray(block))
-        return self._finite_blocks[id(block)][1]
+        if id(block) not in self._suspect_rows:
+            self._suspect_rows[id(block)] = block, _suspect_rows(np.asarray(block))
+        suspect = self._suspect_rows[id(block)][1]
+        if block.ndim == 2 and (len(block), block.strides[0]) == (len(array), array.strides[0]):
+            return all_finite(array[suspect])
+        return not len(suspect)
+
+
+def _suspect_rows(block: NDArray[Any]) -> Ints:
+    """The rows that may hold NaN or an infinity."""
+    if all_finite(block):
+        return np.empty(0, dtype=np.intp)
+    with np.errstate(all="ignore"):
+        return np.flatnonzero(~np.isfinite(np.einsum("...j->...", block)))
 
 
 def is_frame(data: object) -> bool:

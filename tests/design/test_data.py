@@ -116,6 +116,7 @@ CONVERSIONS = {
     "arrow": arrow,
     "arrow-backed": lambda d: arrow(d).to_pandas(types_mapper=pd.ArrowDtype),
     "arrow dictionary": lambda d: arrow(d.astype({"arm": "category"})),
+    "arrow views": lambda d: {**d, "arm": arrow(d)["arm"].cast("string_view")},
     "polars NaN": polars,
     "polars null": lambda d: polars(d).fill_nan(None).cast({"dose": int}),
 }
@@ -197,3 +198,5 @@ def test_a_matrix_is_checked_but_not_copied():
     x[2, 1] = np.inf
     with pytest.raises(DataError, match="`x1` is infinite in row 2"):
         from_arrays(x, [1, 2, 3, 4], [1, 0, 1, 1])
+    with pytest.raises(DataError, match="array of text"):
+        from_arrays(x.astype(str), [1, 2, 3, 4], [1, 0, 1, 1])
