@@ -8,6 +8,8 @@ from coxjax._core.sets import RiskSets
 from coxjax._core.sums import Sums, cell_sums, shifted_risks, slot_sums, take
 from coxjax._core.ties import efron
 
+_TILE = 1024
+
 
 def positive_total(sums: Sums, sets: RiskSets) -> Array:
     """The totals, with 1 in place of an empty risk set's, so that its log is harmless."""
@@ -46,6 +48,23 @@ def gram(left: Array, right: Array) -> Array:
     return jnp.matmul(left.T, right, precision=lax.Precision.HIGHEST)
 
 
+def weighted_gram(x: Array, weight: Array) -> Array:
+    """x' diag(weight) x. A CPU takes narrow matrices a tile at a time, to stay in its cache."""
+
+    def at_once(x: Array, weight: Array) -> Array:
+        return gram(x, weight[:, None] * x)
+
+    def by_tiles(x: Array, weight: Array) -> Array:
+        tiles = x.reshape(-1, _TILE, p), weight.reshape(-1, _TILE)
+        zero = jnp.zeros((p, p), x.dtype)
+        return lax.scan(lambda total, tile: (total + at_once(*tile), None), zero, tiles)[0]
+
+    n, p = x.shape
+    if n % _TILE or n <= 4 * _TILE or p > 64:
+        return at_once(x, weight)
+    return lax.platform_dependent(x, weight, cpu=by_tiles, default=at_once)
+
+
 def between_rows(sums: Sums, moments: Sums, sets: RiskSets) -> Array:
     """What must be subtracted from X' diag(expected events) X to give the information.
 
@@ -62,4 +81,4 @@ def between_rows(sums: Sums, moments: Sums, sets: RiskSets) -> Array:
     change = moments.dying / take(total, sets.tied)[:, None] - share[:, None] * tied_mean
     change = jnp.where(sets.count[:, None] > 1, change, 0)
     tied = gram(change, 2 * slope[:, None] * tied_mean - bend[:, None] * change)
-    return gram(mean, sets.events[:, None] * mean) + tied
+    return weighted_gram(mean, sets.events) + tied

@@ -28,6 +28,7 @@ class Block(NamedTuple):
     offset: Array
     sets: RiskSets
     exits: Array  # (2, cells) bool: which cells go into each part of the carry
+    leaves: Array  # (2, rows) bool: the same for the rows
 
 
 @dataclass(frozen=True)
@@ -40,12 +41,16 @@ class Blocks:
     shifted: bool  # whether they use `shifted_risks`
     signed: bool  # whether any row is subtracted
 
+    @np.errstate(invalid="ignore", over="ignore")  # overflow shows in the totals
+    def carry_on(self, i: int, tail: Floats, carry: Floats) -> Floats:
+        """The carry out of block `i`: the tail from its own rows, and what passes through it."""
+        return tail + self.transfer[i] @ carry
+
     def forward(self, tails: Floats) -> Floats:
-        """The carry into each block, from what each block's own rows send onward."""
+        """The carry into each block."""
         carries = np.zeros_like(tails)
-        with np.errstate(invalid="ignore", over="ignore"):  # overflow shows in the totals
-            for i in range(1, len(tails)):
-                carries[i] = tails[i - 1] + self.transfer[i - 1] @ carries[i - 1]
+        for i in range(len(tails) - 1):
+            carries[i + 1] = self.carry_on(i, tails[i], carries[i])
         return carries
 
     def backward(self, heads: Floats) -> Floats:
@@ -62,13 +67,16 @@ def _bucket(size: int, least: int, steps: int = 1) -> int:
     return -(-max(size, least) // unit) * unit
 
 
-def block_shape(rows: int, columns: int) -> tuple[int, int]:
+def block_shape(rows: int, slots: int, columns: int) -> tuple[int, int]:
     """The rows and columns of each block. Small problems are padded to a few shapes."""
     if rows <= _SMALL:
         size = next(size for size in (256, 1024, _SMALL) if rows <= size)
         return size, _bucket(columns, 8, 1 if columns <= 32 else 4)
-    largest = 16384 if columns <= 32 else 8192 if columns <= 128 else _SMALL
-    return (largest if rows > 4 * largest else _SMALL), max(columns, 1)
+    # Long blocks spread the cost of a call. But there must be several, to keep the cores busy, and
+    # their scratch space must be small enough for the allocator to keep between calls.
+    scratch = columns * (1 + 2 * slots / rows)
+    sizes = (size for size in (65536, 32768, 8192) if rows > 5 * size and size * scratch <= 2**21)
+    return next(sizes, _SMALL), max(columns, 1)
 
 
 def _cut(
@@ -121,8 +129,11 @@ def _cut(
         row_parts = padded(cell, size, np.int32), padded(weight[here], size), padded(event, size)
         sets = (*row_parts, restart, events, local_tied, count)
         x, offset = columns.x[here], columns.offset[here]
-        x, offset, sets, exits = jax.device_put((x, offset, sets, exits), may_alias=True)
-        return Block(x, offset, RiskSets(*sets, spans), exits)
+        leaves = exits.take(
+            row_parts[0], axis=1, out=aligned_zeros((2, size), np.bool_), mode="clip"
+        )
+        block = Block(x, offset, RiskSets(*sets, spans), exits, leaves)
+        return jax.device_put(block, may_alias=True)
 
     parts = each(build, range(len(starts)))
     return Blocks(parts, transfer, first, whole, stream.last is not None and not whole)

@@ -9,8 +9,13 @@ import jax
 P = ParamSpec("P")
 T = TypeVar("T")
 
-# On a CPU these halve the time to compile the kernels, which then run no slower.
-_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+# On a CPU these halve the time to compile the kernels, which then run a little faster: each block
+# already has a core to itself, so splitting its loops further only passes work between threads.
+_QUICK = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
+}
 # Unoptimised code compiles twice as fast again, and for small arrays runs in microseconds.
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
 _SMALL = 8192  # values in the largest argument

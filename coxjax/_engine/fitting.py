@@ -7,7 +7,7 @@ import numpy as np
 from coxjax._engine.estimate import Estimate
 from coxjax._engine.likelihood import Likelihood
 from coxjax._engine.newton import Metric, newton
-from coxjax._engine.rank import redundant_columns, sampled_information
+from coxjax._engine.rank import Sketch, redundant_columns, sampled_information
 from coxjax._typing import Floats
 
 _LARGE = 2e5  # rows times columns; from here an information matrix costs several gradients
@@ -39,7 +39,7 @@ def maximise(
 def _search(
     likelihood: Likelihood,
     init: Floats,
-    sampled: Floats | None,
+    sampled: Sketch | None,
     max_iter: int,
     large: bool,
     on_step: Callable[[float], None],
@@ -57,10 +57,9 @@ def _search(
         if init[redundant].any():  # the columns that they repeat take over their part
             init = metric.covariance(equal.information) @ (equal.information @ init)
         starts = starts if likelihood.has_offset else [equal]
-        del equal
     else:
         redundant = np.zeros(likelihood.width, bool)
-        metric = Metric(sampled, ~redundant)
+        metric = Metric(sampled.information, ~redundant, sampled.reach)
     if init.any():
         starts.append(likelihood.at(init))
     loglik_init = starts[-1].loglik
@@ -68,7 +67,7 @@ def _search(
         starts = [max(starts, key=lambda point: point.loglik)]
 
     point, iterations, converged, infinite = newton(
-        likelihood, starts.pop(), metric, max_iter=max_iter, few_hessians=large, on_step=on_step
+        likelihood, starts[-1], metric, max_iter=max_iter, few_hessians=large, on_step=on_step
     )
     assert point.information is not None and point.squares is not None
     if sampled is not None and redundant_columns(point.information, point.squares).any():

@@ -4,9 +4,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from coxjax._core.likelihood import between_rows, denominator, gram, numerator, positive_total
+from coxjax._core.likelihood import (
+    between_rows,
+    denominator,
+    numerator,
+    positive_total,
+    weighted_gram,
+)
 from coxjax._core.sets import RiskSets
-from coxjax._core.sums import Risks, Sums, cell_sums, plain_risks, shifted_risks, slot_sums, take
+from coxjax._core.sums import Risks, Sums, cell_sums, plain_risks, shifted_risks, slot_sums
 from coxjax._engine.blocks import Block
 from coxjax._engine.compiling import kernel
 
@@ -18,25 +24,31 @@ def with_carry(cells: Array, carry: Array, sets: RiskSets) -> Array:
     return cells.at[0].add(carry[0]).at[len(sets.restart)].add(carry[1])
 
 
-@kernel("shifted")
+@kernel("shifted", "signed")
 def enter(
-    block: Block, coef: Array, use_offset: Array, shifted: bool
+    block: Block, coef: Array, use_offset: Array, shifted: bool, signed: bool
 ) -> tuple[Risks, Array, Array]:
-    """Risks and their cells; then the numerator and the outgoing carry, in one array."""
+    """Risks and their cells; then the numerator and the outgoing carry, signed and unsigned."""
     eta = block.x @ coef + use_offset * block.offset
     eta, risks = (shifted_risks if shifted else plain_risks)(eta, block.sets)
     cells = cell_sums(jnp.ones_like(eta), risks, block.sets)
     tail = jnp.where(block.exits, cells[: block.exits.shape[1]], 0).sum(1)
-    return risks, cells, jnp.append(numerator(eta, block.sets), tail)
+    gross = jnp.where(block.leaves, jnp.abs(risks.row), 0).sum(1) if signed else tail
+    return risks, cells, jnp.hstack([numerator(eta, block.sets), tail, gross])
 
 
 @kernel()
-def weigh(sets: RiskSets, risks: Risks, cells: Array, carry: Array) -> tuple[Sums, Array, Array]:
-    """The slots' sums, and the hazard of each cell: the denominator's derivative in its risk.
+def weigh(
+    block: Block, risks: Risks, cells: Array, carry: Array, back: Array
+) -> tuple[Sums, Array, Array, Array]:
+    """The slots' sums and each row's weighted expected events, given both neighbours' carries.
 
-    The last array holds the denominator, the furthest factor between a total and 1, and the
-    hazard of the incoming carry.
+    A cell's *hazard* is the derivative of the denominator in its risk, and `back` is the hazard
+    that later blocks give the outgoing carry. The third array holds the denominator, the furthest
+    factor between a total and 1, and the hazard of the incoming carry. The fourth holds the score,
+    then the outgoing carry of the columns.
     """
+    sets = block.sets
 
     def terms(cells: Array) -> tuple[Array, Sums]:
         sums = slot_sums(cells, risks, sets)
@@ -45,24 +57,14 @@ def weigh(sets: RiskSets, risks: Risks, cells: Array, carry: Array) -> tuple[Sum
     (value, sums), hazard = jax.value_and_grad(terms, has_aux=True)(with_carry(cells, carry, sets))
     total = jnp.where(sets.events > 0, sums.total, 1)
     extent = jnp.where(total > 0, jnp.maximum(total, 1 / total), jnp.inf).max()
-    return sums, hazard, jnp.stack([value, extent, hazard[0], hazard[len(sets.restart)]])
+    summary = jnp.stack([value, extent, hazard[0], hazard[len(sets.restart)]])
 
-
-@kernel()
-def leave(block: Block, risks: Risks, hazard: Array, back: Array) -> tuple[Array, Array]:
-    """Each row's weighted expected events, and the block's part of the score."""
-    sets = block.sets
     later = jnp.where(block.exits, back[:, None], 0).sum(0)
     hazard += jnp.pad(later, (0, len(hazard) - len(later)))
     (expected,) = jax.linear_transpose(lambda v: cell_sums(v, risks, sets), risks.row)(hazard)
-    return expected, (jnp.where(sets.event, sets.weight, 0) - expected) @ block.x
-
-
-@kernel()
-def tails(block: Block, risks: Risks) -> tuple[Array, Array]:
-    """The outgoing carry of the columns, and beside it that of the unsigned risks."""
-    risk = jnp.stack([jnp.where(take(exit, block.sets.cell), risks.row, 0) for exit in block.exits])
-    return jnp.stack([risk[0] @ block.x, risk[1] @ block.x]), jnp.abs(risk).sum(1)
+    leaving = jnp.where(block.leaves, risks.row, 0)
+    rows = jnp.vstack([jnp.where(sets.event, sets.weight, 0) - expected, leaving])
+    return sums, expected, summary, rows @ block.x
 
 
 def column_sums(x: Array, carry: Array, risks: Risks, sets: RiskSets) -> Sums:
@@ -94,7 +96,7 @@ def curve(
     over the events, and at worst.
     """
     x, sets = block.x, block.sets
-    within = gram(x, expected[:, None] * x)
+    within = weighted_gram(x, expected)
     information = within - between_rows(sums, column_sums(x, carry, risks, sets), sets)
     magnified = jnp.zeros(2)
     if signed:

@@ -9,10 +9,10 @@ from jax import Array
 from coxjax._core.sums import Risks, Sums
 from coxjax._design.sample import Sample
 from coxjax._engine import kernels
-from coxjax._engine.blocks import Block, Blocks, block_shape, cut_blocks, whole_block
+from coxjax._engine.blocks import Blocks, block_shape, cut_blocks, whole_block
 from coxjax._engine.columns import padded, sort_columns
 from coxjax._engine.stream import sort_rows
-from coxjax._engine.threads import each
+from coxjax._engine.threads import as_ready, relay
 from coxjax._errors import DataError
 from coxjax._typing import Floats
 
@@ -30,6 +30,15 @@ class Pass(NamedTuple):
     expected: Array
 
 
+class Carries(NamedTuple):
+    """What reaches each block from the others. Given these, blocks are independent."""
+
+    risk: Floats  # (blocks, 2)
+    gross: Floats  # (blocks, 2) the same without subtracting the rows that have left
+    columns: Floats  # (blocks, 2, columns)
+    back: Floats  # (blocks, 2) the hazard of the outgoing carry
+
+
 @dataclass(frozen=True)
 class Point:
     """The likelihood at some coefficients. `Likelihood.curve` adds the second derivatives."""
@@ -40,13 +49,23 @@ class Point:
     use_offset: bool
     extent: float  # the furthest factor between a risk set's total and 1
     blocks: Blocks
-    passes: list[Pass]
+    carries: Carries
     information: Floats | None = None
     squares: Floats | None = None  # the size of what was subtracted on its diagonal
 
-    def with_curvature_of(self, other: "Point") -> "Point":
-        """This point with the information of one that is too close to differ."""
-        return replace(self, information=other.information, squares=other.squares)
+    def replay(self, i: int) -> Pass:
+        """Evaluate one block again. That is quicker than fetching fresh memory to keep it."""
+        block, carries = self.blocks.parts[i], self.carries
+        risks, cells, _ = _enter(self.blocks, i, self.coef, self.use_offset)
+        sums, expected, _, _ = kernels.weigh(block, risks, cells, carries.risk[i], carries.back[i])
+        return Pass(risks, sums, expected)
+
+    def nudged(self, change: Floats) -> "Point":
+        """A point so close that the quadratic through this one gives it in full. Not for replay."""
+        assert self.information is not None
+        score = self.score - self.information @ change
+        loglik = self.loglik + float((self.score + score) @ change) / 2
+        return replace(self, coef=self.coef + change, loglik=loglik, score=score)
 
 
 class Likelihood:
@@ -65,7 +84,7 @@ class Likelihood:
         self._offset = sample.offset
         self._tied = (self.stream.count > 1) & (ties == "efron")
         rows = len(self.stream.row)
-        size, width = block_shape(rows, self.width)
+        size, width = block_shape(rows, len(self._tied), self.width)
         self.columns = sort_columns(sample, self.stream, -(-rows // size) * size, width)
         self._blocks = cut_blocks(self.stream, self.columns, self._tied, size)
 
@@ -81,10 +100,10 @@ class Likelihood:
 
     def at(self, coef: Floats, *, use_offset: bool = True) -> Point:
         """The log likelihood and the score."""
-        point = self._evaluate(coef, use_offset)
+        point = _evaluate(self._blocks, coef, use_offset)
         if point is None:
             self._stabilise()
-            point = self._evaluate(coef, use_offset)
+            point = _evaluate(self._blocks, coef, use_offset)
         if point is None or not np.isfinite(point.loglik):
             raise DataError(
                 "The likelihood overflows: a covariate, offset, weight or starting value is too "
@@ -96,17 +115,14 @@ class Likelihood:
         """As `at`, or None if the risks have moved so far that the step is plainly too long."""
         if self._blocks.shifted or origin.extent > kernels.RANGE**0.4:
             return self.at(coef)
-        return self._evaluate(coef, use_offset=True)
+        return _evaluate(self._blocks, coef, use_offset=True)
 
     def curve(self, point: Point) -> Point:
         """The same point with its information."""
         if point.information is not None:
             return point
         blocks, p = point.blocks, self.width
-        carries = np.zeros((len(blocks.parts), 2, self.columns.x.shape[1] + 1))
-        if len(blocks.parts) > 1:
-            carries = blocks.forward(np.array(each(_tails, blocks.parts, point.passes)))
-        total, magnified = _sum_curvature(blocks, point.passes, carries)
+        total, magnified = _curvature(point)
         trusted = magnified[0] < _MEAN_MAGNIFIED * self.events and magnified[1] < _MOST_MAGNIFIED
         if not blocks.shifted and not (trusted and np.isfinite(total).all()):
             self._stabilise()
@@ -120,51 +136,54 @@ class Likelihood:
         if not self._blocks.shifted:
             self._blocks = whole_block(self.stream, self.columns, self._tied)
 
-    def _evaluate(self, coef: Floats, use_offset: bool) -> Point | None:
-        blocks, wide = self._blocks, padded(coef, self.columns.x.shape[1])
 
-        def enter(block: Block) -> tuple[Risks, Array, Floats]:
-            risks, cells, summary = kernels.enter(
-                block, wide, np.float64(use_offset), blocks.shifted
-            )
-            return risks, cells, np.asarray(summary)
-
-        def weigh(block: Block, risks: Risks, cells: Array, carry: Floats) -> tuple:
-            sums, hazard, summary = kernels.weigh(block.sets, risks, cells, carry)
-            return sums, hazard, np.asarray(summary)
-
-        def leave(block: Block, risks: Risks, hazard: Array, back: Floats) -> tuple[Array, Floats]:
-            expected, score = kernels.leave(block, risks, hazard, back)
-            return expected, np.asarray(score)
-
-        risks, cells, summaries = zip(*each(enter, blocks.parts), strict=True)
-        entered = np.array(summaries)
-        carries = blocks.forward(entered[:, 1:])
-        sums, hazards, summaries = zip(
-            *each(weigh, blocks.parts, risks, cells, carries), strict=True
-        )
-        weighed = np.array(summaries)
-        extent = float(weighed[:, 1].max())
-        if not (np.isfinite(weighed).all() and (blocks.shifted or extent < kernels.RANGE)):
-            return None
-        backs = blocks.backward(weighed[:, 2:])
-        expected, scores = zip(*each(leave, blocks.parts, risks, hazards, backs), strict=True)
-        loglik = float((entered[:, 0] - weighed[:, 0]).sum())
-        score = np.sum(scores, axis=0)[: self.width]
-        passes = [Pass(*parts) for parts in zip(risks, sums, expected, strict=True)]
-        return Point(coef, loglik, score, use_offset, extent, blocks, passes)
+def _enter(blocks: Blocks, i: int, coef: Floats, use_offset: bool) -> tuple[Risks, Array, Array]:
+    block = blocks.parts[i]
+    wide = padded(coef, block.x.shape[1])
+    return kernels.enter(block, wide, np.float64(use_offset), blocks.shifted, blocks.signed)
 
 
-def _tails(block: Block, state: Pass) -> Floats:
-    return np.column_stack([np.asarray(part) for part in kernels.tails(block, state.risks)])
+@np.errstate(invalid="ignore", over="ignore")  # overflow shows in the totals
+def _evaluate(blocks: Blocks, coef: Floats, use_offset: bool) -> Point | None:
+    """One pass over the data, or None if the totals are out of range."""
+    Entered = tuple[Risks, Array, Floats]
+
+    def begin(i: int) -> Entered:
+        risks, cells, summary = _enter(blocks, i, coef, use_offset)
+        return risks, cells, np.asarray(summary)
+
+    def hand_on(i: int, entered: Entered, carry: Floats) -> Floats:
+        return blocks.carry_on(i, entered[2][1:3], carry)
+
+    def finish(i: int, entered: Entered, carry: Floats) -> tuple[Floats, ...]:
+        # Later blocks are not known yet. Their hazard acts through the carry, and is added below.
+        *_, summary, products = kernels.weigh(blocks.parts[i], *entered[:2], carry, np.zeros(2))
+        return carry, entered[2], np.asarray(summary), np.asarray(products)
+
+    results = relay(range(len(blocks.parts)), np.zeros(2), begin, hand_on, finish)
+    risk, entered, weighed, products = map(np.array, zip(*results, strict=True))
+    extent = float(weighed[:, 1].max())
+    if not (np.isfinite(weighed).all() and (blocks.shifted or extent < kernels.RANGE)):
+        return None
+    back, tails = blocks.backward(weighed[:, 2:]), products[:, 1:]
+    score = (products[:, 0] - np.einsum("bc,bcp->bp", back, tails)).sum(0)[: len(coef)]
+    loglik = float((entered[:, 0] - weighed[:, 0]).sum())
+    carries = Carries(risk, blocks.forward(entered[:, 3:]), blocks.forward(tails), back)
+    return Point(coef, loglik, score, use_offset, extent, blocks, carries)
 
 
-def _sum_curvature(blocks: Blocks, passes: list[Pass], carries: Floats) -> tuple[Floats, Floats]:
-    def curve(block: Block, state: Pass, carry: Floats) -> tuple[Floats, Floats]:
-        part, magnified = kernels.curve(block, *state, carry[:, :-1], carry[:, -1], blocks.signed)
+@np.errstate(invalid="ignore", over="ignore")
+def _curvature(point: Point) -> tuple[Floats, Floats]:
+    """The sums over the blocks of what `kernels.curve` gives."""
+    blocks, carries = point.blocks, point.carries
+
+    def curve(i: int) -> tuple[Floats, Floats]:
+        carried = carries.columns[i], carries.gross[i]
+        part, magnified = kernels.curve(blocks.parts[i], *point.replay(i), *carried, blocks.signed)
         return np.asarray(part), np.asarray(magnified)
 
-    parts, magnified = zip(*each(curve, blocks.parts, passes, carries), strict=True)
-    with np.errstate(invalid="ignore", over="ignore"):
-        total = sum(parts[1:], parts[0])
-    return total, np.array([np.sum(magnified, axis=0)[0], np.max(magnified, axis=0)[1]])
+    total, magnified = np.zeros(()), np.zeros(2)
+    for part, (mean, most) in as_ready(curve, range(len(blocks.parts))):
+        total = total + part
+        magnified = np.array([magnified[0] + mean, np.maximum(magnified[1], most)])
+    return total, magnified

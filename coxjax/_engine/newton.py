@@ -32,7 +32,8 @@ class Outcome(NamedTuple):
 class Metric:
     """Coordinates over the free columns in which the reference information is the identity."""
 
-    def __init__(self, reference: Floats, free: Bools) -> None:
+    def __init__(self, reference: Floats, free: Bools, reach: Floats | None = None) -> None:
+        self.reach = reach
         self.scale = np.sqrt(np.where(free, np.diag(reference), 0))
         unit = self.scale[free]
         root = np.linalg.cholesky(reference[np.ix_(free, free)] / np.outer(unit, unit))
@@ -49,6 +50,10 @@ class Metric:
             floor = _EPS * max(8 * len(matrix) * values[-1], _EPS)
             matrix = (vectors * np.maximum(np.abs(values), floor)) @ vectors.T
         return matrix
+
+    def negligible(self, step: Floats) -> bool:
+        """Whether the step is known to change the risks too little to alter the information."""
+        return self.reach is not None and np.abs(self.basis @ step * self.reach).max() < 3e-7
 
     def moving(self, step: Floats, decrement: float) -> Bools:
         """The coefficients that a step moves far, although it gains almost nothing."""
@@ -136,12 +141,14 @@ def _approach(search: _Search, max_iter: int, on_step: Callable[[float], None]) 
         gradient = search.point.score @ basis
         step = np.linalg.solve(curvature, gradient)
         decrements.append(float(gradient @ step))
-        if decrements[-1] < 0.2 * _TOLERANCE * unit or decrements[-1] > decrements[-4] / 30:
+        near = decrements[-1] < 0.2 * _TOLERANCE * unit or search.metric.negligible(1.3 * step)
+        if near or decrements[-1] > decrements[-4] / 30:
             return iteration
         fraction = search.advance(basis @ step)
         if not fraction:
             return iteration
-        curvature = _updated(curvature, fraction * step, gradient - search.point.score @ basis)
+        step, fall = fraction * step, gradient - search.point.score @ basis
+        curvature = _updated(curvature, step, fall)
         on_step(search.point.loglik)
     return max_iter
 
@@ -157,7 +164,6 @@ def newton(
 ) -> Outcome:
     """Maximise from `start`. Every verdict rests on the exact information."""
     search, unit = _Search(likelihood, metric, start), likelihood.unit
-    del start  # a point holds several values for each row
     nothing = np.zeros(likelihood.width, bool)
     iteration = _approach(search, max_iter // 2, on_step) if few_hessians else 0
     previous, gain = None, np.inf
@@ -170,12 +176,12 @@ def newton(
         flat = decrement < _TOLERANCE * unit
         blind = size > 1e5 * decrement and search.unresolved(step, decrement)
 
-        if flat and not blind and size <= max(1e3 * decrement, _TOLERANCE * unit):
+        settled = flat and size <= max(1e3 * decrement, _TOLERANCE * unit)
+        if not blind and (settled or metric.negligible(step)):
             if iteration < max_iter and decrement > 1e-22 * unit:
-                # Under 1e-6 standard errors: the information does not change to that accuracy.
-                end = likelihood.at(point.coef + metric.basis @ step)
-                point = end.with_curvature_of(point) if few_hessians else likelihood.curve(end)
-                iteration += 1
+                change = metric.basis @ step
+                end = point.nudged(change) if few_hessians else likelihood.at(point.coef + change)
+                point, iteration = likelihood.curve(end), iteration + 1
             return Outcome(point, iteration, max_iter > 0, nothing)
 
         steady = previous is not None and size > 0.25 * (previous @ previous)

@@ -1,12 +1,22 @@
 """Which columns the data can tell apart, and a quick stand-in for their information."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from coxjax._engine.likelihood import Likelihood
-from coxjax._typing import Bools, Floats
+from coxjax._engine.stream import Stream
+from coxjax._typing import Bools, Floats, Ints
 
 _ROUNDING = 1e3 * float(np.finfo(np.float64).eps)
 _RUN = 32  # neighbouring rows sampled together, so that they share a stratum
+
+
+class Sketch(NamedTuple):
+    """What a sample of the rows tells about all of them."""
+
+    information: Floats
+    reach: Floats  # the furthest that each column lies from its centre
 
 
 def _clearly_independent(information: Floats, squares: Floats) -> bool:
@@ -41,29 +51,42 @@ def redundant_columns(information: Floats, squares: Floats) -> Bools:
     return redundant
 
 
-def sampled_information(likelihood: Likelihood) -> Floats | None:
-    """The number of events times the covariance, within strata, of a few thousand rows.
+def _share_shown(stream: Stream, rows: Ints) -> float:
+    """A risk set of m rows shows only 1 - 1/m of the variance, which tells in small strata."""
+    slots = stream.slot[rows[stream.event[rows]]][::8]
+    first = np.searchsorted(stream.stratum, stream.stratum[slots]).astype(slots.dtype)
+    at_risk = np.searchsorted(stream.slot, slots, side="right") - np.searchsorted(
+        stream.slot, first
+    )
+    return max(1 - float(np.sum(1 / at_risk)) / max(len(slots), 1), 0.1)
+
+
+def sampled_information(likelihood: Likelihood) -> Sketch | None:
+    """The number of events times the covariance, within strata, of some thousands of rows.
 
     It is None if those rows do not show every column to be well determined.
     """
     stream, p = likelihood.stream, likelihood.width
-    wanted = max(8192, 50 * p)
+    wanted = max(8192, 100 * p, len(stream.row) // 32)
     starts = np.arange(0, len(stream.row) - _RUN, max(len(stream.row) * _RUN // wanted, _RUN))
     rows = (starts[:, None] + np.arange(_RUN)).ravel()
     rows = rows[stream.weight[rows] > 0]
-    stratum = stream.stratum[stream.slot[rows]]
-    begins = np.flatnonzero(np.diff(stratum, prepend=-1))
-    if len(rows) - len(begins) < 10 * p:
+    begins = np.flatnonzero(np.diff(stream.stratum[stream.slot[rows]], prepend=-1))
+    freedom = len(rows) - len(begins)
+    if freedom < 10 * p:
         return None
-    x, weight = likelihood.columns.x[rows, :p], stream.weight[rows, None]
+    x, weight = likelihood.columns.x[rows, :p], stream.weight[rows]
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-        squares = (weight * x * x).sum(0)
-        means = np.add.reduceat(weight * x, begins) / np.add.reduceat(weight, begins)
-        x -= np.repeat(means, np.diff(begins, append=len(rows)), axis=0)
-        x *= np.sqrt(weight)
+        squares, reach = np.einsum("i,ij,ij->j", weight, x, x), np.maximum(x.max(0), -x.min(0))
+        means = (
+            np.add.reduceat(weight[:, None] * x, begins) / np.add.reduceat(weight, begins)[:, None]
+        )
+        x -= means if len(means) == 1 else np.repeat(means, np.diff(begins, append=len(x)), axis=0)
+        x *= np.sqrt(weight)[:, None]
         scatter = x.T @ x
         # A column whose spread comes from a handful of the sampled rows is poorly measured.
-        rows_behind = np.diag(scatter) / (x * x).max(0)
+        rows_behind = np.diag(scatter) / np.maximum(x.max(0), -x.min(0)) ** 2
     if not (rows_behind > 8).all() or not _clearly_independent(scatter, 1e4 * squares):
         return None
-    return scatter * likelihood.events / (weight.mean() * (len(rows) - len(begins)))
+    scale = likelihood.events * _share_shown(stream, rows) / (weight.mean() * freedom)
+    return Sketch(scatter * scale, reach)

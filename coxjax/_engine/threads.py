@@ -1,23 +1,26 @@
 """Running work on every core, in float64, without touching JAX's global configuration."""
 
 import os
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
 from typing import Any, TypeVar
 
 import jax
 
 T = TypeVar("T")
+J = TypeVar("J")
+S = TypeVar("S")
+C = TypeVar("C")
 
 _MOST_THREADS = 16  # beyond this, threads only queue for the interpreter
 
 
 @cache
 def thread_count() -> int:
-    """The number of cores that this process may use."""
+    """One more than the cores that this process may use, as a thread often waits on a call."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, _MOST_THREADS)
+    return min((cores or 1) + 1, _MOST_THREADS)
 
 
 @cache
@@ -26,18 +29,49 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(thread_count(), thread_name_prefix="coxjax")
 
 
-def each(work: Callable[..., T], *arguments: Iterable[Any]) -> list[T]:
-    """`map`, across threads. `work` must not call `each`."""
+def as_ready(work: Callable[..., T], *arguments: Iterable[Any]) -> Iterator[T]:
+    """`map`, across threads. Jobs begin, and results come, in order. Calls cannot be nested."""
     jobs = list(zip(*arguments, strict=True))
     device = jax.config.values["jax_default_device"]
 
-    def run(part: list[tuple[Any, ...]]) -> list[T]:
+    def run(job: tuple[Any, ...]) -> T:
         # Both settings are local to a thread.
         with jax.enable_x64(True), jax.default_device(device):
-            return [work(*job) for job in part]
+            return work(*job)
 
-    if len(jobs) < 2 or thread_count() == 1:
-        return run(jobs)
-    size = min(max(len(jobs) // (8 * thread_count()), 1), 8)  # short, so an interrupt is prompt
-    parts = (jobs[i : i + size] for i in range(0, len(jobs), size))
-    return [result for part in _pool(os.getpid()).map(run, parts) for result in part]
+    return map(run, jobs) if len(jobs) < 2 else _pool(os.getpid()).map(run, jobs)
+
+
+def each(work: Callable[..., T], *arguments: Iterable[Any]) -> list[T]:
+    """All the results of `as_ready`."""
+    return list(as_ready(work, *arguments))
+
+
+def relay(
+    jobs: Sequence[J],
+    start: C,
+    begin: Callable[[J], S],
+    hand_on: Callable[[J, S, C], C],
+    finish: Callable[[J, S, C], T],
+) -> list[T]:
+    """Run jobs side by side, although each must hand a value to the next half way through.
+
+    A job calls `begin`, waits for the value from the job before, passes `hand_on` of it to the
+    job after, and calls `finish`. Only the jobs under way hold any state.
+    """
+    values: list[Future[C]] = [Future() for _ in range(len(jobs) + 1)]
+    values[0].set_result(start)
+
+    def run(job: J, mine: Future[C], onward: Future[C]) -> T:
+        try:
+            state = begin(job)
+            onward.set_result(hand_on(job, state, mine.result()))
+        finally:
+            onward.cancel()  # if this job failed, the next must not wait for ever
+        return finish(job, state, mine.result())
+
+    try:
+        return each(run, jobs, values[:-1], values[1:])
+    finally:
+        for value in values:
+            value.cancel()

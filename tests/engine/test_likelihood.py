@@ -28,7 +28,7 @@ def check(model, data, coef=COEF, rtol=1e-10):
 @pytest.mark.parametrize("features", MIXES, ids="-".join)
 @pytest.mark.parametrize("seed", range(4))
 def test_ties_and_strata_may_cross_any_block_edge(monkeypatch, seed, features, ties):
-    monkeypatch.setattr(likelihood, "block_shape", lambda rows, columns: (8, 3))
+    monkeypatch.setattr(likelihood, "block_shape", lambda *sizes: (8, 3))
     data = oracle.awkward(seed, *features, n=40 + 50 * seed)
     point = check(build(data, ties), data)
     assert len(point.blocks.parts) > 3
@@ -54,7 +54,7 @@ def test_risks_beyond_the_range_of_exp(features):
 @pytest.mark.parametrize("size", [8, 256])
 @pytest.mark.parametrize("offset", [5, 15, 20, 30, 50])
 def test_a_huge_risk_that_leaves_does_not_spoil_earlier_times(monkeypatch, offset, size):
-    monkeypatch.setattr(likelihood, "block_shape", lambda rows, columns: (size, 3))
+    monkeypatch.setattr(likelihood, "block_shape", lambda *sizes: (size, 3))
     data = oracle.awkward(3, "start")
     data["offset"] = offset * (np.arange(60) == np.argmax(data["start"]))
     check(build(data), data, rtol=1e-8)
