@@ -17,11 +17,11 @@ def positive_total(sums: Sums, sets: RiskSets) -> Array:
 
 
 def _share(total: Array, dying: Array, sets: RiskSets) -> Array:
-    return jnp.where(sets.count > 1, dying / take(total, sets.tied), 0)
+    return jnp.where(sets.deaths > 1, dying / take(total, sets.tied), 0)
 
 
 def _correction(share: Array, sets: RiskSets) -> Array:
-    return (take(sets.events, sets.tied) * efron(share, sets.count)).sum()
+    return (take(sets.events, sets.tied) * efron(share, sets.deaths)).sum()
 
 
 def numerator(eta: Array, sets: RiskSets) -> Array:
@@ -79,6 +79,6 @@ def between_rows(sums: Sums, moments: Sums, sets: RiskSets) -> Array:
     tied_mean = take(mean, sets.tied)
     # The derivative of the share; it is a ratio, which gives the cross term below.
     change = moments.dying / take(total, sets.tied)[:, None] - share[:, None] * tied_mean
-    change = jnp.where(sets.count[:, None] > 1, change, 0)
+    change = jnp.where(sets.deaths[:, None] > 1, change, 0)
     tied = gram(change, 2 * slope[:, None] * tied_mean - bend[:, None] * change)
     return weighted_gram(mean, sets.events) + tied

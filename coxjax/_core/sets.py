@@ -21,7 +21,7 @@ class RiskSets(NamedTuple):
     restart: Array  # (k,) bool: no row is at risk both here and in the slot before
     events: Array  # (k,) the weight of each slot's events
     tied: Array  # (t,) the slot that each extra cell belongs to
-    count: Array  # (t,) the number of events there; at most 1 where no correction is due
+    deaths: Array  # (t,) the number of events there; at most 1 where no correction is due
     spans: Array | None = None  # (2, n): `interval_spans`, for rows that leave the risk set
 
 

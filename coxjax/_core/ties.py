@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+TIES = ("efron", "breslow")
+
 _EXPLICIT = 6  # last terms taken one by one; the rest are then smooth enough for the series
 _STIRLING = (1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
 

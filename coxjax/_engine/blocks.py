@@ -4,16 +4,16 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from coxjax._core.sets import RiskSets, interval_spans
 from coxjax._engine.columns import Columns, aligned_zeros, padded
+from coxjax._engine.shapes import SMALL, Shape, bucket, whole_shape
 from coxjax._engine.stream import Stream
 from coxjax._engine.threads import each
 from coxjax._typing import Bools, Floats, Ints
-
-_SMALL = 4096  # rows; up to here compiling costs far more than any padding
 
 
 class Block(NamedTuple):
@@ -61,43 +61,22 @@ class Blocks:
         return carries
 
 
-def _bucket(size: int, least: int, steps: int = 1) -> int:
-    """Round up to one of `steps` sizes between each power of two and the next."""
-    unit = max((1 << (max(size, least) - 1).bit_length()) // (2 * steps), 1)
-    return -(-max(size, least) // unit) * unit
-
-
-def block_shape(rows: int, slots: int, columns: int) -> tuple[int, int]:
-    """The rows and columns of each block. Small problems are padded to a few shapes."""
-    if rows <= _SMALL:
-        size = next(size for size in (256, 1024, _SMALL) if rows <= size)
-        return size, _bucket(columns, 8, 1 if columns <= 32 else 4)
-    # Long blocks spread the cost of a call. But there must be several, to keep the cores busy, and
-    # their scratch space must be small enough for the allocator to keep between calls.
-    scratch = columns * (1 + 2 * slots / rows)
-    sizes = (size for size in (65536, 32768, 8192) if rows > 5 * size and size * scratch <= 2**21)
-    return next(sizes, _SMALL), max(columns, 1)
-
-
 def _cut(
-    stream: Stream, columns: Columns, tied: Bools, weight: Floats, size: int, whole: bool
+    stream: Stream, columns: Columns, tied: Bools, weight: Floats, shape: Shape, whole: bool
 ) -> Blocks:
-    rows = len(stream.slot)
-    starts = np.arange(0, rows, size)
-    first, last = stream.slot[starts], stream.slot[np.minimum(starts + size, rows) - 1]
+    size, slots, _, starts = shape
+    ends = np.append(starts[1:], len(stream.slot))
+    first, last = stream.slot[starts], stream.slot[ends - 1]
     is_open = np.append(last[:-1] == first[1:], False)
     goes_on = np.append(is_open[:-1] | ~stream.restart[first[1:]], False)
     tied_slots = np.flatnonzero(tied)
     tied_from = np.searchsorted(tied_slots, first)
     tied_to = np.searchsorted(tied_slots, last, side="right")
-    slots = ties = size
-    if rows > _SMALL:
-        slots = _bucket(int((last - first).max()) + 1, 256, 2)
-        ties = _bucket(int((tied_to - tied_from).max()), 256)
+    ties = slots if len(weight) <= SMALL else bucket(int((tied_to - tied_from).max()), 256)
     transfer = np.zeros((len(starts), 2, 2))
 
     def build(i: int) -> Block:
-        here, own = slice(starts[i], starts[i] + size), slice(first[i], last[i] + 1)
+        here, own = slice(starts[i], ends[i]), slice(first[i], last[i] + 1)
         own_tied = tied_slots[tied_from[i] : tied_to[i]]
         local_tied = padded(own_tied - first[i], ties, np.int32)
         slot, event = stream.slot[here] - first[i], stream.event[here]
@@ -107,7 +86,7 @@ def _cut(
             dying_cell[local_tied[: len(own_tied)]] = slots + np.arange(len(own_tied))
             cell = slot + event * (dying_cell.take(slot) - slot)
         restart, events = padded(stream.restart[own], slots), padded(stream.events[own], slots)
-        count = padded(stream.count[own_tied], ties)
+        count = padded(stream.deaths[own_tied], ties)
         restart[0] &= not is_open[i - 1]
 
         exits = aligned_zeros((2, slots + ties), np.bool_)
@@ -124,26 +103,34 @@ def _cut(
         if whole and stream.last is not None:
             until = np.maximum(stream.last.take(stream.row, mode="wrap"), slot)
             spans = interval_spans(
-                *jax.device_put((padded(slot, size), padded(until, size))), slots
+                jnp.array(padded(slot, size)), jnp.array(padded(until, size)), slots
             )
-        row_parts = padded(cell, size, np.int32), padded(weight[here], size), padded(event, size)
-        sets = (*row_parts, restart, events, local_tied, count)
-        x, offset = columns.x[here], columns.offset[here]
-        leaves = exits.take(
-            row_parts[0], axis=1, out=aligned_zeros((2, size), np.bool_), mode="clip"
+        cell = padded(cell, size, np.int32)
+        leaves = exits.take(cell, axis=1, out=aligned_zeros((2, size), np.bool_), mode="clip")
+        sets = (
+            cell,
+            padded(weight[here], size),
+            padded(event, size),
+            restart,
+            events,
+            local_tied,
+            count,
         )
-        block = Block(x, offset, RiskSets(*sets, spans), exits, leaves)
-        return jax.device_put(block, may_alias=True)
+        window = slice(starts[i], starts[i] + size)  # rows past the block's end have weight 0
+        arrays = columns.x[window], columns.offset[window], sets, exits, leaves
+        x, offset, on_device, *carries = jax.device_put(arrays, may_alias=True)
+        return Block(x, offset, RiskSets(*on_device)._replace(spans=spans), *carries)
 
     parts = each(build, range(len(starts)))
     return Blocks(parts, transfer, first, whole, stream.last is not None and not whole)
 
 
-def cut_blocks(stream: Stream, columns: Columns, tied: Bools, size: int) -> Blocks:
-    """Blocks of `size` rows, whose sums share one scale and subtract the rows that leave."""
-    return _cut(stream, columns, tied, stream.weight, size, whole=False)
+def cut_blocks(stream: Stream, columns: Columns, tied: Bools, shape: Shape) -> Blocks:
+    """Blocks whose sums share one scale and subtract the rows that leave."""
+    return _cut(stream, columns, tied, stream.weight, shape, whole=False)
 
 
 def whole_block(stream: Stream, columns: Columns, tied: Bools) -> Blocks:
     """One block whose sums have their own scales and subtract nothing: slower, but always right."""
-    return _cut(stream, columns, tied, np.maximum(stream.weight, 0), len(columns.x), whole=True)
+    shape = whole_shape(stream.slot, *columns.x.shape)
+    return _cut(stream, columns, tied, np.maximum(stream.weight, 0), shape, whole=True)

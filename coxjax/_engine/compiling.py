@@ -2,11 +2,10 @@
 
 from collections.abc import Callable
 from functools import cache, wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, TypeVar
 
 import jax
 
-P = ParamSpec("P")
 T = TypeVar("T")
 
 # On a CPU these halve the time to compile the kernels, which then run a little faster: each block
@@ -26,26 +25,26 @@ def _options(small: bool) -> dict[str, Any] | None:
     """None on an accelerator, or if this version of XLA lacks one of the options."""
     if jax.default_backend() != "cpu":
         return None
-    options = _QUICK | _UNOPTIMISED if small else _QUICK
+    options: dict[str, Any] = _QUICK | _UNOPTIMISED if small else _QUICK
     try:
-        jax.jit(lambda x: x).lower(False).compile(dict(options))
+        jax.jit(lambda x: x).lower(False).compile(options)
     except jax.errors.JaxRuntimeError:
         return None
-    return dict(options)
+    return options
 
 
-def kernel(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
+def kernel(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """Compile a function that is only ever called from the host, with these static arguments."""
 
-    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+    def decorate(function: Callable[..., T]) -> Callable[..., T]:
         @cache
         def compiled(small: bool) -> Callable[..., T]:
             return jax.jit(function, static_argnames=static, compiler_options=_options(small))
 
         @wraps(function)
-        def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        def call(*args: Any) -> T:
             small = all(getattr(leaf, "size", 0) <= _SMALL for leaf in jax.tree.leaves(args))
-            return compiled(small)(*args, **kwargs)
+            return compiled(small)(*args)
 
         return call
 

@@ -8,6 +8,7 @@ from coxjax._engine.estimate import Estimate
 from coxjax._engine.likelihood import Likelihood
 from coxjax._engine.newton import Metric, newton
 from coxjax._engine.rank import Sketch, redundant_columns, sampled_information
+from coxjax._engine.shapes import SMALL
 from coxjax._typing import Floats
 
 _LARGE = 2e5  # rows times columns; from here an information matrix costs several gradients
@@ -25,7 +26,7 @@ def maximise(
     init = np.zeros(likelihood.width) if init is None else init
     on_step = on_step or (lambda loglik: None)
     rows = len(likelihood.stream.row)
-    large = rows > 4096 and rows * likelihood.width >= _LARGE and max_iter >= _MANY_ITERATIONS
+    large = rows > SMALL and rows * likelihood.width >= _LARGE and max_iter >= _MANY_ITERATIONS
     reference = sampled_information(likelihood) if large else None
     if reference is not None:
         estimate = _search(likelihood, init, reference, max_iter, large, on_step)

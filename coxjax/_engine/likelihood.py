@@ -9,14 +9,13 @@ from jax import Array
 from coxjax._core.sums import Risks, Sums
 from coxjax._design.sample import Sample
 from coxjax._engine import kernels
-from coxjax._engine.blocks import Blocks, block_shape, cut_blocks, whole_block
+from coxjax._engine.blocks import Blocks, cut_blocks, whole_block
 from coxjax._engine.columns import padded, sort_columns
+from coxjax._engine.shapes import block_shape
 from coxjax._engine.stream import sort_rows
 from coxjax._engine.threads import as_ready, relay
 from coxjax._errors import DataError
 from coxjax._typing import Floats
-
-TIES = ("efron", "breslow")
 
 # Subtracting the rows that leave may magnify rounding this much, on average and at any one event.
 _MEAN_MAGNIFIED, _MOST_MAGNIFIED = 1e5, 1e9
@@ -80,13 +79,13 @@ class Likelihood:
         self.width = sample.x.shape[1]
         self.stream = sort_rows(sample)
         self.events = float(self.stream.events.sum())
-        self.unit = self.events / float(self.stream.count.sum())  # the mean weight of an event
+        self.unit = self.events / float(self.stream.deaths.sum())  # the mean weight of an event
         self._offset = sample.offset
-        self._tied = (self.stream.count > 1) & (ties == "efron")
-        rows = len(self.stream.row)
-        size, width = block_shape(rows, len(self._tied), self.width)
-        self.columns = sort_columns(sample, self.stream, -(-rows // size) * size, width)
-        self._blocks = cut_blocks(self.stream, self.columns, self._tied, size)
+        self._tied = (self.stream.deaths > 1) & (ties == "efron")
+        shape = block_shape(self.stream.slot, self.width)
+        length = shape.starts[-1] + shape.rows
+        self.columns = sort_columns(sample, self.stream, length, shape.columns)
+        self._blocks = cut_blocks(self.stream, self.columns, self._tied, shape)
 
     @property
     def has_offset(self) -> bool:
@@ -160,7 +159,8 @@ def _evaluate(blocks: Blocks, coef: Floats, use_offset: bool) -> Point | None:
         *_, summary, products = kernels.weigh(blocks.parts[i], *entered[:2], carry, np.zeros(2))
         return carry, entered[2], np.asarray(summary), np.asarray(products)
 
-    results = relay(range(len(blocks.parts)), np.zeros(2), begin, hand_on, finish)
+    nothing: Floats = np.zeros(2)
+    results = relay(range(len(blocks.parts)), nothing, begin, hand_on, finish)
     risk, entered, weighed, products = map(np.array, zip(*results, strict=True))
     extent = float(weighed[:, 1].max())
     if not (np.isfinite(weighed).all() and (blocks.shifted or extent < kernels.RANGE)):

@@ -27,7 +27,7 @@ class Stream:
     stratum: Ints
     restart: Bools
     events: Floats  # their weight
-    count: Floats  # their number
+    deaths: Floats  # their number
 
 
 def _refuse_empty_intervals(sample: Sample, empty: Bools) -> None:
@@ -40,27 +40,27 @@ def _refuse_empty_intervals(sample: Sample, empty: Bools) -> None:
 
 
 def _with_entries(
-    sample: Sample, order: Ordering, slot: Ints, slots: int
+    sample: Sample, order: Ordering, slot: Ints, ends: Ints
 ) -> tuple[Bools, Bools, Bools, Ints]:
     """Which positions are needed, which are in some risk set, the restarts and the last slots."""
     n = len(sample.stop)
     assert sample.start is not None
-    close = sample.stop - sample.start < 1e-6 * max(np.abs(order.time).max(), 1e-300)
-    if close.any():
-        time = np.empty(2 * n)
-        time[order.row] = order.time
-        _refuse_empty_intervals(sample, time[:n] == time[n:])
     by_row = np.empty(2 * n, slot.dtype)
     by_row[order.row] = slot
     first, after = by_row[:n], by_row[n:]
     covers = after > first
+    near = 1e-9 * max(order.time.max(), -order.time.min())
+    if (sample.stop - sample.start).min() <= near or (sample.event > covers).any():
+        time = np.empty(2 * n)
+        time[order.row] = order.time
+        _refuse_empty_intervals(sample, time[:n] == time[n:])
+    at_risk, leaves = np.tile(covers, 2).take(order.row), order.row >= n
     # Starting afresh whenever the risk set empties spares those subtractions and their rounding.
-    joining = np.bincount((first + 1) * covers, minlength=slots + 1)
-    leaving = np.bincount(after * covers, minlength=slots + 1)
-    restart = np.cumsum(joining - leaving) == 0
-    at_risk = np.tile(covers, 2).take(order.row)
-    needed = (order.row < n) | (at_risk & ~restart.take(slot))
-    return needed, at_risk, restart[:slots], after - 1
+    joined, left = (
+        np.cumsum(at_risk & kind, dtype=slot.dtype).take(ends) for kind in (~leaves, leaves)
+    )
+    restart = np.concatenate([[True], left[1:] == joined[:-1], [True]])
+    return ~leaves | (at_risk & ~restart.take(slot)), at_risk, restart[:-1], after - 1
 
 
 def sort_rows(sample: Sample) -> Stream:
@@ -76,7 +76,7 @@ def sort_rows(sample: Sample) -> Stream:
     row, event = order.row, event.take(order.row)
 
     # A slot ends with the last position of a time that has an event.
-    index = np.int32 if len(row) < 2**31 else np.int64
+    index: type[np.signedinteger] = np.int32 if len(row) < 2**31 else np.int64
     events_so_far = np.cumsum(event, dtype=index)
     ends = np.flatnonzero(np.append(order.new_time[1:], True))
     count = np.diff(events_so_far.take(ends), prepend=0)
@@ -85,8 +85,8 @@ def sort_rows(sample: Sample) -> Stream:
     slots = len(ends)
     begins = np.zeros(len(row) + 1, index)
     begins[ends + 1] = 1
-    slot = np.cumsum(begins[:-1], dtype=index)
-    stratum = np.zeros(slots, np.int8) if order.stratum is None else order.stratum.take(ends)
+    slot: Ints = np.cumsum(begins[:-1], dtype=index)
+    stratum: Ints = np.zeros(slots, np.int8) if order.stratum is None else order.stratum.take(ends)
 
     last = None
     if sample.start is None:
@@ -96,10 +96,9 @@ def sort_rows(sample: Sample) -> Stream:
             at_risk &= stratum.take(slot, mode="clip") == order.stratum
         weight = at_risk.astype(np.float64)
     else:
-        needed, at_risk, restart, last = _with_entries(sample, order, slot, slots)
+        needed, at_risk, restart, last = _with_entries(sample, order, slot, ends)
         if not needed.all():
-            keep = np.flatnonzero(needed)
-            row, slot, event, at_risk = (a.take(keep) for a in (row, slot, event, at_risk))
+            row, slot, event, at_risk = row[needed], slot[needed], event[needed], at_risk[needed]
         weight = (at_risk * (1 - 2 * (row >= n).view(np.int8))).astype(np.float64)
         last = last if len(row) > n else None
     np.minimum(slot, slots - 1, out=slot)

@@ -34,7 +34,9 @@ def test_an_offset_that_a_coefficient_must_undo(shift):
     data = oracle.awkward(1)
     estimate = fit(data | {"offset": shift * data["x"][:, 1]})
     assert estimate.converged
-    np.testing.assert_allclose(estimate.coef + [0, shift, 0], oracle.maximise(**data), rtol=1e-7)
+    np.testing.assert_allclose(
+        np.add(estimate.coef, [0, shift, 0]), oracle.maximise(**data), rtol=1e-7
+    )
 
 
 @pytest.mark.parametrize("outlier", [1e4, 1e8])

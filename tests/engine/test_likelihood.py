@@ -6,6 +6,7 @@ from coxjax._core.likelihood import loglik
 from coxjax._design import from_arrays
 from coxjax._engine import Likelihood, likelihood
 from coxjax._engine.blocks import whole_block
+from coxjax._engine.shapes import Shape
 from tests import oracle
 
 COEF = np.array([0.4, -0.7, 0.2])
@@ -14,6 +15,15 @@ MIXES = [(), ("strata",), ("start",), ("weights", "frequencies"), oracle.FEATURE
 
 def build(data, ties="efron"):
     return Likelihood(from_arrays(**data).sample, ties)
+
+
+def use_blocks(monkeypatch, size):
+    """Blocks of `size` rows, each with a place to spare."""
+
+    def shape(slot, columns):
+        return Shape(size, size, columns, np.arange(0, len(slot), size - 1))
+
+    monkeypatch.setattr(likelihood, "block_shape", shape)
 
 
 def check(model, data, coef=COEF, rtol=1e-10):
@@ -28,7 +38,7 @@ def check(model, data, coef=COEF, rtol=1e-10):
 @pytest.mark.parametrize("features", MIXES, ids="-".join)
 @pytest.mark.parametrize("seed", range(4))
 def test_ties_and_strata_may_cross_any_block_edge(monkeypatch, seed, features, ties):
-    monkeypatch.setattr(likelihood, "block_shape", lambda *sizes: (8, 3))
+    use_blocks(monkeypatch, 8)
     data = oracle.awkward(seed, *features, n=40 + 50 * seed)
     point = check(build(data, ties), data)
     assert len(point.blocks.parts) > 3
@@ -38,7 +48,7 @@ def test_ties_and_strata_may_cross_any_block_edge(monkeypatch, seed, features, t
 def test_the_information_is_the_hessian_of_the_plain_likelihood(features):
     data = oracle.awkward(1, *features)
     model = build(data)
-    (block,) = whole_block(model.stream, model.columns, model.stream.count > 1).parts
+    (block,) = whole_block(model.stream, model.columns, model.stream.deaths > 1).parts
     with jax.enable_x64(True):
         hessian = jax.hessian(lambda b: loglik(block.x[:, :3] @ b + block.offset, block.sets))(COEF)
     np.testing.assert_allclose(check(model, data).information, -np.array(hessian), rtol=1e-10)
@@ -54,7 +64,7 @@ def test_risks_beyond_the_range_of_exp(features):
 @pytest.mark.parametrize("size", [8, 256])
 @pytest.mark.parametrize("offset", [5, 15, 20, 30, 50])
 def test_a_huge_risk_that_leaves_does_not_spoil_earlier_times(monkeypatch, offset, size):
-    monkeypatch.setattr(likelihood, "block_shape", lambda *sizes: (size, 3))
+    use_blocks(monkeypatch, size)
     data = oracle.awkward(3, "start")
     data["offset"] = offset * (np.arange(60) == np.argmax(data["start"]))
     check(build(data), data, rtol=1e-8)

@@ -1,0 +1,63 @@
+"""Choosing the shape of the blocks, and where each begins."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from coxjax._typing import Ints
+
+SMALL = 4096  # rows; up to here compiling costs far more than any padding
+_ALIGNED = 8  # rows; blocks that begin at a multiple of this can be read in place
+_SLOT_COST = 1.5  # the time that a slot takes, in rows
+
+
+class Shape(NamedTuple):
+    """The padded size of every block."""
+
+    rows: int
+    slots: int
+    columns: int
+    starts: Ints  # each block's first position in the stream
+
+
+def bucket(size: int, least: int, steps: int = 1) -> int:
+    """Round up to one of `steps` sizes between each power of two and the next."""
+    unit = max((1 << (max(size, least) - 1).bit_length()) // (2 * steps), 1)
+    return -(-max(size, least) // unit) * unit
+
+
+def _starts(slot: Ints, rows: int, slots: int) -> Ints:
+    """A block ends when it has no room for another row, or for another slot."""
+    starts = [0]
+    while True:
+        full = int(slot.searchsorted(slot.dtype.type(slot[starts[-1]] + slots)))
+        end = min(starts[-1] + rows, full)
+        if end >= len(slot):
+            return np.array(starts)
+        starts.append(end - end % _ALIGNED)
+
+
+def block_shape(slot: Ints, columns: int) -> Shape:
+    """The quickest of a few shapes for a stream with these slots."""
+    length = len(slot)
+    if length <= SMALL:
+        rows = next(rows for rows in (256, 1024, SMALL) if length <= rows)
+        return Shape(rows, rows, bucket(columns, 8, 1 if columns <= 32 else 4), np.zeros(1, int))
+    # Long blocks spread the cost of a call. But there must be several, to keep the cores busy, and
+    # their scratch space must be small enough for the allocator to keep between calls.
+    scratch = columns * (1 + 3 * int(slot[-1]) / length)
+    sizes = (rows for rows in (65536, 32768, 8192) if length > 5 * rows and rows * scratch <= 2**21)
+    rows = next(sizes, SMALL)
+    rooms = (rows * sixteenths // 16 for sixteenths in (1, 2, 4, 6, 8, 12, 16))
+    shapes = (
+        Shape(rows, slots, max(columns, 1), _starts(slot, rows, slots))
+        for slots in rooms
+        if slots > int(slot[-1]) * rows // length // 2
+    )
+    return min(shapes, key=lambda shape: len(shape.starts) * (rows + _SLOT_COST * shape.slots))
+
+
+def whole_shape(slot: Ints, rows: int, columns: int) -> Shape:
+    """The shape of one block that holds everything."""
+    slots = rows if rows <= SMALL else bucket(int(slot[-1]) + 1, 256, 2)
+    return Shape(rows, slots, columns, np.zeros(1, int))
