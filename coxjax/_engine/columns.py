@@ -10,6 +10,7 @@ from coxjax._engine.threads import each
 from coxjax._typing import Floats, Ints
 
 _ALIGNMENT = 64  # bytes; a CPU device reads memory aligned to this without copying it
+_FOLD = 64
 _CHUNK = 2**17  # values read at a time, so that they stay in cache
 
 
@@ -19,7 +20,8 @@ class Columns:
 
     x: Floats
     offset: Floats
-    centre: Floats  # what was subtracted from each column of x
+    centres: Floats  # what was subtracted from x: one row for all the strata, or one for each
+    reach: Floats  # no value in a column of x is larger
     position: Ints  # of each of the sample's rows
 
 
@@ -51,6 +53,36 @@ def _centre(x: Matrix) -> Floats:
     return _middle(np.concatenate([x.rows(lo, lo + run) for lo in starts]))
 
 
+def _largest(chunk: Floats) -> Floats:
+    """The largest magnitude in each column, leaving `chunk` spoilt."""
+    np.abs(chunk, out=chunk)
+    if len(chunk) % _FOLD == 0:  # NumPy is slow to reduce over short rows
+        chunk = chunk.reshape(-1, _FOLD * chunk.shape[1]).max(0).reshape(_FOLD, -1)
+    return chunk.max(0)
+
+
+def _centre_within_strata(x: Floats, stratum: Ints, reach: Floats) -> Floats:
+    """Centre, in place, the columns that vary far more between strata than within them.
+
+    Only the variation within strata tells, and it would be lost when such a column is squared.
+    Variation as small as the column's own rounding is not real, and is left to be lost.
+    """
+    pairs = np.arange(0, len(stratum) - 1, max(len(stratum) // 4096, 1))
+    pairs = pairs[stratum[pairs] == stratum[pairs + 1]]
+    spread = np.abs(x[pairs] - x[pairs + 1]).max(0, initial=0)
+    columns = np.flatnonzero((spread < 1e-2 * reach) & (spread > 1e-12 * reach))
+    if not len(columns):
+        return np.zeros((1, len(reach)))
+    begins = np.flatnonzero(np.diff(stratum, prepend=-1))
+    middles = (begins + np.append(begins[1:], len(stratum))) // 2
+    centres = np.zeros((int(stratum[-1]) + 1, len(reach)))
+    for j in columns:
+        centres[stratum[begins], j] = x[middles, j]
+        x[:, j] -= centres[stratum, j]
+        reach[j] = np.abs(x[:, j]).max()
+    return centres
+
+
 def sort_columns(sample: Sample, stream: Stream, length: int, width: int) -> Columns:
     """Read the design once, in order, and put each row straight into its sorted place."""
     n, p = sample.x.shape
@@ -60,9 +92,9 @@ def sort_columns(sample: Sample, stream: Stream, length: int, width: int) -> Col
     x, centre = aligned_zeros((length, width)), _centre(sample.x)
     whole_row = np.dtype((np.void, 8 * width))  # moves a row as one item
     target = x.view(whole_row)[:, 0]
-    step = max(_CHUNK // width, 64)
+    step = max(_CHUNK // width // _FOLD, 1) * _FOLD
 
-    def place(lo: int) -> None:
+    def place(lo: int) -> Floats:
         hi = min(lo + step, n)
         chunk = np.zeros((hi - lo, width)) if width > p else np.empty((hi - lo, width))
         np.subtract(sample.x.rows(lo, hi), centre, out=chunk[:, :p])
@@ -72,11 +104,18 @@ def sort_columns(sample: Sample, stream: Stream, length: int, width: int) -> Col
             again = position[n + lo : n + hi]
             keep = slice(None) if again.min() >= 0 else again >= 0
             target[again[keep]] = rows[keep]
+        return _largest(chunk)[:p]
 
-    if p:
-        each(place, range(0, n, step))
+    reach = np.max(each(place, range(0, n, step)), axis=0)
+    centres = centre[None]
+    if sample.strata is not None:
+        sizes = np.bincount(
+            sample.strata.codes.take(stream.row, mode="wrap") if leaves else sample.strata.codes
+        )
+        stratum = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
+        centres = centres + _centre_within_strata(x[: len(stratum), :p], stratum, reach)
     offset = aligned_zeros((length,))
     if sample.offset is not None:
         centred = sample.offset - _middle(sample.offset[:: max(n // 1024, 1)])
         offset[: len(stream.row)] = centred.take(stream.row, mode="wrap")
-    return Columns(x, offset, centre, position[:n])
+    return Columns(x, offset, centres, reach, position[:n])

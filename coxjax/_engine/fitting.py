@@ -7,7 +7,7 @@ import numpy as np
 from coxjax._engine.estimate import Estimate
 from coxjax._engine.likelihood import Likelihood
 from coxjax._engine.newton import Metric, newton
-from coxjax._engine.rank import Sketch, redundant_columns, sampled_information
+from coxjax._engine.rank import redundant_columns, sampled_information
 from coxjax._engine.shapes import SMALL
 from coxjax._typing import Floats
 
@@ -40,7 +40,7 @@ def maximise(
 def _search(
     likelihood: Likelihood,
     init: Floats,
-    sampled: Sketch | None,
+    sampled: Floats | None,
     max_iter: int,
     large: bool,
     on_step: Callable[[float], None],
@@ -60,7 +60,7 @@ def _search(
         starts = starts if likelihood.has_offset else [equal]
     else:
         redundant = np.zeros(likelihood.width, bool)
-        metric = Metric(sampled.information, ~redundant, sampled.reach)
+        metric = Metric(sampled, ~redundant)
     if init.any():
         starts.append(likelihood.at(init))
     loglik_init = starts[-1].loglik

@@ -80,7 +80,7 @@ class Likelihood:
         self.stream = sort_rows(sample)
         self.events = float(self.stream.events.sum())
         self.unit = self.events / float(self.stream.deaths.sum())  # the mean weight of an event
-        self._offset = sample.offset
+        self._offset, self._strata = sample.offset, sample.strata
         self._tied = (self.stream.deaths > 1) & (ties == "efron")
         shape = block_shape(self.stream.slot, self.width)
         length = shape.starts[-1] + shape.rows
@@ -94,7 +94,9 @@ class Likelihood:
     def linear_predictor(self, coef: Floats) -> Floats:
         """x·coef + offset for the sample's rows, in their order, not centred."""
         columns = self.columns
-        eta = (columns.x[:, : self.width] @ coef).take(columns.position) + columns.centre @ coef
+        eta = (columns.x[:, : self.width] @ coef).take(columns.position)
+        centres = columns.centres @ coef
+        eta += centres if self._strata is None or len(centres) == 1 else centres[self._strata.codes]
         return eta if self._offset is None else eta + self._offset
 
     def at(self, coef: Floats, *, use_offset: bool = True) -> Point:

@@ -32,8 +32,7 @@ class Outcome(NamedTuple):
 class Metric:
     """Coordinates over the free columns in which the reference information is the identity."""
 
-    def __init__(self, reference: Floats, free: Bools, reach: Floats | None = None) -> None:
-        self.reach = reach
+    def __init__(self, reference: Floats, free: Bools) -> None:
         self.scale = np.sqrt(np.where(free, np.diag(reference), 0))
         unit = self.scale[free]
         root = np.linalg.cholesky(reference[np.ix_(free, free)] / np.outer(unit, unit))
@@ -50,10 +49,6 @@ class Metric:
             floor = _EPS * max(8 * len(matrix) * values[-1], _EPS)
             matrix = (vectors * np.maximum(np.abs(values), floor)) @ vectors.T
         return matrix
-
-    def negligible(self, step: Floats) -> bool:
-        """Whether the step is known to change the risks too little to alter the information."""
-        return self.reach is not None and np.abs(self.basis @ step * self.reach).max() < 3e-7
 
     def moving(self, step: Floats, decrement: float) -> Bools:
         """The coefficients that a step moves far, although it gains almost nothing."""
@@ -112,6 +107,11 @@ class _Search:
         stride = np.where(self.metric.moving(step, decrement), 3, 1)
         return self.advance(stride * (self.metric.basis @ step), tries=1)
 
+    def negligible(self, step: Floats) -> bool:
+        """Whether the step changes every risk too little to alter the information."""
+        change = self.metric.basis @ step
+        return bool(np.abs(change * self.likelihood.columns.reach).max(initial=0) < 3e-7)
+
     def unresolved(self, step: Floats, decrement: float) -> bool:
         """Whether the curvature along the step is as small as its own rounding."""
         assert self.point.squares is not None
@@ -141,7 +141,7 @@ def _approach(search: _Search, max_iter: int, on_step: Callable[[float], None]) 
         gradient = search.point.score @ basis
         step = np.linalg.solve(curvature, gradient)
         decrements.append(float(gradient @ step))
-        near = decrements[-1] < 0.2 * _TOLERANCE * unit or search.metric.negligible(1.3 * step)
+        near = decrements[-1] < 0.2 * _TOLERANCE * unit or search.negligible(1.3 * step)
         if near or decrements[-1] > decrements[-4] / 30:
             return iteration
         fraction = search.advance(basis @ step)
@@ -177,10 +177,11 @@ def newton(
         blind = size > 1e5 * decrement and search.unresolved(step, decrement)
 
         settled = flat and size <= max(1e3 * decrement, _TOLERANCE * unit)
-        if not blind and (settled or metric.negligible(step)):
+        if not blind and (settled or search.negligible(step)):
             if iteration < max_iter and decrement > 1e-22 * unit:
                 change = metric.basis @ step
-                end = point.nudged(change) if few_hessians else likelihood.at(point.coef + change)
+                near = few_hessians and search.negligible(step)
+                end = point.nudged(change) if near else likelihood.at(point.coef + change)
                 point, iteration = likelihood.curve(end), iteration + 1
             return Outcome(point, iteration, max_iter > 0, nothing)
 

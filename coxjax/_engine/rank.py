@@ -1,7 +1,5 @@
 """Which columns the data can tell apart, and a quick stand-in for their information."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from coxjax._engine.likelihood import Likelihood
@@ -10,13 +8,6 @@ from coxjax._typing import Bools, Floats, Ints
 
 _ROUNDING = 1e3 * float(np.finfo(np.float64).eps)
 _RUN = 32  # neighbouring rows sampled together, so that they share a stratum
-
-
-class Sketch(NamedTuple):
-    """What a sample of the rows tells about all of them."""
-
-    information: Floats
-    reach: Floats  # the furthest that each column lies from its centre
 
 
 def _clearly_independent(information: Floats, squares: Floats) -> bool:
@@ -61,7 +52,7 @@ def _share_shown(stream: Stream, rows: Ints) -> float:
     return max(1 - float(np.sum(1 / at_risk)) / max(len(slots), 1), 0.1)
 
 
-def sampled_information(likelihood: Likelihood) -> Sketch | None:
+def sampled_information(likelihood: Likelihood) -> Floats | None:
     """The number of events times the covariance, within strata, of some thousands of rows.
 
     It is None if those rows do not show every column to be well determined.
@@ -77,7 +68,7 @@ def sampled_information(likelihood: Likelihood) -> Sketch | None:
         return None
     x, weight = likelihood.columns.x[rows, :p], stream.weight[rows]
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-        squares, reach = np.einsum("i,ij,ij->j", weight, x, x), np.maximum(x.max(0), -x.min(0))
+        squares = np.einsum("i,ij,ij->j", weight, x, x)
         means = (
             np.add.reduceat(weight[:, None] * x, begins) / np.add.reduceat(weight, begins)[:, None]
         )
@@ -89,4 +80,4 @@ def sampled_information(likelihood: Likelihood) -> Sketch | None:
     if not (rows_behind > 8).all() or not _clearly_independent(scatter, 1e4 * squares):
         return None
     scale = likelihood.events * _share_shown(stream, rows) / (weight.mean() * freedom)
-    return Sketch(scatter * scale, reach)
+    return scatter * scale

@@ -116,3 +116,22 @@ def test_few_hessians_reach_the_answer_of_exact_newton(monkeypatch, extra):
     finite = ~exact.infinite
     np.testing.assert_allclose(quick.coef[finite], exact.coef[finite], rtol=1e-9)
     np.testing.assert_allclose(np.diag(quick.cov)[finite], np.diag(exact.cov)[finite], rtol=1e-6)
+
+
+def test_an_outlier_outside_the_sampled_rows_does_not_end_the_search_early(monkeypatch):
+    data = large()
+    data["x"][np.flatnonzero(~data["event"])[5], 0] = 1e9
+    quick = fit(data)
+    monkeypatch.setattr(fitting, "_LARGE", np.inf)
+    np.testing.assert_allclose(np.diag(quick.cov), np.diag(fit(data).cov), rtol=1e-6)
+
+
+@pytest.mark.parametrize("features", [("strata",), ("strata", "start")], ids="-".join)
+def test_a_column_that_differs_hugely_between_strata_keeps_its_digits(features):
+    data = oracle.awkward(5, *features)
+    data["x"] = np.round(data["x"] * 64) / 64
+    shifted = data | {"x": data["x"] + np.outer(data["strata"], [2.0**30, 0, 0])}
+    want, got = fit(data), fit(shifted)
+    np.testing.assert_allclose(got.cov, want.cov, rtol=1e-9)
+    likelihood = Likelihood(from_arrays(**shifted).sample, "efron")
+    np.testing.assert_allclose(likelihood.linear_predictor(got.coef), shifted["x"] @ want.coef)
