@@ -183,6 +183,7 @@ def newton(
                 near = few_hessians and search.negligible(step)
                 end = point.nudged(change) if near else likelihood.at(point.coef + change)
                 point, iteration = likelihood.curve(end), iteration + 1
+                on_step(point.loglik)
             return Outcome(point, iteration, max_iter > 0, nothing)
 
         steady = previous is not None and size > 0.25 * (previous @ previous)

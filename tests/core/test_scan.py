@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -15,7 +17,9 @@ def test_both_routes_follow_the_recurrence(route, shape):
         state = a * state + b
         want.append(state)
     with jax.enable_x64(True):
-        got = route(scan.per_row(decay, values), values, step=scan._add, reverse=False)
+        got = jax.jit(partial(route, step=scan._add, reverse=False))(
+            scan.per_row(decay, values), values
+        )
     np.testing.assert_allclose(got, want, rtol=1e-12)
 
 
@@ -32,5 +36,5 @@ def test_derivatives_and_batching_follow_the_matrix_of_the_recurrence():
     decay, values = rng.random((2, 6)).astype("f4"), rng.normal(size=6).astype("f4")
     matrices = [np.linalg.inv(np.eye(6) - np.diag(a[1:], -1)) for a in decay]
     for jacobian in (jax.jacfwd, jax.jacrev):
-        got = jax.vmap(jacobian(scan.linear_scan, 1), (0, None))(decay, values)
+        got = jax.jit(jax.vmap(jacobian(scan.linear_scan, 1), (0, None)))(decay, values)
         np.testing.assert_allclose(got, matrices, rtol=1e-5, atol=1e-7)

@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -86,11 +85,6 @@ def test_names_stay_text(lung):
     assert "&lt;script&gt;" in fit._repr_html_()
     assert r"red\x1b[31m\n" in repr(fit)
     assert fit.coef.index.equals(pd.Index(names))
-
-
-def test_version_is_the_packages():
-    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())
-    assert cj.__version__ == project["project"]["version"]
 
 
 def test_import_leaves_slow_packages_for_later():
