@@ -5,6 +5,7 @@ from coxjax._errors import ConvergenceWarning, DataError, FormulaError
 from coxjax._inference.distributions import Test
 from coxjax._interface.coxph import coxph, coxph_arrays
 from coxjax._interface.fit import CoxFit
+from coxjax._research.losses import cox_loss, cumlogsumexp, partial_loglik, risk_sets
 
 __version__ = "0.1.0"
 
@@ -14,7 +15,11 @@ __all__ = [
     "DataError",
     "FormulaError",
     "Test",
+    "cox_loss",
     "coxph",
     "coxph_arrays",
+    "cumlogsumexp",
     "datasets",
+    "partial_loglik",
+    "risk_sets",
 ]

@@ -1,5 +1,7 @@
 """The log partial likelihood, and its curvature in O(n p^2) time without O(n p^2) memory."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -29,18 +31,26 @@ def numerator(eta: Array, sets: RiskSets) -> Array:
     return jnp.where(sets.event, sets.weight * eta, 0).sum()
 
 
-def denominator(sums: Sums, sets: RiskSets) -> Array:
+def denominator(sums: Sums, sets: RiskSets, ties: str = "efron") -> Array:
     """The part that belongs to their risk sets: Breslow's, plus Efron's correction where tied."""
     total = positive_total(sums, sets)
-    return (sets.events * jnp.log(total)).sum() + _correction(_share(total, sums.dying, sets), sets)
+    breslow = (sets.events * jnp.log(total)).sum()
+    if ties == "breslow":
+        return breslow
+    return breslow + _correction(_share(total, sums.dying, sets), sets)
 
 
-@jax.jit
-def loglik(eta: Array, sets: RiskSets) -> Array:
-    """The log partial likelihood of the linear predictor `eta`."""
+@partial(jax.jit, static_argnames="ties")
+def loglik(eta: Array, sets: RiskSets, ties: str = "efron") -> Array:
+    """The log partial likelihood of the linear predictor `eta`, in its precision."""
+    floats = {
+        name: getattr(sets, name).astype(eta.dtype) for name in ("weight", "events", "deaths")
+    }
+    sets = sets._replace(**floats)
+    eta = jnp.where((sets.weight != 0) | jnp.isfinite(eta), eta, 0)
     eta, risks = shifted_risks(eta, sets)
     sums = slot_sums(cell_sums(jnp.ones_like(eta), risks, sets), risks, sets)
-    return numerator(eta, sets) - denominator(sums, sets)
+    return numerator(eta, sets) - denominator(sums, sets, ties)
 
 
 def gram(left: Array, right: Array) -> Array:

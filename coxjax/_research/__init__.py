@@ -1,0 +1,1 @@
+"""Pure functions for models of your own: losses, their optimum, and training."""

@@ -1,0 +1,110 @@
+"""Checking the arguments of the pure functions, whether or not they are traced."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from coxjax._display import listed
+from coxjax._errors import DataError
+
+AnyArray = Array | np.ndarray
+
+
+def is_traced(*values: object) -> bool:
+    """Whether any of these is a placeholder inside a JAX transformation."""
+    return any(isinstance(value, jax.core.Tracer) for value in values)
+
+
+def as_numbers(name: str, value: Any) -> AnyArray:
+    """A JAX array as it is, and anything else as a NumPy array of its own precision."""
+    if not isinstance(value, Array):
+        value = (jnp if is_traced(*jax.tree.leaves(value)) else np).asarray(value)
+    if not any(jnp.issubdtype(value.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+        raise DataError(f"{name} must hold real numbers, not {value.dtype}. Convert it first.")
+    return value
+
+
+def as_vector(name: str, value: Any, rows: int | None = None) -> AnyArray:
+    """One value per row, given as (n,) or (n, 1). Nothing is ever broadcast."""
+    value = as_numbers(name, value)
+    if value.ndim == 0 or value.shape[1:] not in ((), (1,)) or rows not in (None, len(value)):
+        n = "n" if rows is None else rows
+        raise DataError(
+            f"{name} must have one value per row, with shape ({n},) or ({n}, 1), but its shape is "
+            f"{value.shape}. For a batch of problems, use jax.vmap."
+        )
+    return value.reshape(len(value))
+
+
+def as_float(value: AnyArray) -> Array:
+    """In the caller's precision, but at least float32: half precision cannot hold a long sum."""
+    value = jnp.asarray(value)
+    if not jnp.issubdtype(value.dtype, jnp.floating):
+        return value.astype(float)
+    return value.astype(jnp.float32) if value.dtype.itemsize < 4 else value
+
+
+def breaks(rule: str, where: AnyArray, mask: AnyArray | None) -> Array | bool:
+    """Refuse the unmasked rows that break a rule or, if they are traced, tell whether any does."""
+    if mask is not None:
+        where = where & mask
+    if is_traced(where):
+        return where.any()
+    if where.any():
+        rows = listed(np.flatnonzero(where).tolist(), 5)
+        raise DataError(
+            f"{rule}, which fails in rows {rows}. Correct them, or set mask False there."
+        )
+    return False
+
+
+def comparable(time: AnyArray, start: AnyArray | None) -> tuple[Array, Array | None]:
+    """Times and starts of one JAX type, keeping every tie and every `start < time`."""
+    if start is None:
+        return losslessly(time), None
+    if not is_traced(time, start):
+        both = losslessly(np.concatenate([_widened(time), _widened(start)]))
+        return both[: len(time)], both[len(time) :]
+    if not is_traced(time):
+        # The starts were rounded on their way to the device, so they meet times rounded alike.
+        distinct, rank = np.unique(np.asarray(time), return_inverse=True)
+        whole = jnp.issubdtype(start.dtype, jnp.integer)
+        if np.issubdtype(distinct.dtype, np.floating):
+            distinct = np.ceil(distinct) if whole else distinct
+        elif not whole:
+            start, whole = _floor(start, jnp.result_type(int)), True
+        if whole:
+            limits = jnp.iinfo(start.dtype)
+            distinct = np.clip(np.nan_to_num(distinct, nan=limits.max), limits.min, limits.max)
+        place = jnp.searchsorted(distinct.astype(start.dtype), start, side="right") - 1
+        return jnp.asarray(rank, jnp.int32), place.astype(jnp.int32)
+    if jnp.issubdtype(time.dtype, jnp.integer) and jnp.issubdtype(start.dtype, jnp.floating):
+        start = _floor(start, jnp.result_type(time.dtype, jnp.int32))
+    dtype = jnp.result_type(time, start)
+    return jnp.asarray(time, dtype), jnp.asarray(start, dtype)
+
+
+def _widened(values: AnyArray) -> np.ndarray:
+    values = np.asarray(values)
+    return values.astype(np.float64) if jnp.issubdtype(values.dtype, jnp.floating) else values
+
+
+def _floor(start: AnyArray, dtype: jnp.dtype) -> Array:
+    """Whole starts that lie below the same whole times."""
+    if is_traced(start):
+        return jnp.floor(start).astype(dtype)  # saturates
+    limits = jnp.iinfo(dtype)
+    whole = np.floor(np.nan_to_num(_widened(start))).clip(
+        limits.min, np.nextafter(limits.max + 1.0, 0)
+    )
+    return jnp.asarray(whole.astype(dtype))
+
+
+def losslessly(values: AnyArray) -> Array:
+    """Values for sorting: their ranks, if JAX would have to narrow their type."""
+    if isinstance(values, np.ndarray) and values.dtype != jnp.result_type(values.dtype):
+        values = np.unique(values, return_inverse=True)[1].astype(np.int32)
+    return jnp.asarray(values)

@@ -1,0 +1,141 @@
+"""The Cox likelihood as pure functions, for use inside any JAX model."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from coxjax._core import likelihood, scan
+from coxjax._core.arranging import arrange, assemble
+from coxjax._core.sets import RiskSets
+from coxjax._core.ties import TIES
+from coxjax._errors import DataError
+from coxjax._options import check_choice
+from coxjax._research.inputs import as_float, as_vector, breaks, comparable, losslessly
+
+
+def risk_sets(
+    time: ArrayLike,
+    event: ArrayLike,
+    *,
+    start: ArrayLike | None = None,
+    strata: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+) -> RiskSets:
+    """Work out who is at risk when, once, for any number of calls of `partial_loglik` or `solve`.
+
+    The result is an opaque pytree whose shapes depend only on the number of rows, so it can be
+    passed through `jit` and `vmap`, and derivatives flow through it to `weights`.
+
+    Args:
+        time: When each row ends. Only equal times are tied. Integers, and NumPy arrays that do not
+            pass through `jit`, keep their own precision.
+        event: Boolean or 0/1.
+        start: When each row enters: it is at risk at t if `start < t <= time`.
+        strata: Integer codes. Risk sets do not reach across strata.
+        weights: Sampling weights, 0 or more. A weight of 0 equals dropping the row.
+        mask: Boolean. Rows where it is False are ignored, whatever they hold.
+
+    Raises:
+        DataError: A shape is wrong, or an unmasked row breaks one of the rules above. Traced
+            values cannot raise, so there a broken rule makes the likelihood NaN.
+    """
+    time = as_vector("time", time)
+    n = len(time)
+    if n == 0:
+        raise DataError("time has no rows. For an empty batch, pass some rows with mask False.")
+    event = as_vector("event", event, n)
+    start, strata, weights, mask = (
+        None if value is None else as_vector(name, value, n)
+        for name, value in dict(start=start, strata=strata, weights=weights, mask=mask).items()
+    )
+    # What does not depend on a traced value is done now, not at every call of a compiled caller.
+    with jax.ensure_compile_time_eval():
+        broken: Array | bool = False
+        if mask is not None and mask.dtype != bool:
+            broken = breaks("mask must be boolean or 0/1", (mask != 0) & (mask != 1), None)
+            mask = mask != 0
+        if event.dtype != bool:
+            rule = "event must be boolean or 0/1 (for other codes, pass a comparison: status == 2)"
+            broken |= breaks(rule, (event != 0) & (event != 1), mask)
+        for name, values in dict(time=time, start=start, strata=strata).items():
+            if values is not None and jnp.issubdtype(values.dtype, jnp.floating):
+                broken |= breaks(f"{name} must not be NaN", values != values, mask)
+        if weights is not None:
+            valid = (weights >= 0) & (weights < jnp.inf)
+            broken |= breaks("weights must be finite and not negative", ~valid, mask)
+        time, start = comparable(time, start)
+        if start is not None:
+            broken |= breaks("start must be less than time", start >= time, mask)
+        strata = None if strata is None else losslessly(strata)
+        weights = None if weights is None else as_float(weights)
+        return _risk_sets(time, event != 0, start, strata, weights, mask, broken)
+
+
+def _risk_sets(time, event, start, strata, weights, mask, broken):
+    weight = jnp.ones(len(time)) if weights is None else weights
+    if mask is not None:
+        weight, event = jnp.where(mask, weight, 0), event & mask
+    if broken is not False:
+        weight, event = weight * jnp.where(broken, jnp.nan, 1), event | broken
+    return assemble(arrange(time, start, strata), event, weight)
+
+
+def partial_loglik(eta: ArrayLike, risk: RiskSets, *, ties: str = "efron") -> Array:
+    """The log partial likelihood of the linear predictor `eta`, given in the rows' input order.
+
+    `risk` comes from `risk_sets`, and `ties` is `"efron"` or `"breslow"`. The result has the
+    precision of `eta`, or float32 if that is half precision.
+    """
+    check_choice("ties", ties, TIES)
+    if not isinstance(risk, RiskSets):
+        raise ValueError(f"risk must be the result of risk_sets(), not a {type(risk).__name__}.")
+    return likelihood.loglik(as_float(as_vector("eta", eta, len(risk.cell))), risk, ties)
+
+
+def cox_loss(
+    eta: ArrayLike,
+    time: ArrayLike,
+    event: ArrayLike,
+    *,
+    start: ArrayLike | None = None,
+    strata: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    ties: str = "efron",
+    reduction: str = "mean",
+) -> Array:
+    """The negative log partial likelihood of `eta`. The other arrays are those of `risk_sets`.
+
+    `reduction="mean"` divides by the weighted number of events, and `"sum"` does not. A batch
+    without events has loss 0 and gradient 0.
+
+    Example:
+        >>> import coxjax as cj
+        >>> round(float(cj.cox_loss([0.0, 0.0], time=[1, 2], event=[1, 0])), 4)  # log 2
+        0.6931
+    """
+    risk = risk_sets(time, event, start=start, strata=strata, weights=weights, mask=mask)
+    return loss(eta, risk, ties, reduction)
+
+
+def loss(eta: ArrayLike, risk: RiskSets, ties: str, reduction: str) -> Array:
+    """`cox_loss`, for risk sets that are already made."""
+    check_choice("reduction", reduction, ("mean", "sum"))
+    total = 0 - partial_loglik(eta, risk, ties=ties)
+    if reduction == "sum":
+        return total
+    events = risk.events.sum().astype(total.dtype)
+    return total / jnp.where(events > 0, events, 1)
+
+
+def cumlogsumexp(x: ArrayLike, *, starts: ArrayLike | None = None) -> Array:
+    """log(cumsum(exp(x))) of a vector, without overflow, restarted wherever `starts` is True."""
+    values = as_float(as_vector("x", x))
+    restart = jnp.zeros(len(values), bool)
+    if starts is not None:
+        restart = jnp.asarray(as_vector("starts", starts, len(values)))
+        if restart.dtype != bool:
+            raise DataError(f"starts must be boolean, with one flag per row, not {restart.dtype}.")
+    return scan.cumlogsumexp(values, restart).reshape(jnp.shape(x))
