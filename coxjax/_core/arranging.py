@@ -4,71 +4,106 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from coxjax._core.scan import linear_scan
 from coxjax._core.sets import RiskSets, interval_spans
 from coxjax._core.sums import add_at, take
 
 
 class Arrangement(NamedTuple):
-    """Where n rows are at risk among n slots: one for each distinct stop time, then padding."""
+    """The run of slots in which each row is at risk."""
 
-    slot: Array  # the first of each row
+    first: Array
+    last: Array | None  # None: to the end of the stratum
     restart: Array
-    spans: Array | None
 
 
-def _changes(values: Array) -> Array:
-    return jnp.append(True, values[1:] != values[:-1])
+def _integer_key(values: Array) -> Array:
+    """Integers in the same order as the values, which sort several times as fast as floats."""
+    if not jnp.issubdtype(values.dtype, jnp.floating):
+        return values
+    kind = jnp.dtype(f"int{8 * values.dtype.itemsize}")
+    bits = lax.bitcast_convert_type(lax.stop_gradient(values), kind)
+    return jnp.where(bits < 0, jnp.iinfo(kind).min - bits, bits)  # -0.0 becomes 0 too
 
 
-def _numbered(flags: Array) -> Array:
-    """The number, from 0, of the latest flag so far."""
-    return linear_scan(jnp.ones_like(flags), flags.astype(jnp.int32)) - 1
+def _count_before(table: list[Array], keys: list[Array]) -> Array:
+    """How many rows of a sorted table come strictly before each key, comparing column by column."""
+    n = len(table[0])
+
+    def halve(i: Array, count: Array) -> Array:
+        probe = count + (1 << (n.bit_length() - 1 - i)).astype(jnp.int32)
+        before = jnp.zeros_like(count, bool)
+        for column, key in zip(table[::-1], keys[::-1], strict=True):
+            value = take(column, jnp.minimum(probe, n) - 1)
+            before = (value < key) | ((value == key) & before)
+        return jnp.where(before & (probe <= n), probe, count)
+
+    return lax.fori_loop(0, n.bit_length(), halve, jnp.zeros_like(keys[0], jnp.int32))
 
 
 @jax.jit
 def arrange(time: Array, start: Array | None, strata: Array | None) -> Arrangement:
-    """Sort the times, which are tied only if equal. `start` has the type of `time`.
+    """Give each row a slot by sorting; equal times share the first of theirs, and leave the rest.
 
-    A row that holds nonsense, such as NaN, adds a slot but moves no other row's risk sets.
+    `start` has the type of `time`. A row of nonsense, such as NaN, disturbs no other row.
     """
-    n = len(time)
-    if start is not None:
-        # The sort is stable, so a row leaves before the stops at its start time: start < t.
-        time = jnp.concatenate([start, time])
-        strata = None if strata is None else jnp.tile(strata, 2)
-    keys = [-time if jnp.issubdtype(time.dtype, jnp.floating) else ~time]
-    keys = keys if strata is None else [strata, *keys]
-    position = jnp.arange(len(time), dtype=jnp.int32)
-    *keys, row = lax.sort([*keys, position], num_keys=len(keys))
-    new_stratum = position == 0 if strata is None else _changes(keys[0])
-    new_slot = _changes(keys[-1]) | new_stratum
-    if start is not None:
-        new_slot = (new_slot | _changes(row >= n)) & (row >= n)
-    slot = _numbered(new_slot)
-    by_row = add_at(jnp.zeros_like(slot), row, slot)
-    if start is not None:
-        last, first = by_row[:n], by_row[n:]
-        spans = interval_spans(first, jnp.maximum(last, first), n)
-        return Arrangement(first, jnp.ones(n, bool), spans)
-    if strata is None:
-        return Arrangement(by_row, new_stratum, None)
-    return Arrangement(by_row, add_at(jnp.zeros(n, bool), slot, new_stratum), None)
+    groups = [] if strata is None else [_integer_key(strata)]
+    keys = [*groups, ~_integer_key(time)]
+    table = list(lax.sort(keys, num_keys=len(keys), is_stable=False))
+    last = None if start is None else _count_before(table, [*groups, ~_integer_key(start)]) - 1
+    restart = jnp.zeros(len(time), bool) if strata is None else table[0] != jnp.roll(table[0], 1)
+    return Arrangement(_count_before(table, keys), last, restart)
+
+
+def _spans(first: Array, last: Array | None, slots: int) -> Array | None:
+    return None if last is None else interval_spans(first, jnp.maximum(last, first), slots)
 
 
 @jax.jit
 def assemble(arrangement: Arrangement, event: Array, weight: Array) -> RiskSets:
     """Add the events and weights. A row of weight 0 does not count among tied events."""
-    slot, restart, spans = arrangement
-    n, room = len(slot), max(len(slot) // 2, 1)
+    first, last, restart = arrangement
+    n = len(first)
     dies = event & (weight > 0)
-    events = add_at(jnp.zeros_like(weight), slot, jnp.where(event, weight, 0))
-    deaths = add_at(jnp.zeros_like(slot), slot, dies.astype(slot.dtype))
-    extra = jnp.where(deaths > 1, _numbered(deaths > 1), room)
-    tied = jnp.zeros(room, slot.dtype).at[extra].set(jnp.arange(n, dtype=slot.dtype), mode="drop")
-    deaths = jnp.where(jnp.arange(room) < (deaths > 1).sum(), take(deaths, tied), 0)
-    extra = take(extra, slot)
-    cell = jnp.where(dies & (extra < room), n + extra, slot)
-    return RiskSets(cell, weight, event, restart, events, tied, deaths.astype(weight.dtype), spans)
+    both = jnp.stack([jnp.where(event, weight, 0), dies.astype(weight.dtype)], axis=1)
+    events, deaths = add_at(jnp.zeros_like(both), first, both).T
+    deaths = lax.stop_gradient(deaths)
+    # The slot after one with tied events is empty, so each pair of slots needs one extra cell.
+    pairs = jnp.arange(0, max(n - 1, 1), 2, dtype=jnp.int32)
+    tied = jnp.minimum(pairs + (take(deaths, pairs) < 2), n - 1)
+    cell = jnp.where(dies & (take(deaths, first) > 1), n + first // 2, first)
+    spans = _spans(first, last, n)
+    return RiskSets(cell, weight, event, restart, events, tied, take(deaths, tied), spans)
+
+
+def assemble_tightly(arrangement: Arrangement, event: Array, weight: Array) -> RiskSets:
+    """As `assemble`, without the slots and cells that these very values leave empty.
+
+    The likelihood is then quicker, but nothing may be traced, and the shapes follow the data.
+    """
+    first, restart, happens, weights = map(
+        np.asarray, (arrangement.first, arrangement.restart, event, weight)
+    )
+    keep = np.append(
+        restart[1:], True
+    )  # a stratum's last slot catches rows that precede its events
+    keep[first[happens]] = True
+    kept, slots = np.cumsum(keep, dtype=np.int32), int(keep.sum())
+    first = (kept - keep)[first]
+    restart = np.roll(np.append(restart[1:], True)[keep], 1)
+    last = None if arrangement.last is None else np.append(kept, 0)[arrangement.last] - 1
+    if last is not None:
+        weights = np.where(last >= first, weights, weights * 0)
+    dies = happens & (weights > 0)
+    deaths = np.bincount(first[dies], minlength=slots)
+    tied = np.flatnonzero(deaths > 1).astype(np.int32)
+    extra = slots - 1 + np.cumsum(deaths > 1, dtype=np.int32)
+    cell = np.where(dies & (deaths[first] > 1), extra[first], first)
+    events = np.bincount(first, weights * happens, slots).astype(weights.dtype)
+    arrays = cell, weights, happens, restart, events, tied, deaths[tied].astype(weights.dtype)
+    spans = _spans(jnp.asarray(first), None if last is None else jnp.asarray(last), slots)
+    return RiskSets(
+        *jax.device_put((*arrays, spans), weight.sharding if weight.committed else None)
+    )

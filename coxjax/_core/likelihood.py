@@ -35,7 +35,7 @@ def denominator(sums: Sums, sets: RiskSets, ties: str = "efron") -> Array:
     """The part that belongs to their risk sets: Breslow's, plus Efron's correction where tied."""
     total = positive_total(sums, sets)
     breslow = (sets.events * jnp.log(total)).sum()
-    if ties == "breslow":
+    if ties == "breslow" or not len(sets.tied):
         return breslow
     return breslow + _correction(_share(total, sums.dying, sets), sets)
 

@@ -61,6 +61,31 @@ def breaks(rule: str, where: AnyArray, mask: AnyArray | None) -> Array | bool:
     return False
 
 
+def check_rows(
+    time: AnyArray,
+    event: AnyArray,
+    start: AnyArray | None,
+    strata: AnyArray | None,
+    weights: AnyArray | None,
+    mask: AnyArray | None,
+) -> Array | bool:
+    """Apply `breaks` to the rules that concern one argument at a time."""
+    broken: Array | bool = False
+    if mask is not None and mask.dtype != bool:
+        broken = breaks("mask must be boolean or 0/1", (mask != 0) & (mask != 1), None)
+        mask = mask != 0
+    if event.dtype != bool:
+        rule = "event must be boolean or 0/1 (for other codes, pass a comparison: status == 2)"
+        broken |= breaks(rule, (event != 0) & (event != 1), mask)
+    for name, values in (("time", time), ("start", start), ("strata", strata)):
+        if values is not None and jnp.issubdtype(values.dtype, jnp.floating):
+            broken |= breaks(f"{name} must not be NaN", values != values, mask)
+    if weights is not None:
+        valid = (weights >= 0) & (weights < jnp.inf)
+        broken |= breaks("weights must be finite and not negative", ~valid, mask)
+    return broken
+
+
 def comparable(time: AnyArray, start: AnyArray | None) -> tuple[Array, Array | None]:
     """Times and starts of one JAX type, keeping every tie and every `start < time`."""
     if start is None:
@@ -105,6 +130,8 @@ def _floor(start: AnyArray, dtype: jnp.dtype) -> Array:
 
 def losslessly(values: AnyArray) -> Array:
     """Values for sorting: their ranks, if JAX would have to narrow their type."""
-    if isinstance(values, np.ndarray) and values.dtype != jnp.result_type(values.dtype):
+    if isinstance(values, np.ndarray) and values.dtype != jax.dtypes.canonicalize_dtype(
+        values.dtype
+    ):
         values = np.unique(values, return_inverse=True)[1].astype(np.int32)
     return jnp.asarray(values)

@@ -6,12 +6,22 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from coxjax._core import likelihood, scan
-from coxjax._core.arranging import arrange, assemble
+from coxjax._core.arranging import arrange, assemble, assemble_tightly
 from coxjax._core.sets import RiskSets
 from coxjax._core.ties import TIES
 from coxjax._errors import DataError
 from coxjax._options import check_choice
-from coxjax._research.inputs import as_float, as_vector, breaks, comparable, losslessly
+from coxjax._research.inputs import (
+    as_float,
+    as_vector,
+    breaks,
+    check_rows,
+    comparable,
+    is_traced,
+    losslessly,
+)
+
+_LARGE = 16384  # rows
 
 
 def risk_sets(
@@ -25,8 +35,9 @@ def risk_sets(
 ) -> RiskSets:
     """Work out who is at risk when, once, for any number of calls of `partial_loglik` or `solve`.
 
-    The result is an opaque pytree whose shapes depend only on the number of rows, so it can be
-    passed through `jit` and `vmap`, and derivatives flow through it to `weights`.
+    The result is an opaque pytree. It can be passed through `jit` and `vmap`, and derivatives flow
+    through it to `weights`. Its shapes depend only on the number of rows, except that for more
+    than 16,384 untraced rows it is trimmed to the data, which makes the likelihood much quicker.
 
     Args:
         time: When each row ends. Only equal times are tied. Integers, and NumPy arrays that do not
@@ -46,40 +57,28 @@ def risk_sets(
     if n == 0:
         raise DataError("time has no rows. For an empty batch, pass some rows with mask False.")
     event = as_vector("event", event, n)
-    start, strata, weights, mask = (
-        None if value is None else as_vector(name, value, n)
-        for name, value in dict(start=start, strata=strata, weights=weights, mask=mask).items()
-    )
+    start = None if start is None else as_vector("start", start, n)
+    strata = None if strata is None else as_vector("strata", strata, n)
+    weights = None if weights is None else as_vector("weights", weights, n)
+    mask = None if mask is None else as_vector("mask", mask, n)
     # What does not depend on a traced value is done now, not at every call of a compiled caller.
     with jax.ensure_compile_time_eval():
-        broken: Array | bool = False
-        if mask is not None and mask.dtype != bool:
-            broken = breaks("mask must be boolean or 0/1", (mask != 0) & (mask != 1), None)
-            mask = mask != 0
-        if event.dtype != bool:
-            rule = "event must be boolean or 0/1 (for other codes, pass a comparison: status == 2)"
-            broken |= breaks(rule, (event != 0) & (event != 1), mask)
-        for name, values in dict(time=time, start=start, strata=strata).items():
-            if values is not None and jnp.issubdtype(values.dtype, jnp.floating):
-                broken |= breaks(f"{name} must not be NaN", values != values, mask)
-        if weights is not None:
-            valid = (weights >= 0) & (weights < jnp.inf)
-            broken |= breaks("weights must be finite and not negative", ~valid, mask)
+        broken = check_rows(time, event, start, strata, weights, mask)
+        mask = None if mask is None else mask != 0
         time, start = comparable(time, start)
         if start is not None:
             broken |= breaks("start must be less than time", start >= time, mask)
-        strata = None if strata is None else losslessly(strata)
-        weights = None if weights is None else as_float(weights)
-        return _risk_sets(time, event != 0, start, strata, weights, mask, broken)
-
-
-def _risk_sets(time, event, start, strata, weights, mask, broken):
-    weight = jnp.ones(len(time)) if weights is None else weights
-    if mask is not None:
-        weight, event = jnp.where(mask, weight, 0), event & mask
-    if broken is not False:
-        weight, event = weight * jnp.where(broken, jnp.nan, 1), event | broken
-    return assemble(arrange(time, start, strata), event, weight)
+        arrangement = arrange(time, start, None if strata is None else losslessly(strata))
+        weight = jnp.ones_like(time, float) if weights is None else as_float(weights)
+        happens = jnp.asarray(event != 0)
+        if mask is not None:
+            weight, happens = jnp.where(mask, weight, 0), happens & mask
+        if n > _LARGE and not is_traced(*arrangement, happens, weight, broken):
+            return assemble_tightly(arrangement, happens, weight)
+        risk = assemble(arrangement, happens, weight)
+        if broken is False:
+            return risk
+        return risk._replace(events=risk.events + jnp.where(broken, jnp.nan, 0))
 
 
 def partial_loglik(eta: ArrayLike, risk: RiskSets, *, ties: str = "efron") -> Array:
@@ -127,7 +126,7 @@ def loss(eta: ArrayLike, risk: RiskSets, ties: str, reduction: str) -> Array:
     if reduction == "sum":
         return total
     events = risk.events.sum().astype(total.dtype)
-    return total / jnp.where(events > 0, events, 1)
+    return total / jnp.where(events == 0, 1, events)
 
 
 def cumlogsumexp(x: ArrayLike, *, starts: ArrayLike | None = None) -> Array:
