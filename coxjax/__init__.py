@@ -6,6 +6,8 @@ from coxjax._inference.distributions import Test
 from coxjax._interface.coxph import coxph, coxph_arrays
 from coxjax._interface.fit import CoxFit
 from coxjax._research.losses import cox_loss, cumlogsumexp, partial_loglik, risk_sets
+from coxjax._research.solve import solve
+from coxjax._research.uncertainty import parameter_covariance
 
 __version__ = "0.1.0"
 
@@ -20,6 +22,8 @@ __all__ = [
     "coxph_arrays",
     "cumlogsumexp",
     "datasets",
+    "parameter_covariance",
     "partial_loglik",
     "risk_sets",
+    "solve",
 ]
