@@ -15,7 +15,7 @@ FORMULA = "Surv(time, status) ~ karno + age"
 
 def test_identified_parameters_equal_coxph_and_the_rest_are_named():
     fit = cj.coxph(FORMULA, D)
-    params = dict(w=fit.coef.to_numpy()[:1], a=2.0, b=fit.coef.iloc[1] / 2.0001, bias=1.0)
+    params = {"w": fit.coef.to_numpy()[:1], "a": 2.0, "b": fit.coef.iloc[1] / 2.0001, "bias": 1.0}
     got = cj.parameter_covariance(
         lambda p: p["w"] * X[:, 0] + p["a"] * p["b"] * X[:, 1] + p["bias"],
         params,
