@@ -19,6 +19,15 @@ def _stirling(x: Array) -> Array:
     return total * x
 
 
+@jax.custom_jvp
+def _inverse(x: Array) -> Array:
+    """1/x, differentiated without dividing again: XLA compiles a loop for each division."""
+    return 1 / x
+
+
+_inverse.defjvps(lambda tangent, inverse, x: -tangent * inverse * inverse)
+
+
 @jax.jit
 def _mean_log(share: Array, count: Array) -> Array:
     each = 1 / jnp.maximum(count, 1)
@@ -26,9 +35,9 @@ def _mean_log(share: Array, count: Array) -> Array:
     smooth = jnp.maximum(count - _EXPLICIT, 0)
     step = share * each
     gone = smooth * step
-    log_left, last_step = jnp.log1p(-gone), step / (1 - gone)
+    log_left, last_step = jnp.log1p(-gone), step * _inverse(1 - gone)
     tiny = gone < jnp.finfo(gone.dtype).eps
-    integral = jnp.where(tiny, gone / 2, 1 + (1 - gone) * log_left / (gone + tiny))
+    integral = jnp.where(tiny, gone / 2, 1 + (1 - gone) * log_left * _inverse(gone + tiny))
     product = 1 - (explicit > 1) * last_step
     for j in range(2, _EXPLICIT):
         product *= 1 - jnp.where(explicit > j, j, 0) * last_step

@@ -52,7 +52,7 @@ def breaks(rule: str, where: AnyArray, mask: AnyArray | None) -> Array | bool:
     if mask is not None:
         where = where & mask
     if is_traced(where):
-        return where.any()
+        return jnp.any(where)
     if where.any():
         rows = listed(np.flatnonzero(where).tolist(), 5)
         raise DataError(

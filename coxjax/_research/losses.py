@@ -1,5 +1,7 @@
 """The Cox likelihood as pure functions, for use inside any JAX model."""
 
+from contextlib import AbstractContextManager, nullcontext
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -61,24 +63,29 @@ def risk_sets(
     strata = None if strata is None else as_vector("strata", strata, n)
     weights = None if weights is None else as_vector("weights", weights, n)
     mask = None if mask is None else as_vector("mask", mask, n)
-    # What does not depend on a traced value is done now, not at every call of a compiled caller.
-    with jax.ensure_compile_time_eval():
+    with _now_unless_traced(time, start, strata):
+        order = comparable(time, start)
+        arrangement = arrange(*order, None if strata is None else losslessly(strata))
+    with _now_unless_traced(time, event, start, strata, weights, mask):
         broken = check_rows(time, event, start, strata, weights, mask)
         mask = None if mask is None else mask != 0
-        time, start = comparable(time, start)
-        if start is not None:
-            broken |= breaks("start must be less than time", start >= time, mask)
-        arrangement = arrange(time, start, None if strata is None else losslessly(strata))
-        weight = jnp.ones_like(time, float) if weights is None else as_float(weights)
+        if order[1] is not None:
+            broken |= breaks("start must be less than time", order[1] >= order[0], mask)
+        weight = jnp.ones_like(order[0], float) if weights is None else as_float(weights)
         happens = jnp.asarray(event != 0)
         if mask is not None:
             weight, happens = jnp.where(mask, weight, 0), happens & mask
         if n > _LARGE and not is_traced(*arrangement, happens, weight, broken):
             return assemble_tightly(arrangement, happens, weight)
         risk = assemble(arrangement, happens, weight)
-        if broken is False:
-            return risk
-        return risk._replace(events=risk.events + jnp.where(broken, jnp.nan, 0))
+    if broken is False:
+        return risk
+    return risk._replace(events=risk.events + jnp.where(broken, jnp.nan, 0))
+
+
+def _now_unless_traced(*values: object) -> AbstractContextManager[object]:
+    """Work on constants is done once, while tracing, and not at each call of the compiled code."""
+    return nullcontext() if is_traced(*values) else jax.core.eval_context()
 
 
 def partial_loglik(eta: ArrayLike, risk: RiskSets, *, ties: str = "efron") -> Array:
