@@ -5,8 +5,10 @@ from coxjax._errors import ConvergenceWarning, DataError, FormulaError
 from coxjax._inference.distributions import Test
 from coxjax._interface.coxph import coxph, coxph_arrays
 from coxjax._interface.fit import CoxFit
+from coxjax._research.cohort import cohort_loss
 from coxjax._research.losses import cox_loss, cumlogsumexp, partial_loglik, risk_sets
 from coxjax._research.solve import solve
+from coxjax._research.training import train
 from coxjax._research.uncertainty import parameter_covariance
 
 __version__ = "0.1.0"
@@ -17,6 +19,7 @@ __all__ = [
     "DataError",
     "FormulaError",
     "Test",
+    "cohort_loss",
     "cox_loss",
     "coxph",
     "coxph_arrays",
@@ -26,4 +29,5 @@ __all__ = [
     "partial_loglik",
     "risk_sets",
     "solve",
+    "train",
 ]

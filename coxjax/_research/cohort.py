@@ -1,0 +1,98 @@
+"""The exact loss of a whole cohort, with the model run on a few rows at a time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from coxjax._core.sets import RiskSets
+from coxjax._errors import DataError
+from coxjax._options import as_count
+from coxjax._research.inputs import as_numbers, as_vector
+from coxjax._research.losses import loss
+
+
+def cohort_loss(
+    apply: Callable[[Any, Any], Array],
+    params: Any,
+    x: Any,
+    risk: RiskSets,
+    *,
+    batch_size: int = 4096,
+    ties: str = "efron",
+    reduction: str = "mean",
+) -> Array:
+    """The `cox_loss` of `apply(params, x)`, holding the activations of one batch at a time.
+
+    The risk sets are those of the whole cohort, so the value and its derivatives equal the
+    one-shot ones. The price is a second forward pass. Wrap repeated calls in `jax.jit`.
+
+    Args:
+        apply: From parameters and some rows of `x` to their eta. A row's eta must depend on that
+            row alone. For dropout, put one random key per row in `x`.
+        params: Passed to `apply` as it is.
+        x: An array, or a pytree of arrays, with rows first. Masked rows and rows of weight 0 never
+            reach `apply`, so they may hold NaN.
+        risk: The result of `risk_sets`.
+        batch_size: How many rows `apply` gets at once. It need not divide the number of rows.
+        ties: `"efron"` or `"breslow"`.
+        reduction: `"mean"` divides by the weighted number of events, and `"sum"` does not.
+    """
+    if not isinstance(risk, RiskSets):
+        raise ValueError(f"risk must be the result of risk_sets(), not a {type(risk).__name__}.")
+    batch_size = as_size("batch_size", batch_size)
+    x = as_rows(x, len(risk.cell))
+    eta = in_batches(lambda rows, _: apply(params, rows), x, risk.weight != 0, batch_size)
+    return loss(eta, risk, ties, reduction)
+
+
+def as_size(option: str, value: Any) -> int:
+    """A whole number, one or more."""
+    try:
+        if size := as_count(option, value):
+            return size
+    except ValueError:
+        pass
+    raise ValueError(f"{option} must be an integer, 1 or more, not {value!r}.")
+
+
+def as_rows(x: Any, n: int) -> Any:
+    """A pytree of JAX arrays that each have n rows."""
+
+    def checked(path: Any, leaf: Any) -> Array:
+        name = f"x{jax.tree_util.keystr(path)}"
+        leaf = leaf if isinstance(leaf, Array) else as_numbers(name, leaf)
+        if leaf.shape[:1] != (n,):
+            raise DataError(
+                f"{name} must be an array with {n:,} rows, one for each time, but its shape is "
+                f"{leaf.shape}. A list counts as a pytree: convert a list of rows to an array."
+            )
+        return jnp.asarray(leaf)
+
+    if not jax.tree.leaves(x):
+        raise DataError("x holds no arrays. Pass an array, or a pytree of them, with rows first.")
+    return jax.tree.map_with_path(checked, x)
+
+
+def in_batches(predict: Callable[[Any, Array], Array], x: Any, used: Array, size: int) -> Array:
+    """Every used row's eta, from `predict(some rows of x, the number of that batch)`."""
+    n = len(used)
+    size = min(size, n)
+    count = -(-n // size)
+    # A zero cotangent times a NaN activation is NaN, so a used row stands in for each unused one
+    # and for the padding. Only the row numbers are padded, never x.
+    stand_in, any_used = jnp.argmax(used), used.any()
+    rows = jnp.where(jnp.pad(used, (0, count * size - n)), jnp.arange(count * size), stand_in)
+
+    def taken(leaf: Array, rows: Array) -> Array:
+        part = leaf[rows]
+        return jnp.where(any_used, part, 1) if jnp.issubdtype(part.dtype, jnp.inexact) else part
+
+    def batch(where: tuple[Array, Array]) -> Array:
+        part = jax.tree.map(lambda leaf: taken(leaf, where[0]), x)
+        return jnp.asarray(as_vector("The result of apply", predict(part, where[1]), size))
+
+    batches = rows.reshape(count, size), jnp.arange(count)
+    return lax.map(jax.checkpoint(batch, prevent_cse=False), batches).reshape(-1)[:n]
