@@ -33,8 +33,7 @@ def cohort_loss(
         apply: From parameters and some rows of `x` to their eta. A row's eta must depend on that
             row alone. For dropout, put one random key per row in `x`.
         params: Passed to `apply` as it is.
-        x: An array, or a pytree of arrays, with rows first. Masked rows and rows of weight 0 never
-            reach `apply`, so they may hold NaN.
+        x: An array, or a pytree of arrays, with rows first. Masked rows may hold NaN.
         risk: The result of `risk_sets`.
         batch_size: How many rows `apply` gets at once. It need not divide the number of rows.
         ties: `"efron"` or `"breslow"`.
@@ -81,18 +80,31 @@ def in_batches(predict: Callable[[Any, Array], Array], x: Any, used: Array, size
     n = len(used)
     size = min(size, n)
     count = -(-n // size)
-    # A zero cotangent times a NaN activation is NaN, so a used row stands in for each unused one
-    # and for the padding. Only the row numbers are padded, never x.
     stand_in, any_used = jnp.argmax(used), used.any()
-    rows = jnp.where(jnp.pad(used, (0, count * size - n)), jnp.arange(count * size), stand_in)
 
-    def taken(leaf: Array, rows: Array) -> Array:
-        part = leaf[rows]
-        return jnp.where(any_used, part, 1) if jnp.issubdtype(part.dtype, jnp.inexact) else part
+    def batch(number: Array) -> Array:
+        def evaluated(part: Any) -> Array:
+            return jnp.asarray(as_vector("The result of apply", predict(part, number), size))
 
-    def batch(where: tuple[Array, Array]) -> Array:
-        part = jax.tree.map(lambda leaf: taken(leaf, where[0]), x)
-        return jnp.asarray(as_vector("The result of apply", predict(part, where[1]), size))
+        def harmless() -> Array:
+            part = jax.tree.map(lambda leaf: leaf[rows], x)
+            finite = jnp.isfinite(evaluated(part))
+            for leaf in filter(_is_inexact, jax.tree.leaves(part)):
+                finite &= jnp.isfinite(leaf).reshape(size, -1).all(1)
+            return used[rows] | finite
 
-    batches = rows.reshape(count, size), jnp.arange(count)
-    return lax.map(jax.checkpoint(batch, prevent_cse=False), batches).reshape(-1)[:n]
+        def taken(leaf: Array) -> Array:
+            part = leaf[jnp.where(keep, rows, stand_in)]
+            return jnp.where(keep.all() | any_used, part, 1) if _is_inexact(leaf) else part
+
+        rows = jnp.minimum(number * size + jnp.arange(size), n - 1)  # x itself is never padded
+        # A zero cotangent times NaN is NaN, so a used row stands in for an unused one that is not
+        # finite. The others stay, because the derivative in a weight of 0 needs that row's eta.
+        keep = lax.cond(used[rows].all(), lambda: used[rows], harmless)
+        return evaluated(jax.tree.map(taken, x))
+
+    return lax.map(jax.checkpoint(batch, prevent_cse=False), jnp.arange(count)).reshape(-1)[:n]
+
+
+def _is_inexact(leaf: Array) -> bool:
+    return jnp.issubdtype(leaf.dtype, jnp.inexact)
