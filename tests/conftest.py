@@ -1,8 +1,12 @@
 """Fixtures that several test files use."""
 
+import jax
 import pytest
 
 import coxjax as cj
+
+# The tests spend their time compiling, for tiny arrays.
+jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture

@@ -19,7 +19,8 @@ def positive_total(sums: Sums, sets: RiskSets) -> Array:
 
 
 def _share(total: Array, dying: Array, sets: RiskSets) -> Array:
-    return jnp.where(sets.deaths > 1, dying / take(total, sets.tied), 0)
+    share = jnp.where(sets.deaths > 1, dying / take(total, sets.tied), 0)
+    return share - lax.stop_gradient(jnp.maximum(share - 1, 0))  # rounding can take it past 1
 
 
 def _correction(share: Array, sets: RiskSets) -> Array:

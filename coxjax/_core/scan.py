@@ -12,6 +12,8 @@ from jax.interpreters import ad, batching, mlir
 Pair = tuple[Array, Array]
 Step = Callable[[Array, Array, Array], Array]
 
+_LONG = 1024
+
 
 def per_row(a: Array, like: Array) -> Array:
     """Give `a` trailing axes of length 1, so that it multiplies `like` row by row."""
@@ -38,7 +40,16 @@ def serial_scan(a: Array, b: Array, *, step: Step, reverse: bool) -> Array:
         state = step(state, *row)
         return state, state
 
-    return lax.scan(body, jnp.zeros(b.shape[1:], b.dtype), (a, b), reverse=reverse)[1]
+    def compensated(state: Pair, row: Pair) -> tuple[Pair, Array]:
+        """Carry the rounding errors too: in float32, a million equal terms can lose 1% to them."""
+        before, value = row[0] * state[0], row[0] * state[1] + row[1]
+        total = before + value
+        return (total, (before - total) + value), total
+
+    zero = jnp.zeros(b.shape[1:], b.dtype)
+    if step is _add and b.dtype == jnp.float32 and len(b) > _LONG:
+        return lax.scan(compensated, (zero, zero), (a, b), reverse=reverse)[1]
+    return lax.scan(body, zero, (a, b), reverse=reverse)[1]
 
 
 def parallel_scan(a: Array, b: Array, *, step: Step, reverse: bool) -> Array:
@@ -105,7 +116,12 @@ def running_shift(peaks: Array, restart: Array) -> Pair:
 @jax.jit
 def cumlogsumexp(x: Array, restart: Array) -> Array:
     """log(cumsum(exp(x))), starting afresh wherever `restart` is true."""
+    # Infinity and NaN are set aside, as they would survive the decay of 0 at a restart.
+    odd = jnp.stack([x == jnp.inf, jnp.isnan(x)], axis=1)
+    infinite, undefined = (linear_scan(~restart, odd.astype(x.dtype)) > 0).T
+    x = jnp.where(odd.any(1), -jnp.inf, x)
     shift, decay = running_shift(x, restart)
     total = linear_scan(decay, jnp.exp(x - shift))
     empty = total == 0  # nothing but minus infinity so far
-    return jnp.where(empty, -jnp.inf, shift + jnp.log(jnp.where(empty, 1, total)))
+    result = jnp.where(empty, -jnp.inf, shift + jnp.log(jnp.where(empty, 1, total)))
+    return jnp.where(undefined, jnp.nan, jnp.where(infinite, jnp.inf, result))

@@ -86,22 +86,20 @@ def in_batches(predict: Callable[[Any, Array], Array], x: Any, used: Array, size
         def evaluated(part: Any) -> Array:
             return jnp.asarray(as_vector("The result of apply", predict(part, number), size))
 
-        def harmless() -> Array:
-            part = jax.tree.map(lambda leaf: leaf[rows], x)
-            finite = jnp.isfinite(evaluated(part))
-            for leaf in filter(_is_inexact, jax.tree.leaves(part)):
-                finite &= jnp.isfinite(leaf).reshape(size, -1).all(1)
-            return used[rows] | finite
+        def as_given() -> Array:
+            return lax.stop_gradient(evaluated(jax.tree.map(lambda leaf: leaf[rows], x)))
 
         def taken(leaf: Array) -> Array:
             part = leaf[jnp.where(keep, rows, stand_in)]
-            return jnp.where(keep.all() | any_used, part, 1) if _is_inexact(leaf) else part
+            return jnp.where(any_used, part, 1) if _is_inexact(leaf) else part
 
         rows = jnp.minimum(number * size + jnp.arange(size), n - 1)  # x itself is never padded
-        # A zero cotangent times NaN is NaN, so a used row stands in for an unused one that is not
-        # finite. The others stay, because the derivative in a weight of 0 needs that row's eta.
-        keep = lax.cond(used[rows].all(), lambda: used[rows], harmless)
-        return evaluated(jax.tree.map(taken, x))
+        # A zero cotangent times NaN is NaN, so derivatives go through a used row in place of each
+        # unused one. That keeps its own value, which the derivative in a weight of 0 needs.
+        keep = used[rows]
+        eta = evaluated(jax.tree.map(taken, x))
+        own = lax.stop_gradient(lax.cond(keep.all(), lambda: eta, as_given))
+        return jnp.where(keep | ~jnp.isfinite(own), eta, own)
 
     return lax.map(jax.checkpoint(batch, prevent_cse=False), jnp.arange(count)).reshape(-1)[:n]
 

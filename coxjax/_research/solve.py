@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.dtypes import canonicalize_dtype
 from jax.typing import ArrayLike
 
 from coxjax._core.likelihood import loglik
@@ -59,7 +60,8 @@ def solve(
             f"x must have shape (n, p), with one row for each row of risk and at least one column, "
             f"but its shape is {x.shape}. For a single covariate, pass x[:, None]."
         )
-    jax.eval_shape(lambda: partial_loglik(jnp.zeros(len(x)), risk, ties=ties))  # checks both
+    rows = len(x)
+    jax.eval_shape(lambda: partial_loglik(jnp.zeros(rows), risk, ties=ties))  # checks both
     x = _on_device(x, risk)
     if offset is None:
         offset = jnp.zeros(len(x), x.dtype)
@@ -93,7 +95,7 @@ def matrix_of(linear: Function, like: Array) -> Array:
 
 def _on_device(values: AnyArray, risk: RiskSets) -> Array:
     """Where JAX is about to round NumPy's values, first remove a constant that would use digits."""
-    narrowed = isinstance(values, np.ndarray) and values.dtype != jnp.result_type(values.dtype)
+    narrowed = isinstance(values, np.ndarray) and values.dtype != canonicalize_dtype(values.dtype)
     if narrowed and not is_traced(risk.weight):
         with np.errstate(all="ignore"):
             values = values.astype(np.float64) - values[np.argmax(np.asarray(risk.weight) > 0)]

@@ -43,7 +43,7 @@ class ParameterCovariance(Printable):
         """Standard errors, as a pytree like the parameters; NaN where not identified."""
         ends = np.cumsum([np.prod(shape, dtype=int) for shape in self._shapes])
         parts = np.split(np.sqrt(self._cov.diagonal()), ends[:-1])
-        return self._structure.unflatten(map(np.reshape, parts, self._shapes))
+        return jax.tree.unflatten(self._structure, map(np.reshape, parts, self._shapes))
 
     @property
     def cov(self) -> pd.DataFrame:
@@ -99,10 +99,12 @@ def parameter_covariance(
     structure = jax.tree.structure(params)
     if not isinstance(risk, RiskSets):
         raise ValueError(f"risk must be the result of risk_sets(), not a {type(risk).__name__}.")
+    if not np.isfinite(risk.events).all():
+        raise DataError("risk was made from bad rows. Call risk_sets outside jit to see which.")
     weight = np.asarray(risk.weight, np.float64)
     robust = bool((weight % 1 != 0).any()) if robust is None else robust
     with jax.enable_x64(True):
-        wide = structure.unflatten([jnp.asarray(leaf, jnp.float64) for leaf in leaves])
+        wide = jax.tree.unflatten(structure, [jnp.asarray(leaf, jnp.float64) for leaf in leaves])
         try:
             jax.eval_shape(lambda p: (predictor(p), penalty_value(penalty, p)), wide)
         except TypeError:  # it insists on its own precision; any other fault is raised again below
@@ -213,9 +215,9 @@ def _covariance(
             f"params are not at a maximum: {why}. Train further, and pass the ties and penalty "
             "used in training, before relying on these standard errors."
         )
-    elif abs(jax.jvp(predicted, (theta,), (jnp.asarray(step),))[1]).max() > 0.5:
+    elif step @ derivatives(theta - step, weight, risk)[1][1] @ step < 0.6 * step @ hessian @ step:
         faults.append(
-            "The likelihood is level but a Newton step still moves eta, so a parameter may be "
+            "The likelihood is level, and grows flatter along a Newton step, so a parameter may be "
             "infinite and its standard error meaningless. Add a penalty, or simplify the model."
         )
     return np.where(unknown[:, None] | unknown, np.nan, (cov + cov.T) / 2), faults

@@ -82,3 +82,17 @@ def test_bad_input_is_refused():
         cj.cohort_loss(network, PARAMS, X, risk, batch_size=0)
     with pytest.raises(ValueError, match="risk_sets"):
         cj.cohort_loss(network, PARAMS, X, TIME)
+
+
+def test_a_masked_row_where_the_model_has_no_derivative():
+    x = np.array([[1, 2], [0.5, 1], [2, -1], [0, 0]])
+    risk = cj.risk_sets([1, 2, 3, 4], [1, 1, 1, 0], mask=x.any(1))
+
+    def norm(w, x):
+        return jnp.linalg.norm(x @ w, axis=1)
+
+    got = jax.jit(jax.grad(lambda w: cj.cohort_loss(norm, w, x, risk, batch_size=2)))(jnp.eye(2))
+    want = jax.jit(jax.grad(lambda w: cj.cox_loss(norm(w, x[:3]), [1, 2, 3], [1, 1, 1])))(
+        jnp.eye(2)
+    )
+    np.testing.assert_allclose(got, want, rtol=1e-5)

@@ -132,3 +132,20 @@ def test_cumlogsumexp_keeps_the_shape_and_refuses_indices():
     np.testing.assert_allclose(got, [[100], [np.logaddexp(100, 101)], [-100]], rtol=1e-6)
     with pytest.raises(cj.DataError, match="boolean"):
         cj.cumlogsumexp(x, starts=np.array([0, 1, 2]))
+
+
+def test_cumlogsumexp_forgets_infinity_and_nan_at_a_restart():
+    got = cj.cumlogsumexp(jnp.array([0, np.inf, np.nan, 1, 1]), starts=np.isin(range(5), [2, 3]))
+    np.testing.assert_allclose(got, [0, np.inf, np.nan, 1, 1 + np.log(2)], rtol=1e-6)
+
+
+def test_a_long_float32_sum_of_equal_terms_does_not_drift():
+    x = np.arange(10**6) % 2 - 1.0
+    np.testing.assert_allclose(cj.cumlogsumexp(x)[-1], np.log(np.exp(x).sum()), rtol=2e-7)
+
+
+def test_float32_when_a_large_tie_is_its_whole_risk_set():
+    i = np.arange(20_000)
+    data = {"time": np.where(i < 3, i + 0.5, 5), "event": i >= 0, "start": i % 4 * 1.0}
+    want = cj.coxph_arrays(i // 4 % 2, **data, init=[1], max_iter=0).loglik
+    np.testing.assert_allclose(cj.cox_loss(i // 4 % 2, **data, reduction="sum"), -want, rtol=1e-3)

@@ -27,7 +27,7 @@ def test_identified_parameters_equal_coxph_and_the_rest_are_named():
 
 
 def test_excess_relative_risk():
-    dose = (100 - X[:, 0]) / 50
+    dose = ((100 - X[:, 0]) / 50) ** 3
 
     def misfit(b):
         r = 1 + b * dose
@@ -67,3 +67,12 @@ def test_warns_away_from_a_finite_maximum(x, b, message):
 def test_too_many_parameters_are_refused():
     with pytest.raises(cj.DataError, match="2,000"):
         cj.parameter_covariance(jnp.sum, np.zeros(2001), cj.risk_sets(TIME, EVENT))
+
+
+def test_a_parameter_that_saturates_on_its_way_to_infinity_warns(veteran):
+    risk, dose = (
+        cj.risk_sets(veteran["time"], veteran["status"]),
+        1 - veteran["karno"].to_numpy() / 100,
+    )
+    with pytest.warns(cj.ConvergenceWarning, match="infinite"):
+        cj.parameter_covariance(lambda slope: jnp.log1p(slope * dose), np.array(2000.0), risk)
