@@ -1,5 +1,7 @@
 """Fixtures that several test files use."""
 
+import os
+
 import jax
 import pytest
 
@@ -7,6 +9,8 @@ import coxjax as cj
 
 # The tests spend their time compiling, for tiny arrays.
 jax.config.update("jax_disable_most_optimizations", True)
+if jax.__version__.startswith("0.10."):  # XLA aborts on a flag that it does not know
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
 @pytest.fixture
