@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from coxjax._core.sets import RiskSets
-from coxjax._core.sums import Sums, cell_sums, shifted_risks, slot_sums, take
+from coxjax._core.sums import Sums, add_at, cell_sums, shifted_risks, slot_sums, take
 from coxjax._core.ties import efron
 
 _TILE = 1024
@@ -93,3 +93,17 @@ def between_rows(sums: Sums, moments: Sums, sets: RiskSets) -> Array:
     change = jnp.where(sets.deaths[:, None] > 1, change, 0)
     tied = gram(change, 2 * slope[:, None] * tied_mean - bend[:, None] * change)
     return weighted_gram(mean, sets.events) + tied
+
+
+def slot_slopes(sums: Sums, moments: Sums, sets: RiskSets) -> tuple[Array, Sums]:
+    """What the score compares each slot's events with, and the slopes of its hazards.
+
+    The hazards are the denominator's derivatives in the sums. `moments`, the risk-weighted sums of
+    the columns, are the derivatives of the sums in the coefficients.
+    """
+    hazard, bend = jax.linearize(jax.grad(lambda sums: denominator(sums, sets)), sums)
+    mean = add_at(
+        hazard.total[:, None] * moments.total, sets.tied, hazard.dying[:, None] * moments.dying
+    )
+    mean /= jnp.where(sets.events > 0, sets.events, 1)[:, None]
+    return mean, jax.vmap(bend, in_axes=1, out_axes=1)(moments)

@@ -1,8 +1,24 @@
 """The engine: sorted rows in blocks on the device, and the solver."""
 
 from coxjax._core.ties import TIES
+from coxjax._engine.baseline import Baseline, baseline
 from coxjax._engine.estimate import Estimate
 from coxjax._engine.fitting import maximise, score_statistic
 from coxjax._engine.likelihood import Likelihood
+from coxjax._engine.refitting import Refitter, Units
+from coxjax._engine.residuals import expected_events, schoenfeld, weighted_scores
 
-__all__ = ["TIES", "Estimate", "Likelihood", "maximise", "score_statistic"]
+__all__ = [
+    "TIES",
+    "Baseline",
+    "Estimate",
+    "Likelihood",
+    "Refitter",
+    "Units",
+    "baseline",
+    "expected_events",
+    "maximise",
+    "schoenfeld",
+    "score_statistic",
+    "weighted_scores",
+]

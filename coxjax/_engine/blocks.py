@@ -37,7 +37,7 @@ class Blocks:
 
     parts: list[Block]
     transfer: Floats  # (blocks, 2, 2): how the carry into each block passes through it
-    first_slot: Ints  # the stream's number for each block's slot 0
+    bounds: Ints  # the position where each block begins, and where the last one ends
     shifted: bool  # whether they use `shifted_risks`
     signed: bool  # whether any row is subtracted
 
@@ -61,10 +61,9 @@ class Blocks:
         return carries
 
 
-def _cut(
-    stream: Stream, columns: Columns, tied: Bools, weight: Floats, shape: Shape, whole: bool
-) -> Blocks:
+def _cut(stream: Stream, columns: Columns, tied: Bools, shape: Shape, stable: bool) -> Blocks:
     size, slots, _, starts = shape
+    weight = np.maximum(stream.weight, 0) if stable else stream.weight
     ends = np.append(starts[1:], len(stream.slot))
     first, last = stream.slot[starts], stream.slot[ends - 1]
     is_open = np.append(last[:-1] == first[1:], False)
@@ -100,7 +99,7 @@ def _cut(
         transfer[i] = exits[:, [0, slots]]
 
         spans = None
-        if whole and stream.last is not None:
+        if stable and stream.last is not None:
             until = np.maximum(stream.last.take(stream.row, mode="wrap"), slot)
             spans = interval_spans(
                 jnp.array(padded(slot, size)), jnp.array(padded(until, size)), slots
@@ -122,15 +121,17 @@ def _cut(
         return Block(x, offset, RiskSets(*on_device)._replace(spans=spans), *carries)
 
     parts = each(build, range(len(starts)))
-    return Blocks(parts, transfer, first, whole, stream.last is not None and not whole)
+    return Blocks(
+        parts, transfer, np.append(0, ends), stable, stream.last is not None and not stable
+    )
 
 
 def cut_blocks(stream: Stream, columns: Columns, tied: Bools, shape: Shape) -> Blocks:
     """Blocks whose sums share one scale and subtract the rows that leave."""
-    return _cut(stream, columns, tied, stream.weight, shape, whole=False)
+    return _cut(stream, columns, tied, shape, stable=False)
 
 
-def whole_block(stream: Stream, columns: Columns, tied: Bools) -> Blocks:
-    """One block whose sums have their own scales and subtract nothing: slower, but always right."""
+def whole_block(stream: Stream, columns: Columns, tied: Bools, stable: bool = True) -> Blocks:
+    """One block. If `stable`, its sums have their own scales and subtract nothing: always right."""
     shape = whole_shape(stream.slot, *columns.x.shape)
-    return _cut(stream, columns, tied, np.maximum(stream.weight, 0), shape, whole=True)
+    return _cut(stream, columns, tied, shape, stable)

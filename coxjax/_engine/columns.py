@@ -21,6 +21,7 @@ class Columns:
     x: Floats
     offset: Floats
     centres: Floats  # what was subtracted from x: one row for all the strata, or one for each
+    offset_centre: float
     reach: Floats  # no value in a column of x is larger
     position: Ints  # of each of the sample's rows
 
@@ -114,8 +115,8 @@ def sort_columns(sample: Sample, stream: Stream, length: int, width: int) -> Col
         )
         stratum = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
         centres = centres + _centre_within_strata(x[: len(stratum), :p], stratum, reach)
-    offset = aligned_zeros((length,))
+    offset, offset_centre = aligned_zeros((length,)), 0.0
     if sample.offset is not None:
-        centred = sample.offset - _middle(sample.offset[:: max(n // 1024, 1)])
-        offset[: len(stream.row)] = centred.take(stream.row, mode="wrap")
-    return Columns(x, offset, centres, reach, position[:n])
+        offset_centre = float(_middle(sample.offset[:: max(n // 1024, 1)]))
+        offset[: len(stream.row)] = sample.offset.take(stream.row, mode="wrap") - offset_centre
+    return Columns(x, offset, centres, offset_centre, reach, position[:n])

@@ -1,5 +1,6 @@
 """A sample's partial likelihood, evaluated block by block."""
 
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ from coxjax._engine import kernels
 from coxjax._engine.blocks import Blocks, cut_blocks, whole_block
 from coxjax._engine.columns import padded, sort_columns
 from coxjax._engine.shapes import block_shape
-from coxjax._engine.stream import sort_rows
+from coxjax._engine.stream import Stream, sort_rows
 from coxjax._engine.threads import as_ready, relay
 from coxjax._errors import DataError
 from coxjax._typing import Floats
@@ -75,17 +76,42 @@ class Likelihood:
     """
 
     def __init__(self, sample: Sample, ties: str) -> None:
-        self.ties = ties
         self.width = sample.x.shape[1]
-        self.stream = sort_rows(sample)
-        self.events = float(self.stream.events.sum())
-        self.unit = self.events / float(self.stream.deaths.sum())  # the mean weight of an event
+        self.frequencies, self._weights = sample.frequencies, sample.weights
         self._offset, self._strata = sample.offset, sample.strata
-        self._tied = (self.stream.deaths > 1) & (ties == "efron")
-        shape = block_shape(self.stream.slot, self.width)
-        length = shape.starts[-1] + shape.rows
-        self.columns = sort_columns(sample, self.stream, length, shape.columns)
-        self._blocks = cut_blocks(self.stream, self.columns, self._tied, shape)
+        stream = sort_rows(sample)
+        self._shape = block_shape(stream.slot, self.width)
+        length = self._shape.starts[-1] + self._shape.rows
+        self.columns = sort_columns(sample, stream, length, self._shape.columns)
+        self._cut(stream, ties)
+
+    def _cut(self, stream: Stream, ties: str) -> None:
+        self.stream, self.ties = stream, ties
+        self.events = float(stream.events.sum())
+        self.unit = self.events / float(stream.deaths.sum())  # the mean weight of an event
+        self._tied = (stream.deaths > 1) & (ties == "efron")
+        self._blocks = cut_blocks(stream, self.columns, self._tied, self._shape)
+        self._checked: Point | None = None
+        self._trusted: Floats | None = None  # where `curve` last found the digits sound
+
+    def reweighted(self, weight: Floats, copies: Floats) -> "Likelihood":
+        """The likelihood of `Stream.reweighted`, sharing the sorted columns."""
+        other = copy(self)
+        other._cut(self.stream.reweighted(weight, copies), self.ties)
+        return other
+
+    def with_ties(self, ties: str) -> "Likelihood":
+        """The likelihood of the same rows under a tie rule, sharing the sorted columns."""
+        if ties == self.ties:
+            return self
+        other = copy(self)
+        other._cut(self.stream, ties)
+        return other
+
+    def row_weights(self) -> Floats:
+        """Weight times frequency, for each of the sample's rows."""
+        weight = np.ones(len(self.columns.position)) if self._weights is None else self._weights
+        return weight if self.frequencies is None else weight * self.frequencies
 
     @property
     def has_offset(self) -> bool:
@@ -112,6 +138,20 @@ class Likelihood:
             )
         return point
 
+    def checked(self, coef: Floats) -> Point:
+        """As `at`, but sure that subtraction has lost no digits. The last such point is kept."""
+        point = self._checked
+        if point is None or not np.array_equal(point.coef, coef):
+            known = (
+                self._trusted is not None
+                and np.abs((coef - self._trusted) * self.columns.reach).sum() < 0.1
+            )
+            point = self.at(coef)
+            if point.blocks.signed and not known:
+                point = self.curve(point)
+            self._checked = point
+        return point
+
     def step(self, origin: Point, coef: Floats) -> Point | None:
         """As `at`, or None if the risks have moved so far that the step is plainly too long."""
         if self._blocks.shifted or origin.extent > kernels.RANGE**0.4:
@@ -130,6 +170,7 @@ class Likelihood:
             return self.curve(self.at(point.coef, use_offset=point.use_offset))
         if not np.isfinite(total).all():
             raise DataError("A covariate is too large to square in double precision. Rescale it.")
+        self._trusted = point.coef if point.use_offset else None
         information = (total[:p, :p] + total[:p, :p].T) / 2
         return replace(point, information=information, squares=np.abs(total[-1, :p]))
 

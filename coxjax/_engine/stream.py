@@ -1,6 +1,6 @@
 """The one sort: rows in the order in which they join the risk set, each with its slot."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -28,6 +28,15 @@ class Stream:
     restart: Bools
     events: Floats  # their weight
     deaths: Floats  # their number
+
+    def reweighted(self, weight: Floats, copies: Floats) -> "Stream":
+        """The same rows with these weights, and this many events at each position."""
+        events, deaths = (
+            np.bincount(self.slot, v * self.event, len(self.time)) for v in (weight, copies)
+        )
+        return replace(
+            self, weight=weight, events=events.astype(float), deaths=deaths.astype(float)
+        )
 
 
 def _refuse_empty_intervals(sample: Sample, empty: Bools) -> None:
@@ -103,12 +112,13 @@ def sort_rows(sample: Sample) -> Stream:
         last = last if len(row) > n else None
     np.minimum(slot, slots - 1, out=slot)
 
-    events = count
-    if sample.frequencies is not None:
-        weight *= sample.frequencies.take(row, mode="wrap")
-        events = count = np.bincount(slot, weight * event, slots).astype(np.float64)
-    if sample.weights is not None:
-        weight *= sample.weights.take(row, mode="wrap")
-        events = np.bincount(slot, weight * event, slots).astype(np.float64)
-    time = order.time.take(ends)
-    return Stream(row, slot, weight, event, last, time, stratum, restart, events, count)
+    stream = Stream(
+        row, slot, weight, event, last, order.time.take(ends), stratum, restart, count, count
+    )
+    if sample.frequencies is None and sample.weights is None:
+        return stream
+    copies, weights = (
+        np.ones(len(row)) if values is None else values.take(row, mode="wrap")
+        for values in (sample.frequencies, sample.weights)
+    )
+    return stream.reweighted(weight * copies * weights, copies)

@@ -1,0 +1,86 @@
+"""The baseline hazard: what each slot's events say about a row of risk 1."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from coxjax._core.likelihood import denominator, positive_total
+from coxjax._core.sums import Risks, Sums
+from coxjax._engine.blocks import Block
+from coxjax._engine.compiling import kernel
+from coxjax._engine.kernels import column_sums
+from coxjax._engine.likelihood import Likelihood
+from coxjax._engine.threads import each
+from coxjax._typing import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """One entry for each event time of each stratum, by stratum and then by rising time.
+
+    The logs are those for all columns and the offset at zero, and may be far from 0: add a row's
+    linear predictor before taking exp.
+    """
+
+    stratum: Ints  # codes into the sample's strata; 0 if there are none
+    time: Floats
+    events: Floats  # their weight
+    log_total: Floats  # of weight * exp(eta) over the risk set
+    log_jump: Floats  # of the cumulative hazard
+    relative_variance: Floats  # of the jump for known coefficients, divided by its square
+    mean: Floats | None  # (entries, columns): minus the derivative of log_jump in the coefficients
+
+
+@kernel("with_mean")
+def _jumps(
+    block: Block, risks: Risks, sums: Sums, carry: Array, with_mean: bool
+) -> tuple[Array, Array | None]:
+    """The jump is the denominator's derivative in the total, and its variance minus the next."""
+    sets = block.sets
+    jump, bend = jax.linearize(lambda sums: jax.grad(denominator)(sums, sets).total, sums)
+    jump = jnp.where(sets.events > 0, jump, 1)
+    variance = -bend(Sums(jnp.ones_like(jump), jnp.zeros_like(sums.dying)))
+    shift = 0 if risks.shift is None else risks.shift
+    logs = jnp.log(positive_total(sums, sets)) + shift, jnp.log(jump) - shift
+    table = jnp.column_stack([*logs, variance / jump / jump])
+    if not with_mean:
+        return table, None
+    moments = column_sums(block.x, carry, risks, sets)
+    return table, -jax.vmap(bend, in_axes=1, out_axes=1)(moments) / jump[:, None]
+
+
+def baseline(likelihood: Likelihood, coef: Floats, *, with_mean: bool = False) -> Baseline:
+    """The jumps under the likelihood's own tie rule; see `Likelihood.with_ties` for the other."""
+    point, stream, columns = likelihood.checked(coef), likelihood.stream, likelihood.columns
+    blocks, slots = point.blocks, len(stream.time)
+    first = np.append(stream.slot[blocks.bounds[:-1]], slots)
+    table = np.empty((slots, 3))
+    mean = np.empty((slots, likelihood.width if with_mean else 0))
+
+    def fill(i: int) -> None:
+        risks, sums, _ = point.replay(i)
+        own, means = _jumps(blocks.parts[i], risks, sums, point.carries.columns[i], with_mean)
+        closed = first[i + 1] - first[i]
+        table[first[i] : first[i + 1]] = np.asarray(own)[:closed]
+        if means is not None:
+            mean[first[i] : first[i + 1]] = np.asarray(means)[:closed, : likelihood.width]
+
+    each(fill, range(len(blocks.parts)))
+    # Slots run backwards in time within each stratum.
+    sizes = np.bincount(stream.stratum)
+    order = np.repeat(2 * np.cumsum(sizes) - sizes - 1, sizes) - np.arange(slots)
+    centre = stream.stratum if len(columns.centres) > 1 else np.zeros(1, int)
+    level = (columns.centres @ coef)[centre] + columns.offset_centre
+    log_total, log_jump, variance = table.take(order, axis=0).T
+    return Baseline(
+        stratum=stream.stratum,
+        time=stream.time[order],
+        events=stream.events[order],
+        log_total=log_total + level,
+        log_jump=log_jump - level,
+        relative_variance=variance,
+        mean=mean.take(order, axis=0) + columns.centres[centre] if with_mean else None,
+    )

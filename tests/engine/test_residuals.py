@@ -1,0 +1,68 @@
+import numpy as np
+import pytest
+
+from coxjax import _engine
+from tests import oracle
+from tests.engine.test_likelihood import COEF, build, use_blocks
+
+MIXES = [("strata", "weights"), ("start", "strata", "offset", "weights")]
+
+
+def prepare(monkeypatch, features, ties, layout):
+    if layout == "blocks":
+        use_blocks(monkeypatch, 8)
+    data = oracle.awkward(1, *features)
+    data["weights"] += 0.1
+    likelihood = build(data, ties)
+    if layout == "stable":
+        likelihood._stabilise()
+    return data, likelihood
+
+
+@pytest.mark.parametrize("layout", ["blocks", "stable"])
+@pytest.mark.parametrize("ties", ["efron", "breslow"])
+@pytest.mark.parametrize("features", MIXES, ids="-".join)
+def test_residuals_are_derivatives_of_the_likelihood(monkeypatch, features, ties, layout):
+    data, likelihood = prepare(monkeypatch, features, ties, layout)
+    weights, eta = data["weights"], data["x"] @ COEF
+
+    def score(step):
+        return oracle.evaluate(COEF, **data | {"weights": weights * (1 + step)}, ties=ties).score
+
+    want = np.array([(score(h) - score(-h)) / 2e-5 for h in 1e-5 * np.eye(60)])
+    np.testing.assert_allclose(_engine.weighted_scores(likelihood, COEF), want, atol=1e-8)
+    pairs = _engine.weighted_scores(likelihood, COEF, np.arange(60) // 2)
+    np.testing.assert_allclose(pairs, want[::2] + want[1::2], atol=1e-8)
+
+    martingale = oracle.evaluate(eta, **data | {"x": np.eye(60)}, ties=ties).score / weights
+    got = data["event"] - _engine.expected_events(likelihood, COEF)
+    np.testing.assert_allclose(got, martingale, atol=1e-11)
+
+    rows, residuals = _engine.schoenfeld(likelihood, COEF)
+    np.testing.assert_allclose(weights[rows] @ residuals, score(0))
+    order = np.lexsort((data["time"], data["strata"]))
+    np.testing.assert_array_equal(rows, order[data["event"][order]])
+
+
+@pytest.mark.parametrize("layout", ["blocks", "stable"])
+@pytest.mark.parametrize("ties", ["efron", "breslow"])
+@pytest.mark.parametrize("features", MIXES, ids="-".join)
+def test_the_baseline_follows_its_definition(monkeypatch, features, ties, layout):
+    data, likelihood = prepare(monkeypatch, features, ties, layout)
+    got = _engine.baseline(likelihood, COEF, with_mean=True)
+    x, time, event, strata, weights = map(data.get, ("x", "time", "event", "strata", "weights"))
+    risk = weights * np.exp(x @ COEF + data.get("offset", 0))
+    slots = sorted(set(zip(strata[event], time[event], strict=True)))
+    assert got.time.tolist() == [t for _, t in slots]
+    for i, (stratum, t) in enumerate(slots):
+        at_risk = (strata == stratum) & (data.get("start", -1) < t) & (t <= time)
+        dies = at_risk & event & (time == t)
+        gone = np.arange(dies.sum()) / dies.sum() * (ties == "efron")
+        risks = risk * (at_risk - gone[:, None] * dies)
+        jumps = weights[dies].mean() / risks.sum(1)
+        np.testing.assert_allclose(np.exp(got.log_total[i]), risks[0].sum())
+        np.testing.assert_allclose(np.exp(got.log_jump[i]), jumps.sum())
+        variance = (jumps / risks.sum(1)).sum()
+        np.testing.assert_allclose(got.relative_variance[i], variance / jumps.sum() ** 2)
+        mean = (jumps / risks.sum(1)) @ risks @ x / jumps.sum()
+        np.testing.assert_allclose(got.mean[i], mean, atol=1e-11)
