@@ -11,6 +11,7 @@ import pandas as pd
 from coxjax import _design, _engine
 from coxjax._design.sample import Sample
 from coxjax._engine.estimate import Estimate
+from coxjax._inference.sandwich import Sandwich, score_statistic
 from coxjax._typing import Bools, Floats
 
 
@@ -30,6 +31,7 @@ class Model:
     likelihood: _engine.Likelihood
     estimate: Estimate
     cov: Floats  # the covariance that tests and limits use; rows and columns of 0 where redundant
+    sandwich: Sandwich | None = None  # what `cov` is made of, if it is robust
 
     @property
     def df(self) -> int:
@@ -52,6 +54,17 @@ class Model:
     def score_statistic(self) -> float:
         """The score test at the starting values. It costs a pass over the data, so it is kept."""
         return _engine.score_statistic(self.likelihood, self.estimate) if self.df else 0.0
+
+    @cached_property
+    def robust_score_statistic(self) -> float:
+        """As `score_statistic`, with the variance taken from the clusters or rows."""
+        return score_statistic(self.sample, self.likelihood, self.estimate) if self.df else 0.0
+
+    @cached_property
+    def singular(self) -> bool:
+        """Whether the sandwich gives some combination of the finite coefficients no variance."""
+        finite = ~(self.estimate.redundant | self.estimate.infinite)
+        return self.sandwich is not None and not self.sandwich.covers_all(finite)
 
     def names(self, where: Bools) -> list[str]:
         """The names of the flagged coefficients."""

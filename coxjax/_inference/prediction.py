@@ -1,14 +1,16 @@
-"""Linear predictors, relative risks, and log hazard ratios between covariate patterns."""
+"""Linear predictors, risks, expected events, and log hazard ratios between covariate patterns."""
 
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
-from coxjax._design.sample import Matrix
+from coxjax import _engine
+from coxjax._design import Matrix, NewRows
 from coxjax._errors import DataError
 from coxjax._inference.coefficients import wald_limits
 from coxjax._inference.estimability import estimable, variances
+from coxjax._inference.hazard import log_cumulative_hazard, time_range
 from coxjax._inference.model import Model
 from coxjax._options import check_choice
 from coxjax._typing import Floats
@@ -17,23 +19,49 @@ _CHUNK_CELLS = 1 << 18  # 2 MB of the design at a time
 
 
 def predict(model: Model, newdata: object, kind: str) -> pd.Series:
-    """x·coef + offset, not centred, or its exponential; for the fitted rows if no others."""
-    check_choice("kind", kind, ("lp", "risk"))
-    coef = model.estimate.coef
-    if newdata is None:
-        values, index = model.likelihood.linear_predictor(coef), model.sample.index
+    """One value for each new row, or for the fitted rows if there are no others."""
+    check_choice("kind", kind, ("lp", "risk", "expected"))
+    coef, expected = model.estimate.coef, kind == "expected"
+    if newdata is not None:
+        new = model.recipe.encode(newdata, strata=expected, response=expected)
+        values, index = linear_predictor(new, coef), new.index
+        if expected:
+            values = _expected_events(model, new, values)
+    elif expected:
+        values, index = _engine.expected_events(model.likelihood, coef), model.sample.index
     else:
-        new = model.recipe.encode(newdata)
-        values, index = np.empty(new.x.shape[0]), new.index
-        for rows, x in _chunks(new.x):
-            values[rows] = x @ coef
-        if new.offset is not None:
-            values += new.offset
-        values[~new.complete] = np.nan
+        values, index = model.likelihood.linear_predictor(coef), model.sample.index
     if kind == "risk":
         with np.errstate(over="ignore"):
             values = np.exp(values)
     return pd.Series(values, index=index.copy(), name=kind, copy=True)
+
+
+def linear_predictor(new: NewRows, coef: Floats) -> Floats:
+    """x·coef + offset, not centred; NaN for an incomplete row."""
+    values = np.empty(new.x.shape[0])
+    for rows, x in _chunks(new.x):
+        values[rows] = x @ coef
+    if new.offset is not None:
+        values += new.offset
+    values[~new.complete] = np.nan
+    return values
+
+
+def _expected_events(model: Model, new: NewRows, eta: Floats) -> Floats:
+    """Either factor of exp(eta) * hazard may overflow alone, so they meet as logs."""
+    assert new.stop is not None
+    known = new.complete
+    logs = eta.copy()
+    logs[known] += log_cumulative_hazard(
+        _engine.baseline(model.likelihood, model.estimate.coef),
+        time_range(model.sample),
+        None if new.strata is None else new.strata[known],
+        new.stop[known],
+        None if new.start is None else new.start[known],
+    )
+    with np.errstate(over="ignore"):
+        return np.exp(logs)
 
 
 def contrast(model: Model, newdata: object, reference: object) -> pd.DataFrame:

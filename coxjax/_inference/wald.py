@@ -1,4 +1,4 @@
-"""Wald tests, and the three classical tests of the whole model."""
+"""Wald tests, and the tests of the whole model."""
 
 import math
 
@@ -17,6 +17,11 @@ def wald_test(model: Model, hypothesis: object, value: object) -> Test:
 
     matrix, target = read_hypothesis(model, hypothesis, value)
     kept = np.flatnonzero(~model.estimate.redundant)
+    if model.singular and model.sandwich is not None:
+        rows = np.zeros((len(matrix), len(model.cov)))
+        rows[:, kept] = matrix
+        if not model.sandwich.covers(rows):
+            return chi_squared_test(math.nan, len(matrix))
     used = matrix.any(axis=0)
     matrix, kept = matrix[:, used], kept[used]
     cov = model.cov[np.ix_(kept, kept)]
@@ -46,6 +51,10 @@ def global_tests(model: Model) -> pd.DataFrame:
         "wald": quadratic_form(moved, model.cov[np.ix_(kept, kept)]),
         "score": model.score_statistic,
     }
+    if model.singular:
+        statistics["wald"] = statistics["robust_score"] = math.nan
+    elif model.sandwich is not None:
+        statistics["robust_score"] = model.robust_score_statistic
     tests = [chi_squared_test(statistic, model.df) for statistic in statistics.values()]
     return pd.DataFrame(
         [(test.statistic, test.df, test.p) for test in tests],

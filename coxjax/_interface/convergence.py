@@ -1,4 +1,4 @@
-"""What to tell the user about a fit that did not reach a finite maximum."""
+"""What to tell the user about a fit without a finite maximum or a usable variance."""
 
 import inspect
 import warnings
@@ -36,12 +36,27 @@ def diagnosis(model: Model) -> str | None:
     )
 
 
+def variance_diagnosis(model: Model) -> str | None:
+    """Why the sandwich is singular, if it is."""
+    if not model.singular:
+        return None
+    cluster = model.sample.cluster
+    units, noun = (model.n, "row") if cluster is None else (len(cluster.labels), "cluster")
+    if units <= model.df:  # the units' scores sum to 0, which costs one more
+        cause = f"{counted(units, noun)} cannot support {counted(model.df, 'coefficient')}"
+    else:
+        cause = f"too few of the {counted(units, noun)} bear on some of the coefficients"
+    return (
+        f"The robust variance is singular: {cause}. Standard errors may be far too small, and "
+        "those that vanish are NaN, as are the tests that it cannot support. Use fewer covariates "
+        f"or more {noun}s, and no covariate that singles out one {noun}."
+    )
+
+
 def warn_if_doubtful(model: Model) -> None:
     """Warn from the first line outside this package, however deep the call."""
-    message = diagnosis(model)
-    if message is None:
-        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("coxjax."):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, ConvergenceWarning, stacklevel=level)
+    for message in filter(None, [diagnosis(model), variance_diagnosis(model)]):
+        warnings.warn(message, ConvergenceWarning, stacklevel=level)

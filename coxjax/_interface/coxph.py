@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 from coxjax import _design, _engine
 from coxjax._display import fixed
 from coxjax._inference.model import Model
+from coxjax._inference.sandwich import sandwich
 from coxjax._interface.convergence import warn_if_doubtful
 from coxjax._interface.fit import CoxFit
-from coxjax._interface.options import Options, check_variance, starting_values
+from coxjax._interface.options import Options, starting_values, uses_sandwich
 from coxjax._progress import Progress
 
 
@@ -41,7 +42,7 @@ def coxph(
         frequencies: How many times each row occurs, given in the same way.
         cluster: Groups of correlated rows, given in the same way.
         robust: Whether to use the sandwich variance; by default, when there is a cluster or a
-            weight that is not whole. It is not available, so such fits need `robust=False`.
+            weight that is not whole.
         init: Starting values, in order or by name; zeros by default. `tests` tests them.
         max_iter: The most iterations to take. 0 evaluates everything at `init`.
         missing: `"drop"` leaves incomplete rows out and counts them; `"raise"` refuses them.
@@ -55,7 +56,8 @@ def coxph(
         ValueError: An option is bad.
 
     Warns:
-        ConvergenceWarning: A coefficient is infinite, or the solver did not converge.
+        ConvergenceWarning: A coefficient is infinite, the solver did not converge, or the robust
+            variance is singular.
 
     Example:
         >>> import coxjax as cj
@@ -125,7 +127,7 @@ def coxph_arrays(
 
 def _fit(design: _design.Design, options: Options, init: object) -> CoxFit:
     sample = design.sample
-    check_variance(options.robust, sample)
+    robust = uses_sandwich(options.robust, sample)
     start = starting_values(init, sample.names)
     with Progress("Fitting", unit="iterations", show=options.progress) as progress:
         likelihood = _engine.Likelihood(sample, options.ties)
@@ -135,6 +137,7 @@ def _fit(design: _design.Design, options: Options, init: object) -> CoxFit:
             max_iter=options.max_iter,
             on_step=lambda loglik: progress.advance(status=f"log likelihood {fixed(loglik)}"),
         )
+        variance = sandwich(sample, likelihood, estimate) if robust else None
     model = Model(
         sample=sample,
         recipe=design.recipe,
@@ -143,7 +146,8 @@ def _fit(design: _design.Design, options: Options, init: object) -> CoxFit:
         max_iter=options.max_iter,
         likelihood=likelihood,
         estimate=estimate,
-        cov=estimate.cov,
+        cov=estimate.cov if variance is None else variance.covariance(),
+        sandwich=variance,
     )
     warn_if_doubtful(model)
     return CoxFit(model)

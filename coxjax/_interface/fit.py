@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from coxjax._display import Printable, Printout
-from coxjax._inference import coefficients, prediction, wald
+from coxjax._inference import coefficients, pooling, prediction, residuals, wald
 from coxjax._inference.coefficients import labelled_covariance, labelled_matrix, labelled_vector
 from coxjax._inference.distributions import Test
 from coxjax._inference.model import Model
@@ -36,7 +36,7 @@ class CoxFit(Printable):
 
     @property
     def cov(self) -> pd.DataFrame:
-        """The covariance of the coefficients that tests and limits use."""
+        """The covariance of the coefficients that tests and limits use: the sandwich, if robust."""
         return labelled_covariance(self._model, self._model.cov)
 
     @property
@@ -108,7 +108,8 @@ class CoxFit(Printable):
     def tests(self) -> pd.DataFrame:
         """The `likelihood_ratio`, `wald` and `score` tests that the coefficients equal `init`.
 
-        The columns are `statistic`, `df` and `p`.
+        The columns are `statistic`, `df` and `p`. A robust fit adds `robust_score`, and its Wald
+        test is robust too.
         """
         return wald.global_tests(self._model)
 
@@ -137,11 +138,37 @@ class CoxFit(Printable):
         """
         return wald.wald_test(self._model, hypothesis, value)
 
+    def pool(self, names: Sequence[str], level: float = 0.95) -> pooling.Pooled:
+        """The average of the named coefficients that has the least variance under `cov`.
+
+        This is Wei, Lin and Weissfeld's common effect over several outcomes. The result has
+        `estimate`, `se`, `lower` and `upper` on the scale of the coefficients, a `test` against
+        zero, and the `weights`.
+        """
+        return pooling.pool(self._model, names, level)
+
+    def residuals(
+        self, kind: str = "martingale", by: str | ArrayLike | None = None
+    ) -> pd.Series | pd.DataFrame:
+        """Residuals of the fitted rows. With `frequencies`, a row's is that of one copy.
+
+        Args:
+            kind: `"martingale"`, `"deviance"` or `"cox_snell"` for a Series; `"score"`,
+                `"dfbeta"` or `"dfbetas"` for a column per coefficient; `"partial"` for a column
+                per term; `"schoenfeld"` or `"scaled_schoenfeld"` for a row per event, by stratum,
+                time and input order. Only dfbeta and dfbetas are multiplied by the weights.
+            by: A column name or one value per input row. Sums every copy of every row within
+                these groups, in sorted order. Deviance residuals are transformed after summing.
+                Schoenfeld and partial residuals refuse it.
+        """
+        return residuals.residuals(self._model, kind, by)
+
     def predict(self, newdata: object = None, kind: str = "lp") -> pd.Series:
         """Predict for each row of `newdata` (NaN if incomplete), or for the fitted rows.
 
         `kind="lp"` gives x·coef + offset, which unlike R's is not centred; `"risk"` gives its
-        exponential. A redundant coefficient counts as 0.
+        exponential. `"expected"` gives the expected events over the row's follow-up, for which
+        `newdata` needs the response and the strata too. A redundant coefficient counts as 0.
         """
         return prediction.predict(self._model, newdata, kind)
 

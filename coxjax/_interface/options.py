@@ -10,6 +10,7 @@ import pandas as pd
 from coxjax import _engine
 from coxjax._design.sample import Sample
 from coxjax._display import counted, listed
+from coxjax._errors import DataError
 from coxjax._inference.hypotheses import positions
 from coxjax._options import as_count, as_finite, as_switch, check_choice
 from coxjax._typing import Floats
@@ -49,22 +50,17 @@ def _check_ties(ties: object) -> None:
     check_choice("ties", ties, _engine.TIES)
 
 
-def check_variance(robust: bool | None, sample: Sample) -> None:
-    """Refuse a fit that calls for the sandwich variance, rather than report another one."""
-    if robust is False:
-        return
-    if robust:
-        cause = "robust=True asks for"
-    elif sample.cluster is not None:
-        cause = "A cluster calls for"
-    elif sample.weights is not None and (sample.weights != np.rint(sample.weights)).any():
-        cause = "Weights that are not whole numbers call for"
-    else:
-        return
-    raise ValueError(
-        f"{cause} the robust (sandwich) variance, which is not available. Pass robust=False for "
-        "the model-based variance, which takes rows as independent and weights as counts."
-    )
+def uses_sandwich(robust: bool | None, sample: Sample) -> bool:
+    """By default, as in R: when there is a cluster, or a weight that cannot be a count."""
+    cluster, weights = sample.cluster, sample.weights
+    if robust is None:
+        robust = cluster is not None or (weights is not None and bool((weights % 1).any()))
+    if robust and cluster is not None and len(cluster.labels) == 1:
+        raise DataError(
+            f"`{cluster.name}` puts every row in one cluster, and the robust variance comes from "
+            "the differences between clusters. Use a finer grouping, or leave out the cluster."
+        )
+    return robust
 
 
 def starting_values(init: object, names: Sequence[str]) -> Floats | None:

@@ -1,12 +1,19 @@
 """What a Cox fit shows when it is printed."""
 
+import numpy as np
+
 from coxjax._display import Printout, Table, counted, fixed, listed, number, p_value
 from coxjax._inference.coefficients import aic, bic, summary
 from coxjax._inference.model import Model
 from coxjax._inference.wald import global_tests
-from coxjax._interface.convergence import diagnosis
+from coxjax._interface.convergence import diagnosis, variance_diagnosis
 
-_TEST_NAMES = {"likelihood_ratio": "Likelihood ratio", "wald": "Wald", "score": "Score (log-rank)"}
+_TEST_NAMES = {
+    "likelihood_ratio": "Likelihood ratio",
+    "wald": "Wald",
+    "score": "Score (log-rank)",
+    "robust_score": "Robust score",
+}
 
 
 def printout(model: Model) -> Printout:
@@ -16,6 +23,8 @@ def printout(model: Model) -> Printout:
     blocks += [_redundant(model), _likelihood(model)]
     if model.df:
         blocks.append(_tests(model))
+        if model.sandwich is not None:
+            blocks.append(["Only the Wald and robust score tests use the robust variance."])
     return Printout("Cox proportional hazards model", blocks)
 
 
@@ -31,32 +40,48 @@ def _description(model: Model) -> list[str]:
     if sample.strata is not None:
         lines.append(f"Strata: {len(sample.strata.labels):,} ({sample.strata.name})")
     lines.append(f"Ties: {model.ties.capitalize()}")
-    if sample.weights is not None:
-        lines.append("Rows are weighted; the standard errors are model-based.")
-    if sample.cluster is not None:
-        lines.append(f"The standard errors ignore the clusters ({sample.cluster.name}).")
-    return [*lines, *sample.notes]
+    return [*lines, *_variance(model), *sample.notes]
+
+
+def _variance(model: Model) -> list[str]:
+    cluster, robust = model.sample.cluster, model.sandwich is not None
+    lines = []
+    if model.sample.weights is not None:
+        model_based = "" if robust else "; the standard errors are model-based"
+        lines.append(f"Rows are weighted{model_based}.")
+    if robust and cluster is not None:
+        lines.append(f"Robust variance: {counted(len(cluster.labels), 'cluster')} ({cluster.name})")
+    elif robust:
+        lines.append("Robust variance: each row is its own cluster")
+    elif cluster is not None:
+        lines.append(f"The standard errors ignore the clusters ({cluster.name}).")
+    return lines
 
 
 def _doubts(model: Model) -> list[str]:
+    lines = [f"Warning: {text}" for text in (diagnosis(model), variance_diagnosis(model)) if text]
     if model.max_iter == 0 and model.df:
-        return ["Not fitted (max_iter=0): everything is evaluated at the starting values."]
-    message = diagnosis(model)
-    return [] if message is None else [f"Warning: {message}"]
+        lines.append("Not fitted (max_iter=0): everything is evaluated at the starting values.")
+    return lines
 
 
 def _coefficients(model: Model) -> Table:
     table, estimate = summary(model, 0.95), model.estimate
+    errors = {"se(coef)": table["se"].to_numpy()}
+    if model.sandwich is not None:
+        errors = {"model se": np.sqrt(estimate.cov.diagonal()), "robust se": errors["se(coef)"]}
+    header = ["", "coef", "hazard ratio", "lower 95%", "upper 95%", *errors, "z", "p"]
     rows = []
-    for j, (coef, ratio, se, z, p, lower, upper) in enumerate(table.to_numpy()):
+    for j, (coef, ratio, _, z, p, lower, upper) in enumerate(table.to_numpy()):
         if estimate.redundant[j]:
-            cells = ["NaN", "redundant", *[""] * 5]
+            cells = ["NaN", "redundant"]
         elif estimate.infinite[j]:  # its Wald statistics say only where the search stopped
-            cells = [number(coef), "-> inf" if coef > 0 else "-> 0", *[""] * 5]
+            cells = [number(coef), "-> inf" if coef > 0 else "-> 0"]
         else:
-            cells = [*map(number, (coef, ratio, lower, upper, se)), fixed(z), p_value(p)]
-        rows.append([model.sample.names[j], *cells])
-    return Table(["", "coef", "hazard ratio", "lower 95%", "upper 95%", "se(coef)", "z", "p"], rows)
+            values = coef, ratio, lower, upper, *(se[j] for se in errors.values())
+            cells = [*map(number, values), fixed(z), p_value(p)]
+        rows.append([model.sample.names[j], *cells, *[""] * (len(header) - 1 - len(cells))])
+    return Table(header, rows)
 
 
 def _redundant(model: Model) -> list[str]:

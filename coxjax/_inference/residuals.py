@@ -1,0 +1,120 @@
+"""Residuals of a fitted model, by row or summed within groups."""
+
+import numpy as np
+import pandas as pd
+
+from coxjax import _engine
+from coxjax._design.sample import Groups
+from coxjax._errors import DataError
+from coxjax._inference.coefficients import coefficients
+from coxjax._inference.model import Model
+from coxjax._options import check_choice
+from coxjax._typing import Floats
+
+_OF_COUNTS = ("martingale", "deviance", "cox_snell")
+_OF_SCORES = ("score", "dfbeta", "dfbetas")
+_OF_EVENTS = ("schoenfeld", "scaled_schoenfeld")
+_MOST_REPEATED_CELLS = 10**8
+
+
+def residuals(model: Model, kind: str, by: object) -> pd.Series | pd.DataFrame:
+    """A row's residual is that of one of its copies; a group's sum counts every copy."""
+    check_choice("kind", kind, (*_OF_COUNTS, *_OF_SCORES, *_OF_EVENTS, "partial"))
+    if by is not None and kind not in _OF_COUNTS + _OF_SCORES:
+        raise ValueError(
+            f"The {kind} residuals cannot be summed within groups. Leave out by, or ask for "
+            "martingale or score residuals."
+        )
+    if kind in _OF_EVENTS:
+        return _schoenfeld(model, scaled=kind == "scaled_schoenfeld")
+    if kind == "partial":
+        return _partial(model)
+    groups = None if by is None else model.source.groups(by, "by")
+    index = model.sample.index.copy() if groups is None else groups.labels.rename(groups.name)
+    if kind in _OF_COUNTS:
+        return pd.Series(_of_counts(model, kind, groups), index=index, name=kind)
+    values = _of_scores(model, kind, groups)
+    return pd.DataFrame(values, index=index, columns=model.labels(), copy=False)
+
+
+def _of_counts(model: Model, kind: str, groups: Groups | None) -> Floats:
+    sample = model.sample
+    observed = sample.event.astype(np.float64)
+    expected = _engine.expected_events(model.likelihood, model.estimate.coef)
+    if groups is not None:
+        copies = 1.0 if sample.frequencies is None else sample.frequencies
+        observed = np.bincount(groups.codes, observed * copies).astype(np.float64)
+        expected = np.bincount(groups.codes, expected * copies).astype(np.float64)
+    if kind == "cox_snell":
+        return expected
+    if kind == "martingale":
+        return observed - expected
+    from scipy.special import kl_div
+
+    # Half the Poisson deviance, which unlike its 0/1 form holds for several events in a group.
+    half = np.maximum(kl_div(observed, expected), 0)
+    return np.asarray(np.sign(observed - expected) * np.sqrt(2 * half))
+
+
+def _of_scores(model: Model, kind: str, groups: Groups | None) -> Floats:
+    sample, estimate = model.sample, model.estimate
+    if not sample.names:
+        return np.empty((len(sample.stop if groups is None else groups.labels), 0))
+    # As in R, influence carries the sampling weight and the score residual does not.
+    weights = sample.weights if kind == "score" else None
+    if groups is not None and weights is None:
+        scores = _engine.weighted_scores(model.likelihood, estimate.coef, groups.codes)
+    else:
+        scores = _engine.weighted_scores(model.likelihood, estimate.coef)
+        if weights is not None:
+            scores /= weights[:, None]
+        if groups is not None:
+            scores = np.column_stack([np.bincount(groups.codes, column) for column in scores.T])
+        elif sample.frequencies is not None:
+            scores /= sample.frequencies[:, None]
+    if kind == "score":
+        return scores
+    scale = np.sqrt(estimate.cov.diagonal()) if kind == "dfbetas" else 1.0
+    influence = scores @ (estimate.cov / np.where(estimate.redundant, 1.0, scale))
+    influence[:, estimate.redundant] = np.nan
+    return influence
+
+
+def _schoenfeld(model: Model, scaled: bool) -> pd.DataFrame:
+    sample, estimate = model.sample, model.estimate
+    cells = model.n_events * (len(sample.names) + 1)
+    if sample.frequencies is not None and cells > _MOST_REPEATED_CELLS:
+        raise DataError(
+            f"The frequencies stand for {model.n_events:,} events, and a Schoenfeld residual for "
+            f"each would take more than {_MOST_REPEATED_CELLS:,} values. Use score residuals."
+        )
+    rows, values = _engine.schoenfeld(model.likelihood, estimate.coef)
+    if scaled:
+        values = values @ (model.n_events * estimate.cov)
+        values += coefficients(model)
+    if sample.frequencies is not None:
+        copies = sample.frequencies[rows].astype(np.int64)
+        rows, values = rows.repeat(copies), values.repeat(copies, axis=0)
+    return pd.DataFrame(values, index=sample.index[rows], columns=model.labels(), copy=False)
+
+
+def _partial(model: Model) -> pd.DataFrame:
+    """The martingale residual plus each term's centred part of the linear predictor."""
+    sample = model.sample
+    values = np.tile(_of_counts(model, "martingale", None), (len(sample.terms), 1))
+    weights = model.likelihood.row_weights()
+    for total, term in zip(values, sample.terms, strict=True):
+        for j in term.columns:
+            x = _column(model, j)
+            # As in R, an indicator is measured from its reference level, not from its mean.
+            centre = 0.0 if np.isin(x, (-1, 0, 1)).all() else np.average(x, weights=weights)
+            total += (x - centre) * model.estimate.coef[j]
+    labels = pd.Index([term.label for term in sample.terms], dtype=str)
+    return pd.DataFrame(values.T, index=sample.index.copy(), columns=labels, copy=False)
+
+
+def _column(model: Model, j: int) -> Floats:
+    """One column of the design as it was fitted, in the order of the input."""
+    columns, strata = model.likelihood.columns, model.sample.strata
+    centre = 0 if strata is None or len(columns.centres) == 1 else strata.codes
+    return np.asarray(columns.x[columns.position, j] + columns.centres[centre, j])

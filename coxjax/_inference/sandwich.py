@@ -1,0 +1,102 @@
+"""The sandwich variance and the robust score test, from the scores of independent units."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from coxjax import _engine
+from coxjax._design.sample import Sample
+from coxjax._engine.estimate import Estimate
+from coxjax._typing import Bools, Floats
+
+_CHUNK_CELLS = 1 << 16
+# A robust variance below this share of the model's, or of the largest, is rounding error.
+_OF_MODEL, _OF_LARGEST = 1e-10, 1e-13
+
+
+@dataclass(frozen=True)
+class Sandwich:
+    """The covariance `root @ meat @ root.T`.
+
+    In these coordinates the model-based covariance is the identity, so that a direction without
+    variance shows whatever the units and the collinearity of the columns.
+    """
+
+    root: Floats  # (coefficients, df); rows of 0 where redundant
+    meat: Floats  # (df, df)
+    floor: float  # an eigenvalue of `meat` below this is 0
+
+    def covers(self, rows: Floats) -> bool:
+        """Whether every combination of these independent rows of contrasts has a variance."""
+        basis, _ = np.linalg.qr((rows @ self.root).T)
+        return _exceeds(basis.T @ self.meat @ basis, self.floor)
+
+    def covers_all(self, which: Bools) -> bool:
+        """Whether every combination of the flagged coefficients has a variance."""
+        return self.covers(np.eye(len(which))[which])
+
+    def covariance(self) -> Floats:
+        """With NaN for a coefficient whose variance vanishes: 0 would claim certainty."""
+        cov = self.root @ self.meat @ self.root.T
+        lost = cov.diagonal() < self.floor * (self.root**2).sum(axis=1)
+        return np.where(lost[:, None] | lost, np.nan, (cov + cov.T) / 2)
+
+
+def sandwich(sample: Sample, likelihood: _engine.Likelihood, estimate: Estimate) -> Sandwich:
+    """The units are the clusters, or else each copy of each row."""
+    root = _root(estimate)
+    _, meat = _moments(sample, likelihood, estimate.coef, root)
+    largest = float(meat.diagonal().max(initial=0))
+    # Scaling the weights scales the model's variance but not the sandwich, hence their `unit`.
+    return Sandwich(root, meat, max(_OF_MODEL * likelihood.unit, _OF_LARGEST * largest))
+
+
+def score_statistic(sample: Sample, likelihood: _engine.Likelihood, estimate: Estimate) -> float:
+    """The score at the starting values, against the variance that the units show there."""
+    kept = ~estimate.redundant
+    score, meat = _moments(sample, likelihood, estimate.init, np.eye(len(kept))[:, kept])
+    scale = np.sqrt(meat.diagonal())
+    if not (scale > 0).all():
+        return math.nan
+    score, meat = score / scale, meat / scale / scale[:, None]
+    return float(score @ np.linalg.solve(meat, score)) if _exceeds(meat, _OF_LARGEST) else math.nan
+
+
+def _root(estimate: Estimate) -> Floats:
+    """A square root of the model-based covariance, found on the scale of correlations."""
+    kept = ~estimate.redundant
+    cov = estimate.cov[np.ix_(kept, kept)]
+    root = np.zeros((len(kept), len(cov)))
+    if np.isfinite(cov).all() and (cov.diagonal() > 0).all():
+        se = np.sqrt(cov.diagonal())
+        values, vectors = np.linalg.eigh(cov / se / se[:, None])
+        root[kept] = se[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+    else:
+        root[kept] = np.nan
+    return root
+
+
+def _moments(
+    sample: Sample, likelihood: _engine.Likelihood, coef: Floats, basis: Floats
+) -> tuple[Floats, Floats]:
+    """The sum of the units' `score @ basis`, and the sum of its outer products."""
+    width = basis.shape[1]
+    total, squares = np.zeros(width), np.zeros((width, width))
+    if not width:
+        return total, squares
+    codes = None if sample.cluster is None else sample.cluster.codes
+    copies = sample.frequencies if codes is None else None
+    scores = _engine.weighted_scores(likelihood, coef, codes)
+    step = max(_CHUNK_CELLS // width, 256)
+    for lo in range(0, len(scores), step):
+        part = scores[lo : lo + step] @ basis
+        total += np.ones(len(part)) @ part
+        if copies is not None:  # k copies each have 1/k of the row's score
+            part /= np.sqrt(copies[lo : lo + step, None])
+        squares += part.T @ part
+    return total, squares
+
+
+def _exceeds(matrix: Floats, floor: float) -> bool:
+    return bool(np.isfinite(matrix).all() and (np.linalg.eigvalsh(matrix) > floor).all())
