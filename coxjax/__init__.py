@@ -5,6 +5,7 @@ from coxjax._errors import ConvergenceWarning, DataError, FormulaError
 from coxjax._inference.distributions import Test
 from coxjax._interface.coxph import coxph, coxph_arrays
 from coxjax._interface.fit import CoxFit
+from coxjax._resampling import Resamples
 from coxjax._research.cohort import cohort_loss
 from coxjax._research.losses import cox_loss, cumlogsumexp, partial_loglik, risk_sets
 from coxjax._research.solve import solve
@@ -18,6 +19,7 @@ __all__ = [
     "CoxFit",
     "DataError",
     "FormulaError",
+    "Resamples",
     "Test",
     "cohort_loss",
     "cox_loss",

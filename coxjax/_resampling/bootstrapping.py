@@ -1,0 +1,112 @@
+"""The ordinary and the Bayesian bootstrap."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from coxjax import _engine
+from coxjax._errors import DataError
+from coxjax._inference.model import Model
+from coxjax._options import as_count, as_switch, check_choice
+from coxjax._resampling import draws, running
+from coxjax._resampling.population import Population, population_of
+from coxjax._resampling.replicates import Replicates
+from coxjax._resampling.result import Resamples, reported
+
+_REPLICATES = 1000
+_CHECKED_AT_ONCE = 2**20  # values of `counts`, which may be too large to copy
+
+
+def bootstrap(
+    model: Model,
+    replicates: int = _REPLICATES,
+    *,
+    seed: int | np.random.Generator | None = None,
+    cluster: object = None,
+    strata: object = None,
+    counts: ArrayLike | None = None,
+    kind: str = "ordinary",
+    batch_size: int | None = None,
+    progress: bool | None = None,
+) -> Resamples:
+    """Refit to units drawn with replacement, or under random weights if `kind="bayesian"`.
+
+    Where the units are rows with frequencies, an entry of `counts` is the number of copies of
+    that row in the replicate: it takes the place of the frequency.
+    """
+    check_choice("kind", kind, ("ordinary", "bayesian"))
+    bayesian, progress = kind == "bayesian", as_switch("progress", progress)
+    replicates = as_count("replicates", replicates)
+    if batch_size is not None and not as_count("batch_size", batch_size):
+        raise ValueError("batch_size must be 1 or more, or None to have it chosen.")
+    if counts is None and replicates < 2:
+        raise ValueError(f"replicates must be 2 or more, not {replicates}.")
+    unused = {"seed": seed is not None, "strata": strata is not None, "kind='bayesian'": bayesian}
+    if counts is not None and (clash := [name for name, given in unused.items() if given]):
+        raise ValueError(f"counts replaces the random draw, so leave out {' and '.join(clash)}.")
+
+    population = population_of(model, cluster, strata)
+    counts_of: draws.Counts
+    if counts is None:
+        seed = draws.as_seed(seed)
+        law = draws.dirichlet if bayesian else draws.multinomial
+        counts_of = draws.seeded(law(population.copies, population.stratum), seed)
+    else:
+        table = _as_counts(counts, population)
+        if replicates not in (_REPLICATES, len(table)):
+            raise ValueError(
+                f"replicates is {replicates:,} but counts has {len(table):,} rows, one for each "
+                "replicate. Leave out replicates."
+            )
+        seed, replicates, counts_of = None, len(table), lambda i: table[i].astype(np.float64)
+
+    running.check_memory(model, replicates)
+    if duration := running.long_duration(model, replicates):
+        running.warn(
+            f"{duration} Quicker are fewer replicates, jackknife(groups=100) and "
+            "jackknife(kind='infinitesimal').",
+            UserWarning,
+        )
+    # A Bayesian weight multiplies the frequency, which still sets the size of Efron's ties.
+    units = _engine.Units(
+        population.unit,
+        as_weight=population.in_private_stratum() | bayesian,
+        replace_frequencies=population.has_copies and not bayesian,
+    )
+    coefs, converged = running.refit(
+        model,
+        units,
+        counts_of,
+        replicates,
+        label="Bootstrap",
+        progress=progress,
+        batch_size=batch_size,
+    )
+    labels = pd.RangeIndex(replicates, name="replicate")
+    return reported(Replicates(population, kind, coefs, converged, labels, seed=seed))
+
+
+def _as_counts(counts: ArrayLike, population: Population) -> np.ndarray:
+    try:
+        table = np.asarray(counts)
+        if table.dtype.kind not in "biuf":
+            table = table.astype(float, casting="unsafe" if table.dtype == object else "safe")
+    except (TypeError, ValueError, OverflowError):
+        raise DataError("counts must hold only numbers, in rows of one length.") from None
+    width = len(population.labels)
+    if table.ndim != 2 or table.shape[1] != width or not len(table):
+        unit = "row that the fit uses" if population.cluster is None else "cluster"
+        raise DataError(
+            f"counts must have a row for each replicate and {width:,} columns, one for each "
+            f"{unit}, but its shape is {table.shape}."
+        )
+    step = max(_CHECKED_AT_ONCE // width, 1)
+    for lo in range(0, len(table), step):
+        some = table[lo : lo + step].astype(np.float64)
+        if (bad := ~np.isfinite(some) | (some < 0) | (some != np.floor(some))).any():
+            i, j = np.argwhere(bad)[0]
+            raise DataError(
+                f"counts must be whole numbers, 0 or more, but counts[{lo + i}, {j}] is "
+                f"{some[i, j]}. For random weights, use kind='bayesian'."
+            )
+    return table

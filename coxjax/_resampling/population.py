@@ -1,0 +1,116 @@
+"""The independent units of a fit, which are what gets drawn or left out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from coxjax import _engine
+from coxjax._design.messages import listing
+from coxjax._display import counted, listed
+from coxjax._errors import DataError
+from coxjax._inference.model import Model
+from coxjax._typing import Bools, Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """The clusters or rows of a fit. A row with a frequency is that many identical units."""
+
+    model: Model
+    cluster: str | None  # None where the units are rows
+    unit: Ints  # for each row, an index into `labels`
+    labels: pd.Index
+    copies: Floats  # for each label, how many units it stands for
+    stratum: Ints  # for each label, the stratum of the draw
+    strata: str | None
+
+    @property
+    def size(self) -> int:
+        """The number of units."""
+        return round(self.copies.sum())
+
+    @property
+    def has_copies(self) -> bool:
+        """Whether some label stands for several units."""
+        return self.size > len(self.labels)
+
+    def described(self) -> str:
+        """Such as `228 rows` or `18 clusters (inst)`."""
+        if self.cluster is None:
+            return counted(self.size, "row")
+        return f"{counted(self.size, 'cluster')} ({self.cluster})"
+
+    def in_private_stratum(self) -> Bools:
+        """The rows of model strata that lie within one cluster, as matched sets do.
+
+        Drawn twice, such a stratum is two strata, which is one stratum of twice the weight.
+        """
+        strata = self.model.sample.strata
+        if strata is None or self.cluster is None:
+            return np.zeros(len(self.unit), bool)
+        return ~_shared(strata.codes, self.unit)[1][strata.codes]
+
+    def influence(self) -> Floats:
+        """For each label, the first-order change in the coefficients that one unit makes."""
+        model = self.model
+        groups = None if self.cluster is None else self.unit
+        scores = _engine.weighted_scores(model.likelihood, model.estimate.coef, groups)
+        change = scores @ model.estimate.cov
+        change /= self.copies[:, None]
+        return change
+
+
+def population_of(model: Model, cluster: object, strata: object = None) -> Population:
+    """The clusters named, else the fit's own, else its rows. Refuses what cannot be resampled."""
+    _check_estimate(model)
+    sample = model.sample
+    clusters = sample.cluster if cluster is None else model.source.groups(cluster, "cluster")
+    unit: Ints
+    if clusters is None:
+        name, unit, labels = None, np.arange(len(sample.stop)), sample.index
+        copies = np.ones(len(unit)) if sample.frequencies is None else sample.frequencies
+    else:
+        name, unit, labels = clusters.name, clusters.codes, clusters.labels.rename(clusters.name)
+        copies = np.ones(len(labels))
+    if copies.sum() < 2:
+        raise DataError(
+            "Resampling needs at least 2 independent units, but the fit has only one "
+            + ("row." if name is None else f"value of `{name}`. Give a finer `cluster`.")
+        )
+    if strata is None:
+        return Population(model, name, unit, labels, copies, np.zeros(len(labels), int), None)
+    groups = model.source.groups(strata, "strata")
+    stratum, spanning = _shared(unit, groups.codes)
+    if spanning.any():
+        raise DataError(
+            f"`{groups.name}` varies within clusters of `{name}`: {listing(labels[spanning])}. "
+            "A cluster is drawn whole, so give `strata` that are constant within each."
+        )
+    if len(groups.labels) == copies.sum():
+        raise DataError(
+            f"Each value of `{groups.name}` holds a single unit, so every replicate would be the "
+            "original data. Give coarser `strata`, or none."
+        )
+    return Population(model, name, unit, labels, copies, stratum, groups.name)
+
+
+def _shared(group: Ints, value: Ints) -> tuple[Ints, Bools]:
+    """One of the values in each group, and whether the group holds others too."""
+    one = np.zeros(int(group.max()) + 1, int)
+    one[group] = value
+    return one, np.bincount(group[one[group] != value], minlength=len(one)) > 0
+
+
+def _check_estimate(model: Model) -> None:
+    if not model.df:
+        raise DataError("The fit estimates no coefficient, so there is nothing to resample.")
+    if infinite := model.names(model.estimate.infinite):
+        raise DataError(
+            f"A fit with an infinite coefficient ({listed(infinite)}) cannot be resampled: its "
+            "replicates have no maximum either. Merge sparse levels, or remove the covariate."
+        )
+    if not model.estimate.converged:
+        raise DataError(
+            "A fit that has not converged cannot be resampled. Fit it with a larger max_iter."
+        )

@@ -1,0 +1,67 @@
+"""The record of a resampling, and the variance that it gives."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from coxjax._display import counted
+from coxjax._resampling.population import Population
+from coxjax._typing import Bools, Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Replicates:
+    """The coefficients of each replicate: NaN where it failed, and otherwise 0 where redundant."""
+
+    population: Population
+    kind: str  # "ordinary" or "bayesian" bootstrap; "exact", "grouped" or "infinitesimal" jackknife
+    coefs: Floats
+    converged: Bools
+    labels: pd.Index
+    frequencies: Floats | None = None  # how many identical replicates each stands for
+    seed: int | None = None
+
+    @property
+    def is_jackknife(self) -> bool:
+        """Whether units were left out, not drawn."""
+        return self.kind not in ("ordinary", "bayesian")
+
+    @cached_property
+    def cov(self) -> Floats:
+        """The covariance of the coefficients."""
+        deviations = self.deviations(self.coefs[self.converged])
+        return deviations.T @ deviations
+
+    def deviations(self, values: Floats) -> Floats:
+        """Values of the converged replicates, centred and scaled: squares sum to variances."""
+        weight = np.ones(len(values))
+        if self.frequencies is not None:
+            weight = self.frequencies[self.converged]
+        m = weight.sum()
+        if m < 2:
+            return np.full((1, values.shape[1]), np.nan)
+        if self.kind == "infinitesimal":
+            factor = 1.0  # which gives the sandwich
+        else:
+            factor = (m - 1) / m if self.is_jackknife else 1 / (m - 1)
+        deviations = values - weight @ values / m
+        deviations *= np.sqrt(factor * weight)[:, None]
+        return deviations
+
+    def failures(self) -> str | None:
+        """How many replicates failed and what follows from that. None if none did."""
+        failed = int(np.count_nonzero(~self.converged))
+        if not failed:
+            return None
+        effect = (
+            "They lack the most influential units, so the variance is biased downwards."
+            if self.is_jackknife
+            else "They tend to be the most extreme, so errors and limits may be too narrow."
+        )
+        return (
+            f"{failed:,} of {counted(len(self.converged), 'replicate')} failed: no events, or a "
+            f"coefficient that is infinite or not determined. Failures are left out. {effect} "
+            "Look for sparse levels and covariates that rest on a few events."
+        )

@@ -1,0 +1,137 @@
+"""The result of a bootstrap or a jackknife."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from coxjax._display import Printable, Printout, Table, counted, listed, number
+from coxjax._errors import ConvergenceWarning
+from coxjax._inference import coefficients
+from coxjax._inference.model import Model
+from coxjax._resampling import limits
+from coxjax._resampling.replicates import Replicates
+from coxjax._resampling.running import warn
+
+_TITLES = {
+    "ordinary": "Bootstrap",
+    "bayesian": "Bayesian bootstrap",
+    "exact": "Jackknife",
+    "grouped": "Grouped jackknife",
+    "infinitesimal": "Infinitesimal jackknife",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Resamples(Printable):
+    """The replicates of `CoxFit.bootstrap` or `CoxFit.jackknife`. Print it for a summary.
+
+    Replicates that failed are left out of the covariance and the limits. Every Series and
+    DataFrame that it hands out is a new copy.
+    """
+
+    _replicates: Replicates
+
+    @property
+    def coefs(self) -> pd.DataFrame:
+        """A row per replicate; NaN if it failed, and for a redundant column.
+
+        A jackknife's rows are labelled by the row, cluster or group left out.
+        """
+        replicates, model = self._replicates, self._replicates.population.model
+        values = np.where(model.estimate.redundant, np.nan, replicates.coefs)
+        return pd.DataFrame(values, replicates.labels.copy(), model.labels(), copy=False)
+
+    @property
+    def converged(self) -> pd.Series:
+        """Whether each replicate reached a finite maximum that determines every coefficient."""
+        labels = self._replicates.labels.copy()
+        return pd.Series(self._replicates.converged, labels, name="converged", copy=True)
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The covariance of the coefficients.
+
+        A bootstrap's is the sample covariance of its replicates. A jackknife's is (m - 1)/m times
+        the sum of squares of its m replicates about their mean. The infinitesimal jackknife has no
+        such factor, and equals the robust covariance.
+        """
+        return coefficients.labelled_covariance(self._model, self._replicates.cov)
+
+    @property
+    def se(self) -> pd.Series:
+        """The standard errors, from `cov`."""
+        model = self._model
+        return coefficients.labelled_vector(model, coefficients.standard_errors(model), "se")
+
+    @property
+    def seed(self) -> int | None:
+        """The seed that repeats the draws; None if nothing was drawn."""
+        return self._replicates.seed
+
+    def confint(
+        self,
+        level: float = 0.95,
+        method: str | None = None,
+        *,
+        function: limits.Function | None = None,
+    ) -> pd.DataFrame:
+        """Confidence limits `lower` and `upper`, for the coefficients or a function of them.
+
+        Args:
+            level: The confidence level.
+            method: `"percentile"`, a bootstrap's default, takes quantiles of the replicates, and
+                `"basic"` mirrors them about the estimate. `"bca"` corrects them for bias and
+                skewness; it needs an ordinary bootstrap and thousands of replicates. `"normal"`,
+                a jackknife's only method, is symmetric about the estimate.
+            function: Takes a Series of coefficients and returns a number, or a vector, Series or
+                dict of numbers, each of which gets a row. A jackknife and `"bca"` need it smooth.
+        """
+        return limits.confidence_limits(self._replicates, level, method, function)
+
+    def summary(self, level: float = 0.95, method: str | None = None) -> pd.DataFrame:
+        """A row per coefficient: `coef, hazard_ratio, se, z, p, lower, upper`.
+
+        `coef` is the fit's own, and `z` and `p` are the Wald test with the resampled `se`.
+        `lower` and `upper` are the limits of the hazard ratio, by `method` as in `confint`.
+        """
+        ends = self.confint(level, method)
+        table = coefficients.summary(self._model, level)
+        with np.errstate(over="ignore"):
+            table[["lower", "upper"]] = np.exp(ends.to_numpy())
+        return table
+
+    @property
+    def _model(self) -> Model:
+        """The fit, with the resampled covariance in place of its own."""
+        return replace(self._replicates.population.model, cov=self._replicates.cov)
+
+    def _printout(self) -> Printout:
+        replicates, population = self._replicates, self._replicates.population
+        title = f"{_TITLES[replicates.kind]} of {population.described()}"
+        if population.strata is not None:
+            title += f" within {population.strata}"
+        title += f": {counted(len(replicates.labels), 'replicate')}"
+        if self.seed is not None:
+            title += f", seed {self.seed}"
+        table = self.summary()[["coef", "se", "hazard_ratio", "lower", "upper"]]
+        rows = [[name, *map(number, values)] for name, *values in table.itertuples()]
+        notes = [
+            f"The limits are 95% {limits.chosen_method(replicates, None)} limits of the ratio."
+        ]
+        if redundant := population.model.names(population.model.estimate.redundant):
+            notes.append(f"Redundant, and not estimated: {listed(redundant)}.")
+        if alone := int(np.count_nonzero(np.bincount(population.stratum, population.copies) == 1)):
+            notes.append(
+                f"A unit alone in its stratum adds no variance: {counted(alone, 'unit')} here."
+            )
+        if failures := replicates.failures():
+            notes.append(failures)
+        return Printout(title, [Table(["", *table.columns], rows), notes])
+
+
+def reported(replicates: Replicates) -> Resamples:
+    """The result, with a warning if any replicate failed."""
+    if failures := replicates.failures():
+        warn(failures, ConvergenceWarning)
+    return Resamples(replicates)

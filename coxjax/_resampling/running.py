@@ -1,0 +1,68 @@
+"""Running the refits, and saying beforehand what they will cost."""
+
+import inspect
+import warnings
+
+import numpy as np
+
+from coxjax import _engine
+from coxjax._design.limits import memory_bytes
+from coxjax._inference.model import Model
+from coxjax._progress import Progress
+from coxjax._resampling.draws import Counts
+from coxjax._typing import Bools, Floats
+
+_SECONDS_PER_VALUE = 4e-9
+_OVERHEAD_COLUMNS = 10  # the work on a row that does not grow with the columns, in columns
+_TABLES_HELD = 4  # the replicates, and the copies that a covariance or a quantile makes
+
+
+def long_duration(model: Model, replicates: int) -> str | None:
+    """A sentence on how long the refits would take, if that is over an hour."""
+    rows, columns = len(model.sample.stop), len(model.sample.names)
+    hours = _SECONDS_PER_VALUE * rows * (columns + _OVERHEAD_COLUMNS) * replicates / 3600
+    if hours <= 1:
+        return None
+    return f"{replicates:,} refits of {rows:,} rows would take roughly {hours:,.1f} hours."
+
+
+def check_memory(model: Model, replicates: int) -> None:
+    """Refuse a table of replicates that the machine cannot hold."""
+    columns = len(model.sample.names)
+    if replicates > (most := memory_bytes() / (8 * _TABLES_HELD * columns)):
+        raise ValueError(
+            f"The coefficients of {replicates:,} replicates do not fit in this machine's memory, "
+            f"which has room for {most:,.0f}. Ask for fewer."
+        )
+
+
+def refit(
+    model: Model,
+    units: _engine.Units,
+    counts: Counts,
+    replicates: int,
+    *,
+    label: str,
+    progress: bool | None,
+    batch_size: int | None = None,
+) -> tuple[Floats, Bools]:
+    """Each replicate's coefficients, and whether they are a finite maximum."""
+    coefs = np.empty((replicates, len(model.sample.names)))
+    converged = np.empty(replicates, bool)
+    done = failed = 0
+    with Progress(label, unit="refits", total=replicates, show=progress) as bar:
+        refitter = _engine.Refitter(model.likelihood, model.estimate, units)
+        for batch in refitter.run(counts, replicates, batch_size):
+            size = len(batch.converged)
+            coefs[done : done + size], converged[done : done + size] = batch
+            done, failed = done + size, failed + size - int(np.count_nonzero(batch.converged))
+            bar.advance(size, status=f"{failed:,} failed" if failed else "")
+    return coefs, converged
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn from the first line outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("coxjax."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
