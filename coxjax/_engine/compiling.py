@@ -21,11 +21,13 @@ _SMALL = 8192  # values in the largest argument
 
 
 @cache
-def _options(small: bool) -> dict[str, Any] | None:
+def _options(small: bool, sustained: bool) -> dict[str, Any] | None:
     """None on an accelerator, or if this version of XLA lacks one of the options."""
     if jax.default_backend() != "cpu":
         return None
     options: dict[str, Any] = _QUICK | _UNOPTIMISED if small else _QUICK
+    if sustained:
+        options = _QUICK | {"xla_cpu_use_fusion_emitters": True}
     try:
         jax.jit(lambda x: x).lower(False).compile(options)
     except jax.errors.JaxRuntimeError:
@@ -33,13 +35,18 @@ def _options(small: bool) -> dict[str, Any] | None:
     return options
 
 
-def kernel(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """Compile a function that is only ever called from the host, with these static arguments."""
+def kernel(*static: str, sustained: bool = False) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """Compile a function that is only ever called from the host, with these static arguments.
+
+    A `sustained` one runs for long enough to repay a slower compiler.
+    """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
         @cache
         def compiled(small: bool) -> Callable[..., T]:
-            return jax.jit(function, static_argnames=static, compiler_options=_options(small))
+            return jax.jit(
+                function, static_argnames=static, compiler_options=_options(small, sustained)
+            )
 
         @wraps(function)
         def call(*args: Any) -> T:

@@ -20,7 +20,6 @@ from coxjax._engine.witnesses import Witnesses
 from coxjax._errors import DataError
 from coxjax._typing import Bools, Floats, Ints
 
-_BATCH_VALUES = 2**19  # rows times replicates in a batch; more falls out of the cache
 _WIDE = 12.0  # a range of eta beyond which a replicate may lose to subtraction what the fit did not
 
 
@@ -57,11 +56,6 @@ class Refitter:
         self._setting = self._share()
         self._witnesses = Witnesses(likelihood, self._metric, self._unit)
 
-    def batch_size(self, replicates: int) -> int:
-        """A number of replicates to take at once that suits the data."""
-        fits = max(_BATCH_VALUES // len(self._setting.x), 8)
-        return int(min(2 ** int(np.log2(min(fits, 128))), max(replicates, 1)))
-
     def run(
         self, counts: Callable[[int], np.ndarray], replicates: int, batch_size: int | None = None
     ) -> Iterator[Refits]:
@@ -69,7 +63,9 @@ class Refitter:
 
         It is called from several threads, perhaps twice, and only while its batch is under way.
         """
-        size = min(batch_size or self.batch_size(replicates), replicates)
+        # XLA keeps a scan of up to 8 columns in one loop. Wider ones pay by the row, and only
+        # few rows repay that by sharing it among many replicates.
+        size = min(batch_size or (64 if len(self._setting.x) <= 1024 else 8), max(replicates, 64))
 
         def batch(start: int) -> Refits:
             drawn = [counts(i) for i in range(start, min(start + size, replicates))]
@@ -97,7 +93,7 @@ class Refitter:
         tied = (stream.deaths > 1) | (self._units.repeats and not self._as_weight.all())
         eta = (columns.x[:, : likelihood.width] @ coef + columns.offset)[: len(stream.row)]
         stable = likelihood.checked(coef).blocks.shifted or (
-            stream.last is not None and np.ptp(eta[stream.weight > 0]) > _WIDE
+            stream.last is not None and float(np.ptp(eta[stream.weight > 0])) > _WIDE
         )
         reweighted = stream.reweighted(self._weight, self._copies)
         blocks = whole_block(reweighted, columns, tied & (likelihood.ties == "efron"), stable)

@@ -17,7 +17,7 @@ from coxjax._core.sums import Risks, add_at, cell_sums, slot_sums, take
 from coxjax._engine.compiling import kernel
 
 _MOST_STEPS = 40
-_TOLERANCE = 3e-8  # on the error left, in standard errors or as a share of the distance moved
+_TOLERANCE = 3e-9  # on the error left in eta; less for a replicate that moves very little
 _FLAT = 1e-3  # a replicate with less than this share of the information may be running to infinity
 
 
@@ -30,7 +30,7 @@ class Setting(NamedTuple):
     unit: Array  # by position: which count applies
     copies: Array  # by position: the events that one count stands for; negative if not repeated
     basis: Array  # from coordinates with information 1 to coefficients, padded with zeros
-    longest: Array  # step, in those coordinates
+    longest: Array  # step, in those coordinates; it moves eta by about 1
 
 
 class _State(NamedTuple):
@@ -64,7 +64,7 @@ def _advance(state: _State, gradient: Array, longest: Array) -> _State:
     size, moved = _dot(step, step), _dot(state.place, state.place)
     # The error left after this step is about its length times the rate of shrinking.
     rate = jnp.clip(size / jnp.where(before > 0, before, size), 1e-3, 1)
-    arrived = size * rate <= _TOLERANCE**2 * jnp.clip(moved, 1e-8, 1)
+    arrived = size * rate <= (_TOLERANCE * longest) ** 2 * jnp.clip(moved, 1e-8, 1)
     arrived |= size == 0
     step *= jnp.minimum(1, longest / jnp.sqrt(size))
     step = jnp.where(state.done, 0, step)
@@ -73,7 +73,7 @@ def _advance(state: _State, gradient: Array, longest: Array) -> _State:
     return _State(state.steps + 1, state.place + step, step, gradient, inverse, done, trusted)
 
 
-@kernel()
+@kernel(sustained=True)
 def solve_batch(setting: Setting, counts: Array) -> tuple[Array, Array]:
     """The change in the coefficients for each row of `counts`, and whether to trust it."""
     x, sets, risks, unit, copies, basis, longest = setting

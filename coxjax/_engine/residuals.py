@@ -31,8 +31,8 @@ def _spread(block: Block, risks: Risks, sums: Sums, carry: Array) -> tuple[Array
     mean, slope = slot_slopes(sums, column_sums(block.x, carry, risks, sets), sets)
     if sets.spans is None:
         like = jnp.zeros((block.exits.shape[1], block.x.shape[1]))
-        slope = _transpose(lambda cells: slot_sums(cells, risks, sets), like, slope)
-        return mean, slope, jnp.stack([slope[0], slope[len(mean)], mean[0]])
+        cells = _transpose(lambda cells: slot_sums(cells, risks, sets), like, slope)
+        return mean, cells, jnp.stack([cells[0], cells[len(mean)], mean[0]])
 
     def by_row(column: Sums) -> Array:
         return _transpose(
