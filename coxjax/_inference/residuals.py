@@ -102,7 +102,8 @@ def _partial(model: Model) -> pd.DataFrame:
     """The martingale residual plus each term's centred part of the linear predictor."""
     sample = model.sample
     values = np.tile(_of_counts(model, "martingale", None), (len(sample.terms), 1))
-    weights = model.likelihood.row_weights()
+    # R's means carry the sampling weights only where the rows have no start.
+    weights = model.likelihood.row_weights() if sample.start is None else sample.frequencies
     for total, term in zip(values, sample.terms, strict=True):
         for j in term.columns:
             x = _column(model, j)

@@ -49,7 +49,7 @@ def variance_diagnosis(model: Model) -> str | None:
     return (
         f"The robust variance is singular: {cause}. Standard errors may be far too small, and "
         "those that vanish are NaN, as are the tests that it cannot support. Use fewer covariates "
-        f"or more {noun}s, and no covariate that singles out one {noun}."
+        f"or more {noun}s, and no coefficient that rests on one {noun} alone."
     )
 
 
