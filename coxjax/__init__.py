@@ -5,6 +5,7 @@ from coxjax._errors import ConvergenceWarning, DataError, FormulaError
 from coxjax._inference.distributions import Test
 from coxjax._interface.coxph import coxph, coxph_arrays
 from coxjax._interface.fit import CoxFit
+from coxjax._interface.many import coxph_by, screen
 from coxjax._resampling import Resamples
 from coxjax._research.cohort import cohort_loss
 from coxjax._research.losses import cox_loss, cumlogsumexp, partial_loglik, risk_sets
@@ -25,11 +26,13 @@ __all__ = [
     "cox_loss",
     "coxph",
     "coxph_arrays",
+    "coxph_by",
     "cumlogsumexp",
     "datasets",
     "parameter_covariance",
     "partial_loglik",
     "risk_sets",
+    "screen",
     "solve",
     "train",
 ]
