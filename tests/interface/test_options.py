@@ -32,9 +32,6 @@ FORMULA = "Surv(time, status) ~ age + sex"
         ({"init": {"age": 0.0}}, "no value for sex"),
         ({"init": {"age": 0.0, "gender": 0.0}}, "'gender'.*age, sex"),
         ({"init": pd.Series([0, 0, 1], ["age", "sex", "sex"])}, "init needs 2 values"),
-        ({"robust": True}, "robust=False"),
-        ({"cluster": "inst"}, "cluster.*robust=False"),
-        ({"weights": np.full(228, 0.5)}, "whole.*robust=False"),
     ],
 )
 def test_bad_option(lung, options, message):
@@ -43,8 +40,7 @@ def test_bad_option(lung, options, message):
 
 
 def test_cluster_term_is_not_ignored(lung):
-    with pytest.raises(ValueError, match="robust=False"):
-        cj.coxph(FORMULA + " + cluster(inst)", lung)
+    assert "18 clusters (inst)" in repr(cj.coxph(FORMULA + " + cluster(inst)", lung))
     assert "ignore the clusters" in repr(cj.coxph(FORMULA + " + cluster(inst)", lung, robust=False))
 
 
