@@ -50,11 +50,14 @@ class Point:
     extent: float  # the furthest factor between a risk set's total and 1
     blocks: Blocks
     carries: Carries
+    kept: Pass | None  # of a lone block
     information: Floats | None = None
     squares: Floats | None = None  # the size of what was subtracted on its diagonal
 
     def replay(self, i: int) -> Pass:
         """Evaluate one block again. That is quicker than fetching fresh memory to keep it."""
+        if self.kept is not None:
+            return self.kept
         block, carries = self.blocks.parts[i], self.carries
         risks, cells, _ = _enter(self.blocks, i, self.coef, self.use_offset)
         sums, expected, _, _ = kernels.weigh(block, risks, cells, carries.risk[i], carries.back[i])
@@ -189,6 +192,8 @@ def _enter(blocks: Blocks, i: int, coef: Floats, use_offset: bool) -> tuple[Risk
 def _evaluate(blocks: Blocks, coef: Floats, use_offset: bool) -> Point | None:
     """One pass over the data, or None if the totals are out of range."""
     Entered = tuple[Risks, Array, Floats]
+    nothing: Floats = np.zeros(2)
+    kept: list[Pass] = []
 
     def begin(i: int) -> Entered:
         risks, cells, summary = _enter(blocks, i, coef, use_offset)
@@ -199,10 +204,12 @@ def _evaluate(blocks: Blocks, coef: Floats, use_offset: bool) -> Point | None:
 
     def finish(i: int, entered: Entered, carry: Floats) -> tuple[Floats, ...]:
         # Later blocks are not known yet. Their hazard acts through the carry, and is added below.
-        *_, summary, products = kernels.weigh(blocks.parts[i], *entered[:2], carry, np.zeros(2))
+        block, (risks, cells, _) = blocks.parts[i], entered
+        sums, expected, summary, products = kernels.weigh(block, risks, cells, carry, nothing)
+        if len(blocks.parts) == 1:
+            kept.append(Pass(risks, sums, expected))
         return carry, entered[2], np.asarray(summary), np.asarray(products)
 
-    nothing: Floats = np.zeros(2)
     results = relay(range(len(blocks.parts)), nothing, begin, hand_on, finish)
     risk, entered, weighed, products = map(np.array, zip(*results, strict=True))
     extent = float(weighed[:, 1].max())
@@ -212,7 +219,9 @@ def _evaluate(blocks: Blocks, coef: Floats, use_offset: bool) -> Point | None:
     score = (products[:, 0] - np.einsum("bc,bcp->bp", back, tails)).sum(0)[: len(coef)]
     loglik = float((entered[:, 0] - weighed[:, 0]).sum())
     carries = Carries(risk, blocks.forward(entered[:, 3:]), blocks.forward(tails), back)
-    return Point(coef, loglik, score, use_offset, extent, blocks, carries)
+    return Point(
+        coef, loglik, score, use_offset, extent, blocks, carries, kept[0] if kept else None
+    )
 
 
 @np.errstate(invalid="ignore", over="ignore")
