@@ -45,8 +45,8 @@ def jackknife(
     replicates = len(labels)
     running.check_memory(model, replicates)
     if kind == "infinitesimal":
-        coefs, converged = model.estimate.coef - population.influence(), np.ones(replicates, bool)
-        return reported(Replicates(population, kind, coefs, converged, labels, copies))
+        moved, every = model.estimate.coef - population.influence(), np.ones(replicates, bool)
+        return reported(Replicates(population, kind, moved, every, labels, copies))
     if not forced and (duration := running.long_duration(model, replicates)):
         raise ValueError(
             f"{duration} Leave out a few large groups of units with groups=100, or refit nothing "

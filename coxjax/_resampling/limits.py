@@ -69,13 +69,10 @@ def confidence_limits(
             limits[:, known] = wald_limits(estimate, se, level)
         elif method == "bca":
             acceleration = _acceleration(replicates.population, gradient()[:, known])
-            limits[:, known] = _bca(estimate, values, acceleration, level)
-            if (lost := known & np.isnan(limits).any(axis=0)).any():
-                warn(
-                    f"The bca correction is undefined for {listed(list(labels[lost]))}: the "
-                    "replicates are too few or too lopsided. Draw more, or use another method.",
-                    UserWarning,
-                )
+            shares = _bca_shares(estimate, values, acceleration, level)
+            _check_shares(shares, len(values), labels[known])
+            for j, column, share in zip(np.flatnonzero(known), values.T, shares.T, strict=True):
+                limits[~np.isnan(share), j] = np.quantile(column, share[~np.isnan(share)])
         else:
             ends = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
             limits[:, known] = ends if method == "percentile" else 2 * estimate - ends[::-1]
@@ -93,18 +90,32 @@ def _acceleration(population: Population, gradient: Floats) -> Floats:
     return np.array(result)
 
 
-def _bca(estimate: Floats, values: Floats, acceleration: Floats, level: float) -> Floats:
-    """Efron's (1987) bias-corrected and accelerated limits."""
+def _bca_shares(estimate: Floats, values: Floats, acceleration: Floats, level: float) -> Floats:
+    """Which quantiles are Efron's (1987) bias-corrected and accelerated limits; NaN if none is."""
     from scipy.special import ndtr, ndtri
 
     bias = ndtri(((values < estimate).mean(axis=0) + (values <= estimate).mean(axis=0)) / 2)
-    limits = np.full((2, len(estimate)), np.nan)
-    for j in np.flatnonzero(np.isfinite(bias)):
-        z = bias[j] + critical_value(level) * np.array([-1, 1])
-        shrink = 1 - acceleration[j] * z
-        valid = shrink > 0  # past the pole, the limit would jump to the other tail
-        limits[valid, j] = np.quantile(values[:, j], ndtr(bias[j] + z[valid] / shrink[valid]))
-    return limits
+    bias[np.isinf(bias)] = np.nan
+    z = bias + critical_value(level) * np.array([[-1], [1]])
+    shrink = 1 - acceleration * z
+    shrink[shrink <= 0] = np.nan  # past the pole, a limit would jump to the other tail
+    return np.asarray(ndtr(bias + z / shrink))
+
+
+def _check_shares(shares: Floats, replicates: int, labels: pd.Index) -> None:
+    if len(lost := np.flatnonzero(np.isnan(shares).any(axis=0))):
+        warn(
+            f"The bca correction is undefined for {listed(list(labels[lost]))}: the replicates "
+            "are too few or too lopsided. Draw more, or use another method.",
+            UserWarning,
+        )
+    beyond = np.minimum(shares, 1 - shares) * (replicates + 1) < 1
+    if len(extreme := np.flatnonzero(beyond.any(axis=0))):
+        warn(
+            f"A bca limit for {listed(list(labels[extreme]))} lies beyond the {replicates:,} "
+            "replicates, so the interval is cut short. Draw more.",
+            UserWarning,
+        )
 
 
 def _statistic(replicates: Replicates, function: Function | None) -> Statistic:

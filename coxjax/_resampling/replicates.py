@@ -36,7 +36,7 @@ class Replicates:
 
     def deviations(self, values: Floats) -> Floats:
         """Values of the converged replicates, centred and scaled: squares sum to variances."""
-        weight = np.ones(len(values))
+        weight: Floats = np.ones(len(values))
         if self.frequencies is not None:
             weight = self.frequencies[self.converged]
         m = weight.sum()
