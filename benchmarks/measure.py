@@ -73,9 +73,19 @@ def difference(ours: Run, others: Iterable[Run]) -> float | None:
     gaps = []
     for other in others:
         se = np.sqrt(np.diag(other.cov))
-        gaps.append(np.max(np.abs(ours.coef - other.coef)) / np.max(np.abs(other.coef)))
+        gaps.append(_coefficient_gap(ours, other))
         gaps.append(np.max(np.abs(ours.cov - other.cov) / np.outer(se, se)))
     return float(np.max(gaps)) if gaps else None
+
+
+def coefficient_difference(ours: Run, others: Iterable[Run]) -> float | None:
+    """As `difference`, for replicates, which have no covariance of their own."""
+    gaps = [_coefficient_gap(ours, other) for other in others]
+    return float(np.max(gaps)) if gaps else None
+
+
+def _coefficient_gap(ours: Run, other: Run) -> float:
+    return float(np.max(np.abs(ours.coef - other.coef)) / np.max(np.abs(other.coef)))
 
 
 def in_fresh_process(function: Callable[..., T], *args: Any, **kwargs: Any) -> T:
@@ -94,16 +104,22 @@ def with_peak_memory(function: Callable[[], T]) -> tuple[T, int | None]:
 
     The peak covers the life of the process, so use a fresh one. It is None except on Linux.
     """
+    before = _resident("VmRSS")
+    result = function()
+    peak = peak_memory()
+    return result, None if peak is None or before is None else peak - before
+
+
+def peak_memory() -> int | None:
+    """The most resident bytes that the process has held. It is None except on Linux."""
+    return _resident("VmHWM")
+
+
+def _resident(field: str) -> int | None:
     status = Path("/proc/self/status")
     if not status.exists():
-        return function(), None
-
-    def resident(field: str) -> int:
-        return 1024 * int(re.findall(rf"{field}:\s*(\d+) kB", status.read_text())[0])
-
-    before = resident("VmRSS")
-    result = function()
-    return result, resident("VmHWM") - before
+        return None
+    return 1024 * int(re.findall(rf"{field}:\s*(\d+) kB", status.read_text())[0])
 
 
 @contextmanager

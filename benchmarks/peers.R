@@ -1,5 +1,6 @@
 # Rscript peers.R coxph|coxph.fit FOLDER
 # Fits the arrays in FOLDER (raw doubles), and writes there the seconds, coefficients and covariance.
+# If FOLDER has counts (replicates by rows), it writes the seconds and each replicate's coefficients.
 suppressPackageStartupMessages(library(survival))
 
 arguments <- commandArgs(trailingOnly = TRUE)
@@ -11,6 +12,7 @@ time <- read_array("time")
 event <- read_array("event")
 entry <- read_array("start")
 stratum <- read_array("strata")
+counts <- read_array("counts")
 x <- read_array("x")
 dim(x) <- c(length(time), length(x) / length(time))
 colnames(x) <- paste0("x", seq_len(ncol(x)))
@@ -26,7 +28,7 @@ if (arguments[1] == "coxph") {
     c(colnames(x), if (!is.null(stratum)) "strata(stratum)"),
     if (is.null(entry)) quote(Surv(time, event)) else quote(Surv(entry, time, event))
   )
-  run <- function() coxph(formula, frame, ties = "efron", control = control)
+  run <- function(data = frame) coxph(formula, data, ties = "efron", control = control)
 } else {
   bare <- if (is.null(entry)) coxph.fit else agreg.fit
   run <- function() {
@@ -38,5 +40,13 @@ if (arguments[1] == "coxph") {
   }
 }
 
-seconds <- system.time(fit <- run())[["elapsed"]]
-writeBin(as.double(c(seconds, fit$coefficients, fit$var)), file.path(arguments[2], "result"))
+if (is.null(counts)) {
+  seconds <- system.time(fit <- run())[["elapsed"]]
+  answer <- c(fit$coefficients, fit$var)
+} else {
+  counts <- matrix(counts, ncol = length(time))
+  refit <- function(count) run(frame[rep(seq_along(count), count), ])$coefficients
+  invisible(run()) # the first call is slower, and would be scaled up with the rest
+  seconds <- system.time(answer <- apply(counts, 1, refit))[["elapsed"]]
+}
+writeBin(as.double(c(seconds, answer)), file.path(arguments[2], "result"))

@@ -57,15 +57,26 @@ def r_version() -> str | None:
     return done.stdout if done.returncode == 0 else None
 
 
+def r_loop(problem: Problem, counts: np.ndarray) -> Run:
+    """R's `coxph()` on the rows repeated by each row of `counts`. `coef` has a row for each."""
+    result = _r_result("coxph", problem, counts=counts)
+    coefs = result[1:].reshape(len(counts), -1)
+    return Run(float(result[0]), coefs, np.cov(coefs.T))
+
+
 def _r(function: str, problem: Problem) -> Run:
-    arrays = {"x": problem.x, "time": problem.time, "event": problem.event} | problem.optional()
-    with tempfile.TemporaryDirectory() as folder:
-        for name, values in arrays.items():
-            np.asarray(values, np.float64).ravel(order="F").tofile(Path(folder, name))
-        subprocess.run(["Rscript", Path(__file__).with_suffix(".R"), function, folder], check=True)
-        result = np.fromfile(Path(folder, "result"))
+    result = _r_result(function, problem)
     p = problem.x.shape[1]
     return Run(float(result[0]), result[1 : p + 1], result[p + 1 :].reshape(p, p))
+
+
+def _r_result(function: str, problem: Problem, **more: np.ndarray) -> np.ndarray:
+    arrays = {"x": problem.x, "time": problem.time, "event": problem.event} | problem.optional()
+    with tempfile.TemporaryDirectory() as folder:
+        for name, values in (arrays | more).items():
+            np.asarray(values, np.float64).ravel(order="F").tofile(Path(folder, name))
+        subprocess.run(["Rscript", Path(__file__).with_suffix(".R"), function, folder], check=True)
+        return np.fromfile(Path(folder, "result"))
 
 
 def _coxstream(problem: Problem) -> Run:

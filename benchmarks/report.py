@@ -2,7 +2,7 @@
 
 import os
 import platform
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from importlib.metadata import PackageNotFoundError, version
 
@@ -40,7 +40,12 @@ class Line:
 
 
 def speed_up(
-    work: str, ours: Run, others: Mapping[str, Run], at_least: float, first: float | None = None
+    work: str,
+    ours: Run,
+    others: Mapping[str, Run],
+    at_least: float,
+    first: float | None = None,
+    gap: Callable[[Run, Iterable[Run]], float | None] = difference,
 ) -> Line:
     """The line that compares our time with that of the fastest of `others`."""
     ranked = sorted(others.items(), key=lambda item: item[1].seconds)
@@ -52,7 +57,7 @@ def speed_up(
         at_least=at_least,
         first=first,
         against=", ".join(f"{name} {seconds(run.seconds)}" for name, run in ranked) or "no peer",
-        difference=difference(ours, others.values()),
+        difference=gap(ours, others.values()),
     )
 
 
