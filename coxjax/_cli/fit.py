@@ -1,6 +1,9 @@
 """`coxjax fit`: fit a Cox model and print its summary."""
 
 import argparse
+from typing import Any
+
+import numpy as np
 
 import coxjax as cj
 from coxjax._cli.output import print_json
@@ -21,32 +24,69 @@ def register(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") ->
     )
     parser.add_argument("--weights", metavar="COLUMN", help="sampling weights")
     parser.add_argument("--frequencies", metavar="COLUMN", help="how often each row occurs")
+    parser.add_argument("--cluster", metavar="COLUMN", help="groups of rows that are correlated")
+    parser.add_argument(
+        "--robust",
+        action=argparse.BooleanOptionalAction,
+        help="the sandwich variance (the default with a cluster or fractional weights)",
+    )
+    parser.add_argument(
+        "--bootstrap", type=int, metavar="N", help="refit N resamples of the clusters, else rows"
+    )
+    parser.add_argument("--seed", type=int, metavar="S", help="make the bootstrap repeatable")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace) -> None:
-    data = read_data(args.data, args.formula, args.weights, args.frequencies)
+    if args.bootstrap is None and args.seed is not None:
+        raise ValueError("--seed is for the bootstrap. Add --bootstrap N, or leave it out.")
+    if args.bootstrap is not None and args.bootstrap < 2:
+        raise ValueError(f"--bootstrap needs at least 2 replicates, not {args.bootstrap}.")
+    # A cluster() term makes the reader take that column as labels, such as 7 and 7b.
+    term = "" if args.cluster is None else f" + cluster(`{args.cluster}`)"
+    data = read_data(args.data, args.formula + term, args.weights, args.frequencies)
     with rows_as_lines(data):
         fit = cj.coxph(
-            args.formula, data, ties=args.ties, weights=args.weights, frequencies=args.frequencies
+            args.formula,
+            data,
+            ties=args.ties,
+            weights=args.weights,
+            frequencies=args.frequencies,
+            cluster=args.cluster,
+            robust=args.robust,
         )
-    if not args.json:
-        print(fit)
-        return
-    print_json(
-        {
-            "formula": args.formula,
-            "ties": args.ties,
-            "n": fit.n,
-            "n_events": fit.n_events,
-            "n_dropped": fit.n_dropped,
-            "converged": fit.converged,
-            "iterations": fit.iterations,
-            "infinite": fit.infinite,
-            "loglik": fit.loglik,
-            "loglik_init": fit.loglik_init,
-            "coefficients": fit.summary(),
-            "tests": fit.tests,
-        }
-    )
+        resamples = fit.bootstrap(args.bootstrap, seed=args.seed) if args.bootstrap else None
+    if args.json:
+        extra = {} if resamples is None else {"bootstrap": _describe_bootstrap(resamples)}
+        print_json({"formula": args.formula, "ties": args.ties, **_describe_fit(fit), **extra})
+    else:
+        print(fit if resamples is None else f"{fit}\n\n{resamples}")
+
+
+def _describe_fit(fit: "cj.CoxFit") -> dict[str, Any]:
+    model_cov = fit.model_cov
+    return {
+        "n": fit.n,
+        "n_events": fit.n_events,
+        "n_dropped": fit.n_dropped,
+        "converged": fit.converged,
+        "iterations": fit.iterations,
+        "infinite": fit.infinite,
+        "loglik": fit.loglik,
+        "loglik_init": fit.loglik_init,
+        "robust": "robust_score" in fit.tests.index,
+        "coefficients": fit.summary(),
+        "model_se": dict(zip(model_cov.index, np.sqrt(np.diag(model_cov)), strict=True)),
+        "tests": fit.tests,
+    }
+
+
+def _describe_bootstrap(resamples: "cj.Resamples") -> dict[str, Any]:
+    converged = np.asarray(resamples.converged)
+    return {
+        "replicates": len(converged),
+        "failed": np.count_nonzero(~converged),
+        "seed": resamples.seed,
+        "coefficients": resamples.summary(),
+    }

@@ -9,6 +9,7 @@ import coxjax as cj
 from coxjax._cli import main
 
 LUNG = "Surv(time, status) ~ age + sex + ph.ecog"
+BLADDER = "Surv(start, stop, event) ~ rx + number + size"
 
 
 def run_json(capsys, *arguments):
@@ -37,6 +38,51 @@ def test_a_file_and_options_give_the_library_s_fit(capsys, tmp_path, option):
     assert (result["loglik"], result["n"]) == (pytest.approx(fit.loglik, rel=1e-12), fit.n)
 
 
+@pytest.mark.parametrize(
+    ("flags", "robust", "se"),
+    [
+        (["--cluster", "id"], True, 0.265561),
+        (["--cluster", "id", "--no-robust"], False, 0.199732),
+        ([], False, 0.199732),
+    ],
+)
+def test_the_variance_is_r_s(capsys, flags, robust, se):
+    result, _ = run_json(capsys, "bladder2", BLADDER, *flags)
+    assert result["robust"] is robust and "bootstrap" not in result
+    assert result["coefficients"]["rx"]["se"] == pytest.approx(se, abs=1e-6)
+    assert result["model_se"]["rx"] == pytest.approx(0.199732, abs=1e-6)
+
+
+def test_robust_without_a_cluster(capsys):
+    result, _ = run_json(capsys, "lung", LUNG, "--robust")
+    assert result["coefficients"]["sex"]["se"] == pytest.approx(0.164748, abs=1e-6)
+
+
+def test_a_file_s_clusters_may_mix_numbers_and_words(capsys, tmp_path):
+    data = cj.datasets.load("bladder2")
+    data["patient no"] = [f"{i}b" if i % 2 else str(i) for i in data["id"]]
+    data.to_csv(tmp_path / "rows.csv", index=False)
+    result, _ = run_json(capsys, tmp_path / "rows.csv", BLADDER, "--cluster", "patient no")
+    assert result["coefficients"]["rx"]["se"] == pytest.approx(0.265561, abs=1e-6)
+
+
+def test_the_bootstrap_is_the_library_s(capsys):
+    arguments = ["bladder2", BLADDER, "--cluster=id", "--bootstrap=50", "--seed=0"]
+    fit = cj.coxph(BLADDER, cj.datasets.load("bladder2"), cluster="id")
+    resamples = fit.bootstrap(50, seed=0)
+    result, _ = run_json(capsys, *arguments)
+    rows = resamples.summary().to_dict("index")
+    assert result["bootstrap"] == {"replicates": 50, "failed": 0, "seed": 0, "coefficients": rows}
+    assert main(["fit", *arguments]) == 0
+    assert capsys.readouterr().out == f"{fit}\n\n{resamples}\n"
+
+
+def test_the_reported_seed_repeats_the_bootstrap(capsys):
+    arguments = ["bladder2", BLADDER, "--cluster=id", "--bootstrap=50"]
+    first, _ = run_json(capsys, *arguments)
+    assert run_json(capsys, *arguments, "--seed", first["bootstrap"]["seed"])[0] == first
+
+
 def test_a_redundant_column_is_null(capsys):
     result, _ = run_json(capsys, "lung", "Surv(time, status) ~ age + sex + I(2 * age)")
     assert set(list(result["coefficients"].values())[-1].values()) == {None}
@@ -61,6 +107,10 @@ def test_the_printout(capsys):
         (["lung", "Surv(time, status) ~ height"], "height"),
         (["lung", LUNG, "--ties", "exact"], "exact"),
         (["lung", LUNG, "--weights", "wt.loss"], "wt.loss"),
+        (["lung", LUNG, "--cluster", "ward"], "ward"),
+        (["lung", LUNG, "--seed", "1"], "--bootstrap"),
+        (["lung", LUNG, "--bootstrap", "0"], "at least 2"),
+        (["lung", LUNG, "--bootstrap", "9", "--seed", "-1"], "seed"),
         (["pbc", "Surv(time, status) ~ age"], "status"),
     ],
 )
