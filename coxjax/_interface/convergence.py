@@ -1,10 +1,7 @@
 """What to tell the user about a fit without a finite maximum or a usable variance."""
 
-import inspect
-import warnings
-
 from coxjax._display import counted, listed
-from coxjax._errors import ConvergenceWarning
+from coxjax._errors import ConvergenceWarning, warn
 from coxjax._inference.model import Model
 
 
@@ -54,9 +51,6 @@ def variance_diagnosis(model: Model) -> str | None:
 
 
 def warn_if_doubtful(model: Model) -> None:
-    """Warn from the first line outside this package, however deep the call."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("coxjax."):
-        frame, level = frame.f_back, level + 1
+    """Warn of each diagnosis."""
     for message in filter(None, [diagnosis(model), variance_diagnosis(model)]):
-        warnings.warn(message, ConvergenceWarning, stacklevel=level)
+        warn(message, ConvergenceWarning)

@@ -5,7 +5,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from coxjax import _engine
-from coxjax._errors import DataError
+from coxjax._errors import DataError, warn
 from coxjax._inference.model import Model
 from coxjax._options import as_count, as_switch, check_choice
 from coxjax._resampling import draws, running
@@ -62,7 +62,7 @@ def bootstrap(
 
     running.check_memory(model, replicates)
     if duration := running.long_duration(model, replicates):
-        running.warn(
+        warn(
             f"{duration} Quicker are fewer replicates, jackknife(groups=100) and "
             "jackknife(kind='infinitesimal').",
             UserWarning,

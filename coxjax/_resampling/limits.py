@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from coxjax._display import listed
+from coxjax._errors import warn
 from coxjax._inference.coefficients import coefficients, wald_limits
 from coxjax._inference.distributions import critical_value
 from coxjax._options import as_level, check_choice
 from coxjax._resampling.population import Population
 from coxjax._resampling.replicates import Replicates
-from coxjax._resampling.running import warn
 from coxjax._typing import Floats
 
 Function = Callable[[pd.Series], Any]

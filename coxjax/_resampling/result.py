@@ -6,12 +6,11 @@ import numpy as np
 import pandas as pd
 
 from coxjax._display import Printable, Printout, Table, counted, listed, number
-from coxjax._errors import ConvergenceWarning
+from coxjax._errors import ConvergenceWarning, warn
 from coxjax._inference import coefficients
 from coxjax._inference.model import Model
 from coxjax._resampling import limits
 from coxjax._resampling.replicates import Replicates
-from coxjax._resampling.running import warn
 
 _TITLES = {
     "ordinary": "Bootstrap",

@@ -1,8 +1,5 @@
 """Running the refits, and saying beforehand what they will cost."""
 
-import inspect
-import warnings
-
 import numpy as np
 
 from coxjax import _engine
@@ -58,11 +55,3 @@ def refit(
             done, failed = done + size, failed + size - int(np.count_nonzero(batch.converged))
             bar.advance(size, status=f"{failed:,} failed" if failed else "")
     return coefs, converged
-
-
-def warn(message: str, category: type[Warning]) -> None:
-    """Warn from the first line outside this package."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("coxjax."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
