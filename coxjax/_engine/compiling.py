@@ -17,7 +17,7 @@ _QUICK = {
 }
 # Unoptimised code compiles twice as fast again, and for small arrays runs in microseconds.
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
-_SMALL = 8192  # values in the largest argument
+_SMALL = 16384  # values in the largest argument
 
 
 @cache
@@ -27,7 +27,7 @@ def _options(small: bool, sustained: bool) -> dict[str, Any] | None:
         return None
     options: dict[str, Any] = _QUICK | _UNOPTIMISED if small else _QUICK
     if sustained:
-        options = _QUICK | {"xla_cpu_use_fusion_emitters": True}
+        options = _QUICK if small else _QUICK | {"xla_cpu_use_fusion_emitters": True}
     try:
         jax.jit(lambda x: x).lower(False).compile(options)
     except jax.errors.JaxRuntimeError:

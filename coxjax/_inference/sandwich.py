@@ -38,15 +38,31 @@ class Sandwich:
 
     def covariance(self) -> Floats:
         """With NaN for a coefficient whose variance vanishes: 0 would claim certainty."""
-        cov = self.root @ self.meat @ self.root.T
-        lost = cov.diagonal() < self.floor * (self.root**2).sum(axis=1)
+        cov, lost = self.root @ self.meat @ self.root.T, self.lost()
         return np.where(lost[:, None] | lost, np.nan, (cov + cov.T) / 2)
+
+    def lost(self) -> Bools:
+        """The coefficients whose variance vanishes."""
+        return (self.root @ self.meat * self.root).sum(1) < self.floor * (self.root**2).sum(1)
 
 
 def sandwich(sample: Sample, likelihood: _engine.Likelihood, estimate: Estimate) -> Sandwich:
     """The units are the clusters, or else each copy of each row."""
     root = _root(estimate)
     _, meat = _moments(sample, likelihood, estimate.coef, root)
+    return _with_floor(root, meat, likelihood)
+
+
+def from_deviations(
+    deviations: Floats, likelihood: _engine.Likelihood, estimate: Estimate
+) -> Sandwich:
+    """The covariance `deviations.T @ deviations`, in the form that shows where it vanishes."""
+    root = _root(estimate)
+    standard = deviations @ (estimate.information @ root)
+    return _with_floor(root, standard.T @ standard, likelihood)
+
+
+def _with_floor(root: Floats, meat: Floats, likelihood: _engine.Likelihood) -> Sandwich:
     largest = float(meat.diagonal().max(initial=0))
     # Scaling the weights scales the model's variance but not the sandwich, hence their `unit`.
     return Sandwich(root, meat, max(_OF_MODEL * likelihood.unit, _OF_LARGEST * largest))

@@ -200,13 +200,16 @@ def _refuse_missing(name: str, gaps: Bools, index: pd.Index) -> None:
 
 def _blank_without_reference(fits: Fits, sample: _design.Sample, codes: Ints) -> None:
     """A group that lacks a factor's first level would compare the rest with another one."""
-    terms = [term for term in sample.terms if len(term.columns) > 1]
-    if not (terms and fits.redundant.any()):
+    if not fits.redundant.any():
         return
     x = sample.x.rows(0, len(codes))
-    for term in terms:
+    for term in sample.terms:
         others = np.bincount(codes, x[:, term.columns].sum(1) != 1, len(fits.coef) + 1)
-        blank = np.ix_(others[:-1] == 0, term.columns)
+        # Its interactions change their meaning too, and so do the terms that it modifies.
+        within = [other.variables for other in sample.terms if other.variables >= term.variables]
+        touched = {*within, *(variables - term.variables for variables in within)}
+        columns = [j for other in sample.terms if other.variables in touched for j in other.columns]
+        blank = np.ix_(others[:-1] == 0, columns)
         fits.coef[blank] = fits.se[blank] = np.nan
 
 

@@ -62,6 +62,8 @@ def confidence_limits(
             UserWarning,
         )
     limits, known = np.full((2, len(labels)), np.nan), defined & finite
+    if function is None:
+        known &= ~replicates.spread.lost()
     if len(values) > 1 and known.any():
         estimate, values = estimate[known], values[:, known]
         if method == "normal":

@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from coxjax._display import counted
+from coxjax._display import counted, listed
+from coxjax._inference.sandwich import Sandwich, from_deviations
 from coxjax._resampling.population import Population
 from coxjax._typing import Bools, Floats
 
@@ -30,9 +31,32 @@ class Replicates:
 
     @cached_property
     def cov(self) -> Floats:
-        """The covariance of the coefficients."""
-        deviations = self.deviations(self.coefs[self.converged])
-        return deviations.T @ deviations
+        """The covariance of the coefficients; NaN for one that no replicate moves."""
+        deviations, lost = self.deviations(self.coefs[self.converged]), self.spread.lost()
+        return np.where(lost[:, None] | lost, np.nan, deviations.T @ deviations)
+
+    @cached_property
+    def spread(self) -> Sandwich:
+        """The covariance, measured against the model's."""
+        model, deviations = self.population.model, self.deviations(self.coefs[self.converged])
+        return from_deviations(deviations, model.likelihood, model.estimate)
+
+    def doubts(self) -> list[str]:
+        """The reasons to distrust these replicates."""
+        model = self.population.model
+        found = [failures] if (failures := self._failures()) else []
+        units = self.population.copies.sum()
+        # With few replicates the covariance is singular too, but each variance is still sound.
+        enough = np.count_nonzero(self.converged) > min(model.df, units - 1)
+        lost = model.names(self.spread.lost())
+        if lost or (enough and not self.spread.covers_all(~model.estimate.redundant)):
+            found.append(
+                "The resampled variance is singular: too few units bear on some of the "
+                "coefficients, so standard errors may be far too small"
+                + (f". They vanish, and are NaN, for {listed(lost)}" if lost else "")
+                + ". Use fewer covariates, and none that rests on one unit alone."
+            )
+        return found
 
     def deviations(self, values: Floats) -> Floats:
         """Values of the converged replicates, centred and scaled: squares sum to variances."""
@@ -50,7 +74,7 @@ class Replicates:
         deviations *= np.sqrt(factor * weight)[:, None]
         return deviations
 
-    def failures(self) -> str | None:
+    def _failures(self) -> str | None:
         """How many replicates failed and what follows from that. None if none did."""
         failed = int(np.count_nonzero(~self.converged))
         if not failed:

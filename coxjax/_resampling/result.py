@@ -124,13 +124,12 @@ class Resamples(Printable):
             notes.append(
                 f"A unit alone in its stratum adds no variance: {counted(alone, 'unit')} here."
             )
-        if failures := replicates.failures():
-            notes.append(failures)
+        notes += replicates.doubts()
         return Printout(title, [Table(["", *table.columns], rows), notes])
 
 
 def reported(replicates: Replicates) -> Resamples:
-    """The result, with a warning if any replicate failed."""
-    if failures := replicates.failures():
-        warn(failures, ConvergenceWarning)
+    """The result, with a warning for each reason to distrust it."""
+    for doubt in replicates.doubts():
+        warn(doubt, ConvergenceWarning)
     return Resamples(replicates)

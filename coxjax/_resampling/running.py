@@ -11,13 +11,16 @@ from coxjax._typing import Bools, Floats
 
 _SECONDS_PER_VALUE = 4e-9
 _OVERHEAD_COLUMNS = 10  # the work on a row that does not grow with the columns, in columns
+_SLOT_COLUMNS = 50  # the work on an event time, likewise
 _TABLES_HELD = 4  # the replicates, and the copies that a covariance or a quantile makes
 
 
 def long_duration(model: Model, replicates: int) -> str | None:
     """A sentence on how long the refits would take, if that is over an hour."""
-    rows, columns = len(model.sample.stop), len(model.sample.names)
-    hours = _SECONDS_PER_VALUE * rows * (columns + _OVERHEAD_COLUMNS) * replicates / 3600
+    rows, stream = len(model.sample.stop), model.likelihood.stream
+    per_row = len(model.sample.names) + _OVERHEAD_COLUMNS
+    values = len(stream.row) * per_row + len(stream.time) * _SLOT_COLUMNS
+    hours = _SECONDS_PER_VALUE * values * replicates / 3600
     if hours <= 1:
         return None
     return f"{replicates:,} refits of {rows:,} rows would take roughly {hours:,.1f} hours."

@@ -110,3 +110,10 @@ def test_refusals():
         cj.screen(formula, data, np.ones((10, 2)))
     with pytest.raises(cj.DataError, match="another order"):
         cj.screen(formula, data, data[["b"]][::-1])
+
+
+def test_a_slope_is_not_reported_for_a_reference_level_that_the_group_lacks(veteran):
+    data = veteran[(veteran["trt"] == 1) | (veteran["celltype"] != "squamous")]
+    with pytest.warns(cj.ConvergenceWarning):
+        table = cj.coxph_by("Surv(time, status) ~ age + karno * celltype", data, "trt")
+    assert table.query("group == 2").dropna(subset="coef")["term"].tolist() == ["age"]

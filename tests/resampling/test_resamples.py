@@ -204,7 +204,7 @@ def test_doubtful_fits_are_refused():
 
 def test_hours_of_work_are_announced(model, monkeypatch, capsys):
     monkeypatch.setattr(running, "_SECONDS_PER_VALUE", 2.0)
-    with pytest.raises(ValueError, match=r"6\.5 hours.*groups=.*infinitesimal"):
+    with pytest.raises(ValueError, match=r"11\.1 hours.*groups=.*infinitesimal"):
         jackknife(model, CLUSTER)
     assert jackknife(model, CLUSTER, force=True, progress=True).converged.all()
     assert "15/15" in capsys.readouterr().err
