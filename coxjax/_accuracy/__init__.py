@@ -1,0 +1,1 @@
+"""How well a score or a predicted curve matches what happened."""

@@ -1,0 +1,1 @@
+"""Survival curves, with and without a model, and tests that compare them."""
