@@ -5,6 +5,7 @@ time leaves out copying the rows, and the gap compares coefficients only.
 """
 
 import time
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -32,8 +33,9 @@ def bootstrap(settings: Settings, *, n: int, p: int, replicates: int) -> list[Li
     each = alternate({"coxjax": draw}, min(settings.runs, 2))["coxjax"].seconds / replicates
 
     counts = _counts(1, n)
-    # Two copies, because a single replicate has no covariance.
-    given = _resample(partial(fit.bootstrap, counts=np.repeat(counts, 2, 0), progress=False))
+    # Two copies, because a single replicate has no covariance. Theirs is zero, which warns.
+    with warnings.catch_warnings(action="ignore", category=cj.ConvergenceWarning):
+        given = _resample(partial(fit.bootstrap, counts=np.repeat(counts, 2, 0), progress=False))
     others = _refits(problem, counts[0], settings)
     work = f"bootstrap, {n:,} × {p}, each of {replicates}"
     return [_compare(work, replace(given, seconds=each, coef=given.coef[0]), others, 10, first)]
