@@ -1,0 +1,1 @@
+"""The members of `CoxFit`, as base classes with one subject each."""

@@ -1,0 +1,141 @@
+"""A fit's coefficients, their uncertainty, and tests about them."""
+
+from collections.abc import Mapping, Sequence
+
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from coxjax._inference import coefficients, pooling, wald
+from coxjax._inference.coefficients import labelled_covariance, labelled_matrix, labelled_vector
+from coxjax._inference.distributions import Test
+from coxjax._inference.model import Model
+from coxjax._options import check_choice
+
+
+class Estimates:
+    """What was estimated, and from how much data."""
+
+    _model: Model
+
+    @property
+    def coef(self) -> pd.Series:
+        """The log hazard ratios; NaN for a redundant column."""
+        return labelled_vector(self._model, coefficients.coefficients(self._model), "coef")
+
+    @property
+    def se(self) -> pd.Series:
+        """The standard errors, from `cov`."""
+        return labelled_vector(self._model, coefficients.standard_errors(self._model), "se")
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The covariance of the coefficients that tests and limits use: the sandwich, if robust."""
+        return labelled_covariance(self._model, self._model.cov)
+
+    @property
+    def model_cov(self) -> pd.DataFrame:
+        """The inverse of the information."""
+        return labelled_covariance(self._model, self._model.estimate.cov)
+
+    @property
+    def loglik(self) -> float:
+        """The log partial likelihood at `coef`."""
+        return float(self._model.estimate.loglik)
+
+    @property
+    def loglik_init(self) -> float:
+        """The log partial likelihood at `init`, which is zero by default."""
+        return float(self._model.estimate.loglik_init)
+
+    @property
+    def score(self) -> pd.Series:
+        """The gradient of the log partial likelihood at `coef`."""
+        return labelled_vector(self._model, self._model.estimate.score, "score")
+
+    @property
+    def information(self) -> pd.DataFrame:
+        """The negative Hessian of the log partial likelihood at `coef`."""
+        return labelled_matrix(self._model, self._model.estimate.information)
+
+    @property
+    def n(self) -> int:
+        """The number of rows used, counting frequencies and leaving out weights of zero."""
+        return self._model.n
+
+    @property
+    def n_events(self) -> int:
+        """The number of events, counted as `n` is."""
+        return self._model.n_events
+
+    @property
+    def n_dropped(self) -> int:
+        """The number of rows left out for a missing value."""
+        return int(self._model.sample.n_dropped)
+
+    @property
+    def iterations(self) -> int:
+        """The number of steps that the solver took."""
+        return int(self._model.estimate.iterations)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the solver reached a finite maximum."""
+        return bool(self._model.estimate.converged)
+
+    @property
+    def infinite(self) -> list[str]:
+        """The names of the coefficients that run to infinity."""
+        return self._model.names(self._model.estimate.infinite)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion. Redundant columns do not count."""
+        return coefficients.aic(self._model)
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion, with the number of events as the sample size."""
+        return coefficients.bic(self._model)
+
+    @property
+    def tests(self) -> pd.DataFrame:
+        """The `likelihood_ratio`, `wald` and `score` tests that the coefficients equal `init`.
+
+        The columns are `statistic`, `df` and `p`. A robust fit adds `robust_score`, and its Wald
+        test is robust too.
+        """
+        return wald.global_tests(self._model)
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """A row per coefficient: `coef, hazard_ratio, se, z, p, lower, upper`.
+
+        `lower` and `upper` are the Wald limits of the hazard ratio at confidence `level`.
+        """
+        return coefficients.summary(self._model, level)
+
+    def confint(self, level: float = 0.95, method: str = "wald") -> pd.DataFrame:
+        """Confidence limits `lower` and `upper`, on the scale of the coefficients."""
+        check_choice("method", method, ("wald",))
+        return coefficients.confidence_limits(self._model, level)
+
+    def wald_test(
+        self, hypothesis: Sequence[str] | Mapping[str, float] | ArrayLike, value: ArrayLike = 0
+    ) -> Test:
+        """Test that some coefficients, or linear combinations of them, equal `value`.
+
+        Args:
+            hypothesis: Coefficient names, or a contrast matrix with a column per coefficient.
+                A DataFrame, or a Series or dict for a single row, is matched by name. A row that
+                the others imply adds no degree of freedom, nor does a redundant coefficient.
+            value: One number, or one per name or row.
+        """
+        return wald.wald_test(self._model, hypothesis, value)
+
+    def pool(self, names: Sequence[str], level: float = 0.95) -> pooling.Pooled:
+        """The average of the named coefficients that has the least variance under `cov`.
+
+        This is Wei, Lin and Weissfeld's common effect over several outcomes. The result has
+        `estimate`, `se`, `lower` and `upper` on the scale of the coefficients, a `test` against
+        zero, and the `weights`.
+        """
+        return pooling.pool(self._model, names, level)

@@ -1,0 +1,81 @@
+"""Refitting to resampled data."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from coxjax import _resampling
+from coxjax._inference.model import Model
+
+
+class Resampling:
+    """The bootstrap and the jackknife."""
+
+    _model: Model
+
+    def bootstrap(
+        self,
+        replicates: int = 1000,
+        *,
+        seed: int | np.random.Generator | None = None,
+        cluster: str | ArrayLike | None = None,
+        strata: str | ArrayLike | None = None,
+        counts: ArrayLike | None = None,
+        kind: str = "ordinary",
+        batch_size: int | None = None,
+        progress: bool | None = None,
+    ) -> _resampling.Resamples:
+        """Refit to units drawn with replacement: the fit's clusters, or else its rows.
+
+        Args:
+            replicates: How many refits to make.
+            seed: Fixes the draws, whatever the batch size.
+            cluster: Other units to draw: a column name, or one value per input row.
+            strata: Groups to draw within, given in the same way.
+            counts: Replicates by units, in place of the random draw; clusters in sorted order,
+                rows in input order. A row's count takes the place of its frequency.
+            kind: `"ordinary"`, or `"bayesian"` for random weights in place of counts.
+            batch_size: How many replicates to fit at once; chosen by default.
+            progress: Whether to draw a progress bar, as in `coxph`.
+        """
+        return _resampling.bootstrap(
+            self._model,
+            replicates,
+            seed=seed,
+            cluster=cluster,
+            strata=strata,
+            counts=counts,
+            kind=kind,
+            batch_size=batch_size,
+            progress=progress,
+        )
+
+    def jackknife(
+        self,
+        cluster: str | ArrayLike | None = None,
+        *,
+        kind: str = "exact",
+        groups: int | None = None,
+        seed: int | np.random.Generator | None = None,
+        force: bool = False,
+        progress: bool | None = None,
+    ) -> _resampling.Resamples:
+        """Refit without each unit in turn: each of the fit's clusters, or else each row.
+
+        Args:
+            cluster: Other units to leave out: a column name, or one value per input row.
+            kind: `"exact"`, or `"infinitesimal"`, which refits nothing: a replicate is the
+                estimate less the unit's first-order influence.
+            groups: Leave out each of this many random groups of units, to save refits.
+            seed: Fixes those groups.
+            force: Run even a request that would take so long that it is otherwise refused.
+            progress: Whether to draw a progress bar, as in `coxph`.
+        """
+        return _resampling.jackknife(
+            self._model,
+            cluster,
+            kind=kind,
+            groups=groups,
+            seed=seed,
+            force=force,
+            progress=progress,
+        )
