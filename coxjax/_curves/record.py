@@ -1,0 +1,115 @@
+"""The plain record of a set of survival curves, with or without a model."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+import pandas as pd
+
+from coxjax._curves.intervals import confidence_limits
+from coxjax._engine.times import order_times
+from coxjax._typing import Floats, Ints
+
+
+@dataclass(frozen=True)
+class AtRisk:
+    """The number at risk as a step function of time, for each of several pools of rows.
+
+    Pool p owns entries `edges[p]:edges[p + 1]`, by rising time. `count[j]` holds from just after
+    the pool's previous time through `time[j]`; nobody is at risk after its last time.
+    """
+
+    edges: Ints
+    time: Floats
+    count: Floats
+
+
+def at_risk(
+    stop: Floats, start: Floats | None, weights: Floats | None, pool: Ints | None
+) -> AtRisk:
+    """Count the rows with `start < t <= stop`, by weight. Every code in `pool` must be in use."""
+    n = len(stop)
+    change = np.ones(n) if weights is None else weights
+    if start is not None:
+        stop, change = np.concatenate([stop, start]), np.concatenate([change, -change])
+        pool = None if pool is None else np.tile(pool, 2)
+    order = order_times(stop, None if pool is None else pool.max() - pool)
+    last = np.append(np.flatnonzero(order.new_time)[1:], len(stop))[::-1] - 1
+    owner = np.zeros(len(stop), np.int64) if pool is None else pool.take(order.row)
+    change = change.take(order.row)
+    steps = pd.DataFrame({"weight": change, "rows": np.sign(change)})
+    totals = steps.groupby(owner, sort=False).cumsum().to_numpy()[last]
+    edges = np.append(0, np.cumsum(np.bincount(owner[last])))
+    return AtRisk(edges, order.time[last], np.where(totals[:, 1] > 0, totals[:, 0], 0.0))
+
+
+class Errors(Protocol):
+    """The sampling variance of summaries of curves. It must survive pickle; NaN means unknown."""
+
+    def area_variance(self, curves: "CurveSet", tau: float, reference: int | None) -> Floats:
+        """The variance of each curve's area from its origin to `tau`.
+
+        With `reference`, that of each curve's area minus the area of the curve at that position.
+        """
+
+
+@dataclass(frozen=True, eq=False)
+class CurveSet:
+    """Step functions, end to end. Curve k owns entries `edges[k]:edges[k + 1]`, by rising time.
+
+    Before its first entry a curve has survival 1, hazard 0 and no error. A curve that is unknown
+    has at least one entry, and NaN for every estimate.
+    """
+
+    labels: pd.Index  # one per curve: the values of the `curve` column
+    edges: Ints
+    time: Floats
+    n_risk: Floats
+    n_event: Floats
+    n_censor: Floats
+    survival: Floats
+    log_se: Floats  # the standard error of log(survival)
+    cumhaz: Floats
+    cumhaz_se: Floats
+    origin: Floats  # per curve: where it is drawn from, and where its area begins
+    n: Floats  # per curve: the rows behind it, counting frequencies
+    at_risk: AtRisk
+    pool: Ints  # per curve: its pool in `at_risk`, or -1 if that is unknown
+    conf_type: str
+    level: float
+    time_label: str  # for an axis
+    title: str  # of the printout
+    notes: tuple[str, ...] = ()  # sentences under the printout's table
+    errors: Errors | None = None  # without it, a restricted mean's se is NaN
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def entries(self, curve: int) -> slice:
+        """Where one curve lies in the flat arrays."""
+        return slice(int(self.edges[curve]), int(self.edges[curve + 1]))
+
+    @cached_property
+    def curve(self) -> Ints:
+        """The curve of each entry."""
+        return np.repeat(np.arange(len(self)), np.diff(self.edges))
+
+    @cached_property
+    def se(self) -> Floats:
+        """The standard error of `survival`."""
+        with np.errstate(invalid="ignore"):
+            return self.survival * self.log_se
+
+    @cached_property
+    def limits(self) -> tuple[Floats, Floats]:
+        """The pointwise lower and upper limits of `survival`."""
+        return confidence_limits(self.survival, self.log_se, self.conf_type, self.level)
+
+    @property
+    def lower(self) -> Floats:
+        return self.limits[0]
+
+    @property
+    def upper(self) -> Floats:
+        return self.limits[1]

@@ -1,0 +1,118 @@
+"""The result of `survfit` and of `CoxFit.survfit`."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from coxjax._curves import summaries
+from coxjax._curves.record import CurveSet
+from coxjax._display import Printable, Printout, Table, counted, listed, number
+from coxjax._options import as_finite
+from coxjax._typing import Floats
+
+_PRINTED_CURVES = 30
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Curves(Printable):
+    """One or more survival curves with pointwise limits. Print it for the medians.
+
+    Every DataFrame that it hands out is new, and names the curve in its `curve` column.
+    """
+
+    _record: CurveSet
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each time at which a curve has an event or a censoring.
+
+        The columns are `curve, time, n_risk, n_event, n_censor, survival, se, lower, upper, cumhaz,
+        cumhaz_se`. The counts are weighted, and `se` is the standard error of `survival`.
+        """
+        return summaries.table(self._record)
+
+    def at(self, times: ArrayLike) -> pd.DataFrame:
+        """Each curve at these times, in the order given.
+
+        A curve is already down at an event time, and keeps its last value after follow-up ends.
+        `n_risk` counts those at risk at the time asked for, so it shows when that has happened.
+        """
+        return summaries.values_at(self._record, _as_vector("times", times))
+
+    def quantile(self, probs: ArrayLike = 0.5) -> pd.DataFrame:
+        """The `time` by which a fraction `p` has had the event, with `lower` and `upper` limits.
+
+        These are the times at which the curve and its limits first fall to 1 - p: NaN if they never
+        do, and the middle of the flat stretch if they rest on it.
+        """
+        values = _as_vector("probs", probs)
+        if ((values < 0) | (values > 1)).any():
+            raise ValueError(f"probs must lie between 0 and 1, such as 0.5, not {probs!r}.")
+        return summaries.quantiles(self._record, values)
+
+    def restricted_mean(self, tau: float) -> pd.DataFrame:
+        """The area under each curve up to `tau`, as `mean`, with its `se`.
+
+        A curve that ends before `tau` is carried forward at its last value.
+        """
+        return summaries.restricted_means(self._record, _as_number("tau", tau))
+
+    def restricted_mean_difference(
+        self, tau: float, reference: Hashable | None = None
+    ) -> pd.DataFrame:
+        """Each other curve's restricted mean minus that of the curve labelled `reference`.
+
+        The reference is by default the first curve. The columns are `curve, difference, se, lower,
+        upper, z, p`. The errors allow for clusters that have rows in both curves.
+        """
+        labels = self._record.labels
+        if len(labels) < 2:
+            raise ValueError("A difference needs at least two curves, but there is only one.")
+        places = [0] if reference is None else [k for k, x in enumerate(labels) if x == reference]
+        if len(places) != 1:
+            raise ValueError(
+                f"reference must be the label of exactly one curve, not {reference!r}. "
+                f"The labels are {listed([repr(label) for label in labels])}."
+            )
+        return summaries.restricted_mean_differences(
+            self._record, _as_number("tau", tau), places[0]
+        )
+
+    def _printout(self) -> Printout:
+        record = self._record
+        medians = summaries.quantiles(record, np.array([0.5]))[["time", "lower", "upper"]]
+        events = np.bincount(record.curve, record.n_event, len(record))
+        numbers = np.column_stack([record.n, events, medians])[:_PRINTED_CURVES]
+        rows = [
+            [str(label), *map(_figure, row)]
+            for label, row in zip(record.labels, numbers, strict=False)
+        ]
+        percent = f"{100 * record.level:g}%"
+        header = ["", "n", "events", "median", f"lower {percent}", f"upper {percent}"]
+        hidden = len(record) - len(rows)
+        more = [f"... and {counted(hidden, 'more curve')}."] if hidden else []
+        return Printout(record.title, [Table(header, rows), more, list(record.notes)])
+
+
+def _figure(value: float) -> str:
+    """Whole numbers in full, and others to at least four digits."""
+    if value % 1 == 0 and abs(value) < 1e15:
+        return f"{value:,.0f}"
+    return f"{value:,.1f}" if 1e3 <= abs(value) < 1e15 else number(value)
+
+
+def _as_vector(option: str, value: object) -> Floats:
+    values = np.atleast_1d(as_finite(option, value))
+    if values.ndim != 1:
+        raise ValueError(f"{option} must be a number or a flat list, not of shape {values.shape}.")
+    return values
+
+
+def _as_number(option: str, value: object) -> float:
+    values = as_finite(option, value)
+    if values.ndim:
+        raise ValueError(f"{option} must be a single number, not {value!r}.")
+    return float(values)
