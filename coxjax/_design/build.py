@@ -8,20 +8,17 @@ import numpy as np
 
 from coxjax._design.coding import build_matrix, describe, learn_coding
 from coxjax._design.custom import Functions, checked_functions
-from coxjax._design.evaluate import Scope
-from coxjax._design.factors import cross
 from coxjax._design.inputs import ROLES, ArrayLayout, array_table, read_covariates
 from coxjax._design.limits import check_size
 from coxjax._design.matrix import ArrayMatrix
 from coxjax._design.plan import Plan, Response, read_plan
 from coxjax._design.recipe import Recipe
-from coxjax._design.response import event_code, read_events, read_offset, read_times
-from coxjax._design.sample import Groups, Sample
-from coxjax._design.selection import complete_rows, weighted_rows
-from coxjax._design.source import Source, as_groups
+from coxjax._design.rows import read_rows
+from coxjax._design.sample import Sample
+from coxjax._design.source import Source
 from coxjax._design.syntax import name_node
 from coxjax._design.table import Table, as_table
-from coxjax._errors import DataError, FormulaError
+from coxjax._errors import DataError
 
 
 @dataclass(frozen=True)
@@ -46,8 +43,6 @@ def from_formula(
     """The design that a formula describes."""
     table = as_table(data)
     plan = read_plan(formula, table.names)
-    if cluster is not None and plan.cluster is not None:
-        raise FormulaError("Give either a cluster() term or the `cluster` argument, not both.")
     per_row = {"weights": weights, "frequencies": frequencies, "cluster": cluster}
     design = _build(plan, table, per_row, missing, checked_functions(functions))
     return replace(design, recipe=replace(design.recipe, formula=formula))
@@ -109,67 +104,15 @@ def _checked_names(names: Any, p: int) -> list[str]:
 def _build(
     plan: Plan, table: Table, per_row: dict[str, Any], missing: str, functions: Functions
 ) -> Design:
-    if not isinstance(missing, str) or missing not in ("drop", "raise"):
-        raise ValueError(f'`missing` must be "drop" or "raise", not {missing!r}.')
-    if not len(table.index):
-        raise DataError("The data has no rows.")
-    extras = {key: table.per_row(spec, key) for key, spec in per_row.items() if spec is not None}
-    counts = {key: value for key, value in extras.items() if key != "cluster"}
-    response = plan.response
-    variables = [*response.variables, *plan.covariates, *plan.strata, *plan.offsets]
-    variables += [] if plan.cluster is None else [plan.cluster]
-
-    present = Scope(table, weighted_rows(table, counts), functions)
-    scope = complete_rows(present, variables, list(extras.values()), missing)
-    # Read before rows are dropped: a 1/2 status that loses its 2s must not become all events.
-    code = event_code(response.event, present)
-    start, stop = read_times(response, scope)
-    event = read_events(response.event, code, scope)
-    notes = []
-    if response.event is not None:
-        if not event.any():
-            raise DataError(
-                f"There are no events: `{response.event.label}` marks all {len(event):,} rows in "
-                "use as censored. Check which value stands for an event."
-            )
-        if code == 2:
-            notes.append(f"{response.event.label} is coded 1/2: 2 is taken as the event.")
-
+    sample, scope, code = read_rows(plan, table, per_row, missing, functions)
+    if plan.response.event is not None and not sample.event.any():
+        raise DataError(
+            f"There are no events: `{plan.response.event.label}` marks all {len(sample.event):,} "
+            "rows in use as censored. Check which value stands for an event."
+        )
     coding = learn_coding(plan, scope)
     names, terms = describe(coding)
-    own = {
-        key: column.take(scope.rows).floats(name).copy() for key, (name, column) in counts.items()
-    }
-    cluster = None
-    if plan.cluster is not None:
-        cluster = as_groups(plan.cluster.label, scope.checked(plan.cluster), scope.index)
-    elif "cluster" in extras:
-        name, column = extras["cluster"]
-        cluster = as_groups(name, column.take(scope.rows), scope.index)
-    sample = Sample(
-        x=build_matrix(coding, scope),
-        names=names,
-        terms=terms,
-        stop=stop,
-        event=event,
-        start=start,
-        offset=read_offset(plan.offsets, scope),
-        weights=own.get("weights"),
-        frequencies=own.get("frequencies"),
-        strata=_strata(plan, scope),
-        cluster=cluster,
-        index=scope.index,
-        n_dropped=len(present.index) - len(scope.index),
-        notes=tuple(notes),
-    )
+    sample = replace(sample, x=build_matrix(coding, scope), names=names, terms=terms)
     labels = None if sample.strata is None else sample.strata.labels
     recipe = Recipe(None, plan, coding, scope.kinds, scope.learnt, labels, code, functions, None)
     return Design(sample, recipe, Source(table.unread(), scope.rows))
-
-
-def _strata(plan: Plan, scope: Scope) -> Groups | None:
-    if not plan.strata:
-        return None
-    labels = [node.label for node in plan.strata]
-    factor = cross([scope.checked(node) for node in plan.strata], labels)
-    return Groups(", ".join(labels), factor.values, factor.levels)

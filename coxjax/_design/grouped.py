@@ -1,0 +1,87 @@
+"""From a formula whose right side only groups the rows, to a validated sample and its groups."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+
+from coxjax._design.custom import Functions, checked_functions
+from coxjax._design.factors import as_factor, cross
+from coxjax._design.plan import Plan, distinct, read_plan, strata_arguments
+from coxjax._design.rows import read_rows
+from coxjax._design.sample import Groups, Sample
+from coxjax._design.source import Source
+from coxjax._design.table import as_table
+from coxjax._errors import FormulaError
+
+
+@dataclass(frozen=True)
+class GroupedSample:
+    """Rows without covariates, which may hold no event, and the groups that they fall in."""
+
+    sample: Sample
+    groups: Groups | None  # labelled as `sex=1` or `sex=1, arm=b`; None for `~ 1`
+    source: Source
+    levels: pd.Index | None = None  # the groups' own values, if one variable makes them
+    alphabetical: bool = False  # that variable is plain text, whose order means nothing
+
+
+def grouped_sample(
+    formula: str,
+    data: Any,
+    *,
+    weights: Any = None,
+    frequencies: Any = None,
+    cluster: Any = None,
+    missing: str = "drop",
+    functions: Functions | None = None,
+    strata_as_groups: bool = False,
+) -> GroupedSample:
+    """The rows and groups that a formula describes, the first variable varying slowest.
+
+    With `strata_as_groups`, the variables in strata() group the rows like any others.
+    """
+    table = as_table(data)
+    plan = _grouping_plan(read_plan(formula, table.names), strata_as_groups)
+    per_row = {"weights": weights, "frequencies": frequencies, "cluster": cluster}
+    sample, scope, _ = read_rows(plan, table, per_row, missing, checked_functions(functions))
+    source = Source(table.unread(), scope.rows)
+    if not plan.covariates:
+        return GroupedSample(sample, None, source)
+
+    labels = [node.label for node in plan.covariates]
+    columns = [scope.checked(node) for node in plan.covariates]
+    for column, label in zip(columns, labels, strict=True):
+        if column.kind == "basis":
+            raise FormulaError(
+                f"`{label}` gives several columns, so it cannot group the rows. "
+                "Use a variable with one value for each group."
+            )
+    factors = [as_factor(column, label) for column, label in zip(columns, labels, strict=True)]
+    crossed = cross(factors, labels, always_named=True)
+    groups = Groups(", ".join(labels), crossed.values, crossed.levels)
+    if len(factors) > 1:
+        return GroupedSample(sample, groups, source)
+    return GroupedSample(sample, groups, source, factors[0].levels, columns[0].kind == "text")
+
+
+def _grouping_plan(plan: Plan, strata_as_groups: bool) -> Plan:
+    if plan.offsets:
+        raise FormulaError(
+            f"`offset({plan.offsets[0].text})` has no meaning without a model. Leave it out."
+        )
+    for term in plan.terms:
+        if len(term) > 1:
+            texts = [node.text for node in term]
+            raise FormulaError(
+                f"The interaction `{':'.join(texts)}` has no meaning without a model. Write "
+                f"`{' + '.join(texts)}`: each combination of the variables is a group."
+            )
+    if not strata_as_groups:
+        return plan
+    variables = distinct(
+        variable
+        for (node,) in plan.terms
+        for variable in (strata_arguments(node) if node.calls("strata") else (node,))
+    )
+    return replace(plan, terms=tuple((node,) for node in variables), strata=())

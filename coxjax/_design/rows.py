@@ -1,0 +1,77 @@
+"""The rows in use and all that is known of them apart from their covariates."""
+
+from typing import Any
+
+from coxjax._design.custom import Functions
+from coxjax._design.evaluate import Scope
+from coxjax._design.factors import cross
+from coxjax._design.matrix import TermMatrix
+from coxjax._design.plan import Plan
+from coxjax._design.response import event_code, read_events, read_offset, read_times
+from coxjax._design.sample import Groups, Sample
+from coxjax._design.selection import complete_rows, weighted_rows
+from coxjax._design.source import as_groups
+from coxjax._design.table import Table
+from coxjax._errors import DataError, FormulaError
+
+
+def read_rows(
+    plan: Plan, table: Table, per_row: dict[str, Any], missing: str, functions: Functions
+) -> tuple[Sample, Scope, int]:
+    """A sample without columns, the scope of its rows, and the status that marks an event."""
+    if per_row["cluster"] is not None and plan.cluster is not None:
+        raise FormulaError("Give either a cluster() term or the `cluster` argument, not both.")
+    if not isinstance(missing, str) or missing not in ("drop", "raise"):
+        raise ValueError(f'`missing` must be "drop" or "raise", not {missing!r}.')
+    if not len(table.index):
+        raise DataError("The data has no rows.")
+    extras = {key: table.per_row(spec, key) for key, spec in per_row.items() if spec is not None}
+    counts = {key: value for key, value in extras.items() if key != "cluster"}
+    response = plan.response
+    variables = [*response.variables, *plan.covariates, *plan.strata, *plan.offsets]
+    variables += [] if plan.cluster is None else [plan.cluster]
+
+    present = Scope(table, weighted_rows(table, counts), functions)
+    scope = complete_rows(present, variables, list(extras.values()), missing)
+    # Read before rows are dropped: a 1/2 status that loses its 2s must not become all events.
+    code = event_code(response.event, present)
+    start, stop = read_times(response, scope)
+    event = read_events(response.event, code, scope)
+    notes = []
+    if response.event is not None and code == 2:
+        notes.append(f"{response.event.label} is coded 1/2: 2 is taken as the event.")
+
+    own = {
+        key: column.take(scope.rows).floats(name).copy() for key, (name, column) in counts.items()
+    }
+    cluster = None
+    if plan.cluster is not None:
+        cluster = as_groups(plan.cluster.label, scope.checked(plan.cluster), scope.index)
+    elif "cluster" in extras:
+        name, column = extras["cluster"]
+        cluster = as_groups(name, column.take(scope.rows), scope.index)
+    sample = Sample(
+        x=TermMatrix((len(stop), 0), ()),
+        names=(),
+        terms=(),
+        stop=stop,
+        event=event,
+        start=start,
+        offset=read_offset(plan.offsets, scope),
+        weights=own.get("weights"),
+        frequencies=own.get("frequencies"),
+        strata=_strata(plan, scope),
+        cluster=cluster,
+        index=scope.index,
+        n_dropped=len(present.index) - len(scope.index),
+        notes=tuple(notes),
+    )
+    return sample, scope, code
+
+
+def _strata(plan: Plan, scope: Scope) -> Groups | None:
+    if not plan.strata:
+        return None
+    labels = [node.label for node in plan.strata]
+    factor = cross([scope.checked(node) for node in plan.strata], labels)
+    return Groups(", ".join(labels), factor.values, factor.levels)
