@@ -1,0 +1,142 @@
+"""The numbers at risk under a time axis. Importing this module loads matplotlib."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.text import Text
+from matplotlib.transforms import Bbox, IdentityTransform
+
+from coxjax._curves.record import CurveSet
+from coxjax._curves.summaries import numbers_at_risk
+from coxjax._plots import style
+from coxjax._typing import Floats
+
+ROW_HEIGHT = 1.35  # in font sizes, as are the next two
+_KEY_LENGTH = 2.2
+_GAP = 0.6
+_NAME_SHARE = 0.25  # of the Axes' width; longer names are left to the legend
+
+
+class Row(NamedTuple):
+    """A curve's name, ready to show, and its line."""
+
+    name: str
+    line: Line2D
+
+
+def counts(record: CurveSet, times: Floats) -> Floats:
+    """Curves by times. At a curve's first entry time, those who enter then are counted.
+
+    Strictly nobody is at risk yet, so a study of (0, stop] rows would seem to begin empty.
+    """
+    found, risk = numbers_at_risk(record, times), record.at_risk
+    for curve in np.flatnonzero(record.pool >= 0):
+        first, end = risk.edges[record.pool[curve] : record.pool[curve] + 2]
+        if end - first > 1 and risk.count[first] == 0:
+            slack = 1e-10 * (risk.time[first + 1] - risk.time[first])
+            found[curve, np.abs(times - risk.time[first]) <= slack] = risk.count[first + 1]
+    return found
+
+
+def _count_text(count: float) -> str:
+    if np.isnan(count):
+        return ""
+    return f"{count:,.0f}" if count >= 100 else f"{count:.3g}"  # weights make fractions
+
+
+class RiskTable(Artist):
+    """Lays itself out whenever it is drawn, so it follows later changes of ticks and limits."""
+
+    def __init__(self, ax: Axes) -> None:
+        super().__init__()
+        self._ax, self._size = ax, style.small_font()
+        self._font = Text(fontsize=self._size)  # keeps the style in force now
+        self._records: list[CurveSet] = []
+        self._rows: list[Row] = []
+        self._cells: dict[tuple[float, ...], list[list[str]]] = {}
+        self.set_clip_on(False)
+        ax.add_artist(self)
+
+    def extend(self, record: CurveSet, rows: list[Row]) -> None:
+        """Add a row for each curve."""
+        self._records.append(record)
+        self._rows += rows
+        self._cells.clear()
+
+    def parts(self, renderer: Any = None) -> list[Artist]:
+        """The texts and keys, placed in pixels."""
+        ax, em = self._ax, self._size * self._ax.figure.dpi / 72
+        axis = ax.xaxis.get_tightbbox(renderer)
+        top = min(ax.bbox.y0, np.inf if axis is None else axis.y0) - 0.9 * em
+        heights = top - ROW_HEIGHT * em * np.arange(1, len(self._rows) + 1)
+        columns = self._columns(heights, renderer, em)
+        cells = [cell for column in columns for cell in column]
+        edge = min([ax.bbox.x0, *(cell.get_window_extent(renderer).x0 for cell in cells)])
+        title = self._text(edge, top, "Number at risk", "left")
+        title.set_fontweight("bold")
+        return [title, *cells, *self._names(edge - 1.5 * _GAP * em, heights, renderer, em)]
+
+    def _columns(self, heights: Floats, renderer: Any, em: float) -> list[list[Text]]:
+        """A column under each tick, or under every second or third if they would collide."""
+        ax = self._ax
+        ticks = np.sort(ax.get_xticks())
+        places = ax.get_xaxis_transform().transform(np.column_stack([ticks, 0 * ticks]))[:, 0]
+        shown = (places > ax.bbox.x0 - 0.01) & (places < ax.bbox.x1 + 0.01)
+        if not shown.any():
+            return []
+        if (key := tuple(ticks[shown])) not in self._cells:
+            table = np.vstack([counts(record, ticks[shown]) for record in self._records])
+            self._cells = {key: [list(map(_count_text, column)) for column in table.T]}
+        columns = [
+            [self._text(x, y, cell, "center") for y, cell in zip(heights, column, strict=True)]
+            for x, column in zip(places[shown], self._cells[key], strict=True)
+        ]
+        half = np.array([max(c.get_window_extent(renderer).width for c in x) / 2 for x in columns])
+        for step in range(1, len(columns)):
+            gaps = np.abs(np.diff(places[shown][::step])) - half[::step][1:] - half[::step][:-1]
+            if gaps.min() > _GAP * em:
+                return columns[::step]
+        return columns[:1]
+
+    def _names(self, right: float, heights: Floats, renderer: Any, em: float) -> list[Artist]:
+        if len(self._rows) == 1:
+            return []
+        left = right - _KEY_LENGTH * em
+        keys, names = [], []
+        for y, (name, line) in zip(heights, self._rows, strict=True):
+            key = Line2D([left, right], [y, y])
+            key.update_from(line)
+            key.set(transform=IdentityTransform(), clip_on=False, figure=self._ax.figure)
+            keys.append(key)
+            names.append(self._text(left - _GAP * em, y, name, "right"))
+        # Against the figure's grid and not the Axes, whose width depends on this choice.
+        spec, figure = self._ax.get_subplotspec(), self._ax.figure
+        share = 1 if spec is None else len(spec.colspan) / spec.get_gridspec().ncols
+        widest = max(name.get_window_extent(renderer).width for name in names)
+        fits = widest <= _NAME_SHARE * 0.85 * share * figure.bbox.width
+        return [*keys, *(names if fits else ())]
+
+    def _text(self, x: float, y: float, words: str, align: str) -> Text:
+        text = Text(x, y, words)
+        text.update_from(self._font)
+        text.set(transform=IdentityTransform(), figure=self._ax.figure)
+        text.set(horizontalalignment=align, verticalalignment="center_baseline")
+        return text
+
+    def get_window_extent(self, renderer: Any = None) -> Bbox:
+        return Bbox.union([part.get_window_extent(renderer) for part in self.parts(renderer)])
+
+    def draw(self, renderer: Any) -> None:
+        if self.get_visible():
+            for part in self.parts(renderer):
+                part.draw(renderer)
+        self.stale = False
+
+
+def add_rows(ax: Axes, record: CurveSet, rows: list[Row]) -> None:
+    """Start the Axes' table, or lengthen the one that an earlier plot gave it."""
+    tables = [artist for artist in ax.artists if isinstance(artist, RiskTable)]
+    (tables[0] if tables else RiskTable(ax)).extend(record, rows)
