@@ -4,8 +4,10 @@ from coxjax import datasets
 from coxjax._errors import ConvergenceWarning, DataError, FormulaError
 from coxjax._inference.distributions import Test
 from coxjax._interface.coxph import coxph, coxph_arrays
+from coxjax._interface.curves import Curves
 from coxjax._interface.fit import CoxFit
 from coxjax._interface.many import coxph_by, screen
+from coxjax._interface.survfit import survfit
 from coxjax._resampling import Resamples
 from coxjax._research.cohort import cohort_loss
 from coxjax._research.losses import cox_loss, cumlogsumexp, partial_loglik, risk_sets
@@ -18,6 +20,7 @@ __version__ = "0.1.0"
 __all__ = [
     "ConvergenceWarning",
     "CoxFit",
+    "Curves",
     "DataError",
     "FormulaError",
     "Resamples",
@@ -34,5 +37,6 @@ __all__ = [
     "risk_sets",
     "screen",
     "solve",
+    "survfit",
     "train",
 ]

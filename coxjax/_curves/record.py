@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
+from coxjax._curves.counts import covering_sums
 from coxjax._curves.intervals import confidence_limits
 from coxjax._engine.times import order_times
 from coxjax._typing import Floats, Ints
@@ -30,18 +31,16 @@ def at_risk(
 ) -> AtRisk:
     """Count the rows with `start < t <= stop`, by weight. Every code in `pool` must be in use."""
     n = len(stop)
-    change = np.ones(n) if weights is None else weights
-    if start is not None:
-        stop, change = np.concatenate([stop, start]), np.concatenate([change, -change])
-        pool = None if pool is None else np.tile(pool, 2)
-    order = order_times(stop, None if pool is None else pool.max() - pool)
-    last = np.append(np.flatnonzero(order.new_time)[1:], len(stop))[::-1] - 1
-    owner = np.zeros(len(stop), np.int64) if pool is None else pool.take(order.row)
-    change = change.take(order.row)
-    steps = pd.DataFrame({"weight": change, "rows": np.sign(change)})
-    totals = steps.groupby(owner, sort=False).cumsum().to_numpy()[last]
-    edges = np.append(0, np.cumsum(np.bincount(owner[last])))
-    return AtRisk(edges, order.time[last], np.where(totals[:, 1] > 0, totals[:, 0], 0.0))
+    times = stop if start is None else np.concatenate([stop, start])
+    owner = np.zeros(len(times), np.int64) if pool is None else np.resize(pool, len(times))
+    order = order_times(times, None if pool is None else pool.max() - owner)
+    begins = np.flatnonzero(order.new_time)[::-1]
+    edges = np.append(0, np.cumsum(np.bincount(owner[order.row[begins]])))
+    after = np.empty(len(times), np.int64)
+    after[order.row] = len(begins) + 1 - np.cumsum(order.new_time)
+    entry = edges[owner] if start is None else after[n:]
+    count = covering_sums(np.ones(n) if weights is None else weights, entry, after[:n], len(begins))
+    return AtRisk(edges, order.time[begins], count)
 
 
 class Errors(Protocol):
@@ -52,6 +51,13 @@ class Errors(Protocol):
 
         With `reference`, that of each curve's area minus the area of the curve at that position.
         """
+
+
+class HazardErrors(Protocol):
+    """The sampling variance of a smoothed hazard. It must survive pickle."""
+
+    def hazard_variance(self, curves: "CurveSet", entries: Ints, weights: Floats) -> Floats:
+        """The variance of each curve's weighted sum of the jumps of `cumhaz` at these entries."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +88,8 @@ class CurveSet:
     title: str  # of the printout
     notes: tuple[str, ...] = ()  # sentences under the printout's table
     errors: Errors | None = None  # without it, a restricted mean's se is NaN
+    hazard_errors: HazardErrors | None = None  # without it, a smoothed hazard's se is NaN
+    clustered: bool = False  # `cumhaz_se` allows for repeated events in one subject
 
     def __len__(self) -> int:
         return len(self.labels)

@@ -4,12 +4,14 @@ import numpy as np
 import pandas as pd
 
 from coxjax._curves.record import CurveSet
+from coxjax._curves.running import running, sums_to_come
 from coxjax._engine.times import order_times
 from coxjax._inference.distributions import critical_value, two_sided_p
 from coxjax._typing import Bools, Floats, Ints
 
 _FLAT = 2.0**-26  # a curve this close to a probability rests on it
-_MAX_CELLS = 50_000_000
+_MAX_CELLS = 20_000_000
+_INITIAL = {"survival": 1, "se": 0, "lower": 1, "upper": 1, "cumhaz": 0, "cumhaz_se": 0}
 
 
 def labelled(curves: CurveSet, columns: dict[str, Floats], each: int = 1) -> pd.DataFrame:
@@ -28,7 +30,7 @@ def check_size(curves: CurveSet, each: int, noun: str) -> None:
 
 def table(curves: CurveSet) -> pd.DataFrame:
     """Every entry of every curve."""
-    names = "time n_risk n_event n_censor survival se lower upper cumhaz cumhaz_se".split()
+    names = ("time", "n_risk", "n_event", "n_censor", *_INITIAL)
     columns = {name: getattr(curves, name).copy() for name in names}
     return pd.DataFrame({"curve": curves.labels.take(curves.curve), **columns}, copy=False)
 
@@ -92,12 +94,26 @@ def values_at(curves: CurveSet, times: Floats) -> pd.DataFrame:
         "time": np.tile(times, len(curves)),
         "n_risk": numbers_at_risk(curves, times).ravel(),
     }
-    initial = {"survival": 1, "se": 0, "lower": 1, "upper": 1, "cumhaz": 0, "cumhaz_se": 0}
-    for name, value in initial.items():
+    for name, value in _INITIAL.items():
         found = np.where(unknown, np.nan, np.full(place.shape, value))
         found[begun] = getattr(curves, name)[place[begun]]
         columns[name] = found.ravel()
     return labelled(curves, columns, len(times))
+
+
+def log_limits(estimate: Floats, se: Floats, level: float) -> dict[str, Floats]:
+    """Limits that are symmetric on the log scale; NaN for an estimate of 0."""
+    with np.errstate(over="ignore"):
+        factor = np.exp(critical_value(level) * se / np.where(estimate > 0, estimate, np.nan))
+    return {"lower": estimate / factor, "upper": estimate * factor}
+
+
+def mean_events(curves: CurveSet, times: Floats | None) -> pd.DataFrame:
+    """The cumulative hazard as a mean count, with limits."""
+    frame = table(curves) if times is None else values_at(curves, times)
+    mean, se = frame["cumhaz"].to_numpy(), frame["cumhaz_se"].to_numpy()
+    limits = log_limits(mean, se, curves.level)
+    return frame[["curve", "time", "n_risk"]].assign(mean=mean, se=se, **limits)
 
 
 def _crossings(curves: CurveSet, values: Floats, probs: Floats) -> Floats:
@@ -106,8 +122,7 @@ def _crossings(curves: CurveSet, values: Floats, probs: Floats) -> Floats:
     Where it rests on 1 - p, that is midway along the flat stretch, which may end with the curve.
     """
     first, end = curves.edges[:-1, None], curves.edges[1:, None]
-    fallen = pd.Series(np.nan_to_num(1 - values, nan=-1.0))
-    fallen = fallen.groupby(curves.curve, sort=False).cummax().to_numpy()
+    fallen = running(np.maximum, np.fmax(1 - values, -1.0), curves.edges)
     reaches = search(fallen, first, end, probs - _FLAT, through=False)
     leaves = np.minimum(search(fallen, first, end, probs + _FLAT, through=False), end - 1)
     time = np.append(curves.time, np.nan)
@@ -133,8 +148,7 @@ def _step_areas(curves: CurveSet, tau: float) -> Floats:
 
 def areas_after(curves: CurveSet, tau: float) -> Floats:
     """The area under its curve from each entry's time to `tau`."""
-    steps = pd.Series(_step_areas(curves, tau)[::-1])
-    return steps.groupby(curves.curve[::-1], sort=False).cumsum().to_numpy()[::-1]
+    return sums_to_come(_step_areas(curves, tau), curves.edges)
 
 
 def _areas(curves: CurveSet, tau: float) -> Floats:

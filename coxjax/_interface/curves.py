@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from coxjax._curves import summaries
+from coxjax._curves import smoothing, summaries
 from coxjax._curves.record import CurveSet
 from coxjax._display import Printable, Printout, Table, counted, listed, number
 from coxjax._options import as_finite
@@ -80,6 +80,38 @@ class Curves(Printable):
         return summaries.restricted_mean_differences(
             self._record, _as_number("tau", tau), places[0]
         )
+
+    def mean_events(self, times: ArrayLike | None = None) -> pd.DataFrame:
+        """The mean number of recurrent events per subject so far, at `times` or those of `table`.
+
+        The columns are `curve, time, n_risk, mean, se, lower, upper`. The mean is `cumhaz`, and its
+        limits are on the log scale. It needs curves from `survfit` with `id` or `cluster`.
+        """
+        if not self._record.clustered:
+            raise ValueError(
+                "The error of a mean number of events must allow for repeats within a subject. "
+                "Make the curves with `cj.survfit(..., id=...)`, and leave `robust` on."
+            )
+        wanted = None if times is None else _as_vector("times", times)
+        return summaries.mean_events(self._record, wanted)
+
+    def smoothed_hazard(
+        self, times: ArrayLike | None = None, *, bandwidth: float | None = None
+    ) -> pd.DataFrame:
+        """The hazard rate, by Epanechnikov's kernel with a correction at both ends of follow-up.
+
+        The columns are `curve, time, hazard, se, lower, upper, bandwidth`. The limits are on the
+        log scale and ignore the bias of smoothing. Curves from a Cox fit have NaN for the errors.
+
+        Args:
+            times: By default 101 for each curve, up to the last time with `n_risk` of 10.
+            bandwidth: How far the kernel reaches on each side, in units of time. By default half
+                that span, divided by the fifth root of the number of event times.
+        """
+        if bandwidth is not None and (bandwidth := _as_number("bandwidth", bandwidth)) <= 0:
+            raise ValueError(f"bandwidth must be positive, not {bandwidth:g}.")
+        wanted = None if times is None else _as_vector("times", times)
+        return smoothing.smoothed_hazard(self._record, wanted, bandwidth)
 
     def _printout(self) -> Printout:
         record = self._record
