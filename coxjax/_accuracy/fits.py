@@ -1,0 +1,105 @@
+"""The concordance of a fit's linear predictor, on its own rows or on new ones."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from coxjax._accuracy import concordance as counting
+from coxjax._accuracy.inputs import read_scored
+from coxjax._accuracy.results import Concordance
+from coxjax._design import Sample
+from coxjax._design.table import as_table, is_frame
+from coxjax._errors import DataError
+from coxjax._inference.model import Model
+from coxjax._typing import Floats
+
+_CHUNK_CELLS = 1 << 16
+_EPS = float(np.finfo(np.float64).eps)
+
+
+def concordance(
+    model: Model,
+    newdata: Any = None,
+    *,
+    method: str = "harrell",
+    tau: float | None = None,
+    weights: Any = None,
+    frequencies: Any = None,
+    cluster: Any = None,
+) -> Concordance:
+    """The fitted rows keep their weights, frequencies and clusters, unless `cluster` is given.
+
+    New rows take theirs from the arguments, and by default from the fit's cluster column.
+    """
+    counting.check_options(method, tau)
+    if newdata is not None:
+        per_row = {"weights": weights, "frequencies": frequencies, "cluster": cluster}
+        return counting.concordance(*_new_rows(model, newdata, per_row), method, tau)
+    if weights is not None or frequencies is not None:
+        raise ValueError(
+            "weights and frequencies describe the rows of newdata: the fitted rows keep their "
+            "own. To weight them differently, pass them as newdata."
+        )
+    sample, columns = model.sample, model.likelihood.columns
+    if cluster is not None:
+        sample = replace(sample, cluster=model.source.groups(cluster, "cluster"))
+    # These columns are centred, which shifts the scores of a stratum alike.
+    x, coef = np.asarray(columns.x), model.estimate.coef
+    score = _tied_products(lambda lo, hi: x[lo:hi, : len(coef)], len(x), coef)[columns.position]
+    if sample.offset is not None:
+        score += sample.offset
+    return counting.concordance(score, sample, method, tau)
+
+
+def _new_rows(model: Model, newdata: Any, per_row: dict[str, Any]) -> tuple[Floats, Sample]:
+    new = model.recipe.encode(newdata, strata=True, response=True)
+    if not new.complete.any():
+        raise DataError("newdata has no row without a missing value, so there is none to compare.")
+    table = as_table(newdata) if model.recipe.arrays is None and is_frame(newdata) else None
+    if per_row["cluster"] is None and model.sample.cluster is not None:
+        per_row["cluster"] = name = model.sample.cluster.name
+        if table is None or name not in table:
+            raise DataError(
+                "The fit has clusters, so the standard error needs those of newdata too. Pass "
+                "`cluster`, with a different value in each row if the rows are independent."
+            )
+    if table is not None:
+        per_row = {k: table.raw(v) if isinstance(v, str) else v for k, v in per_row.items()}
+    centre = model.likelihood.columns.centres[0]
+    score = _tied_products(
+        lambda lo, hi: new.x.rows(lo, hi) - centre, len(new.index), model.estimate.coef
+    )
+    if new.offset is not None:
+        score += new.offset
+    score[~new.complete] = np.nan
+    labelled = pd.Series(score, index=new.index)
+    sample = read_scored(
+        "score", labelled, new.stop, new.event, new.start, new.strata, **per_row
+    ).sample
+    assert sample.offset is not None
+    return sample.offset, sample
+
+
+def _tied_products(rows: Callable[[int, int], Floats], n: int, coef: Floats) -> Floats:
+    """x·coef, made equal wherever neighbouring values differ by no more than their rounding.
+
+    A matrix product rounds a row according to where it stands, which would let rows with the same
+    covariates count as concordant or discordant.
+    """
+    product, size = np.empty((2, n))
+    step = max(_CHUNK_CELLS // max(len(coef), 1), 1)
+    for lo in range(0, n, step):
+        x = rows(lo, min(lo + step, n))
+        product[lo : lo + step], size[lo : lo + step] = x @ coef, np.abs(x) @ np.abs(coef)
+    known = np.flatnonzero(np.isfinite(product))
+    order = known[np.argsort(product[known])]
+    if len(order):
+        rising, size = product[order], size[order]
+        # A spline's columns carry rounding of their usual size even where they are near 0.
+        rounding = (16 + len(coef)) * _EPS * np.maximum(size, np.median(size))
+        new = np.append(True, np.diff(rising) > np.minimum(rounding[1:], rounding[:-1]))
+        product[order] = rising[new][np.cumsum(new) - 1]
+    return product

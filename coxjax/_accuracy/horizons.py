@@ -1,0 +1,118 @@
+"""The Brier score and the cumulative/dynamic AUC, with inverse probability of censoring weights.
+
+At time t a *case* has had its event by t, and weighs 1/G(T-) at its own time T. A *control* is
+followed past t, and weighs 1/G(t). A row censored by t is neither.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from coxjax._accuracy.followup import Staying, masses, staying, time_ranks
+from coxjax._accuracy.inputs import describe
+from coxjax._accuracy.pairs import dense_ranks
+from coxjax._accuracy.results import BrierScore, TimeDependentAUC
+from coxjax._design import Sample
+from coxjax._design.messages import listing, rows_named
+from coxjax._errors import DataError
+from coxjax._typing import Floats, Ints
+
+
+class _Horizons(NamedTuple):
+    rank: Ints  # of each row's time
+    mass: Floats
+    as_case: Floats  # each row's weight once it is a case
+    asked: Ints  # the rank of each time asked about
+    observed: Floats  # G at these times
+    alive: Floats  # S at these times
+
+
+def brier_score(
+    survival: list[Floats], sample: Sample, times: Floats, training: Sample | None
+) -> BrierScore:
+    """The weighted mean of S² over the cases and (1 - S)² over the controls, among all rows."""
+    for column, time in zip(survival, times, strict=True):
+        if (outside := (column < 0) | (column > 1)).any():
+            raise DataError(
+                f"`survival` must hold probabilities, but at time {time:g} it is "
+                f"{listing(column[outside])} in {rows_named(sample.index, outside)}. "
+                "Pass each row's predicted chance of outliving each time."
+            )
+    at = _horizons(sample, times, training)
+    values = np.empty(len(times))
+    for j, column in enumerate(survival):
+        case, control = _roles(at, j)
+        values[j] = case @ column**2 + control @ (1 - column) ** 2 / at.observed[j]
+    values /= at.mass.sum()
+    order = np.argsort(times)
+    mean = (
+        np.trapezoid(values[order], times[order]) / np.ptp(times) if len(times) > 1 else values[0]
+    )
+    return BrierScore(float(mean), *_fields(times, values, sample, training))
+
+
+def time_dependent_auc(
+    scores: list[Floats], sample: Sample, times: Floats, training: Sample | None
+) -> TimeDependentAUC:
+    """The weighted share of case-control pairs in which the case scores higher; ties count half."""
+    at = _horizons(sample, times, training)
+    if (early := at.asked < at.rank[sample.event].min()).any():
+        raise DataError(
+            f"There are no cases at `times` {listing(times[early])}: the first event is at "
+            f"{sample.stop[sample.event].min():g}. Choose times from then on."
+        )
+    values = np.empty(len(times))
+    for j in range(len(times)):
+        if j < len(scores):  # a single score is ranked once
+            level = dense_ranks(scores[j])
+        case, control = (np.bincount(level, weight) for weight in _roles(at, j))
+        below = np.cumsum(control) - control / 2
+        values[j] = min(case @ below / (case.sum() * control.sum()), 1.0)
+    order = np.argsort(times)
+    fall = -np.diff(at.alive[order], prepend=1.0)
+    mean = values[order] @ fall / fall.sum()
+    return TimeDependentAUC(float(mean), *_fields(times, values, sample, training))
+
+
+def _horizons(sample: Sample, times: Floats, training: Sample | None) -> _Horizons:
+    observed = [sample.stop] if training is None else [sample.stop, training.stop]
+    *ranks, asked = time_ranks(observed, times)
+    size = max(int(rank.max()) for rank in (*ranks, asked)) + 1
+    rank, mass = ranks[0], masses(sample)[0]
+    own = _staying(sample, rank, size)
+    source = own if training is None else _staying(training, ranks[1], size)
+    name, last = ("", sample.stop) if training is None else (" in `training`", training.stop)
+    if (late := (source.observed[asked] == 0) | (asked > ranks[-1].max())).any():
+        raise DataError(
+            f"The chance of being uncensored is 0 or unknown at `times` {listing(times[late])}: "
+            f"follow-up{name} ends at {last.max():g}. Choose times before that."
+        )
+    if (late := asked >= rank.max()).any():
+        raise DataError(
+            f"There are no controls at `times` {listing(times[late])}: no row is followed past "
+            f"{sample.stop.max():g}. Choose times before that."
+        )
+    cases = sample.event & (rank <= asked.max())
+    as_case = np.divide(mass, source.observed_before[rank], out=np.zeros(len(rank)), where=cases)
+    return _Horizons(rank, mass, as_case, asked, source.observed[asked], own.alive[asked])
+
+
+def _staying(sample: Sample, rank: Ints, size: int) -> Staying:
+    return staying(rank, sample.event, masses(sample)[0], np.arange(size) == 0)
+
+
+def _roles(at: _Horizons, j: int) -> tuple[Floats, Floats]:
+    """Each row's weight as a case, and as a control but for the common factor 1/G(t)."""
+    later = at.rank > at.asked[j]
+    return at.as_case * ~later, at.mass * later
+
+
+def _fields(
+    times: Floats, values: Floats, sample: Sample, training: Sample | None
+) -> tuple[tuple[float, ...], tuple[float, ...], tuple[str, ...]]:
+    notes = describe(sample)
+    if training is not None:
+        notes.append(
+            f"Censoring is estimated from the training sample: {' '.join(describe(training))}"
+        )
+    return tuple(times.tolist()), tuple(values.tolist()), tuple(notes)

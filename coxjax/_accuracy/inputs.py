@@ -1,0 +1,119 @@
+"""Predictions and outcomes, read by the rules of the fits."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from coxjax import _design
+from coxjax._design import Sample
+from coxjax._design.convert import as_array, read_column
+from coxjax._design.messages import listing
+from coxjax._design.table import as_table, is_frame
+from coxjax._display import counted
+from coxjax._errors import DataError
+from coxjax._options import as_finite
+from coxjax._typing import Floats
+
+
+def read_scored(
+    label: str, score: Any, time: Any, event: Any, start: Any, strata: Any, **options: Any
+) -> _design.Design:
+    """The rows in use, with the score as their offset. `label` names it in messages."""
+    columns = {label: score, "time": time, "event": event}
+    formula = f"Surv({'' if start is None else 'start, '}time, event) ~ offset({label})"
+    if start is not None:
+        columns["start"] = start
+    if strata is not None:
+        columns["strata"] = strata
+        formula += " + strata(strata)"
+    return _design.from_formula(formula, columns, **options)
+
+
+def read_times(times: Any) -> Floats:
+    """The times at which predictions are judged."""
+    values = np.atleast_1d(as_finite("times", times))
+    if values.ndim != 1 or not len(values):
+        raise ValueError(f"times must be one time or a list of them, not of shape {values.shape}.")
+    if (values < 0).any():
+        raise ValueError(f"times must not be negative, but it holds {listing(values[values < 0])}.")
+    distinct, counts = np.unique(values, return_counts=True)
+    if (counts > 1).any():
+        raise ValueError(f"times must all differ, but it repeats {listing(distinct[counts > 1])}.")
+    return values
+
+
+def read_predictions(
+    label: str, values: Any, time: Any, event: Any, times: Floats, *, constant: bool, **options: Any
+) -> tuple[Sample, list[Floats]]:
+    """The rows in use and their predictions, a column for each time or, if `constant`, just one."""
+    vectors, index = _vectors(label, values, times)
+    if len(vectors) != len(times) and not (constant and len(vectors) == 1):
+        raise DataError(
+            f"`{label}` has {counted(len(vectors), 'column')}, but `times` has "
+            f"{counted(len(times), 'time')}. Give it a row per subject and a column per time."
+        )
+    columns = [read_column(vector, label).floats(label) for vector in vectors]
+    largest = np.zeros(len(columns[0]))  # missing or infinite if any of the row is
+    for column in columns:
+        np.maximum(largest, np.abs(column), out=largest)
+    summary = largest if index is None else pd.Series(largest, index=index)
+    design = read_scored(label, summary, time, event, None, None, **options)
+    rows = design.source.rows
+    return design.sample, columns if rows is None else [column[rows] for column in columns]
+
+
+def _vectors(label: str, values: Any, times: Floats) -> tuple[list[Any], pd.Index | None]:
+    if is_frame(values):
+        table = as_table(values)
+        _check_headings(label, table.names, times)
+        vectors = [table.fetch(i) for i in range(len(table.names))]
+        return vectors, table.index if table.labelled else None
+    if isinstance(values, pd.Series):
+        return [values], values.index
+    array = as_array(values, label)
+    if array.ndim not in (1, 2):
+        raise DataError(f"`{label}` must have a row per subject, not the shape {array.shape}.")
+    return [array] if array.ndim == 1 else list(array.T), None
+
+
+def _check_headings(label: str, names: list[str], times: Floats) -> None:
+    """Columns that are headed by times must be headed by these times."""
+    if len(names) != len(times) or names == [str(i) for i in range(len(names))]:
+        return
+    try:
+        headings = np.array(names, dtype=np.float64)
+    except ValueError:
+        return
+    if not np.allclose(headings, times, rtol=1e-6, atol=0):
+        raise DataError(
+            f"The columns of `{label}` are for the times {listing(headings)}, but `times` is "
+            f"{listing(times)}. Predict at these times, in this order."
+        )
+
+
+def read_training(training: Any, missing: str) -> Sample | None:
+    """The sample that the censoring distribution comes from, if it is not the one judged."""
+    if training is None:
+        return None
+    if not isinstance(training, tuple) or len(training) not in (2, 3):
+        raise ValueError("training must be a tuple: (time, event) or (time, event, weights).")
+    time, event, weights = (*training, None)[:3]
+    try:
+        columns = {"time": time, "event": event}
+        design = _design.from_formula(
+            "Surv(time, event) ~ 1", columns, weights=weights, missing=missing
+        )
+    except DataError as error:
+        raise DataError(f"In `training`: {error}") from None
+    return design.sample
+
+
+def describe(sample: Sample) -> list[str]:
+    """What a printout says of the rows in use."""
+    copies = np.ones(len(sample.stop)) if sample.frequencies is None else sample.frequencies
+    rows, events = round(copies.sum()), round(copies[sample.event].sum())
+    line = f"{counted(rows, 'row')}, {counted(events, 'event')}"
+    if sample.n_dropped:
+        line += f"; {counted(sample.n_dropped, 'row')} dropped for missing values"
+    return [line + ".", *sample.notes]
