@@ -1,5 +1,7 @@
 """Looking up the baseline hazard at any stratum and time."""
 
+from typing import Protocol
+
 import numpy as np
 
 from coxjax import _engine
@@ -35,25 +37,52 @@ def log_cumulative_hazard(
     return log_range_sums(baseline.log_jump, lo, hi)
 
 
-def entries_through(
-    baseline: _engine.Baseline, span: tuple[float, float], stratum: Ints, time: Floats
-) -> Ints:
+class Timeline(Protocol):
+    """Entries by stratum and then by rising time."""
+
+    @property
+    def stratum(self) -> Ints: ...
+
+    @property
+    def time(self) -> Floats: ...
+
+
+def entries_through(line: Timeline, span: tuple[float, float], stratum: Ints, time: Floats) -> Ints:
     """How many entries belong to earlier strata, or to this one at or before this time.
 
-    A time that differs from an event time only by rounding is tied with it, by the fit's rule.
+    A time that differs from an entry's only by rounding is tied with it, by the fit's rule.
     """
     first, last = span
     # The rule widens with the range of the times, which a remote new time must not stretch.
     margin = 1e-6 * (last - first) + 1e-13 * max(abs(first), abs(last)) or 1.0
-    order = order_times(
-        np.concatenate([baseline.time, np.clip(time, first - margin, last + margin), span])
-    )
-    size, entries = len(order.row), len(baseline.time)
-    rank = np.empty(size, np.int64)
-    rank[order.row] = size - np.cumsum(order.new_time)
-    known = baseline.stratum.astype(np.int64) * size + rank[:entries]
-    wanted = stratum.astype(np.int64) * size + rank[entries:-2]
-    return np.searchsorted(known, wanted, side="right")
+    times = np.concatenate([line.time, np.clip(time, first - margin, last + margin), span])
+    strata = np.concatenate([line.stratum, stratum, [0, 0]])
+    order = order_times(times, strata.max() - strata if strata.any() else None)
+    entries = len(line.time)
+    is_entry = order.row < entries
+    later = np.maximum.accumulate((np.cumsum(is_entry) - is_entry) * order.new_time)
+    through = np.empty(len(times), np.int64)
+    through[order.row] = entries - later
+    return through[entries:-2]
+
+
+def accumulate_runs(operation: np.ufunc, values: Floats, edges: Ints) -> Floats:
+    """`operation.accumulate` within each run `edges[k]:edges[k + 1]`; the runs cover `values`.
+
+    Runs of similar length become the rows of one matrix, so that none sees another's rounding.
+    """
+    lengths = np.diff(edges)
+    if len(values) and (lengths == lengths[0]).all():
+        return np.asarray(operation.accumulate(values.reshape(len(lengths), -1), axis=1)).ravel()
+    result = np.empty(len(values))
+    classes = np.frexp(lengths)[1]
+    for size in np.unique(classes[lengths > 0]):
+        runs = np.flatnonzero(classes == size)
+        steps = np.arange(lengths[runs].max())
+        places, inside = edges[runs, None] + steps, steps < lengths[runs, None]
+        totals = operation.accumulate(values.take(places, mode="clip"), axis=1)
+        result[places[inside]] = totals[inside]
+    return result
 
 
 def log_range_sums(logs: Floats, lo: Ints, hi: Ints) -> Floats:
@@ -73,3 +102,20 @@ def log_range_sums(logs: Floats, lo: Ints, hi: Ints) -> Floats:
         lo, hi = (lo + 1) >> 1, hi >> 1
         logs = np.logaddexp(logs[:-1:2], logs[1::2])
     return sums[inverse]
+
+
+def log_covering_sums(logs: Floats, lo: Ints, hi: Ints, size: int) -> Floats:
+    """At each position below `size`, `log(sum(exp(logs)))` over the ranges `lo:hi` that hold it.
+
+    This is the transpose of `log_range_sums`, and likewise subtracts nothing.
+    """
+    sums, position = np.full(size, -np.inf), np.arange(size)
+    while (unfinished := lo < hi).any():
+        logs, lo, hi = logs[unfinished], lo[unfinished], hi[unfinished]
+        runs = np.full(position[-1] + 1, -np.inf)
+        left, right = lo & 1 == 1, hi & 1 == 1
+        np.logaddexp.at(runs, lo[left], logs[left])
+        np.logaddexp.at(runs, hi[right] - 1, logs[right])
+        sums = np.logaddexp(sums, runs[position])
+        lo, hi, position = (lo + 1) >> 1, hi >> 1, position >> 1
+    return sums

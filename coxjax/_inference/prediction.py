@@ -1,12 +1,13 @@
 """Linear predictors, risks, expected events, and log hazard ratios between covariate patterns."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from coxjax import _engine
-from coxjax._design import Matrix, NewRows
+from coxjax._design import Matrix, NewRows, Recipe
 from coxjax._errors import DataError
 from coxjax._inference.coefficients import wald_limits
 from coxjax._inference.estimability import estimable, variances
@@ -23,24 +24,54 @@ def predict(model: Model, newdata: object, kind: str) -> pd.Series:
     check_choice("kind", kind, ("lp", "risk", "expected"))
     coef, expected = model.estimate.coef, kind == "expected"
     if newdata is not None:
-        new = model.recipe.encode(newdata, strata=expected, response=expected)
-        values, index = linear_predictor(new, coef), new.index
+        new, values = scored(model, newdata, strata=expected, response=expected)
+        index = new.index
         if expected:
             values = _expected_events(model, new, values)
     elif expected:
         values, index = _engine.expected_events(model.likelihood, coef), model.sample.index
     else:
-        values, index = model.likelihood.linear_predictor(coef), model.sample.index
+        values, index = fitted_predictor(model), model.sample.index
     if kind == "risk":
         with np.errstate(over="ignore"):
             values = np.exp(values)
     return pd.Series(values, index=index.copy(), name=kind, copy=True)
 
 
+def fitted_predictor(model: Model) -> Floats:
+    """The linear predictor of the fitted rows."""
+    return model.likelihood.linear_predictor(model.estimate.coef)
+
+
+def scored(
+    model: Model,
+    newdata: object,
+    *,
+    strata: bool = False,
+    response: bool = False,
+    event: bool = True,
+) -> tuple[NewRows, Floats]:
+    """New rows as `Recipe.encode` gives them, and their linear predictor.
+
+    Every prediction for new rows starts here. Without `event`, the response is only its times.
+    """
+    recipe = model.recipe if event else _without_event(model.recipe)
+    new = recipe.encode(newdata, strata=strata, response=response)
+    return new, linear_predictor(new, model.estimate.coef)
+
+
+def _without_event(recipe: Recipe) -> Recipe:
+    plan, arrays = recipe.plan, recipe.arrays
+    if arrays is not None:
+        arrays = replace(arrays, keys={k: v for k, v in arrays.keys.items() if k != "event"})
+    plan = replace(plan, response=replace(plan.response, event=None))
+    return replace(recipe, plan=plan, arrays=arrays)
+
+
 def linear_predictor(new: NewRows, coef: Floats) -> Floats:
     """x·coef + offset, not centred; NaN for an incomplete row."""
     values = np.empty(new.x.shape[0])
-    for rows, x in _chunks(new.x):
+    for rows, x in chunks(new.x):
         values[rows] = x @ coef
     if new.offset is not None:
         values += new.offset
@@ -77,7 +108,7 @@ def contrast(model: Model, newdata: object, reference: object) -> pd.DataFrame:
     new = model.recipe.encode(newdata)
     origin = base.x.rows(0, 1)
     estimate, se = np.empty((2, new.x.shape[0]))
-    for rows, x in _chunks(new.x):
+    for rows, x in chunks(new.x):
         change = x - origin
         # Reading a redundant coefficient as 0 would report "no effect" of what was not estimated.
         known = new.complete[rows] & estimable(model.estimate, change)
@@ -90,7 +121,8 @@ def contrast(model: Model, newdata: object, reference: object) -> pd.DataFrame:
     return pd.DataFrame(columns, index=new.index.copy())
 
 
-def _chunks(x: Matrix) -> Iterator[tuple[slice, Floats]]:
+def chunks(x: Matrix) -> Iterator[tuple[slice, Floats]]:
+    """A design a run of rows at a time, with the place of each run."""
     n_rows, n_columns = x.shape
     step = max(_CHUNK_CELLS // max(n_columns, 1), 1)
     for lo in range(0, n_rows, step):

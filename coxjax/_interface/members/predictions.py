@@ -1,9 +1,12 @@
 """What a fit says about given covariates."""
 
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from coxjax._curves import cox, cox_baseline, cox_survival
 from coxjax._inference import prediction
 from coxjax._inference.model import Model
+from coxjax._interface.curves import Curves
 
 
 class Predictions:
@@ -28,3 +31,61 @@ class Predictions:
         incomplete, or if its ratio depends on a coefficient that the data do not determine.
         """
         return prediction.contrast(self._model, newdata, reference)
+
+    def baseline_hazard(self) -> pd.DataFrame:
+        """The cumulative hazard with every column and the offset at zero: `curve, time, cumhaz`.
+
+        There is a curve for each stratum, and a row for each of its event times. Tied events are
+        treated as in the fit.
+        """
+        return cox_baseline.table(self._model)
+
+    def survfit(
+        self,
+        newdata: object = None,
+        *,
+        estimator: str | None = None,
+        conf_type: str = "log",
+        level: float = 0.95,
+        id: str | ArrayLike | None = None,
+        given: str | ArrayLike | None = None,
+    ) -> Curves:
+        """A survival curve for each row of `newdata`, in the stratum that the row names.
+
+        The errors include the uncertainty of the coefficients, from `cov`. An incomplete row gives
+        a curve of NaN. For many rows, use `predict_survival`.
+
+        Args:
+            newdata: The rows. A model with no covariates or offset needs none, and then gives a
+                curve for each stratum.
+            estimator: `"breslow"`, `"efron"` or `"kalbfleisch-prentice"`. By default it follows
+                the fit's `ties`.
+            conf_type: The scale of the limits: `"plain"`, `"log"`, `"log-log"` or `"logit"`.
+            level: Their confidence level.
+            id: A column name or one value per row. Rows that share a value make one curve, each
+                holding over its own (start, stop], read from the same columns as in the fit.
+            given: Condition on being free of the event at this time: a number, a column name or
+                one value per row.
+        """
+        return Curves(cox.curves(self._model, newdata, estimator, conf_type, level, id, given))
+
+    def predict_survival(
+        self,
+        newdata: object,
+        times: ArrayLike,
+        *,
+        given: str | ArrayLike | None = None,
+        estimator: str | None = None,
+    ) -> pd.DataFrame:
+        """The survival of each row at each time, without building curves or their errors.
+
+        The result has the index of `newdata`, a column for each time, and NaN for an incomplete
+        row. After its stratum's last event, a row's survival keeps its last value.
+
+        Args:
+            newdata: The rows, or None for those of the fit.
+            times: On the time scale of the fit, also with `given`.
+            given: As in `survfit`. Survival is 1 up to and including that time.
+            estimator: As in `survfit`.
+        """
+        return cox_survival.survival(self._model, newdata, times, given, estimator)

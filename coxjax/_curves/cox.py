@@ -1,0 +1,179 @@
+"""Survival curves from a Cox fit."""
+
+import numpy as np
+
+from coxjax import _engine
+from coxjax._curves import cox_baseline, cox_layout, cox_rows
+from coxjax._curves.counts import Tally, tally
+from coxjax._curves.cox_layout import Grid, Grouping
+from coxjax._curves.cox_paths import Paths, Steps, square_root
+from coxjax._curves.cox_rows import Rows
+from coxjax._curves.intervals import CONF_TYPES
+from coxjax._curves.record import CurveSet, at_risk
+from coxjax._design.limits import memory_bytes
+from coxjax._errors import ConvergenceWarning, DataError, warn
+from coxjax._inference.hazard import time_range
+from coxjax._inference.model import Model
+from coxjax._options import as_level, check_choice
+from coxjax._typing import Floats
+
+MAX_ENTRIES = 50_000_000
+_ENTRY_BYTES = 400  # the record, its table, and as much again to work in
+_SINGULAR = "The fit's robust variance is singular, so these errors may be far too small."
+
+
+def curves(
+    model: Model,
+    newdata: object,
+    estimator: str | None,
+    conf_type: str,
+    level: float,
+    id: object,
+    given: object,
+) -> CurveSet:
+    """A curve for each row of `newdata`, or for each path that `id` names."""
+    estimator, level = cox_baseline.chosen_estimator(model, estimator), as_level(level)
+    check_choice("conf_type", conf_type, CONF_TYPES)
+    rows, grouping = _read(model, newdata, id, given)
+    sample, strata = model.sample, cox_baseline.stratum_codes(model)
+    pools = None if sample.strata is None else strata
+    counts = tally(sample, pools)
+    unknown = grouping.reduce(np.logical_or, np.isnan(rows.eta))
+    lo, hi = cox_layout.ranges(Grid(counts.group, counts.time), time_range(sample), rows)
+    ranges = cox_layout.blank(grouping, unknown, lo, hi)
+    _check_size(len(unknown), int((ranges[1] - ranges[0]).sum()))
+
+    base = cox_baseline.hazard(model, estimator, with_mean=True)
+    entries = np.append(0, np.cumsum(counts.counted.events > 0))
+    cox_rows.warn_if_inestimable(model, base, rows, entries[lo], entries[hi])
+    steps, x = _steps(model, base, counts, estimator, rows)
+    eta = np.where(unknown.repeat(np.diff(grouping.bounds)), np.nan, rows.eta[grouping.order])
+    paths = Paths(steps, grouping.bounds, *ranges, eta, x.take(grouping.order, axis=1))
+    values = _values(paths, counts)
+    values[:, paths.edges[:-1][unknown]] = np.nan
+    time, n_risk, n_event, n_censor, survival, log_se, cumhaz, cumhaz_se = values
+
+    notes = []
+    if doubt := cox_baseline.doubt(model):
+        log_se[:] = cumhaz_se[:] = np.nan
+        notes.append(f"{doubt} Standard errors and limits are NaN.")
+    elif model.singular:
+        notes.append(_SINGULAR)
+    for note in notes:
+        warn(note, ConvergenceWarning)
+    if rows.given is not None:
+        when = f"time {rows.given[0]:g}" if len(rows.given) == 1 else "each curve's own time"
+        notes.append(f"Conditional on no event by {when}.")
+
+    first, last = (grouping.reduce(extreme, rows.stratum) for extreme in (np.minimum, np.maximum))
+    pool = np.where(unknown | (first != last), -1, first)
+    return CurveSet(
+        labels=grouping.labels,
+        edges=paths.edges,
+        time=time,
+        n_risk=n_risk,
+        n_event=n_event,
+        n_censor=n_censor,
+        survival=survival,
+        log_se=log_se,
+        cumhaz=cumhaz,
+        cumhaz_se=cumhaz_se,
+        origin=np.where(unknown, np.nan, _origins(model, rows, grouping)),
+        n=np.append(np.bincount(strata, sample.frequencies), np.nan)[pool],
+        at_risk=at_risk(sample.stop, sample.start, model.likelihood.row_weights(), pools),
+        pool=pool,
+        conf_type=conf_type,
+        level=level,
+        time_label=model.recipe.plan.response.stop.label,
+        title=f"Survival from a Cox model ({estimator.title()})",
+        notes=tuple(notes),
+        errors=None if doubt else paths,
+    )
+
+
+def _read(model: Model, newdata: object, id: object, given: object) -> tuple[Rows, Grouping]:
+    if id is not None and newdata is None:
+        raise ValueError("id groups the rows of newdata into paths, so it needs newdata.")
+    if id is not None and model.sample.start is None:
+        raise ValueError(
+            "A path reads its intervals from the fit's start and stop columns, but this fit has "
+            "no start. Refit with Surv(start, stop, event), with a start before every time."
+        )
+    if newdata is None:
+        rows = cox_rows.stratum_rows(model, given)
+    else:
+        rows = cox_rows.new_rows(model, newdata, given, intervals=id is not None)
+    if not len(rows.index):
+        raise DataError("newdata has no rows. Give it one for each curve.")
+    if id is None:
+        return rows, cox_layout.by_row(rows.index)
+    return rows, cox_layout.by_path(newdata, rows, id)
+
+
+def _check_size(curves: int, entries: int) -> None:
+    limit = int(min(MAX_ENTRIES, memory_bytes() / _ENTRY_BYTES))
+    if entries > limit:
+        raise ValueError(
+            f"{curves:,} full curves have {entries:,} points, too many to hold in memory: the "
+            f"limit here is {limit:,}. Use predict_survival(newdata, times) for survival at chosen "
+            "times, or ask for fewer curves at once."
+        )
+
+
+def _origins(model: Model, rows: Rows, grouping: Grouping) -> Floats:
+    if (begins := cox_layout.begins(rows)) is not None:
+        return grouping.reduce(np.minimum, begins)
+    return np.full(len(grouping.labels), min(time_range(model.sample)[0], 0.0))
+
+
+def _values(paths: Paths, counts: Tally) -> Floats:
+    """The time, the three counts and the four estimates of every entry."""
+    values = np.empty((8, paths.edges[-1]))
+    for cells in paths.pieces():
+        counted = [column[cells.position] for column in (counts.time, *counts.weighted)]
+        values[:4, cells.entries], values[4:, cells.entries] = counted, paths.estimates(cells)
+    return values
+
+
+def _steps(
+    model: Model, base: _engine.Baseline, counts: Tally, estimator: str, rows: Rows
+) -> tuple[Steps, Floats]:
+    """The baseline at the tally's positions, and the rows' covariates in the same coordinates."""
+    assert base.mean is not None and rows.x is not None
+    has_event = counts.counted.events > 0
+
+    def spread(values: Floats, otherwise: float) -> Floats:
+        result = np.full((*values.shape[:-1], len(has_event)), otherwise, np.float64)
+        result[..., has_event] = values
+        return result
+
+    variance = base.relative_variance
+    if estimator == cox_baseline.PRODUCT_LIMIT:
+        share = np.exp(np.minimum(base.log_jump + _typical_predictor(model), 0))
+        variance = variance / np.where(share < 1 - 1e-10, 1 - share, 1)
+    root, centre = square_root(model.cov).T, base.mean[0]
+    steps = Steps(
+        log_jump=spread(base.log_jump, -np.inf),
+        log_drop=spread(cox_baseline.log_drops(model, base, estimator), -np.inf),
+        jump_variance=spread(base.relative_variance, 0),
+        drop_variance=spread(variance, 0),
+        mean=spread(root @ (base.mean - centre).T, 0),
+    )
+    return steps, root @ (rows.x.rows(0, len(rows.eta)) - centre).T
+
+
+def _typical_predictor(model: Model) -> float:
+    """The eta whose risk counts as 1 in Greenwood's term d / (R·(R - d)), chosen as R chooses it.
+
+    Columns that hold only -1, 0 and 1 are at 0, and the others and the offset at their means. With
+    (start, stop] rows, the means of the columns ignore sampling weights.
+    """
+    sample, columns, weight = model.sample, model.likelihood.columns, model.likelihood.row_weights()
+    total = 0.0 if sample.offset is None else np.average(sample.offset, weights=weight)
+    counts = weight if sample.start is None else sample.frequencies
+    own = cox_baseline.stratum_codes(model) if len(columns.centres) > 1 else 0
+    for j, coef in enumerate(model.estimate.coef):
+        x = columns.x[:, j][columns.position] + columns.centres[own, j]
+        if not np.isin(x, (-1, 0, 1)).all():
+            total += coef * np.average(x, weights=counts)
+    return float(total)

@@ -1,0 +1,135 @@
+"""The baseline of a Cox fit under each estimator of survival."""
+
+import numpy as np
+import pandas as pd
+
+from coxjax import _engine
+from coxjax._design.factors import level_texts
+from coxjax._display import listed
+from coxjax._errors import ConvergenceWarning, warn
+from coxjax._inference.hazard import (
+    accumulate_runs,
+    entries_through,
+    log_covering_sums,
+    time_range,
+)
+from coxjax._inference.model import Model
+from coxjax._inference.prediction import fitted_predictor
+from coxjax._options import check_choice
+from coxjax._typing import Floats, Ints
+
+PRODUCT_LIMIT = "kalbfleisch-prentice"
+ESTIMATORS = ("breslow", "efron", PRODUCT_LIMIT)
+
+_FEW_SURVIVE = 1e-4  # below this share of the risk, 1 minus the events' share has too few digits
+_MAX_STEPS = 200
+
+
+def chosen_estimator(model: Model, estimator: str | None) -> str:
+    """The estimator asked for, or the one that goes with the fit's ties."""
+    if estimator is None:
+        return "efron" if model.ties == "efron" else "breslow"
+    check_choice("estimator", estimator, ESTIMATORS)
+    return estimator
+
+
+def hazard(model: Model, estimator: str, *, with_mean: bool = False) -> _engine.Baseline:
+    """The jumps of the cumulative hazard. Beside the product-limit estimator they are Breslow's."""
+    likelihood = model.likelihood.with_ties("efron" if estimator == "efron" else "breslow")
+    return _engine.baseline(likelihood, model.estimate.coef, with_mean=with_mean)
+
+
+def stratum_codes(model: Model) -> Ints:
+    """The stratum of each fitted row."""
+    strata = model.sample.strata
+    return np.zeros(len(model.sample.stop), np.int64) if strata is None else strata.codes
+
+
+def stratum_labels(model: Model) -> pd.Index:
+    """The names of the strata's curves."""
+    strata = model.sample.strata
+    if strata is None:
+        return pd.Index(["all"])
+    if len(model.recipe.plan.strata) > 1:
+        return strata.labels.copy()
+    return pd.Index(f"{strata.name}=" + level_texts(strata.labels))
+
+
+def doubt(model: Model) -> str | None:
+    """Why the coefficients are not estimates to build on, if the solver was asked for some."""
+    estimate = model.estimate
+    if model.max_iter == 0 or estimate.converged:
+        return None
+    infinite = model.names(estimate.infinite)
+    cause = f"has no finite coefficient for {listed(infinite)}" if infinite else "did not converge"
+    return f"The fit {cause}, so its hazards and survival depend on where the search stopped."
+
+
+def table(model: Model) -> pd.DataFrame:
+    """The cumulative hazard at each event time, for all columns and the offset at zero."""
+    if message := doubt(model):
+        warn(message, ConvergenceWarning)
+    base, labels = hazard(model, chosen_estimator(model, None)), stratum_labels(model)
+    edges = np.searchsorted(base.stratum, np.arange(len(labels) + 1))
+    with np.errstate(over="ignore"):
+        cumhaz = np.exp(accumulate_runs(np.logaddexp, base.log_jump, edges))
+    if np.isinf(cumhaz).any() or cumhaz.min() < np.finfo(np.float64).tiny:
+        warn(
+            "Zero lies so far from the covariates or the offset that the baseline hazard there is "
+            "beyond double precision. Centre them, or use survfit(), which is not affected.",
+            RuntimeWarning,
+        )
+    return pd.DataFrame({"curve": labels.take(base.stratum), "time": base.time, "cumhaz": cumhaz})
+
+
+def log_drops(model: Model, base: _engine.Baseline, estimator: str) -> Floats:
+    """The log of the fall in log survival at each entry, for a linear predictor of zero.
+
+    Kalbfleisch and Prentice's fall h solves Σ w·r / expm1(h·r) = the survivors' total of w·r, with
+    r = exp(eta) and the sum over the events. It is infinite where nobody survives.
+    """
+    if estimator != PRODUCT_LIMIT:
+        return base.log_jump
+    sample, span, stratum = model.sample, time_range(model.sample), stratum_codes(model)
+    eta, weight, event = fitted_predictor(model), model.likelihood.row_weights(), sample.event
+    end = entries_through(base, span, stratum, sample.stop) - event  # of the entries it survives
+    entry, size = end[event], len(base.time)
+    log_risk = eta[event] - base.log_total[entry]
+    dying = np.bincount(entry, weight[event] * np.exp(log_risk), size)
+    log_left = np.log1p(-np.minimum(dying, 1 - _FEW_SURVIVE))
+    if len(few := np.flatnonzero(dying > 1 - _FEW_SURVIVE)):
+        begin = np.searchsorted(base.stratum, stratum)
+        if sample.start is not None:
+            begin = entries_through(base, span, stratum, sample.start)
+        lo, hi = np.searchsorted(few, begin), np.searchsorted(few, end)
+        totals = log_covering_sums(eta + np.log(weight), lo, hi, len(few))
+        log_left[few] = totals - base.log_total[few]
+    guess = np.log(base.events / (1 - dying / 2))
+    return _solve(guess, log_left, entry, log_risk, weight[event]) - base.log_total
+
+
+def _solve(guess: Floats, log_left: Floats, entry: Ints, log_risk: Floats, w: Floats) -> Floats:
+    """For each entry, the log of the u at which Σ w·r / expm1(u·r) = exp(log_left).
+
+    The sum is log-convex and falling in u, so Newton's steps on its log rise steadily to the root
+    from a guess below it.
+    """
+    root = np.where(log_left > -np.inf, guess, np.inf)
+    moving = np.isfinite(root)
+    for _ in range(_MAX_STEPS):
+        keep = moving[entry]
+        if not keep.any():
+            break
+        entry, log_risk, w = entry[keep], log_risk[keep], w[keep]
+        z = np.exp(np.clip(root[entry] + log_risk, -600, 600))
+        slope = z / -np.expm1(-z)  # minus the derivative of a term's log in log(u)
+        logs = np.log(w) + np.log(slope) - z - root[entry]
+        top = np.full(len(root), -np.inf)
+        np.maximum.at(top, entry, logs)
+        terms = np.exp(logs - top[entry])
+        total, bend = (np.bincount(entry, v, len(root))[moving] for v in (terms, terms * slope))
+        excess = np.log(total) + top[moving] - log_left[moving]
+        step = np.log1p(np.maximum(excess, 0) * total / bend)
+        root[moving] += step
+        moving[moving.copy()] = step > 1e-9
+    return root
