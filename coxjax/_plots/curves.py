@@ -67,27 +67,30 @@ def draw(
     _check_request(record, kind, bands, marks, at_risk, bandwidth)
     names = style.one_each("labels", labels, len(record), "curve") or list(record.labels)
     colours = style.colours(colors, len(record))
-    times = None if ticks is None else _as_ticks(ticks, kind)
+    times = as_ticks(ticks, kind)
     if bands is None:
         bands = len(record) <= _MAX_BANDS and kind != "log-log"
-    traces = _traces(record, kind, bands, bandwidth)
+    if kind == "hazard":
+        shown = steps.hazard_traces(record, bands, bandwidth)
+    else:
+        shown = traces(record, kind, bands)
 
     own, ax = ax is None, style.axes(ax)
     observed = _observed(record) and kind not in ("log-log", "hazard")
     if marks is None:
         marks = observed and _few_marks(record)
     if at_risk is None:
-        at_risk = observed and len(record) <= _MAX_ROWS and (own or _has_room(ax, len(record)))
+        at_risk = observed and len(record) <= _MAX_ROWS and (own or has_room(ax, len(record)))
     scale_axes(ax, kind, record.time_label)
     if len(record) <= MAX_NAMED:
-        lines = draw_named(ax, traces, names, colours, kind, marks)
+        lines = draw_named(ax, shown, names, colours, kind, marks)
         samples, title = [], None
     else:
-        lines, samples = [], _draw_crowd(ax, traces, names, colours, kind)
+        lines, samples = [], _draw_crowd(ax, shown, names, colours, kind)
         title = f"{len(samples)} of {len(record):,} curves"
-    frame_axes(ax, kind, record, times)
+    frame_axes(ax, kind, shown, times)
     if at_risk:
-        _add_table(ax, record, names, lines, own)
+        add_table(ax, record, names, lines, own)
     if legend or (legend is None and (labels is not None or samples or _drawn(ax) > 1)):
         style.legend(ax, samples, title=title, own=own)
     style.make_room(ax)
@@ -111,11 +114,20 @@ def _check_request(
         )
     if bandwidth is not None and kind != "hazard":
         raise ValueError(f"bandwidth applies only to kind='hazard', not to {kind!r}.")
+    if bandwidth is not None and not (
+        (width := as_finite("bandwidth", bandwidth)).ndim == 0 and width > 0
+    ):
+        raise ValueError(f"bandwidth must be a positive number, not {bandwidth!r}.")
+    if bands and kind == "hazard" and record.hazard_errors is None:
+        raise ValueError("The smoothed hazard of these curves has no limits. Leave bands out.")
     if marks and kind == "hazard":
         raise ValueError("A smoothed hazard has no censoring marks. Leave marks out.")
 
 
-def _as_ticks(ticks: ArrayLike, kind: str) -> list[float]:
+def as_ticks(ticks: ArrayLike | None, kind: str) -> list[float] | None:
+    """The option `ticks`, checked and sorted."""
+    if ticks is None:
+        return None
     times = as_finite("ticks", ticks)
     if times.ndim != 1 or not len(times):
         raise ValueError(f"ticks must be a flat list of times, not {ticks!r}.")
@@ -124,17 +136,12 @@ def _as_ticks(ticks: ArrayLike, kind: str) -> list[float]:
     return list(np.unique(times))
 
 
-def _traces(record: CurveSet, kind: str, bands: bool, bandwidth: float | None) -> list[Trace]:
-    if kind == "hazard":
-        return _hazards(record, bands, bandwidth)
+def traces(record: CurveSet, kind: str, bands: bool) -> list[Trace]:
+    """Each curve as steps on the scale of `kind`."""
     traces = [steps.trace(record, curve, kind, bands) for curve in range(len(record))]
     if kind == "log-log" and not any(np.isfinite(trace.value).any() for trace in traces):
         raise ValueError("kind='log-log' needs a survival between 0 and 1 at some positive time.")
     return traces
-
-
-def _hazards(record: CurveSet, bands: bool, bandwidth: float | None) -> list[Trace]:
-    raise ValueError("kind='hazard' is not available.")
 
 
 def _observed(record: CurveSet) -> bool:
@@ -147,8 +154,9 @@ def _few_marks(record: CurveSet) -> bool:
     return len(record) <= _MAX_ROWS and censored.max() <= _MAX_MARKS
 
 
-def _has_room(ax: Axes, rows: int) -> bool:
-    return 1.35 * style.small_font() * (rows + 1.5) < 0.45 * style.size(ax)[1]
+def has_room(ax: Axes, rows: int) -> bool:
+    """Whether a table of numbers at risk would leave most of the Axes' height to the curves."""
+    return style.ROW_HEIGHT * style.small_font() * (rows + 1.5) < 0.45 * style.size(ax)[1]
 
 
 def _drawn(ax: Axes) -> int:
@@ -163,14 +171,14 @@ def scale_axes(ax: Axes, kind: str, time_label: str) -> None:
         ax.set_xscale("log")
 
 
-def frame_axes(ax: Axes, kind: str, record: CurveSet, ticks: list[float] | None) -> None:
+def frame_axes(ax: Axes, kind: str, shown: Sequence[Trace], ticks: list[float] | None) -> None:
     """Begin at the curves' origin and at zero. Limits that the user has set are kept."""
-    origin = record.origin[np.isfinite(record.origin)]
-    if kind != "log-log" and ax.lines:
+    if kind != "log-log":
+        starts = [trace.time[0] for trace in shown if np.isfinite(trace.time[0])]
         edges = ax.lines[-1].sticky_edges
-        edges.x.extend(origin.min(keepdims=True) if len(origin) else ())
+        edges.x.extend(sorted([*starts, *(ticks or ())])[:1])
         edges.y.append(0.0)
-        ax.update_datalim([(0, 0), (0, 1 if kind == "survival" else 0)], updatex=False)
+        ax.update_datalim([(0, 0)], updatex=False)
     if kind == "survival" and ax.get_autoscaley_on():
         ax.set_ylim(0, 1.02)
     if ticks is not None:
@@ -229,12 +237,13 @@ def _draw_crowd(
     return [Line2D([], [], color=colours[k], label=style.legend_label(names[k])) for k in shown]
 
 
-def _add_table(
+def add_table(
     ax: Axes, record: CurveSet, names: Sequence[object], lines: Sequence[Line2D], own: bool
 ) -> None:
+    """Put the numbers at risk under the axis; `own` lets the figure grow for them."""
     from coxjax._plots import risk_table
 
     rows = [risk_table.Row(style.literal(x), line) for x, line in zip(names, lines, strict=True)]
     risk_table.add_rows(ax, record, rows)
     if own:
-        style.grow(ax, height=risk_table.ROW_HEIGHT * style.small_font() * (len(rows) + 0.5))
+        style.grow(ax, height=style.ROW_HEIGHT * style.small_font() * (len(rows) + 0.5))

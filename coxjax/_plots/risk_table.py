@@ -14,8 +14,7 @@ from coxjax._curves.summaries import numbers_at_risk
 from coxjax._plots import style
 from coxjax._typing import Floats
 
-ROW_HEIGHT = 1.35  # in font sizes, as are the next two
-_KEY_LENGTH = 2.2
+_KEY_LENGTH = 2.2  # in font sizes, as is the next
 _GAP = 0.6
 _NAME_SHARE = 0.25  # of the Axes' width; longer names are left to the legend
 
@@ -71,7 +70,7 @@ class RiskTable(Artist):
         ax, em = self._ax, self._size * self._ax.figure.dpi / 72
         axis = ax.xaxis.get_tightbbox(renderer)
         top = min(ax.bbox.y0, np.inf if axis is None else axis.y0) - 0.9 * em
-        heights = top - ROW_HEIGHT * em * np.arange(1, len(self._rows) + 1)
+        heights = top - style.ROW_HEIGHT * em * np.arange(1, len(self._rows) + 1)
         columns = self._columns(heights, renderer, em)
         cells = [cell for column in columns for cell in column]
         edge = min([ax.bbox.x0, *(cell.get_window_extent(renderer).x0 for cell in cells)])

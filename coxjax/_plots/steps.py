@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from coxjax._curves.record import CurveSet
-from coxjax._inference.distributions import critical_value
+from coxjax._curves.smoothing import smoothed_hazard
+from coxjax._curves.summaries import log_limits
+from coxjax._inference.coefficients import wald_limits
 from coxjax._plots import style
 from coxjax._typing import Bools, Floats, Ints
 
@@ -39,15 +41,11 @@ def trace(record: CurveSet, curve: int, kind: str, bands: bool) -> Trace:
         values = [record.survival[part], *(x[part] for x in (record.limits if bands else ()))]
     start = np.full(len(values), 0.0 if kind == "cumhaz" else 1.0)
     table = np.column_stack([start, np.array(values)])
-    time = np.append(record.origin[curve], record.time[part])
+    time = np.append(_beginning(record, curve), record.time[part])
     if np.isnan(table[0, 1:2]).any():  # an unknown curve has no known start either
         table[:] = np.nan
-    if kind == "events":
-        table = 1 - table
-    elif kind == "log-log":
-        with np.errstate(divide="ignore"):
-            table = np.log(-np.log(table))
-        table[0, np.isinf(table[0])] = np.nan
+    table = rescaled(table, kind)
+    table[0, np.isinf(table[0])] = np.nan
     censored = np.append(False, record.n_censor[part] > 0)
     whole = Trace(time, table[0], table[1:] if bands else None, censored)
     if kind != "log-log":
@@ -55,14 +53,38 @@ def trace(record: CurveSet, curve: int, kind: str, bands: bool) -> Trace:
     return whole.take((time > 0) & np.logical_or.accumulate(~np.isnan(table[0])))
 
 
+def _beginning(record: CurveSet, curve: int) -> float:
+    """The origin, or with delayed entry the first entry: nothing was observed before it."""
+    origin, risk, pool = record.origin[curve], record.at_risk, record.pool[curve]
+    late = pool >= 0 and risk.count[risk.edges[pool]] == 0
+    return float(max(origin, risk.time[risk.edges[pool]]) if late else origin)
+
+
+def rescaled(values: Floats, kind: str) -> Floats:
+    """Survival on the scale of `kind`. A cumulative hazard stays as it is."""
+    if kind == "log-log":
+        with np.errstate(divide="ignore"):
+            return np.log(-np.log(values))
+    return 1 - values if kind == "events" else values
+
+
+def hazard_traces(record: CurveSet, bands: bool, bandwidth: float | None) -> list[Trace]:
+    """The smoothed hazard of each curve."""
+    frame = smoothed_hazard(record, None, bandwidth)
+    table = frame[["time", "hazard", "lower", "upper"]].to_numpy().reshape(len(record), -1, 4)
+    unmarked = np.zeros(table.shape[1], bool)
+    return [Trace(x[:, 0], x[:, 1], x[:, 2:].T if bands else None, unmarked) for x in table]
+
+
 def _cumhaz_limits(record: CurveSet, part: slice) -> tuple[Floats, Floats]:
     """Symmetric about log H, or about H itself if the survival limits are plain."""
-    hazard, reach = record.cumhaz[part], critical_value(record.level) * record.cumhaz_se[part]
+    hazard, se = record.cumhaz[part], record.cumhaz_se[part]
     if record.conf_type == "plain":
-        return np.maximum(hazard - reach, 0.0), hazard + reach
-    with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-        factor = np.exp(reach / np.where(hazard > 0, hazard, np.inf))
-        return hazard / factor, hazard * factor
+        lower, upper = wald_limits(hazard, se, record.level)
+        return np.maximum(lower, 0.0), upper
+    with np.errstate(invalid="ignore"):  # an infinite hazard has no limits
+        limits = log_limits(hazard, se, record.level)
+    return limits["lower"], limits["upper"]
 
 
 def visible(curve: Trace, cells: int, log_time: bool = False) -> Ints:
@@ -90,13 +112,16 @@ def corners(time: Floats, values: Floats) -> tuple[Floats, Floats]:
 
 
 def draw_band(ax: Axes, curve: Trace, colour: Any, steps: bool = True) -> None:
-    """Shade between the limits. An infinite limit runs off the plot without stretching it."""
+    """Shade between the limits. An infinite or vast limit runs off the plot without stretching it."""
     assert curve.limits is not None
     time, limits = corners(curve.time, curve.limits) if steps else (curve.time, curve.limits)
     known = np.isfinite(limits)
     if not known.any():
         return
-    far = 100 * (np.abs(limits[known]).max() + 1)
+    # Near a hazard of 0 a limit on the log scale can be vast, and would flatten the curves.
+    if not steps:
+        known &= limits <= 3 * np.nanmax(curve.value)
+    far = 100 * np.abs(limits[known]).max(initial=0) or 1.0
     before = ax.dataLim.frozen()
     lower, upper = limits.clip(-far, far)
     ax.fill_between(time, lower, upper, color=colour, alpha=style.BAND_ALPHA, linewidth=0)

@@ -11,6 +11,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
@@ -33,6 +35,7 @@ _DASHES = (
 INK = _COLOURS[0]
 GUIDE = "0.55"  # reference lines, and text that qualifies other text
 BAND_ALPHA = 0.17
+ROW_HEIGHT = 1.35  # of a table, in font sizes
 _LONGEST_LINE = 30
 _TEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _TEX |= {"<": r"\textless{}", ">": r"\textgreater{}"} | {c: "\\" + c for c in "#$%&_{}"}
@@ -132,7 +135,7 @@ def size(ax: Axes) -> tuple[float, float]:
 def grow(ax: Axes, width: float = 0.0, height: float = 0.0) -> None:
     """Enlarge a figure that `axes` made, by so many points."""
     figure: Any = ax.figure
-    figure.set_size_inches(figure.get_size_inches() + [width / 72, height / 72])
+    figure.set_size_inches(figure.get_size_inches() + np.array([width, height]) / 72)
 
 
 def legend(ax: Axes, extra: Sequence[Artist] = (), *, title: str | None = None, own: bool) -> None:
@@ -189,7 +192,7 @@ def make_room(ax: Axes) -> None:
         low, high = (cell.min - needed.min).clip(0), (needed.max - cell.max).clip(0)
         if (low + high).max() < 0.5 or (low + high > 0.85 * box.size).any():
             break
-        box.set_points(box.get_points() + [low, -high])
+        box.set_points(box.get_points() + np.array([low, -high]))
         ax.set_position(box.transformed(figure.transSubfigure.inverted()))
     ax.set_in_layout(in_layout)  # which set_position turns off
 
@@ -203,7 +206,7 @@ def _cell(ax: Axes) -> Bbox:
         return cell
     (left, bottom), (right, top) = cell.get_points()
     for part in (spec.get_topmost_subplotspec(), spec):
-        bottoms, tops, lefts, rights = part.get_gridspec().get_grid_positions(figure)  # type: ignore[arg-type]
+        _, tops, _, rights = part.get_gridspec().get_grid_positions(figure)  # type: ignore[arg-type]
         rows, columns, point = part.rowspan, part.colspan, figure.transSubfigure.transform
         if not part.is_first_col():
             left = point((rights[columns.start - 1], 0))[0] + 1.5 * em

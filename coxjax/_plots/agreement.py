@@ -1,0 +1,98 @@
+"""Kaplan-Meier curves against those that a Cox model predicts for the same rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from coxjax._curves.agreement import Agreement, compare
+from coxjax._inference.model import Model
+from coxjax._options import as_level, as_switch, check_choice
+from coxjax._plots import curves, steps, style
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
+
+_MAX_GROUPS = 8
+_OBSERVED: dict[str, Any] = {"linewidth": 1.2}
+_PREDICTED: dict[str, Any] = {"linewidth": 3.2, "linestyle": "-", "alpha": 0.4, "zorder": 1.9}
+
+
+def draw(
+    model: Model,
+    by: str | ArrayLike | None = None,
+    ax: Axes | None = None,
+    *,
+    kind: str = "survival",
+    bands: bool = False,
+    level: float = 0.95,
+    at_risk: bool | None = None,
+    legend: bool = True,
+    labels: Sequence[str] | None = None,
+    colors: Sequence[Any] | None = None,
+    ticks: ArrayLike | None = None,
+) -> Axes:
+    """Draw each group's Kaplan-Meier curve over the mean of its rows' predicted curves.
+
+    Args:
+        by: The groups: a column name, or one value per input row. None makes one group.
+        kind: `"survival"`, `"events"` or `"log-log"`, as in `Curves.plot`.
+        bands: Whether to shade the pointwise limits of Kaplan-Meier, at confidence `level`.
+        at_risk, legend, labels, colors, ticks: As in `Curves.plot`.
+    """
+    check_choice("kind", kind, ("survival", "events", "log-log"))
+    shaded, named = bool(as_switch("bands", bands)), as_switch("legend", legend) is not False
+    at_risk, times = as_switch("at_risk", at_risk), curves.as_ticks(ticks, kind)
+    groups = None if by is None else model.source.groups(by, "by")
+    count = 1 if groups is None else len(groups.labels)
+    if groups is not None and count > _MAX_GROUPS:
+        raise ValueError(
+            f"`{groups.name}` has {count:,} values, but the plot takes at most {_MAX_GROUPS} "
+            "groups. Group it first, as in by=pd.qcut(data[column], 4)."
+        )
+    given, colours = style.one_each("labels", labels, count, "group"), style.colours(colors, count)
+    found = compare(model, groups, as_level(level))
+    record, names = found.observed, given or list(found.observed.labels)
+    traces = curves.traces(record, kind, shaded)
+
+    own, ax = ax is None, style.axes(ax)
+    curves.scale_axes(ax, kind, record.time_label)
+    lines = curves.draw_named(ax, traces, names, colours, kind, marks=False)
+    for group, line in enumerate(lines):
+        line.set(**_OBSERVED)
+        if groups is None and labels is None:
+            line.set_label("_observed")
+        time, value = _predicted(found, group, kind)
+        ax.plot(time, value, drawstyle="steps-post", color=line.get_color(), **_PREDICTED)
+    curves.frame_axes(ax, kind, traces, times)
+    if at_risk or (at_risk is None and kind != "log-log" and (own or curves.has_room(ax, count))):
+        curves.add_table(ax, record, names, lines, own)
+    if named:
+        style.legend(ax, _keys(lines[0].get_color() if count == 1 else "0.25"), own=own)
+    style.make_room(ax)
+    return ax
+
+
+def _predicted(found: Agreement, group: int, kind: str) -> tuple[np.ndarray, np.ndarray]:
+    """The model's curve over the group's follow-up."""
+    record = found.observed
+    end = record.time[record.edges[group + 1] - 1]
+    within = found.time <= end
+    survival = np.append(1.0, found.predicted[group, within])
+    time = np.concatenate([[record.origin[group]], found.time[within], [end]])
+    value = steps.rescaled(np.append(survival, survival[-1]), kind)
+    shown = time > (0 if kind == "log-log" else -np.inf)
+    return time[shown], np.where(np.isinf(value), np.nan, value)[shown]
+
+
+def _keys(colour: Any) -> list[Line2D]:
+    from matplotlib.lines import Line2D
+
+    return [
+        Line2D([], [], color=colour, label="Kaplan-Meier", **_OBSERVED),
+        Line2D([], [], color=colour, label="Cox model", **_PREDICTED),
+    ]
