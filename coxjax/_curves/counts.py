@@ -73,32 +73,55 @@ def covering_sums(values: Floats, lo: Ints, hi: Ints, size: int) -> Floats:
 
 def _positions(sample: Sample, codes: Ints | None) -> tuple[Floats, Ints, Ints, Ints, Ints]:
     n = len(sample.stop)
-    delayed = sample.start is not None
-    times = sample.stop if sample.start is None else np.concatenate([sample.stop, sample.start])
+    times, row_codes = sample.stop, codes
+    if sample.start is not None:
+        times = np.concatenate([times, sample.start])
+        row_codes = None if codes is None else np.tile(codes, 2)
+    time, group, position = _by_table(times, row_codes) or _by_sorting(times, row_codes)
+    exit = position[:n]
+    if sample.start is not None:
+        _refuse_empty(sample, exit == position[n:])
+        is_stop = np.zeros(len(time), bool)
+        is_stop[exit] = True
+        stops_so_far = np.cumsum(is_stop)
+        time, group = time[is_stop], group[is_stop]
+        entry, exit = stops_so_far.take(position[n:]), stops_so_far.take(exit) - 1
+    bounds = np.searchsorted(group, np.arange(group[-1] + 2))
+    if sample.start is None:
+        entry = np.zeros(n, np.int64) if codes is None else bounds.take(codes)
+    return time, group, bounds, entry, exit
+
+
+def _by_sorting(times: Floats, codes: Ints | None) -> tuple[Floats, Ints, Ints]:
+    """The distinct pairs of group and time, in order, and the place of each input among them."""
     order = order_times(times)
     row, time = order.row[::-1], order.time[::-1]
     group: Ints = np.zeros(len(row), np.int64)
     if codes is not None:
-        group = codes.take(row, mode="wrap")
+        group = codes.take(row)
         within = stable_order(group)
         row, time, group = row.take(within), time.take(within), group.take(within)
     new = np.ones(len(row), bool)
     new[1:] = (time[1:] != time[:-1]) | (group[1:] != group[:-1])
-    first = np.flatnonzero(new)
     position = np.empty(len(row), np.int64)
     position[row] = np.cumsum(new) - 1
-    exit = position[:n]
-    if delayed:
-        _refuse_empty(sample, exit == position[n:])
-        is_stop = np.zeros(len(first), bool)
-        is_stop[exit] = True
-        stops_so_far = np.cumsum(is_stop)
-        first, entry, exit = first[is_stop], stops_so_far[position[n:]], stops_so_far[exit] - 1
-    group = group.take(first).astype(np.int64, copy=False)
-    bounds = np.searchsorted(group, np.arange(group[-1] + 2))
-    if not delayed:
-        entry = np.zeros(n, np.int64) if codes is None else bounds.take(codes)
-    return time.take(first), group, bounds, entry, exit
+    return time[new], group[new].astype(np.int64, copy=False), position
+
+
+def _by_table(times: Floats, codes: Ints | None) -> tuple[Floats, Ints, Ints] | None:
+    """The same without a sort, if the times are whole (so tied only if equal) and close enough."""
+    low, high = float(times.min()), float(times.max())
+    groups = 1 if codes is None else int(codes.max()) + 1
+    if (high - low + 1) * groups > 4 * len(times) or (times != np.rint(times)).any():
+        return None
+    span = int(high - low) + 1
+    cell = (times - low).astype(np.int64)
+    if codes is not None:
+        cell += codes * np.int64(span)
+    used = np.zeros(groups * span, bool)
+    used[cell] = True
+    group, offset = np.divmod(np.flatnonzero(used), span)
+    return offset + low, group, (np.cumsum(used) - 1).take(cell)
 
 
 def _refuse_empty(sample: Sample, empty: Bools) -> None:

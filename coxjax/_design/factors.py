@@ -72,13 +72,10 @@ def recode(factor: Column, levels: Sequence[Any] | pd.Index) -> Column:
     return replace(factor, kind="factor", values=look_up(positions, factor.values), levels=levels)
 
 
-def cross(columns: Sequence[Column], labels: Sequence[str], always_named: bool = False) -> Column:
-    """The combinations that occur, the first column varying slowest, named as `a=1, b=x`.
-
-    A lone column keeps its own levels, unless `always_named`.
-    """
+def cross(columns: Sequence[Column], labels: Sequence[str]) -> Column:
+    """The combinations that occur, the first column varying slowest, named as `a=1, b=x`."""
     factors = [as_factor(column, label) for column, label in zip(columns, labels, strict=True)]
-    if len(factors) == 1 and not always_named:
+    if len(factors) == 1:
         return factors[0]
     defined = np.logical_and.reduce([factor.values >= 0 for factor in factors])
     inner = np.zeros(np.count_nonzero(defined), dtype=np.int64)

@@ -6,13 +6,13 @@ from typing import Any
 import pandas as pd
 
 from coxjax._design.custom import Functions, checked_functions
-from coxjax._design.factors import as_factor, cross
+from coxjax._design.factors import cross, level_texts
 from coxjax._design.plan import Plan, distinct, read_plan, strata_arguments
 from coxjax._design.rows import read_rows
 from coxjax._design.sample import Groups, Sample
 from coxjax._design.source import Source
 from coxjax._design.table import as_table
-from coxjax._errors import FormulaError
+from coxjax._errors import DataError, FormulaError
 
 
 @dataclass(frozen=True)
@@ -57,12 +57,16 @@ def grouped_sample(
                 f"`{label}` gives several columns, so it cannot group the rows. "
                 "Use a variable with one value for each group."
             )
-    factors = [as_factor(column, label) for column, label in zip(columns, labels, strict=True)]
-    crossed = cross(factors, labels, always_named=True)
-    groups = Groups(", ".join(labels), crossed.values, crossed.levels)
-    if len(factors) > 1:
-        return GroupedSample(sample, groups, source)
-    return GroupedSample(sample, groups, source, factors[0].levels, columns[0].kind == "text")
+    factor = cross(columns, labels)
+    if len(columns) > 1:
+        return GroupedSample(
+            sample, Groups(", ".join(labels), factor.values, factor.levels), source
+        )
+    names = pd.Index(f"{labels[0]}=" + level_texts(factor.levels))
+    if not names.is_unique:
+        raise DataError(f"Two levels of `{labels[0]}` have one name. Rename one of them.")
+    groups = Groups(labels[0], factor.values, names)
+    return GroupedSample(sample, groups, source, factor.levels, columns[0].kind == "text")
 
 
 def _grouping_plan(plan: Plan, strata_as_groups: bool) -> Plan:

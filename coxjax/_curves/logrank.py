@@ -1,0 +1,153 @@
+"""The weighted log-rank statistic: observed and expected events by group, and their variance."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from coxjax._curves.counts import tally
+from coxjax._design import Groups, Sample
+from coxjax._engine.times import stable_order
+from coxjax._errors import DataError, warn
+from coxjax._typing import Floats, Ints
+
+MAX_GROUPS = 1_000  # the work grows with the event times, times the square of the groups
+_BLOCK = 2**21  # numbers at risk (groups by event times) held at once
+
+
+class Comparison(NamedTuple):
+    """Sums over the event times, at which d of n rows have an event and the weight is w."""
+
+    observed: Floats  # Σ w·d_g
+    expected: Floats  # Σ w·d·n_g/n
+    overlap: Floats  # Σ w²·d·(n − d)/(n − 1)·n_g·n_h/n² between two groups; 0 on the diagonal
+
+    @property
+    def cov(self) -> Floats:
+        """The hypergeometric covariance of observed minus expected, whose rows sum to 0."""
+        return np.asarray(np.diag(self.overlap.sum(axis=1)) - self.overlap)
+
+
+def compare(sample: Sample, groups: Groups, rho: float, by_size: bool) -> Comparison:
+    """Weigh each event time by its stratum's S(t−)^rho or, if `by_size`, by its number at risk."""
+    k, copies = len(groups.labels), sample.frequencies
+    if k > MAX_GROUPS:
+        raise DataError(
+            f"`{groups.name}` makes {k:,} groups, and the log-rank test's limit is {MAX_GROUPS:,}. "
+            "Merge them, or use a Cox model for a continuous variable."
+        )
+    if copies is not None and copies.sum() > 2**53:
+        raise DataError("The frequencies add up to more than 2^53, where counts are not exact.")
+    pooled = tally(sample, None if sample.strata is None else sample.strata.codes)
+    has_event = pooled.counted.events > 0
+    slots = np.flatnonzero(has_event)
+    d, n = pooled.counted.events.take(slots), pooled.counted.at_risk.take(slots)
+    weight = n if by_size else _survival_power(d, n, pooled.group.take(slots), rho)
+    before = np.concatenate([[0], np.cumsum(has_event)])
+    lo, hi = before.take(pooled.entry), before[1:].take(pooled.exit)
+
+    events = sample.event if copies is None else sample.event * copies
+    observed = np.bincount(groups.codes, events * weight.take(hi - 1), k).astype(np.float64)
+    hazard = weight * d / n
+    spread = weight / n * np.sqrt(d * (n - d) / np.maximum(n - 1, 1))
+    expected, overlap = np.zeros(k), np.zeros((k, k))
+    for block, at_risk in _at_risk(groups.codes, k, copies, lo, hi, len(slots)):
+        expected += at_risk @ hazard[block]
+        at_risk *= spread[block]
+        overlap += at_risk @ at_risk.T
+    np.fill_diagonal(overlap, 0.0)
+    return Comparison(observed, expected, overlap)
+
+
+def overall_statistic(comparison: Comparison) -> tuple[float, int]:
+    """u′V⁻u for u = observed − expected, and the rank of V.
+
+    Eliminating a group hands its overlaps on to the others, and each pivot is a sum of overlaps.
+    Nothing in V is subtracted, so a pivot is exactly 0 just where V is singular.
+    """
+    order = np.argsort(comparison.overlap.sum(axis=1))  # the largest u, and its rounding, go last
+    u = (comparison.observed - comparison.expected)[order]
+    overlap = comparison.overlap[np.ix_(order, order)]
+    statistic, rank = 0.0, 0
+    for g in range(len(u) - 1):
+        links = overlap[g, g + 1 :]
+        if (pivot := links.sum()) > 0:
+            statistic, rank = statistic + u[g] ** 2 / pivot, rank + 1
+            u[g + 1 :] += u[g] * (links / pivot)
+            overlap[g + 1 :, g + 1 :] += np.outer(links, links / pivot)
+    return float(statistic), rank
+
+
+def trend_z(comparison: Comparison, scores: Floats) -> float:
+    """s′u / √(s′Vs), or NaN if groups with different scores are never at risk together."""
+    compared = comparison.overlap.any(axis=1)
+    if not compared.any() or np.ptp(scores[compared]) == 0:
+        return np.nan
+    s = scores[compared] - np.median(scores[compared])
+    s /= np.abs(s).max()
+    variance = np.sum(comparison.overlap[np.ix_(compared, compared)] * (s[:, None] - s) ** 2) / 2
+    u = (comparison.observed - comparison.expected)[compared]
+    return float(s @ u / np.sqrt(variance)) if variance > 0 else np.nan
+
+
+def _survival_power(d: Floats, n: Floats, stratum: Ints, rho: float) -> Floats:
+    """Each stratum's Kaplan-Meier curve just before each of its event times, to the power rho."""
+    if rho == 0:
+        return np.ones(len(d))
+    begins = np.flatnonzero(np.diff(stratum, prepend=-1))
+    first = np.repeat(begins, np.diff(begins, append=len(d)))
+
+    def earlier(values: Floats) -> Floats:
+        sums = np.concatenate([[0.0], np.cumsum(values[:-1])])
+        return np.asarray(sums - sums.take(first))
+
+    all_fail = d == n
+    log_weight = rho * earlier(np.log1p(-np.where(all_fail, 0.0, d / n)))
+    if np.abs(log_weight).max() > 250:  # its square must stay a float
+        raise ValueError(f"rho={rho:g} gives weights too unequal to compute. Take it nearer to 0.")
+    ended = earlier(all_fail.astype(np.float64)) > 0
+    if ended.any():
+        problem = (
+            "With delayed entry, the pooled curve reaches 0 before "
+            f"{d[ended].sum():,.0f} of the {d.sum():,.0f} events"
+        )
+        remedy = "Use rho=0, or start follow-up at a time when more are at risk."
+        if rho < 0:
+            raise DataError(f"{problem}, which makes their weight infinite. {remedy}")
+        warn(f"{problem}, so the test gives them no weight. {remedy}", UserWarning)
+    return np.where(ended, 0.0, np.exp(log_weight))
+
+
+def _at_risk(
+    codes: Ints, k: int, copies: Floats | None, lo: Ints, hi: Ints, slots: int
+) -> Iterator[tuple[slice, Floats]]:
+    """Each group's number at risk, a block of event times at a time. A row covers `lo:hi`.
+
+    The counts are whole numbers, so adding rows and taking them away again is exact.
+    """
+    width = min(_BLOCK // k, slots + 1)
+    blocks = slots // width + 1
+    running = np.zeros(k)
+    changes = (_changes(codes, k, copies, at, width, blocks) for at in (lo, hi))
+    for block, (joining, leaving) in enumerate(zip(*changes, strict=True)):
+        at_risk = np.subtract(joining, leaving, dtype=np.float64)
+        at_risk[:, 0] += running
+        np.cumsum(at_risk, axis=1, out=at_risk)
+        running = at_risk[:, -1].copy()
+        begin = block * width
+        yield slice(begin, begin + width), at_risk[:, : slots - begin]
+
+
+def _changes(
+    codes: Ints, k: int, copies: Floats | None, at: Ints, width: int, blocks: int
+) -> Iterator[Floats]:
+    """For each block, how many rows of each group have `at` equal to each of its event times."""
+    cell, bounds = codes.astype(np.int64, copy=False) * width + at, np.array([0, len(at)])
+    if blocks > 1:
+        block = at // width
+        order = stable_order(block)
+        cell, copies = (cell - block * width)[order], None if copies is None else copies[order]
+        bounds = np.searchsorted(block[order], np.arange(blocks + 1))
+    for rows in map(slice, bounds[:-1], bounds[1:]):
+        counts = np.bincount(cell[rows], None if copies is None else copies[rows], k * width)
+        yield counts.reshape(k, width)
