@@ -13,7 +13,7 @@ from coxjax._inference.model import Model
 from coxjax._options import as_finite
 from coxjax._typing import Floats, Ints
 
-_CHUNK_CELLS = 1 << 16
+_CHUNK_CELLS = 1 << 15
 _LOOKUP_BYTES = 96  # for finding one time in one stratum
 
 
@@ -59,7 +59,8 @@ def survival(
         own = cuts if len(strata) == 1 else cuts.take(place[part], axis=1)
         first = np.maximum(own[:-1], begin[part])
         logs = tails.take(np.where(first < own[1:], first, -1)) + rows.eta[part]
-        result[order, part] = np.exp(-np.cumsum(np.exp(logs), axis=0))
+        total = np.cumsum(np.exp(logs, out=logs), axis=0, out=logs)
+        result[order, part] = np.exp(np.negative(total, out=total), out=total)
 
     each(fill, range(0, len(place), step))
     columns = pd.Index(asked, name="time")

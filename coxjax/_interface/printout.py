@@ -2,12 +2,14 @@
 
 import numpy as np
 
+from coxjax._accuracy.fits import concordance
 from coxjax._display import Printout, Table, counted, fixed, listed, number, p_value
 from coxjax._inference.coefficients import aic, bic, summary
 from coxjax._inference.model import Model
 from coxjax._inference.wald import global_tests
 from coxjax._interface.convergence import diagnosis, variance_diagnosis
 
+_CONCORDANCE_ROWS = 100_000  # beyond this, counting pairs would make printing slow
 _TEST_NAMES = {
     "likelihood_ratio": "Likelihood ratio",
     "wald": "Wald",
@@ -20,7 +22,7 @@ def printout(model: Model) -> Printout:
     """The data used, any doubts, the coefficients and the tests of the whole model."""
     blocks: list[Table | list[str]] = [_description(model), _doubts(model)]
     blocks.append(_coefficients(model) if model.sample.names else ["No covariates."])
-    blocks += [_redundant(model), _likelihood(model)]
+    blocks += [_redundant(model), _likelihood(model) + _concordance(model)]
     if model.df:
         blocks.append(_tests(model))
         if model.sandwich is not None:
@@ -107,6 +109,16 @@ def _likelihood(model: Model) -> list[str]:
     if estimate.converged:
         lines.append(f"Converged in {counted(estimate.iterations, 'iteration')}.")
     return lines
+
+
+def _concordance(model: Model) -> list[str]:
+    sample = model.sample
+    if len(sample.stop) > _CONCORDANCE_ROWS or not (model.df or sample.offset is not None):
+        return []
+    found = concordance(model)
+    if np.isnan(found.estimate):
+        return []
+    return [f"Concordance: {number(found.estimate)} (se {number(found.se)})"]
 
 
 def _tests(model: Model) -> Table:

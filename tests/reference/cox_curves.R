@@ -1,4 +1,4 @@
-# Curves from Cox fits. Run from the repository's root: Rscript tests/reference/cox_curves.R
+# Curves from Cox fits. From this folder: Rscript cox_curves.R
 library(survival)
 
 tight <- coxph.control(eps = 1e-11, iter.max = 50)
@@ -23,4 +23,4 @@ values <- lapply(fits, function(fit) lapply(types, function(type) {
   s <- summary(survfit(fit, new, stype = type[1], ctype = type[2]), times = c(1, 3, 6, 12))
   lapply(list(survival = s$surv, se = s$std.err, lower = s$lower, upper = s$upper, cumhaz = s$cumhaz), c)
 }))
-jsonlite::write_json(values, "tests/reference/cox_curves.json", digits = 10)
+jsonlite::write_json(values, "cox_curves.json", digits = 10)

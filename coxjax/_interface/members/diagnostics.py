@@ -3,6 +3,8 @@
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from coxjax._accuracy import fits
+from coxjax._accuracy.results import Concordance
 from coxjax._inference import residuals
 from coxjax._inference.model import Model
 
@@ -27,3 +29,35 @@ class Diagnostics:
                 Schoenfeld and partial residuals refuse it.
         """
         return residuals.residuals(self._model, kind, by)
+
+    def concordance(
+        self,
+        newdata: object = None,
+        *,
+        method: str = "harrell",
+        tau: float | None = None,
+        weights: str | ArrayLike | None = None,
+        frequencies: str | ArrayLike | None = None,
+        cluster: str | ArrayLike | None = None,
+    ) -> Concordance:
+        """How often the row with the higher linear predictor fails first: `estimate` and `se`.
+
+        Rows are compared within strata. The fitted rows keep their weights, frequencies and
+        clusters.
+
+        Args:
+            newdata: Other rows to judge the fit on, with their response and strata.
+            method: `"harrell"` or `"uno"`.
+            tau: Ignore events after this time.
+            weights, frequencies: Those of `newdata`: a column name, or one value per row.
+            cluster: The independent units for the standard error; by default the fit's.
+        """
+        return fits.concordance(
+            self._model,
+            newdata,
+            method=method,
+            tau=tau,
+            weights=weights,
+            frequencies=frequencies,
+            cluster=cluster,
+        )
