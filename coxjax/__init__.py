@@ -3,9 +3,11 @@
 from coxjax import datasets
 from coxjax._errors import ConvergenceWarning, DataError, FormulaError
 from coxjax._inference.distributions import Test
+from coxjax._interface.accuracy import brier_score, concordance, time_dependent_auc
 from coxjax._interface.coxph import coxph, coxph_arrays
 from coxjax._interface.curves import Curves
 from coxjax._interface.fit import CoxFit
+from coxjax._interface.logrank import logrank
 from coxjax._interface.many import coxph_by, screen
 from coxjax._interface.survfit import survfit
 from coxjax._resampling import Resamples
@@ -25,18 +27,22 @@ __all__ = [
     "FormulaError",
     "Resamples",
     "Test",
+    "brier_score",
     "cohort_loss",
+    "concordance",
     "cox_loss",
     "coxph",
     "coxph_arrays",
     "coxph_by",
     "cumlogsumexp",
     "datasets",
+    "logrank",
     "parameter_covariance",
     "partial_loglik",
     "risk_sets",
     "screen",
     "solve",
     "survfit",
+    "time_dependent_auc",
     "train",
 ]

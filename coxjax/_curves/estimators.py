@@ -5,8 +5,9 @@ import pandas as pd
 
 from coxjax._curves.counts import Tally, tally
 from coxjax._curves.influence import JumpErrors, Units, running_variances
+from coxjax._curves.merging import merged_rows
 from coxjax._curves.record import AtRisk, CurveSet, at_risk
-from coxjax._curves.running import running, sums_so_far
+from coxjax._curves.running import running, sums_by, sums_so_far
 from coxjax._design import Groups, Sample
 from coxjax._design.messages import listing, rows_named
 from coxjax._engine.times import order_times, stable_order
@@ -30,6 +31,8 @@ def estimate(
 ) -> CurveSet:
     """A curve for each group. A subject's rows must not overlap."""
     codes = None if groups is None else groups.codes
+    if not robust and subjects is None:
+        sample, codes = merged_rows(sample, codes)
     counts = tally(sample, codes)
     edges, (risk, events, censored) = counts.bounds, counts.weighted
     weights = _product(sample.weights, sample.frequencies)
@@ -133,7 +136,7 @@ def _units(sample: Sample, counts: Tally, weights: Floats | None) -> Units:
     cluster = np.arange(n) if sample.cluster is None else sample.cluster.codes
     keys, unit = np.unique(group * n + cluster, return_inverse=True)
     curve, cluster = np.divmod(keys, n)
-    copies = np.ones(len(keys))
+    copies: Floats = np.ones(len(keys))
     if sample.cluster is None and sample.frequencies is not None:
         weights, copies = sample.weights, sample.frequencies[cluster]
     risk, events, _ = counts.weighted
@@ -159,9 +162,7 @@ def _final_censorings(
     group = counts.group[counts.exit]
     leaves = ~sample.event
     leaves[earlier[group[earlier] == group[later]]] = False
-    return np.bincount(
-        counts.exit, leaves * (1.0 if weights is None else weights), len(counts.time)
-    )
+    return sums_by(counts.exit, leaves * (1.0 if weights is None else weights), len(counts.time))
 
 
 def _adjoining_rows(sample: Sample, subjects: Groups) -> tuple[Ints, Ints]:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from coxjax._curves.record import CurveSet
-from coxjax._curves.running import sums_so_far, sums_to_come
+from coxjax._curves.running import sums_by, sums_so_far, sums_to_come
 from coxjax._curves.summaries import areas_after
 from coxjax._engine.times import stable_order
 from coxjax._typing import Bools, Floats, Ints
@@ -37,11 +37,11 @@ class Units:
         through = sums_so_far(b, self.edges)
         exposure = through[self.exit] - (through - b)[self.entry]
         own = self.event * (b * self.ratio)[self.exit]
-        return np.bincount(self.unit, self.weight * (own - exposure), len(self.curve))
+        return sums_by(self.unit, self.weight * (own - exposure), len(self.curve))
 
     def total(self, values: Floats) -> Floats:
         """Sum a value per unit within each curve."""
-        return np.bincount(self.curve, self.copies * values, len(self.edges) - 1)
+        return sums_by(self.curve, self.copies * values, len(self.edges) - 1)
 
     def unmeasured(self) -> Bools:
         """Which curves rest on one cluster, which cannot show how clusters differ."""
@@ -87,7 +87,7 @@ def running_variances(units: Units, *variances: Floats) -> list[Floats]:
     ratio = np.insert(units.ratio, starts, 0.0)
 
     def by_slot(values: Floats) -> Floats:
-        return np.bincount(marks.slot, marks.copies * values, edges[-1])
+        return sums_by(marks.slot, marks.copies * values, edges[-1])
 
     # Both sums end at 0. Running them backwards keeps their digits where few remain at risk.
     squares = -sums_to_come(by_slot(marks.after**2 - marks.before**2), edges)
@@ -117,19 +117,19 @@ class JumpErrors:
         """A jump takes away its share of the area that lies after it."""
         after, units = areas_after(curves, tau), self.units
         if units is None:
-            variance = np.bincount(curves.curve, after**2 * self.area_jumps, len(curves))
+            variance = sums_by(curves.curve, after**2 * self.area_jumps, len(curves))
             return variance if reference is None else variance + variance[reference]
         influence = units.influence(after * self.area_jumps)
         variance = np.where(units.unmeasured(), np.nan, units.total(influence**2))
         if reference is None:
             return variance
-        shared = np.bincount(units.cluster, influence * (units.curve == reference))
+        shared = sums_by(units.cluster, influence * (units.curve == reference))
         return variance + variance[reference] - 2 * units.total(influence * shared[units.cluster])
 
     def hazard_variance(self, curves: CurveSet, entries: Ints, weights: Floats) -> Floats:
         """The variance of each curve's weighted sum of the hazard's jumps at these entries."""
         units, b = self.units, weights * self.hazard_jumps[entries]
         if units is None:
-            return np.bincount(curves.curve[entries], weights * b, len(curves))
-        influence = units.influence(np.bincount(entries, b, len(curves.time)))
+            return sums_by(curves.curve[entries], weights * b, len(curves))
+        influence = units.influence(sums_by(entries, b, len(curves.time)))
         return np.where(units.unmeasured(), np.nan, units.total(influence**2))

@@ -1,4 +1,4 @@
-"""Running sums and products that start afresh with each curve."""
+"""Sums and products that start afresh with each curve."""
 
 from itertools import pairwise
 
@@ -34,3 +34,8 @@ def sums_so_far(values: Floats, edges: Ints) -> Floats:
 def sums_to_come(values: Floats, edges: Ints) -> Floats:
     """The sum of each value and those after it in its run."""
     return running(np.add, values[::-1], edges[-1] - edges[::-1])[::-1]
+
+
+def sums_by(codes: Ints, values: Floats, size: int = 0) -> Floats:
+    """The sum of the values with each code, for at least `size` codes."""
+    return np.asarray(np.bincount(codes, values, size), np.float64)

@@ -1,7 +1,8 @@
 """The result of `survfit` and of `CoxFit.survfit`."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,9 @@ from coxjax._curves.record import CurveSet
 from coxjax._display import Printable, Printout, Table, counted, listed, number
 from coxjax._options import as_finite
 from coxjax._typing import Floats
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _PRINTED_CURVES = 30
 
@@ -112,6 +116,51 @@ class Curves(Printable):
             raise ValueError(f"bandwidth must be positive, not {bandwidth:g}.")
         wanted = None if times is None else _as_vector("times", times)
         return smoothing.smoothed_hazard(self._record, wanted, bandwidth)
+
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        kind: str = "survival",
+        bands: bool | None = None,
+        marks: bool | None = None,
+        at_risk: bool | None = None,
+        legend: bool | None = None,
+        labels: Sequence[str] | None = None,
+        colors: Sequence[Any] | None = None,
+        ticks: ArrayLike | None = None,
+        bandwidth: float | None = None,
+    ) -> "Axes":
+        """Draw the curves on `ax`, or on a new figure, and return the Axes. It needs matplotlib.
+
+        Args:
+            kind: `"survival"`; `"events"`, one minus survival; `"cumhaz"`; `"log-log"`, against log
+                time, where proportional hazards make curves parallel; or the smoothed `"hazard"`.
+            bands: Whether to shade the pointwise limits. None, here and in the next three, leaves
+                out what would crowd the plot.
+            marks: Whether to mark censoring times.
+            at_risk: Whether to print the numbers at risk under the ticks.
+            legend: Whether to name the curves.
+            labels: A name for each curve.
+            colors: A matplotlib colour for each curve.
+            ticks: The times at which to put ticks and numbers at risk.
+            bandwidth: The half-width of the hazard's kernel, in units of time.
+        """
+        from coxjax._plots.curves import draw
+
+        return draw(
+            self._record,
+            ax,
+            kind=kind,
+            bands=bands,
+            marks=marks,
+            at_risk=at_risk,
+            legend=legend,
+            labels=labels,
+            colors=colors,
+            ticks=ticks,
+            bandwidth=bandwidth,
+        )
 
     def _printout(self) -> Printout:
         record = self._record
