@@ -46,6 +46,7 @@ def curves(
     base = cox_baseline.hazard(model, estimator, with_mean=True)
     entries = np.append(0, np.cumsum(counts.counted.events > 0))
     cox_rows.warn_if_inestimable(model, base, rows, entries[lo], entries[hi])
+    cox_rows.warn_if_unobserved(model, rows)
     steps, x = _steps(model, base, counts, estimator, rows)
     eta = np.where(unknown.repeat(np.diff(grouping.bounds)), np.nan, rows.eta[grouping.order])
     paths = Paths(steps, grouping.bounds, *ranges, eta, x.take(grouping.order, axis=1))

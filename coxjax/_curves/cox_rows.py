@@ -119,3 +119,18 @@ def warn_if_inestimable(
             "they have in the data, or remove them from the model.",
             UserWarning,
         )
+
+
+def warn_if_unobserved(model: Model, rows: Rows) -> None:
+    """Warn of rows that are conditioned on a time to which nobody in their stratum was followed."""
+    if rows.given is None or rows.stop is not None:
+        return
+    last = np.full(len(stratum_labels(model)), -np.inf)
+    np.maximum.at(last, stratum_codes(model), model.sample.stop)
+    late = (rows.given > (last + 1e-10 * np.abs(last))[rows.stratum]) & ~np.isnan(rows.eta)
+    if late.any():
+        warn(
+            f"`given` is after the end of the fit's follow-up in {rows_named(rows.index, late)}. "
+            "Survival is reported as 1 there only because the data have no later events.",
+            UserWarning,
+        )

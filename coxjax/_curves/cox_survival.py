@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from coxjax._curves import cox_baseline
-from coxjax._curves.cox_rows import fitted_rows, new_rows, warn_if_inestimable
+from coxjax._curves.cox_rows import fitted_rows, new_rows, warn_if_inestimable, warn_if_unobserved
 from coxjax._design.limits import memory_bytes
 from coxjax._engine.threads import each
 from coxjax._errors import ConvergenceWarning, warn
@@ -49,6 +49,7 @@ def survival(
     else:
         begin = entries_through(base, span, rows.stratum, rows.given)
     warn_if_inestimable(model, base, rows, begin, cuts[-1, place])
+    warn_if_unobserved(model, rows)
 
     result = np.empty((len(asked), len(place)))
     step = max(_CHUNK_CELLS // max(len(asked), 1), 1)

@@ -256,3 +256,10 @@ def test_sums_over_runs_and_ranges_equal_loops():
     lo, hi = np.sort(rng.integers(0, 14, (2, 60)), axis=0)
     want = [np.exp(values[(lo <= k) & (k < hi)]).sum() for k in range(13)]
     assert_allclose(np.exp(log_covering_sums(values, lo, hi, 13)), want)
+
+
+def test_conditioning_on_a_time_after_follow_up_warns(fits):
+    with pytest.warns(UserWarning, match="follow-up in row 1"):
+        fits["delayed"].predict_survival(NEW, 60, given=[3, 50])
+    with pytest.warns(UserWarning, match="follow-up in rows 0, 1"):
+        fits["delayed"].survfit(NEW, given=50)
