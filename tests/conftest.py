@@ -7,6 +7,8 @@ import pytest
 
 import coxjax as cj
 
+os.environ["MPLBACKEND"] = "Agg"  # no test opens a window
+
 # The tests spend their time compiling, for tiny arrays.
 jax.config.update("jax_disable_most_optimizations", True)
 if jax.__version__.startswith("0.10."):  # XLA aborts on a flag that it does not know

@@ -10,26 +10,16 @@ from numpy.typing import ArrayLike
 
 from coxjax._curves.record import CurveSet
 from coxjax._options import as_finite, as_switch, check_choice
-from coxjax._plots import steps, style
+from coxjax._plots import panel, steps, style
 from coxjax._plots.steps import Trace
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.lines import Line2D
 
-_VALUE_LABELS = {
-    "survival": "Survival probability",
-    "events": "Cumulative probability of the event",
-    "cumhaz": "Cumulative hazard",
-    "log-log": "log(−log survival)",
-    "hazard": "Hazard rate",
-}
-KINDS = tuple(_VALUE_LABELS)
-CELLS = 2000  # across the plot: finer than print resolves
-MAX_NAMED = 12  # more curves than this cannot be told apart by their pens
+_MAX_NAMED = 12  # more curves than this cannot be told apart by their pens
 _MAX_CURVES = 10_000
 _MAX_BANDS, _MAX_ROWS, _MAX_MARKS = 4, 8, 400  # beyond which they are drawn only on request
-_CURVE = "coxjax-curve"  # begins the gid of each named line, so that a later plot can count them
 
 
 def draw(
@@ -61,37 +51,37 @@ def draw(
         ticks: The times at which to put ticks and numbers at risk.
         bandwidth: The half-width of the hazard's kernel, in units of time.
     """
-    check_choice("kind", kind, KINDS)
+    check_choice("kind", kind, panel.KINDS)
     bands, marks = as_switch("bands", bands), as_switch("marks", marks)
     at_risk, legend = as_switch("at_risk", at_risk), as_switch("legend", legend)
     _check_request(record, kind, bands, marks, at_risk, bandwidth)
     names = style.one_each("labels", labels, len(record), "curve") or list(record.labels)
     colours = style.colours(colors, len(record))
-    times = as_ticks(ticks, kind)
+    times = panel.as_ticks(ticks, kind)
     if bands is None:
         bands = len(record) <= _MAX_BANDS and kind != "log-log"
     if kind == "hazard":
         shown = steps.hazard_traces(record, bands, bandwidth)
     else:
-        shown = traces(record, kind, bands)
+        shown = panel.traces(record, kind, bands)
 
     own, ax = ax is None, style.axes(ax)
     observed = _observed(record) and kind not in ("log-log", "hazard")
     if marks is None:
         marks = observed and _few_marks(record)
     if at_risk is None:
-        at_risk = observed and len(record) <= _MAX_ROWS and (own or has_room(ax, len(record)))
-    scale_axes(ax, kind, record.time_label)
-    if len(record) <= MAX_NAMED:
-        lines = draw_named(ax, shown, names, colours, kind, marks)
+        at_risk = observed and len(record) <= _MAX_ROWS and (own or panel.has_room(ax, len(record)))
+    panel.scale_axes(ax, kind, record.time_label)
+    if len(record) <= _MAX_NAMED:
+        lines = panel.draw_named(ax, shown, names, colours, kind, marks)
         samples, title = [], None
     else:
         lines, samples = [], _draw_crowd(ax, shown, names, colours, kind)
         title = f"{len(samples)} of {len(record):,} curves"
-    frame_axes(ax, kind, shown, times)
+    panel.frame_axes(ax, kind, shown, times)
     if at_risk:
-        add_table(ax, record, names, lines, own)
-    if legend or (legend is None and (labels is not None or samples or _drawn(ax) > 1)):
+        panel.add_table(ax, record, names, lines, own)
+    if legend or (legend is None and (labels is not None or samples or style.named_curves(ax) > 1)):
         style.legend(ax, samples, title=title, own=own)
     style.make_room(ax)
     return ax
@@ -107,9 +97,9 @@ def _check_request(
 ) -> None:
     if not 0 < len(record) <= _MAX_CURVES:
         raise ValueError(f"A plot takes 1 to {_MAX_CURVES:,} curves, not {len(record):,}.")
-    if len(record) > MAX_NAMED and (bands or marks or at_risk):
+    if len(record) > _MAX_NAMED and (bands or marks or at_risk):
         raise ValueError(
-            f"bands, marks and at_risk take at most {MAX_NAMED} curves, but there are "
+            f"bands, marks and at_risk take at most {_MAX_NAMED} curves, but there are "
             f"{len(record):,}. Leave them out, or plot fewer curves."
         )
     if bandwidth is not None and kind != "hazard":
@@ -124,26 +114,6 @@ def _check_request(
         raise ValueError("A smoothed hazard has no censoring marks. Leave marks out.")
 
 
-def as_ticks(ticks: ArrayLike | None, kind: str) -> list[float] | None:
-    """The option `ticks`, checked and sorted."""
-    if ticks is None:
-        return None
-    times = as_finite("ticks", ticks)
-    if times.ndim != 1 or not len(times):
-        raise ValueError(f"ticks must be a flat list of times, not {ticks!r}.")
-    if kind == "log-log" and times.min() <= 0:
-        raise ValueError("ticks must be positive: kind='log-log' has a logarithmic time axis.")
-    return list(np.unique(times))
-
-
-def traces(record: CurveSet, kind: str, bands: bool) -> list[Trace]:
-    """Each curve as steps on the scale of `kind`."""
-    traces = [steps.trace(record, curve, kind, bands) for curve in range(len(record))]
-    if kind == "log-log" and not any(np.isfinite(trace.value).any() for trace in traces):
-        raise ValueError("kind='log-log' needs a survival between 0 and 1 at some positive time.")
-    return traces
-
-
 def _observed(record: CurveSet) -> bool:
     """Whether each curve follows rows of its own, as a model's curves do not."""
     return "Cox" not in record.title and bool((record.pool >= 0).all())
@@ -152,64 +122,6 @@ def _observed(record: CurveSet) -> bool:
 def _few_marks(record: CurveSet) -> bool:
     censored = np.bincount(record.curve, record.n_censor > 0, len(record))
     return len(record) <= _MAX_ROWS and censored.max() <= _MAX_MARKS
-
-
-def has_room(ax: Axes, rows: int) -> bool:
-    """Whether a table of numbers at risk would leave most of the Axes' height to the curves."""
-    return style.ROW_HEIGHT * style.small_font() * (rows + 1.5) < 0.45 * style.size(ax)[1]
-
-
-def _drawn(ax: Axes) -> int:
-    return sum(str(line.get_gid()).startswith(_CURVE) for line in ax.lines)
-
-
-def scale_axes(ax: Axes, kind: str, time_label: str) -> None:
-    """Name the axes, unless the user has, and make time logarithmic if `kind` needs it."""
-    ax.set_xlabel(ax.get_xlabel() or style.literal(time_label, 60))
-    ax.set_ylabel(ax.get_ylabel() or _VALUE_LABELS[kind])
-    if kind == "log-log":
-        ax.set_xscale("log")
-
-
-def frame_axes(ax: Axes, kind: str, shown: Sequence[Trace], ticks: list[float] | None) -> None:
-    """Begin at the curves' origin and at zero. Limits that the user has set are kept."""
-    if kind != "log-log":
-        starts = [trace.time[0] for trace in shown if np.isfinite(trace.time[0])]
-        edges = ax.lines[-1].sticky_edges
-        edges.x.extend(sorted([*starts, *(ticks or ())])[:1])
-        edges.y.append(0.0)
-        ax.update_datalim([(0, 0)], updatex=False)
-    if kind == "survival" and ax.get_autoscaley_on():
-        ax.set_ylim(0, 1.02)
-    if ticks is not None:
-        ax.update_datalim([(tick, 0) for tick in ticks], updatey=False)
-    ax.autoscale_view()
-    if kind == "log-log":
-        style.log_ticks(ax)
-    if ticks is not None:
-        ax.set_xticks(ticks)
-
-
-def draw_named(
-    ax: Axes,
-    traces: Sequence[Trace],
-    names: Sequence[object],
-    colours: Sequence[Any] | None,
-    kind: str,
-    marks: bool,
-) -> list[Line2D]:
-    """Give each curve its own pen, carrying on from the curves that the Axes already has."""
-    lines, first, stepped = [], _drawn(ax), kind != "hazard"
-    for k, (whole, name) in enumerate(zip(traces, names, strict=True)):
-        pen = style.pen(first + k) | ({} if colours is None else {"color": colours[k]})
-        pen |= {"drawstyle": "steps-post" if stepped else "default", "gid": f"{_CURVE}-{first + k}"}
-        trace = whole.take(steps.visible(whole, CELLS, kind == "log-log"))
-        lines += ax.plot(trace.time, trace.value, label=style.legend_label(name), **pen)
-        if trace.limits is not None:
-            steps.draw_band(ax, trace, pen["color"], stepped)
-        if marks:
-            steps.draw_marks(ax, whole, pen["color"], kind == "log-log")
-    return lines
 
 
 def _draw_crowd(
@@ -235,15 +147,3 @@ def _draw_crowd(
     ax.plot([], [])  # carries the sticky edges
     shown = np.linspace(0, count - 1, 5).round().astype(int)
     return [Line2D([], [], color=colours[k], label=style.legend_label(names[k])) for k in shown]
-
-
-def add_table(
-    ax: Axes, record: CurveSet, names: Sequence[object], lines: Sequence[Line2D], own: bool
-) -> None:
-    """Put the numbers at risk under the axis; `own` lets the figure grow for them."""
-    from coxjax._plots import risk_table
-
-    rows = [risk_table.Row(style.literal(x), line) for x, line in zip(names, lines, strict=True)]
-    risk_table.add_rows(ax, record, rows)
-    if own:
-        style.grow(ax, height=style.ROW_HEIGHT * style.small_font() * (len(rows) + 0.5))

@@ -128,8 +128,8 @@ def _draw_intervals(ax: Axes, table: pd.DataFrame, infinite: Bools) -> None:
     left, right = sorted(ax.get_xlim())
     ax.axvline(1, color=style.GUIDE, linewidth=0.8, linestyle=(0, (4, 2)), zorder=1)
     known = ~np.isnan(lower)
-    ends = (limit[known].clip(1e-100, 1e100) for limit in (lower, upper))
-    ax.hlines(row[known], *ends, color=style.INK, linewidth=1.4)
+    begin, end = (limit[known].clip(1e-100, 1e100) for limit in (lower, upper))
+    ax.hlines(row[known], begin, end, color=style.INK, linewidth=1.4)
     inside = (ratio > 0) & (ratio < np.inf)
     ax.plot(ratio[inside], row[inside], "s", color=style.INK, markersize=5)
     for marker, edge, beyond, side in (

@@ -16,7 +16,6 @@ from coxjax._typing import Floats
 
 _KEY_LENGTH = 2.2  # in font sizes, as is the next
 _GAP = 0.6
-_NAME_SHARE = 0.25  # of the Axes' width; longer names are left to the legend
 
 
 class Row(NamedTuple):
@@ -56,11 +55,13 @@ class RiskTable(Artist):
         self._records: list[CurveSet] = []
         self._rows: list[Row] = []
         self._cells: dict[tuple[float, ...], list[list[str]]] = {}
+        self._named = True
         self.set_clip_on(False)
         ax.add_artist(self)
 
-    def extend(self, record: CurveSet, rows: list[Row]) -> None:
-        """Add a row for each curve."""
+    def extend(self, record: CurveSet, rows: list[Row], named: bool) -> None:
+        """Add a row for each curve. Unless all are `named`, only keys lead to the legend."""
+        self._named &= named
         self._records.append(record)
         self._rows += rows
         self._cells.clear()
@@ -76,7 +77,7 @@ class RiskTable(Artist):
         edge = min([ax.bbox.x0, *(cell.get_window_extent(renderer).x0 for cell in cells)])
         title = self._text(edge, top, "Number at risk", "left")
         title.set_fontweight("bold")
-        return [title, *cells, *self._names(edge - 1.5 * _GAP * em, heights, renderer, em)]
+        return [title, *cells, *self._names(edge - 1.5 * _GAP * em, heights, em)]
 
     def _columns(self, heights: Floats, renderer: Any, em: float) -> list[list[Text]]:
         """A column under each tick, or under every second or third if they would collide."""
@@ -100,23 +101,18 @@ class RiskTable(Artist):
                 return columns[::step]
         return columns[:1]
 
-    def _names(self, right: float, heights: Floats, renderer: Any, em: float) -> list[Artist]:
-        if len(self._rows) == 1:
+    def _names(self, right: float, heights: Floats, em: float) -> list[Artist]:
+        if style.named_curves(self._ax) == 1:
             return []
         left = right - _KEY_LENGTH * em
         keys, names = [], []
         for y, (name, line) in zip(heights, self._rows, strict=True):
-            key = Line2D([left, right], [y, y])
+            key = Line2D(np.linspace(left, right, 3), [y] * 3, markevery=[1])
             key.update_from(line)
             key.set(transform=IdentityTransform(), clip_on=False, figure=self._ax.figure)
             keys.append(key)
             names.append(self._text(left - _GAP * em, y, name, "right"))
-        # Against the figure's grid and not the Axes, whose width depends on this choice.
-        spec, figure = self._ax.get_subplotspec(), self._ax.figure
-        share = 1 if spec is None else len(spec.colspan) / spec.get_gridspec().ncols
-        widest = max(name.get_window_extent(renderer).width for name in names)
-        fits = widest <= _NAME_SHARE * 0.85 * share * figure.bbox.width
-        return [*keys, *(names if fits else ())]
+        return [*keys, *(names if self._named else ())]
 
     def _text(self, x: float, y: float, words: str, align: str) -> Text:
         text = Text(x, y, words)
@@ -135,7 +131,7 @@ class RiskTable(Artist):
         self.stale = False
 
 
-def add_rows(ax: Axes, record: CurveSet, rows: list[Row]) -> None:
+def add_rows(ax: Axes, record: CurveSet, rows: list[Row], named: bool) -> None:
     """Start the Axes' table, or lengthen the one that an earlier plot gave it."""
     tables = [artist for artist in ax.artists if isinstance(artist, RiskTable)]
-    (tables[0] if tables else RiskTable(ax)).extend(record, rows)
+    (tables[0] if tables else RiskTable(ax)).extend(record, rows, named)

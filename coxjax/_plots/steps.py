@@ -112,7 +112,7 @@ def corners(time: Floats, values: Floats) -> tuple[Floats, Floats]:
 
 
 def draw_band(ax: Axes, curve: Trace, colour: Any, steps: bool = True) -> None:
-    """Shade between the limits. An infinite or vast limit runs off the plot without stretching it."""
+    """Shade between the limits. A vast limit runs off the plot without stretching it."""
     assert curve.limits is not None
     time, limits = corners(curve.time, curve.limits) if steps else (curve.time, curve.limits)
     known = np.isfinite(limits)

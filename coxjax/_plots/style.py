@@ -19,9 +19,9 @@ if TYPE_CHECKING:
     from matplotlib.legend import Legend
     from matplotlib.transforms import Bbox
 
-# Okabe and Ito's colours, without the yellow, which is lost on white. The first two also differ
-# much in lightness. Seven colours against eight dashes never repeat a pair within a plot.
-_COLOURS = ("#0072B2", "#E69F00", "#000000", "#009E73", "#D55E00", "#CC79A7", "#56B4E9")
+# Okabe and Ito's colours, with grey for their yellow, which is lost on white. The first three also
+# differ much in lightness.
+_COLOURS = ("#0072B2", "#E69F00", "#000000", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#777777")
 _DASHES = (
     (),
     (4, 1.3),
@@ -37,6 +37,7 @@ GUIDE = "0.55"  # reference lines, and text that qualifies other text
 BAND_ALPHA = 0.17
 ROW_HEIGHT = 1.35  # of a table, in font sizes
 _LONGEST_LINE = 30
+_CURVE = "coxjax-curve"
 _TEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _TEX |= {"<": r"\textless{}", ">": r"\textgreater{}"} | {c: "\\" + c for c in "#$%&_{}"}
 
@@ -57,7 +58,8 @@ def axes(ax: Axes | None, width: float = 6.0, height: float = 4.0) -> Axes:
     if ax is None:
         from matplotlib import pyplot
 
-        _, ax = pyplot.subplots(figsize=(width * scale, height * scale), layout="constrained")
+        figure, ax = pyplot.subplots(figsize=(width * scale, height * scale))
+        figure.set_layout_engine("constrained", w_pad=0.08, h_pad=0.08)
     elif not isinstance(ax, import_module("matplotlib.axes").Axes):
         raise ValueError(f"ax must be one matplotlib Axes or None, not {type(ax).__name__}.")
     assert ax is not None
@@ -67,8 +69,18 @@ def axes(ax: Axes | None, width: float = 6.0, height: float = 4.0) -> Axes:
 
 def pen(index: int) -> dict[str, Any]:
     """The line properties of a plot's `index`-th curve, which survive printing in grey."""
-    dashes = _DASHES[index % len(_DASHES)]
+    dashes = _DASHES[(index + index // len(_COLOURS)) % len(_DASHES)]
     return {"color": _COLOURS[index % len(_COLOURS)], "linestyle": (0, dashes) if dashes else "-"}
+
+
+def curve_id(index: int) -> str:
+    """The gid of a named curve, by which a later plot on the same Axes counts it."""
+    return f"{_CURVE}-{index}"
+
+
+def named_curves(ax: Axes) -> int:
+    """How many curves with a pen of their own the Axes holds."""
+    return sum(str(line.get_gid()).startswith(_CURVE) for line in ax.lines)
 
 
 def one_each(option: str, values: Any, count: int, noun: str) -> list[Any] | None:
@@ -189,8 +201,9 @@ def make_room(ax: Axes) -> None:
     for _ in range(3):  # ticks and their labels change with the size
         needed, box = ax.get_tightbbox(), ax.bbox.frozen()
         assert needed is not None
-        low, high = (cell.min - needed.min).clip(0), (needed.max - cell.max).clip(0)
-        if (low + high).max() < 0.5 or (low + high > 0.85 * box.size).any():
+        beyond = needed.get_points() - cell.get_points()
+        low, high = (-beyond[0]).clip(0), beyond[1].clip(0)
+        if (low + high).max() < 0.5 or (low + high > 0.85 * np.array(box.size)).any():
             break
         box.set_points(box.get_points() + np.array([low, -high]))
         ax.set_position(box.transformed(figure.transSubfigure.inverted()))
