@@ -61,7 +61,8 @@ def concordance(score: Floats, sample: Sample, method: str, tau: float | None) -
     mass, unit = masses(sample)
     as_case = mass * counts
     if method == "uno":
-        as_case /= _observed_before(sample, ranks[0], mass) ** 2
+        censoring = staying(sample, ranks[0])
+        as_case /= censoring.observed_before[censoring.exit] ** 2
 
     entries = _arrange(score, sample, np.concatenate(ranks))
     case, control = as_case[entries.row] * entries.dies, mass[entries.row] * entries.sign
@@ -81,18 +82,6 @@ def concordance(score: Floats, sample: Sample, method: str, tau: float | None) -
     floor = 0.0 if sample.weights is None and method != "uno" else _RESIDUE * (total + tied_time)
     cleaned = tuple(count * unit * unit if count > floor else 0.0 for count in found)
     return Concordance(estimate, se, method, cleaned, tuple(_notes(sample, tau)))
-
-
-def _observed_before(sample: Sample, rank: Ints, mass: Floats) -> Floats:
-    """G(t-) at each row's own time, estimated within its stratum."""
-    size = int(rank.max()) + 1
-    if sample.strata is None:
-        slot, stratum = rank, np.zeros(size, np.int64)
-    else:
-        keys = sample.strata.codes.astype(np.int64) * size + rank
-        keys, slot = np.unique(keys, return_inverse=True)
-        stratum = keys // size
-    return staying(slot, sample.event, mass, pairs.changes(stratum)).observed_before[slot]
 
 
 def _arrange(score: Floats, sample: Sample, rank: Ints) -> _Sequence:
@@ -158,7 +147,7 @@ def _standard_error(influence: Floats, sample: Sample) -> float:
     if sample.cluster is not None:
         if len(sample.cluster.labels) < 2:
             return math.nan  # the influences add up to 0, which would claim certainty
-        influence = np.bincount(sample.cluster.codes, influence)
+        influence = np.bincount(sample.cluster.codes, influence).astype(np.float64, copy=False)
     elif sample.frequencies is not None:
         influence = influence / np.sqrt(sample.frequencies)
     return math.sqrt(np.square(influence).sum())

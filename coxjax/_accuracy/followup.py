@@ -1,13 +1,15 @@
 """Follow-up on a common scale of ranks, and the chances of staying alive and under observation."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from coxjax._accuracy.pairs import bounds, running
+from coxjax._curves.counts import tally
 from coxjax._design import Sample
 from coxjax._engine.times import order_times
-from coxjax._typing import Bools, Floats, Ints
+from coxjax._inference.hazard import accumulate_runs
+from coxjax._typing import Floats, Ints
 
 
 def time_ranks(observed: list[Floats], asked: Floats) -> list[Ints]:
@@ -17,7 +19,7 @@ def time_ranks(observed: list[Floats], asked: Floats) -> list[Ints]:
     """
     first, last = min(map(np.min, observed)), max(map(np.max, observed))
     # The rule widens with the range of the times, which a remote `asked` must not stretch.
-    margin = 1e-6 * (last - first) + 1e-9 * min(max(abs(first), abs(last)), 1e9) or 1.0
+    margin = 1e-6 * (last - first) + 1e-13 * max(abs(first), abs(last)) or 1.0
     order = order_times(np.concatenate([*observed, np.clip(asked, first - margin, last + margin)]))
     falling = np.cumsum(order.new_time)
     ranks = np.empty_like(falling)
@@ -27,7 +29,8 @@ def time_ranks(observed: list[Floats], asked: Floats) -> list[Ints]:
 
 def masses(sample: Sample) -> tuple[Floats, float]:
     """Weight times frequency, in a unit that keeps products of them in range; and that unit."""
-    mass, unit = np.ones(len(sample.stop)), 1.0
+    mass: Floats = np.ones(len(sample.stop))
+    unit = 1.0
     if sample.weights is not None:
         unit = 2.0 ** (int(np.frexp(sample.weights.max())[1]) - 1)
         mass = sample.weights / unit
@@ -35,32 +38,28 @@ def masses(sample: Sample) -> tuple[Floats, float]:
 
 
 class Staying(NamedTuple):
-    """Kaplan-Meier estimates, one value for each slot."""
+    """Kaplan-Meier estimates at each distinct time, by stratum and then from early to late."""
 
+    rank: Floats  # of the time
     alive: Floats  # S(t)
     observed: Floats  # G(t), the chance of not being censored by t
     observed_before: Floats  # G(t-)
+    exit: Ints  # where each row ends
+
+    def at(self, values: Floats, ranks: Ints) -> Floats:
+        """A curve of a single stratum, as a step function of the rank of the time."""
+        return np.append(1.0, values)[np.searchsorted(self.rank, ranks, side="right")]
 
 
-def staying(slot: Ints, event: Bools, mass: Floats, new_stratum: Bools) -> Staying:
-    """Slots are rising times within strata, and `new_stratum` marks the first slot of each.
-
-    Events come before the censorings that they tie with, so they are not at risk of them.
-    """
-    size = len(new_stratum)
-    dying = np.bincount(slot, mass * event, size)
-    censored = np.bincount(slot, mass * ~event, size)
-    lo, hi = bounds(new_stratum)
-    remaining = running((dying + censored)[::-1])[::-1]
-    later = remaining[1:] - remaining[hi]
-    alive, _ = _product_limit(dying, later + censored, lo)
-    return Staying(alive, *_product_limit(censored, later, lo))
-
-
-def _product_limit(leaving: Floats, left: Floats, first: Ints) -> tuple[Floats, Floats]:
-    """The product of left / (left + leaving) from slot `first`, through and before each slot."""
-    emptied = (leaving > 0) & (left <= 0)
-    logs = running(np.log1p(np.divide(leaving, left, out=np.zeros(len(left)), where=left > 0)))
-    ended = running(emptied.astype(np.float64))
-    through = np.exp(logs[first] - logs[1:]) * (ended[1:] == ended[first])
-    return through, np.exp(logs[first] - logs[:-1]) * (ended[:-1] == ended[first])
+def staying(sample: Sample, rank: Ints) -> Staying:
+    """Events come before the censorings that they tie with, so they are not at risk of them."""
+    codes = None if sample.strata is None else sample.strata.codes
+    counts = tally(replace(sample, stop=rank.astype(np.float64)), codes)
+    at_risk, events, censored = counts.weighted
+    later = at_risk - (events + censored)
+    kept = np.divide(later, later + censored, out=np.ones(len(later)), where=censored > 0)
+    alive = accumulate_runs(np.multiply, (later + censored) / at_risk, counts.bounds)
+    observed = accumulate_runs(np.multiply, kept, counts.bounds)
+    before = np.roll(observed, 1)
+    before[counts.bounds[:-1]] = 1.0
+    return Staying(counts.time, alive, observed, before, counts.exit)

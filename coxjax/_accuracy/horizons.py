@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coxjax._accuracy.followup import Staying, masses, staying, time_ranks
+from coxjax._accuracy.followup import masses, staying, time_ranks
 from coxjax._accuracy.inputs import describe
 from coxjax._accuracy.pairs import dense_ranks
 from coxjax._accuracy.results import BrierScore, TimeDependentAUC
@@ -77,12 +77,12 @@ def time_dependent_auc(
 def _horizons(sample: Sample, times: Floats, training: Sample | None) -> _Horizons:
     observed = [sample.stop] if training is None else [sample.stop, training.stop]
     *ranks, asked = time_ranks(observed, times)
-    size = max(int(rank.max()) for rank in (*ranks, asked)) + 1
     rank, mass = ranks[0], masses(sample)[0]
-    own = _staying(sample, rank, size)
-    source = own if training is None else _staying(training, ranks[1], size)
+    own = staying(sample, rank)
+    source = own if training is None else staying(training, ranks[1])
+    uncensored = source.at(source.observed, asked)
     name, last = ("", sample.stop) if training is None else (" in `training`", training.stop)
-    if (late := (source.observed[asked] == 0) | (asked > ranks[-1].max())).any():
+    if (late := (uncensored == 0) | (asked > ranks[-1].max())).any():
         raise DataError(
             f"The chance of being uncensored is 0 or unknown at `times` {listing(times[late])}: "
             f"follow-up{name} ends at {last.max():g}. Choose times before that."
@@ -93,12 +93,9 @@ def _horizons(sample: Sample, times: Floats, training: Sample | None) -> _Horizo
             f"{sample.stop.max():g}. Choose times before that."
         )
     cases = sample.event & (rank <= asked.max())
-    as_case = np.divide(mass, source.observed_before[rank], out=np.zeros(len(rank)), where=cases)
-    return _Horizons(rank, mass, as_case, asked, source.observed[asked], own.alive[asked])
-
-
-def _staying(sample: Sample, rank: Ints, size: int) -> Staying:
-    return staying(rank, sample.event, masses(sample)[0], np.arange(size) == 0)
+    before = source.at(source.observed, own.rank.astype(np.int64) - 1)[own.exit]
+    as_case = np.divide(mass, before, out=np.zeros(len(rank)), where=cases)
+    return _Horizons(rank, mass, as_case, asked, uncensored, own.at(own.alive, asked))
 
 
 def _roles(at: _Horizons, j: int) -> tuple[Floats, Floats]:

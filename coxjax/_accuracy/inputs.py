@@ -114,6 +114,8 @@ def describe(sample: Sample) -> list[str]:
     copies = np.ones(len(sample.stop)) if sample.frequencies is None else sample.frequencies
     rows, events = round(copies.sum()), round(copies[sample.event].sum())
     line = f"{counted(rows, 'row')}, {counted(events, 'event')}"
+    if sample.weights is not None:
+        line += ", with weights"
     if sample.n_dropped:
         line += f"; {counted(sample.n_dropped, 'row')} dropped for missing values"
     return [line + ".", *sample.notes]

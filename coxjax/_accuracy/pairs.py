@@ -54,8 +54,8 @@ def _across(high: Bools, case: Floats, control: Floats) -> Floats:
 
 def all_shares(new_group: Bools, new_run: Bools, case: Floats, control: Floats) -> Floats:
     """Shares in the pairs that lie within one group but not within one of its runs."""
-    (group_lo, group_hi), (run_lo, run_hi) = bounds(new_group), bounds(new_run)
-    cases, controls = running(case), running(control)
+    (group_lo, group_hi), (run_lo, run_hi) = _bounds(new_group), _bounds(new_run)
+    cases, controls = _running(case), _running(control)
     earlier, later = controls[run_lo] - controls[group_lo], cases[group_hi] - cases[run_hi]
     return case * earlier + control * later
 
@@ -67,7 +67,7 @@ def total_within(new_run: Bools, case: Floats, control: Floats, own: Floats) -> 
     return float(np.sum(cases * controls - own)) / 2
 
 
-def bounds(new: Bools) -> tuple[Ints, Ints]:
+def _bounds(new: Bools) -> tuple[Ints, Ints]:
     """Where each entry's run begins and ends, given the entries that begin one."""
     edges = np.append(np.flatnonzero(new), len(new))
     lengths = np.diff(edges)
@@ -81,7 +81,7 @@ def changes(values: Ints | Floats) -> Bools:
     return new
 
 
-def running(values: Floats) -> Floats:
+def _running(values: Floats) -> Floats:
     """The sum of the entries before each position, the end included."""
     sums = np.zeros(len(values) + 1)
     np.cumsum(values, out=sums[1:])
