@@ -130,7 +130,7 @@ def _at_risk(
     running = np.zeros(k)
     changes = (_changes(codes, k, copies, at, width, blocks) for at in (lo, hi))
     for block, (joining, leaving) in enumerate(zip(*changes, strict=True)):
-        at_risk = np.subtract(joining, leaving, dtype=np.float64)
+        at_risk = np.subtract(joining, leaving, out=joining)
         at_risk[:, 0] += running
         np.cumsum(at_risk, axis=1, out=at_risk)
         running = at_risk[:, -1].copy()
@@ -150,4 +150,4 @@ def _changes(
         bounds = np.searchsorted(block[order], np.arange(blocks + 1))
     for rows in map(slice, bounds[:-1], bounds[1:]):
         counts = np.bincount(cell[rows], None if copies is None else copies[rows], k * width)
-        yield counts.reshape(k, width)
+        yield counts.reshape(k, width).astype(np.float64, copy=False)
