@@ -8,9 +8,9 @@ import warnings
 from collections.abc import Sequence
 
 from coxjax import __version__
-from coxjax._cli import fit
+from coxjax._cli import curves, fit
 
-_SUBCOMMANDS = (fit,)
+_SUBCOMMANDS = (fit, curves)
 
 _BAD_INPUT = 2
 _INTERRUPTED = 130  # the shell's codes for SIGINT and SIGPIPE
