@@ -1,6 +1,7 @@
-# Rscript peers.R coxph|coxph.fit FOLDER
+# Rscript peers.R coxph|coxph.fit|survfit|survdiff|concordance FOLDER
 # Fits the arrays in FOLDER (raw doubles), and writes there the seconds, coefficients and covariance.
 # If FOLDER has counts (replicates by rows), it writes the seconds and each replicate's coefficients.
+# The last three take x as the group or the score, and write the seconds and their own figures.
 suppressPackageStartupMessages(library(survival))
 
 arguments <- commandArgs(trailingOnly = TRUE)
@@ -20,7 +21,21 @@ colnames(x) <- paste0("x", seq_len(ncol(x)))
 # Among a million continuous times, many lie close enough for R to tie them. That changes the model.
 control <- coxph.control(timefix = FALSE)
 
-if (arguments[1] == "coxph") {
+figures <- function(fit) c(fit$coefficients, fit$var)
+
+if (arguments[1] == "survfit") {
+  frame <- data.frame(time, event, group = factor(x))
+  run <- function() survfit(Surv(time, event) ~ group, frame, conf.type = "log-log", timefix = FALSE)
+  figures <- function(fit) with(summary(fit, times = read_array("times")), rbind(surv, lower, upper))
+} else if (arguments[1] == "survdiff") {
+  frame <- data.frame(time, event, group = factor(x))
+  run <- function() survdiff(Surv(time, event) ~ group, frame) # fails if given timefix
+  figures <- function(test) test$chisq
+} else if (arguments[1] == "concordance") {
+  frame <- data.frame(time, event, score = x[, 1])
+  run <- function() concordance(Surv(time, event) ~ score, frame, reverse = TRUE, timefix = FALSE)
+  figures <- function(result) c(result$concordance, sqrt(result$var))
+} else if (arguments[1] == "coxph") {
   frame <- data.frame(x, time, event)
   frame$entry <- entry
   frame$stratum <- stratum
@@ -42,7 +57,7 @@ if (arguments[1] == "coxph") {
 
 if (is.null(counts)) {
   seconds <- system.time(fit <- run())[["elapsed"]]
-  answer <- c(fit$coefficients, fit$var)
+  answer <- figures(fit)
 } else {
   counts <- matrix(counts, ncol = length(time))
   refit <- function(count) run(frame[rep(seq_along(count), count), ])$coefficients

@@ -59,18 +59,19 @@ def r_version() -> str | None:
 
 def r_loop(problem: Problem, counts: np.ndarray) -> Run:
     """R's `coxph()` on the rows repeated by each row of `counts`. `coef` has a row for each."""
-    result = _r_result("coxph", problem, counts=counts)
+    result = r_result("coxph", problem, counts=counts)
     coefs = result[1:].reshape(len(counts), -1)
     return Run(float(result[0]), coefs, np.cov(coefs.T))
 
 
 def _r(function: str, problem: Problem) -> Run:
-    result = _r_result(function, problem)
+    result = r_result(function, problem)
     p = problem.x.shape[1]
     return Run(float(result[0]), result[1 : p + 1], result[p + 1 :].reshape(p, p))
 
 
-def _r_result(function: str, problem: Problem, **more: np.ndarray) -> np.ndarray:
+def r_result(function: str, problem: Problem, **more: np.ndarray) -> np.ndarray:
+    """The seconds and then the answer of one of the functions that peers.R knows."""
     arrays = {"x": problem.x, "time": problem.time, "event": problem.event} | problem.optional()
     with tempfile.TemporaryDirectory() as folder:
         for name, values in (arrays | more).items():

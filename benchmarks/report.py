@@ -97,6 +97,6 @@ def environment() -> str:
     parts.append(peers.r_version() or "no R with survival")
     return (
         f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores; {', '.join(parts)}.\n"
-        f"The gap is the largest relative difference from a peer's coefficients and covariance, "
+        f"The gap is the largest relative difference from a peer's estimates and their variance, "
         f"and must not exceed {TOLERANCE:g}."
     )
