@@ -64,7 +64,7 @@ def _ifelse(call: Call) -> Column:
     nothing: Any = None if text else np.nan
     values = np.where(true, a, np.where(false, b, nothing))
     # Only the branch taken matters, so ifelse(is.na(x), 0, x) keeps its rows.
-    taken = (np.True_, true, false)
+    taken: tuple[Any, ...] = (np.True_, true, false)
     missing = any_of(
         np.broadcast_to(column.missing & where, values.shape)
         for column, where in zip(inputs, taken, strict=True)
