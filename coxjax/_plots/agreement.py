@@ -12,6 +12,7 @@ from coxjax._curves.agreement import Agreement, compare
 from coxjax._inference.model import Model
 from coxjax._options import as_level, as_switch, check_choice
 from coxjax._plots import panel, steps, style
+from coxjax._plots.room import make_room
 from coxjax._typing import Floats
 
 if TYPE_CHECKING:
@@ -78,7 +79,7 @@ def draw(
         panel.add_table(ax, record, names, lines, own)
     if named:
         style.legend(ax, _keys(lines[0].get_color() if count == 1 else "0.25"), own=own)
-    style.make_room(ax)
+    make_room(ax)
     return ax
 
 

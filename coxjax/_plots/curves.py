@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from coxjax._curves.record import CurveSet
 from coxjax._options import as_finite, as_switch, check_choice
 from coxjax._plots import panel, steps, style
+from coxjax._plots.room import make_room
 from coxjax._plots.steps import Trace
 
 if TYPE_CHECKING:
@@ -83,7 +84,7 @@ def draw(
         panel.add_table(ax, record, names, lines, own)
     if legend or (legend is None and (labels is not None or samples or style.named_curves(ax) > 1)):
         style.legend(ax, samples, title=title, own=own)
-    style.make_room(ax)
+    make_room(ax)
     return ax
 
 

@@ -13,6 +13,7 @@ from coxjax._inference.coefficients import summary
 from coxjax._inference.model import Model
 from coxjax._options import as_level, as_switch
 from coxjax._plots import style
+from coxjax._plots.room import make_room
 from coxjax._typing import Bools, Floats
 
 if TYPE_CHECKING:
@@ -70,7 +71,7 @@ def draw(
             _write(ax, cells[row][0], row, size, 0.5, 0, ha="center", backgroundcolor="white")
     if own:
         style.grow(ax, width + style.text_width(ax, texts, size))
-    style.make_room(ax)
+    make_room(ax)
     return ax
 
 

@@ -1,4 +1,4 @@
-"""What all plots share: loading matplotlib, colours and dashes, users' text, legends and room.
+"""What all plots share: loading matplotlib, colours and dashes, users' text and legends.
 
 Nothing here touches `rcParams`. Sizes follow the user's font size, so a style sheet still works.
 """
@@ -17,7 +17,6 @@ if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.legend import Legend
-    from matplotlib.transforms import Bbox
 
 # Okabe and Ito's colours, with grey for their yellow, which is lost on white. The first three also
 # differ much in lightness.
@@ -185,46 +184,3 @@ def _hides_data(ax: Axes, box: Legend) -> bool:
     return not ax.bbox.contains(*extent.min) or any(
         len(path) > 1 and path.intersects_bbox(extent, filled=False) for path in paths
     )
-
-
-def make_room(ax: Axes) -> None:
-    """Shrink the Axes until all that surrounds it lies within its own part of the figure.
-
-    A layout engine does that by itself. Without one, tables would be cut off at the figure's edge
-    or run into the next panel.
-    """
-    figure: Any = ax.figure
-    engine = figure.figure.get_layout_engine()
-    if engine is not None and type(engine).__name__ != "PlaceHolderLayoutEngine":
-        return
-    cell, in_layout = _cell(ax), ax.get_in_layout()
-    for _ in range(3):  # ticks and their labels change with the size
-        needed, box = ax.get_tightbbox(), ax.bbox.frozen()
-        assert needed is not None
-        beyond = needed.get_points() - cell.get_points()
-        low, high = (-beyond[0]).clip(0), beyond[1].clip(0)
-        if (low + high).max() < 0.5 or (low + high > 0.85 * np.array(box.size)).any():
-            break
-        box.set_points(box.get_points() + np.array([low, -high]))
-        ax.set_position(box.transformed(figure.transSubfigure.inverted()))
-    ax.set_in_layout(in_layout)  # which set_position turns off
-
-
-def _cell(ax: Axes) -> Bbox:
-    """The pixels that a panel may use: the gaps to its left and below are for its labels."""
-    figure, spec = ax.figure, ax.get_subplotspec()
-    em = small_font() * figure.dpi / 72
-    cell = figure.bbox.padded(-em / 3)
-    if spec is None:
-        return cell
-    (left, bottom), (right, top) = cell.get_points()
-    for part in (spec.get_topmost_subplotspec(), spec):
-        _, tops, _, rights = part.get_gridspec().get_grid_positions(figure)  # type: ignore[arg-type]
-        rows, columns, point = part.rowspan, part.colspan, figure.transSubfigure.transform
-        if not part.is_first_col():
-            left = point((rights[columns.start - 1], 0))[0] + 1.5 * em
-        if not part.is_last_col():
-            right = point((rights[columns.stop - 1], 0))[0] + em
-        if not part.is_last_row():
-            bottom = point((0, tops[rows.stop]))[1] + 2.5 * em  # leaves room for a title
-    return type(cell)([[left, bottom], [right, top]])

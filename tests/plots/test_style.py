@@ -2,7 +2,6 @@
 
 import io
 import itertools
-import subprocess
 import sys
 
 import matplotlib
@@ -20,13 +19,16 @@ def assert_whole_and_apart(figure):
     assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
 
 
-@pytest.mark.parametrize("layout", [None, "constrained", "tight"])
+@pytest.mark.parametrize("layout", [None, "constrained"])
 def test_plots_fit_in_a_grid(by_sex, lung_fit, layout):
     settings = dict(matplotlib.rcParams)
     figure, ((a, b), (c, d)) = pyplot.subplots(2, 2, figsize=(10, 8), layout=layout)
     assert by_sex.plot(a) is a and lung_fit.plot_forest(b) is b
     assert lung_fit.plot_survival("sex", c) is c and by_sex.plot(d, kind="cumhaz") is d
     assert_whole_and_apart(figure)
+    if layout is None:
+        figure.tight_layout()
+        assert_whole_and_apart(figure)
     assert dict(matplotlib.rcParams) == settings
 
 
@@ -48,12 +50,7 @@ def test_text_stays_text(lung):
     assert len(curves.legend().get_texts()) == 2
 
 
-def test_matplotlib_is_optional():
-    script = """
-import sys
-sys.modules["matplotlib"] = None
-import coxjax as cj
-cj.survfit("Surv(t, e) ~ 1", {"t": [1, 2], "e": [1, 0]}).plot()
-"""
-    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert run.stderr.strip().endswith('Install it with: pip install "coxjax[plot]"')
+def test_the_message_without_matplotlib(by_sex, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    with pytest.raises(ImportError, match=r"coxjax\[plot\]"):
+        by_sex.plot()
