@@ -70,8 +70,9 @@ def _expand(layout: Layout, x: Array, weight: Array, copies: Array, coef: Array)
 
 @kernel()
 def _expand_all(batch: Batch, coef: Array) -> Array:
-    axis = 0 if batch.layout.first.ndim == 2 else None
-    return jax.vmap(_expand, in_axes=(axis, 0, 0, 0, 0))(*batch, coef)
+    layout, x, weight, copies = batch
+    axis = 0 if layout.first.ndim == 2 else None
+    return jax.vmap(_expand, in_axes=(axis, 0, 0, 0, 0))(layout, x, weight, copies, coef)
 
 
 def _invert(information: Floats, squares: Floats, held: Bools) -> tuple[Floats, Bools]:
@@ -81,7 +82,7 @@ def _invert(information: Floats, squares: Floats, held: Bools) -> tuple[Floats, 
     scale = size[:, :, None] * size[:, None]
     matrix = (information + information.swapaxes(1, 2)) / (2 * scale)
     matrix = np.where(held[:, :, None] | held[:, None], identity, matrix)
-    finite = np.isfinite(matrix).all((1, 2))
+    finite = np.asarray(np.isfinite(matrix).all((1, 2)))
     values, vectors = np.linalg.eigh(np.where(finite[:, None, None], matrix, identity))
     cov = (vectors / values[:, None]) @ vectors.swapaxes(1, 2) / scale
     return cov, finite & (values[:, 0] > _LEAST_KEPT) & np.isfinite(cov).all((1, 2))

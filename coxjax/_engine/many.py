@@ -150,7 +150,7 @@ def fit_candidates(
             models, null = job
             values = np.empty((size, rows, p))
             values[..., :-1] = adjusters
-            values[..., -1] = [column(j)[row] for j in np.resize(models, size)]
+            values[..., -1] = [column(int(j))[row] for j in np.resize(models, size)]
             real = ~np.isnan(values[..., -1]) & (weight > 0)
             batch = Batch(layout, centred(values, real), weight * real, copies * real)
             held = np.broadcast_to((np.arange(p) == p - 1) & null, start.shape)
