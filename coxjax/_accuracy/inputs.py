@@ -53,6 +53,8 @@ def read_predictions(
             f"`{label}` has {counted(len(vectors), 'column')}, but `times` has "
             f"{counted(len(times), 'time')}. Give it a row per subject and a column per time."
         )
+    if not constant and isinstance(values, pd.Series) and isinstance(values.name, float):
+        _check_headings(label, [str(values.name)], times)  # one column of `predict_survival`
     columns = [read_column(vector, label).floats(label) for vector in vectors]
     largest = np.zeros(len(columns[0]))  # missing or infinite if any of the row is
     for column in columns:

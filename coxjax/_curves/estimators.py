@@ -7,11 +7,12 @@ from coxjax._curves.counts import Tally, tally
 from coxjax._curves.influence import JumpErrors, Units, running_variances
 from coxjax._curves.merging import merged_rows
 from coxjax._curves.record import AtRisk, CurveSet, at_risk
-from coxjax._curves.running import running, sums_by, sums_so_far
+from coxjax._curves.running import sums_by, sums_so_far
 from coxjax._design import Groups, Sample
 from coxjax._design.messages import listing, rows_named
 from coxjax._engine.times import order_times, stable_order
 from coxjax._errors import DataError
+from coxjax._inference.hazard import accumulate_runs
 from coxjax._typing import Floats, Ints
 
 ESTIMATORS = ("kaplan-meier", "nelson-aalen", "fleming-harrington")
@@ -43,7 +44,7 @@ def estimate(
     cumhaz, left = sums_so_far(jumps, edges), risk - events
     greenwood = np.divide(events / risk, left, out=np.zeros(len(left)), where=left > 0)
     product = estimator == "kaplan-meier"
-    survival = running(np.multiply, left / risk, edges) if product else np.exp(-cumhaz)
+    survival = accumulate_runs(np.multiply, left / risk, edges) if product else np.exp(-cumhaz)
 
     variances = (aalen, greenwood) if product else (aalen,)
     units = _units(sample, counts, weights) if robust else None

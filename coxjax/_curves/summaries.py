@@ -4,9 +4,11 @@ import numpy as np
 import pandas as pd
 
 from coxjax._curves.record import CurveSet
-from coxjax._curves.running import running, sums_to_come
+from coxjax._curves.running import sums_to_come
 from coxjax._engine.times import order_times
+from coxjax._errors import warn
 from coxjax._inference.distributions import critical_value, two_sided_p
+from coxjax._inference.hazard import accumulate_runs
 from coxjax._typing import Bools, Floats, Ints
 
 _FLAT = 2.0**-26  # a curve this close to a probability rests on it
@@ -122,7 +124,7 @@ def _crossings(curves: CurveSet, values: Floats, probs: Floats) -> Floats:
     Where it rests on 1 - p, that is midway along the flat stretch, which may end with the curve.
     """
     first, end = curves.edges[:-1, None], curves.edges[1:, None]
-    fallen = running(np.maximum, np.fmax(1 - values, -1.0), curves.edges)
+    fallen = accumulate_runs(np.maximum, np.fmax(1 - values, -1.0), curves.edges)
     reaches = search(fallen, first, end, probs - _FLAT, through=False)
     leaves = np.minimum(search(fallen, first, end, probs + _FLAT, through=False), end - 1)
     time = np.append(curves.time, np.nan)
@@ -174,6 +176,13 @@ def restricted_means(curves: CurveSet, tau: float) -> pd.DataFrame:
 def restricted_mean_differences(curves: CurveSet, tau: float, reference: int) -> pd.DataFrame:
     """Each other curve's restricted mean minus the reference's, with a Wald test."""
     areas = _areas(curves, tau)
+    first, last = np.fmin.reduce(curves.origin), np.fmax.reduce(curves.origin)
+    if last - first > 1e-8 * (tau - first):
+        warn(
+            f"The curves begin at different times, from {first:g} to {last:g}, so their areas "
+            "differ even if their hazards do not. Give them all the same `given`.",
+            UserWarning,
+        )
     difference, se = areas - areas[reference], _area_errors(curves, tau, reference)
     reach = critical_value(curves.level) * se
     z = difference / np.where(se > 0, se, np.nan)

@@ -1,5 +1,6 @@
 """Looking up the baseline hazard at any stratum and time."""
 
+from itertools import pairwise
 from typing import Protocol
 
 import numpy as np
@@ -8,6 +9,8 @@ from coxjax import _engine
 from coxjax._design.sample import Sample
 from coxjax._engine.times import order_times
 from coxjax._typing import Floats, Ints
+
+_LONG = 500  # from this mean length on, a NumPy call per run is the fastest way
 
 
 def time_range(sample: Sample) -> tuple[float, float]:
@@ -69,12 +72,16 @@ def entries_through(line: Timeline, span: tuple[float, float], stratum: Ints, ti
 def accumulate_runs(operation: np.ufunc, values: Floats, edges: Ints) -> Floats:
     """`operation.accumulate` within each run `edges[k]:edges[k + 1]`; the runs cover `values`.
 
-    Runs of similar length become the rows of one matrix, so that none sees another's rounding.
+    No run sees another's rounding. Many short runs of similar length become the rows of a matrix.
     """
     lengths = np.diff(edges)
     if len(values) and (lengths == lengths[0]).all():
         return np.asarray(operation.accumulate(values.reshape(len(lengths), -1), axis=1)).ravel()
     result = np.empty(len(values))
+    if len(lengths) * _LONG <= len(values):
+        for lo, hi in pairwise(edges.tolist()):
+            operation.accumulate(values[lo:hi], out=result[lo:hi])
+        return result
     classes = np.frexp(lengths)[1]
     for size in np.unique(classes[lengths > 0]):
         runs = np.flatnonzero(classes == size)

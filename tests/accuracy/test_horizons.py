@@ -123,3 +123,10 @@ def test_only_the_auc_needs_cases_and_only_brier_needs_probabilities():
         cj.time_dependent_auc([3, 2, 1], *outcome, 0.5)
     with pytest.raises(cj.DataError, match="must hold probabilities"):
         cj.brier_score([3, 2, 1], *outcome, 1)
+
+
+def test_one_column_of_predictions_must_be_for_the_time_judged():
+    column, outcome = pd.Series(0.5, range(4), name=1.0), ([1, 2, 3, 4], [1, 0, 1, 0])
+    assert cj.brier_score(column, *outcome, 1).integrated == pytest.approx(0.25)
+    with pytest.raises(cj.DataError, match="are for the times"):
+        cj.brier_score(column, *outcome, 3)

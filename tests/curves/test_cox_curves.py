@@ -248,11 +248,23 @@ def test_bad_requests_are_refused(fits, options, message):
         fits["delayed"].survfit(NEW.assign(entry=[0, 3], month=[4, 9]), **options)
 
 
-def test_sums_over_runs_and_ranges_equal_loops():
-    rng = np.random.default_rng(0)
-    values, edges = rng.normal(size=60), np.array([0, 0, 1, 4, 6, 6, 23, 60])
+def test_a_difference_of_areas_over_different_spans_warns(fits):
+    fits["delayed"].survfit(NEW, given=2).restricted_mean_difference(9)
+    with pytest.warns(UserWarning, match="begin at different times, from 1 to 3"):
+        fits["delayed"].survfit(NEW, given=[1, 3]).restricted_mean_difference(9)
+
+
+@pytest.mark.parametrize("scale", [1, 100])
+def test_sums_over_runs_equal_loops(scale):
+    edges = scale * np.array([0, 0, 1, 4, 6, 6, 23, 60])
+    values = np.random.default_rng(0).normal(size=edges[-1])
     want = np.concatenate([run.cumsum() for run in np.split(values, edges[1:-1])])
     assert_allclose(accumulate_runs(np.add, values, edges), want)
+
+
+def test_sums_over_ranges_equal_loops():
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=60)
     lo, hi = np.sort(rng.integers(0, 14, (2, 60)), axis=0)
     want = [np.exp(values[(lo <= k) & (k < hi)]).sum() for k in range(13)]
     assert_allclose(np.exp(log_covering_sums(values, lo, hi, 13)), want)

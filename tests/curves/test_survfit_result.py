@@ -96,3 +96,11 @@ def test_bad_options_are_named(lung, option):
 def test_bad_requests_are_refused(lung, call, message):
     with pytest.raises(ValueError, match=message):
         call(cj.survfit(FORMULA, lung))
+
+
+def test_a_quantile_limit_is_the_first_crossing_of_a_band_that_rises_again():
+    time, event = [3, 6, 6, 6, 7, 8, 8, 10, 10, 10, 11, 12], [1, 1, 0, 0, 1, 1, 1, 1, 0, 1, 1, 1]
+    curves = cj.survfit("Surv(time, event) ~ 1", {"time": time, "event": event})
+    upper = curves.at([8, 10, 11])["upper"]
+    assert upper[1] < upper[2] < 0.9 < upper[0]
+    assert curves.quantile(0.1)["upper"].item() == 10
