@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from coxjax._design import Sample
-from coxjax._design.messages import rows_named
+from coxjax._engine.stream import refuse_empty_intervals
 from coxjax._engine.times import order_times, stable_order
 from coxjax._errors import DataError
 from coxjax._typing import Bools, Floats, Ints
@@ -80,7 +80,7 @@ def _positions(sample: Sample, codes: Ints | None) -> tuple[Floats, Ints, Ints, 
     time, group, position = _by_table(times, row_codes) or _by_sorting(times, row_codes)
     exit = position[:n]
     if sample.start is not None:
-        _refuse_empty(sample, exit == position[n:])
+        refuse_empty_intervals(sample, exit == position[n:])
         is_stop = np.zeros(len(time), bool)
         is_stop[exit] = True
         stops_so_far = np.cumsum(is_stop)
@@ -122,14 +122,6 @@ def _by_table(times: Floats, codes: Ints | None) -> tuple[Floats, Ints, Ints] | 
     used[cell] = True
     group, offset = np.divmod(np.flatnonzero(used), span)
     return offset + low, group, (np.cumsum(used) - 1).take(cell)
-
-
-def _refuse_empty(sample: Sample, empty: Bools) -> None:
-    if empty.any():
-        raise DataError(
-            f"Start and stop differ only by rounding in {rows_named(sample.index, empty)}, which "
-            "leaves no time at risk. Correct these rows or leave them out."
-        )
 
 
 def _counts(

@@ -87,6 +87,7 @@ def curves(
         level=level,
         time_label=model.recipe.plan.response.stop.label,
         title=f"Survival from a Cox model ({estimator.title()})",
+        modelled=True,
         notes=tuple(notes),
         errors=None if doubt else paths,
     )

@@ -90,6 +90,7 @@ class CurveSet:
     errors: Errors | None = None  # without it, a restricted mean's se is NaN
     hazard_errors: HazardErrors | None = None  # without it, a smoothed hazard's se is NaN
     clustered: bool = False  # `cumhaz_se` allows for repeated events in one subject
+    modelled: bool = False  # the curves are predictions, and follow no rows of their own
 
     def __len__(self) -> int:
         return len(self.labels)

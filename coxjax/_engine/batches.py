@@ -70,9 +70,9 @@ def _expand(layout: Layout, x: Array, weight: Array, copies: Array, coef: Array)
 
 @kernel()
 def _expand_all(batch: Batch, coef: Array) -> Array:
-    layout, x, weight, copies = batch
-    axis = 0 if layout.first.ndim == 2 else None
-    return jax.vmap(_expand, in_axes=(axis, 0, 0, 0, 0))(layout, x, weight, copies, coef)
+    axis = 0 if batch.layout.first.ndim == 2 else None
+    x, weight, copies = map(jnp.asarray, batch[1:])
+    return jax.vmap(_expand, in_axes=(axis, 0, 0, 0, 0))(batch.layout, x, weight, copies, coef)
 
 
 def _invert(information: Floats, squares: Floats, held: Bools) -> tuple[Floats, Bools]:

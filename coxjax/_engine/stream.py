@@ -39,7 +39,8 @@ class Stream:
         )
 
 
-def _refuse_empty_intervals(sample: Sample, empty: Bools) -> None:
+def refuse_empty_intervals(sample: Sample, empty: Bools) -> None:
+    """`empty` flags the rows whose start and stop count as one time."""
     if empty.any():
         rows = ", ".join(map(str, sample.index[empty][:5]))
         raise DataError(
@@ -62,7 +63,7 @@ def _with_entries(
     if (sample.stop - sample.start).min() <= near or (sample.event > covers).any():
         time = np.empty(2 * n)
         time[order.row] = order.time
-        _refuse_empty_intervals(sample, time[:n] == time[n:])
+        refuse_empty_intervals(sample, time[:n] == time[n:])
     at_risk, leaves = np.tile(covers, 2).take(order.row), order.row >= n
     # Starting afresh whenever the risk set empties spares those subtractions and their rounding.
     joined, left = (

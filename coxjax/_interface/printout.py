@@ -3,6 +3,7 @@
 import numpy as np
 
 from coxjax._accuracy.fits import concordance
+from coxjax._design import Groups
 from coxjax._display import Printout, Table, counted, fixed, listed, number, p_value
 from coxjax._inference.coefficients import aic, bic, summary
 from coxjax._inference.model import Model
@@ -46,18 +47,21 @@ def _description(model: Model) -> list[str]:
 
 
 def _variance(model: Model) -> list[str]:
-    cluster, robust = model.sample.cluster, model.sandwich is not None
+    robust = model.sandwich is not None
     lines = []
     if model.sample.weights is not None:
         model_based = "" if robust else "; the standard errors are model-based"
         lines.append(f"Rows are weighted{model_based}.")
-    if robust and cluster is not None:
-        lines.append(f"Robust variance: {counted(len(cluster.labels), 'cluster')} ({cluster.name})")
-    elif robust:
-        lines.append("Robust variance: each row is its own cluster")
-    elif cluster is not None:
-        lines.append(f"The standard errors ignore the clusters ({cluster.name}).")
-    return lines
+    return lines + cluster_lines(model.sample.cluster, robust)
+
+
+def cluster_lines(cluster: Groups | None, robust: bool) -> list[str]:
+    """What the standard errors take to be independent, unless that goes without saying."""
+    if cluster is None:
+        return ["Robust variance: each row is its own cluster"] if robust else []
+    if robust:
+        return [f"Robust variance: {counted(len(cluster.labels), 'cluster')} ({cluster.name})"]
+    return [f"The standard errors ignore the clusters ({cluster.name})."]
 
 
 def _doubts(model: Model) -> list[str]:

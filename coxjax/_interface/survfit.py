@@ -17,6 +17,7 @@ from coxjax._display import counted, listed
 from coxjax._errors import warn
 from coxjax._interface.curves import Curves
 from coxjax._interface.options import uses_sandwich
+from coxjax._interface.printout import cluster_lines
 from coxjax._options import as_level, as_switch, check_choice
 
 
@@ -108,18 +109,13 @@ def survfit(
 
 
 def _description(record: CurveSet, sample: Sample, robust: bool) -> list[str]:
-    lines, cluster = [f"Limits are on the {record.conf_type} scale."], sample.cluster
+    lines = [f"Limits are on the {record.conf_type} scale."]
     if sample.n_dropped:
         lines.append(f"{counted(sample.n_dropped, 'row')} dropped for missing values.")
     if sample.weights is not None:
         as_counts = "" if robust else "; the standard errors take the weights as counts"
         lines.append(f"Events are weighted, and n is not{as_counts}.")
-    if robust and cluster is not None:
-        lines.append(f"Robust variance: {counted(len(cluster.labels), 'cluster')} ({cluster.name})")
-    elif robust:
-        lines.append("Robust variance: each row is its own cluster")
-    elif cluster is not None:
-        lines.append(f"The standard errors ignore the clusters ({cluster.name}).")
+    lines += cluster_lines(sample.cluster, robust)
     if robust and len(lone := np.unique(record.curve[np.isnan(record.cumhaz_se)])):
         lines.append(f"One cluster gives no standard error: {listed(list(record.labels[lone]))}.")
     return [*lines, *sample.notes]

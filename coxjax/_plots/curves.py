@@ -117,7 +117,7 @@ def _check_request(
 
 def _observed(record: CurveSet) -> bool:
     """Whether each curve follows rows of its own, as a model's curves do not."""
-    return "Cox" not in record.title and bool((record.pool >= 0).all())
+    return not record.modelled and bool((record.pool >= 0).all())
 
 
 def _few_marks(record: CurveSet) -> bool:
