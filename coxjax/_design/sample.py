@@ -37,6 +37,40 @@ class Term:
 
 
 @dataclass(frozen=True)
+class Tuning:
+    """How a term's θ is chosen."""
+
+    method: str  # "fixed", "df", "aic", "caic"; for a frailty also "ml" or, if Gaussian, "reml"
+    value: float | None = None  # θ if it is fixed, or the degrees of freedom to meet
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """The penalty λ·b′Pb/2 on the coefficients b of one term.
+
+    For a ridge λ = θ, and for a spline λ = θ/(1 − θ).
+    """
+
+    kind: str  # "ridge" or "pspline"
+    term: int  # its place in the sample's terms
+    matrix: Floats  # P, in the data's units
+    tuning: Tuning
+    centres: Floats | None = None  # of a spline's basis functions, for its test of linearity
+
+
+@dataclass(frozen=True)
+class Frailty:
+    """A random effect for each group. It has no columns in the design."""
+
+    label: str
+    place: int  # how many of the sample's terms come before it in the formula
+    groups: Groups
+    distribution: str  # "gamma" or "gaussian"
+    tuning: Tuning
+    sparse: bool | None  # whether to keep only the diagonal of its information; None to choose
+
+
+@dataclass(frozen=True)
 class Sample:
     """The rows in use, in input order. All values are finite and all weights positive."""
 
@@ -54,3 +88,5 @@ class Sample:
     index: pd.Index  # the input's labels for these rows
     n_dropped: int  # rows left out for a missing value
     notes: tuple[str, ...]  # readings of the input that the printout must state
+    quadratics: tuple[Quadratic, ...] = ()
+    frailties: tuple[Frailty, ...] = ()

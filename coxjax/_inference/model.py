@@ -11,6 +11,7 @@ import pandas as pd
 from coxjax import _design, _engine
 from coxjax._design.sample import Sample
 from coxjax._engine.estimate import Estimate
+from coxjax._inference.penalised import Penalised
 from coxjax._inference.sandwich import Sandwich, score_statistic
 from coxjax._typing import Bools, Floats
 
@@ -32,6 +33,7 @@ class Model:
     estimate: Estimate
     cov: Floats  # the covariance that tests and limits use; rows and columns of 0 where redundant
     sandwich: Sandwich | None = None  # what `cov` is made of, if it is robust
+    penalised: Penalised | None = None
 
     @property
     def df(self) -> int:

@@ -1,0 +1,1 @@
+"""Penalised fits: ridge, splines, frailty, Firth's correction and the elastic net."""
