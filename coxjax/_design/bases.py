@@ -15,19 +15,24 @@ MAX_DF = 1000
 MAX_DEGREE = 25
 
 
-def _basis(call: Call, expand: Callable[[Floats], Floats], names: Sequence[object]) -> Column:
+def basis(call: Call, expand: Callable[[Floats], Floats], names: Sequence[object]) -> Column:
     levels = pd.Index([str(name) for name in names])
     return Column("basis", call.floats("x"), call.per_row("x").missing, levels, expand)
 
 
+def outer_knots(call: Call) -> list[float]:
+    if "Boundary.knots" not in call:
+        x = call.observed()
+        return [float(x.min()), float(x.max())]
+    ends = sorted(call.numbers("Boundary.knots"))
+    if len(ends) != 2 or ends[0] == ends[1]:
+        raise call.error("needs two different Boundary.knots")
+    return ends
+
+
 def _knots(call: Call, fixed_df: int) -> list[float]:
     """Boundary and interior knots, in order. `fixed_df` is the df without interior knots."""
-    if "Boundary.knots" in call:
-        ends = sorted(call.numbers("Boundary.knots"))
-        if len(ends) != 2 or ends[0] == ends[1]:
-            raise call.error("needs two different Boundary.knots")
-    else:
-        ends = [float(call.observed().min()), float(call.observed().max())]
+    ends = outer_knots(call)
     if "knots" in call:
         inner = sorted(call.numbers("knots"))
         if len(inner) > MAX_DF:
@@ -75,7 +80,7 @@ def bs(call: Call) -> Column:
     degree, intercept = call.whole("degree", 3, 1, MAX_DEGREE), call.flag("intercept", False)
     knots = _learn_knots(call, degree + intercept)
     splines = _b_splines(knots, degree, intercept)
-    return _basis(call, partial(_bs_rows, splines, knots), range(1, splines.c.shape[1] + 1))
+    return basis(call, partial(_bs_rows, splines, knots), range(1, splines.c.shape[1] + 1))
 
 
 def _bs_rows(splines: Any, knots: Sequence[float], x: Floats) -> Floats:
@@ -89,10 +94,11 @@ def ns(call: Call) -> Column:
     # Natural splines are the combinations without curvature at either boundary.
     rotation = np.linalg.qr(splines([0.0, 1.0], nu=2).T, mode="complete").Q
     splines.c = splines.c @ rotation[:, 2:]
-    return _basis(call, partial(_ns_rows, splines, knots), range(1, splines.c.shape[1] + 1))
+    return basis(call, partial(linear_beyond, splines, knots), range(1, splines.c.shape[1] + 1))
 
 
-def _ns_rows(splines: Any, knots: Sequence[float], x: Floats) -> Floats:
+def linear_beyond(splines: Any, knots: Sequence[float], x: Floats) -> Floats:
+    """The splines at `x`, continued past the outer knots along their tangents."""
     x = _unit(knots, x)
     inside = np.clip(x, 0, 1)
     rows: Floats = splines(inside)
@@ -106,8 +112,8 @@ def poly(call: Call) -> Column:
     degree = call.whole("degree", 1, 1, MAX_DEGREE)
     names = range(1, degree + 1)
     if call.flag("raw", False):
-        return _basis(call, partial(_powers, degree), names)
-    return _basis(call, partial(_poly_rows, *call.learn(lambda: _recurrence(call, degree))), names)
+        return basis(call, partial(_powers, degree), names)
+    return basis(call, partial(_poly_rows, *call.learn(lambda: _recurrence(call, degree))), names)
 
 
 def _powers(degree: int, x: Floats) -> Floats:
@@ -143,7 +149,7 @@ def rcs(call: Call) -> Column:
     call.per_row("x")
     knots = call.learn(lambda: _rcs_knots(call))
     names = [call.labels["x"] + "'" * k for k in range(len(knots) - 1)]
-    return _basis(call, partial(_rcs_rows, knots), names)
+    return basis(call, partial(_rcs_rows, knots), names)
 
 
 def _rcs_knots(call: Call) -> list[float]:

@@ -6,16 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from coxjax._design.coding import build_matrix, describe, learn_coding
+from coxjax._design import penalised
+from coxjax._design.coding import Coding, build_matrix, describe, learn_coding
 from coxjax._design.custom import Functions, checked_functions
+from coxjax._design.evaluate import Scope
 from coxjax._design.inputs import ROLES, ArrayLayout, array_table, read_covariates
 from coxjax._design.limits import check_size
 from coxjax._design.matrix import ArrayMatrix
 from coxjax._design.plan import Plan, Response, read_plan
 from coxjax._design.recipe import Recipe
 from coxjax._design.rows import read_rows
-from coxjax._design.sample import Sample
-from coxjax._design.source import Source
+from coxjax._design.sample import Frailty, Groups, Quadratic, Sample
+from coxjax._design.source import Source, as_groups
 from coxjax._design.syntax import name_node
 from coxjax._design.table import Table, as_table
 from coxjax._errors import DataError
@@ -112,7 +114,45 @@ def _build(
         )
     coding = learn_coding(plan, scope)
     names, terms = describe(coding)
-    sample = replace(sample, x=build_matrix(coding, scope), names=names, terms=terms)
+    sample = replace(
+        sample,
+        x=build_matrix(coding, scope),
+        names=names,
+        terms=terms,
+        quadratics=_quadratics(coding, scope, sample),
+        frailties=_frailties(plan, scope),
+    )
     labels = None if sample.strata is None else sample.strata.labels
     recipe = Recipe(None, plan, coding, scope.kinds, scope.learnt, labels, code, functions, None)
+    recipe = replace(recipe, groups=tuple(frailty.groups.labels for frailty in sample.frailties))
     return Design(sample, recipe, Source(table.unread(), scope.rows))
+
+
+def _quadratics(coding: Coding, scope: Scope, sample: Sample) -> tuple[Quadratic, ...]:
+    found = []
+    for place, ((node, _), *_) in enumerate(coding.terms):
+        if node.calls("ridge"):
+            found.append(penalised.ridge(scope.call(node), place, sample.frequencies))
+        elif node.calls("pspline"):
+            found.append(penalised.pspline(scope.call(node), place))
+    return tuple(found)
+
+
+def _frailties(plan: Plan, scope: Scope) -> tuple[Frailty, ...]:
+    found: list[Frailty] = []
+    for node, place in plan.frailties:
+        call = scope.call(node)
+        groups = as_groups(call.labels["x"], scope.checked(node), scope.index)
+        if found and _same_partition(found[0].groups, groups):
+            raise DataError(
+                f"`{found[0].label}` and `{node.label}` put the rows in the same groups, so their "
+                "effects cannot be told apart. Keep one of them."
+            )
+        found.append(penalised.frailty(call, place, groups))
+    return tuple(found)
+
+
+def _same_partition(a: Groups, b: Groups) -> bool:
+    partner = np.empty(len(a.labels), dtype=b.codes.dtype)
+    partner[a.codes] = b.codes
+    return len(a.labels) == len(b.labels) and np.array_equal(partner[a.codes], b.codes)

@@ -1,6 +1,6 @@
 """A function call in a formula, as the function sees it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -80,6 +80,21 @@ class Call:
             raise self.error(f"needs finite numbers for `{name}`")
         return values
 
+    def number(self, name: str) -> float:
+        values = self.numbers(name)
+        if len(values) != 1:
+            raise self.error(f"needs one number for `{name}`")
+        return values[0]
+
+    def choice(self, name: str, words: Sequence[str]) -> str:
+        """One of some words, which as in R may be cut short."""
+        given = self.constants(name) if self[name].kind == "text" else []
+        found = [word for word in words if len(given) == 1 and word.startswith(given[0])]
+        if len(found) != 1:
+            listed = ", ".join(f'"{word}"' for word in words)
+            raise self.error(f"needs one of {listed} for `{name}`")
+        return found[0]
+
     def whole(self, name: str, default: int, low: int, high: int) -> int:
         values = self.numbers(name) if name in self else [default]
         if len(values) != 1 or values[0] % 1 or not low <= values[0] <= high:
@@ -99,3 +114,4 @@ class Function:
 
     apply: Callable[[Call], Column]
     parameters: tuple[str, ...] = ()
+    variadic: bool = False  # takes unnamed arguments, and its `parameters` only by name

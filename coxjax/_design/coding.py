@@ -16,7 +16,7 @@ from coxjax._design.factors import as_factor, level_text, level_texts, recode
 from coxjax._design.limits import check_size
 from coxjax._design.matrix import Indicators, Numbers, Part, TermMatrix
 from coxjax._design.messages import listing, rows_named
-from coxjax._design.plan import Plan, has_columns
+from coxjax._design.plan import Plan, has_columns, is_quadratic
 from coxjax._design.sample import Term
 from coxjax._design.syntax import Node
 from coxjax._errors import DataError, FormulaError
@@ -119,6 +119,8 @@ def describe(coding: Coding) -> tuple[tuple[str, ...], tuple[Term, ...]]:
 
 def _names(coding: Coding, node: Node, skipped: int, pattern: str) -> Sequence[str]:
     suffixes = coding.suffixes.get(node.text, ())
+    if is_quadratic(node):
+        return suffixes  # these name their columns in full
     if node.text in coding.levels:
         levels = coding.levels[node.text]
         by_number = node.calls("strata") and not isinstance(levels[0], str)

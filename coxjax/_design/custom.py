@@ -12,11 +12,12 @@ from coxjax._design.call import Call
 from coxjax._design.column import Column, any_of
 from coxjax._design.convert import as_array, read_column
 from coxjax._design.factors import look_up
+from coxjax._design.plan import FRAILTIES, QUADRATICS
 from coxjax._typing import Ints
 
 Functions: TypeAlias = Mapping[str, Callable[..., Any]]
 
-_RESERVED = {"Surv", "strata", "offset", "cluster"}
+_RESERVED = {"Surv", "strata", "offset", "cluster", *QUADRATICS, *FRAILTIES}
 _PROBE_ROWS = 100
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from coxjax._design.call import NUMBERING, Call
+from coxjax._design.call import NUMBERING, Call, Function
 from coxjax._design.column import KIND_NAMES, Column, Kind, all_finite
 from coxjax._design.custom import Functions, call_custom
 from coxjax._design.factors import as_factor
@@ -18,7 +18,7 @@ from coxjax._design.table import Table
 from coxjax._errors import DataError, FormulaError
 from coxjax._typing import Bools, Ints
 
-_UNSUPPORTED = {"tt", "ridge", "pspline", "frailty"}
+_UNSUPPORTED = {"tt", "frailty.t"}
 _LOGICALS = {"TRUE": 1.0, "FALSE": 0.0, "NA": np.nan}
 _SHORT_LOGICALS = {"T": "TRUE", "F": "FALSE", "True": "TRUE", "False": "FALSE"}
 
@@ -131,7 +131,10 @@ class Scope:
         if node.kind == "text":
             return Column("text", np.array([0]), None, pd.Index([node.value]), constant=True)
         if node.kind == "call":
-            return self._call(node)
+            call, custom = self.call(node), self.functions.get(node.value)
+            return (
+                FUNCTIONS[node.value].apply(call) if custom is None else call_custom(custom, call)
+            )
         first = node.args[0]
         result = self._evaluate(first)
         if node.kind == "prefix":
@@ -149,7 +152,8 @@ class Scope:
             raise FormulaError(unknown_column(name, self.table.names))
         return self._input(name).take(self.rows)
 
-    def _call(self, node: Node) -> Column:
+    def call(self, node: Node) -> Call:
+        """A function call with its arguments evaluated."""
         name = node.value
         custom = self.functions.get(name)
         if custom is None and name not in FUNCTIONS:
@@ -157,7 +161,7 @@ class Scope:
         if not node.args:
             raise FormulaError(f"`{node.text}` needs an argument.")
         if custom is None:
-            keys = _match_arguments(node, FUNCTIONS[name].parameters)
+            keys = _match_arguments(node, FUNCTIONS[name])
         else:
             keys = [tag or str(i) for i, tag in enumerate(node.tags)]
         if len(set(keys)) < len(keys):
@@ -165,8 +169,7 @@ class Scope:
         given = dict(zip(keys, node.args, strict=True))
         arguments = {key: self._evaluate(arg) for key, arg in given.items()}
         labels = {key: arg.label for key, arg in given.items()}
-        call = Call(node, arguments, labels, self.learnt, self.learning)
-        return FUNCTIONS[name].apply(call) if custom is None else call_custom(custom, call)
+        return Call(node, arguments, labels, self.learnt, self.learning)
 
 
 def _logical(word: str) -> Column:
@@ -185,13 +188,14 @@ def _not_callable(name: str) -> str:
     )
 
 
-def _match_arguments(node: Node, parameters: tuple[str, ...]) -> list[str]:
+def _match_arguments(node: Node, function: Function) -> list[str]:
     """The parameter that each argument fills: by name first, then in order."""
-    if not parameters and not any(node.tags):
-        return [str(i) for i in range(len(node.args))]
+    parameters = function.parameters
+    if (function.variadic or not parameters) and {*node.tags} <= {"", *parameters}:
+        return [tag or str(i) for i, tag in enumerate(node.tags)]
     free = (parameter for parameter in parameters if parameter not in node.tags)
     keys = [tag or next(free, "") for tag in node.tags]
     if not set(keys) <= set(parameters):
-        takes = ", ".join(parameters) or "unnamed arguments"
+        takes = ", ".join(("columns",) * function.variadic + parameters) or "unnamed arguments"
         raise FormulaError(f"Cannot read `{node.text}`: {node.value}() takes only {takes}.")
     return keys

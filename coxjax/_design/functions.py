@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from coxjax._design import bases, categorical
+from coxjax._design import bases, categorical, penalised
 from coxjax._design.call import NUMBERING, Call, Function
 from coxjax._design.column import Column, Kind, any_of, derived
 from coxjax._design.factors import as_factor, level_texts, look_up, recode
@@ -157,4 +157,5 @@ FUNCTIONS: dict[str, Function] = {
     "bs": Function(bases.bs, ("x", "df", "knots", "degree", "intercept", "Boundary.knots")),
     "poly": Function(bases.poly, ("x", "degree", "raw")),
     "rcs": Function(bases.rcs, ("x", "parms", "knots")),
+    **penalised.FUNCTIONS,
 }

@@ -70,6 +70,10 @@ def grouped_sample(
 
 
 def _grouping_plan(plan: Plan, strata_as_groups: bool) -> Plan:
+    if plan.penalised:
+        raise FormulaError(
+            f"`{plan.penalised[0].text}` has no meaning without a model. Fit it with coxph."
+        )
     if plan.offsets:
         raise FormulaError(
             f"`offset({plan.offsets[0].text})` has no meaning without a model. Leave it out."

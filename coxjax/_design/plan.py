@@ -8,6 +8,10 @@ from coxjax._design.messages import unknown_column
 from coxjax._design.syntax import Node, parse
 from coxjax._errors import FormulaError
 
+QUADRATICS = ("ridge", "pspline")
+FRAILTIES = ("frailty", "frailty.gamma", "frailty.gaussian")
+MAX_FRAILTIES = 2
+
 
 @dataclass(frozen=True)
 class Response:
@@ -33,11 +37,25 @@ class Plan:
     strata: tuple[Node, ...] = ()
     offsets: tuple[Node, ...] = ()
     cluster: Node | None = None
+    frailties: tuple[tuple[Node, int], ...] = ()  # each with how many terms' columns precede it
 
     @property
     def covariates(self) -> list[Node]:
         """The variables that the design columns are made of."""
         return distinct(node for term in self.terms if has_columns(term) for node in term)
+
+    @property
+    def penalised(self) -> list[Node]:
+        """The ridge, spline and frailty terms."""
+        return [*filter(is_quadratic, self.covariates), *(node for node, _ in self.frailties)]
+
+
+def is_quadratic(node: Node) -> bool:
+    return node.kind == "call" and node.value in QUADRATICS
+
+
+def _is_frailty(node: Node) -> bool:
+    return node.kind == "call" and node.value in FRAILTIES
 
 
 def has_columns(term: Sequence[Node]) -> bool:
@@ -66,7 +84,10 @@ def read_plan(formula: str, columns: Sequence[str]) -> Plan:
         if node.value not in known:
             raise FormulaError(unknown_column(node.value, columns))
 
+    _refuse_inner_penalties([(left,), *expanded])
     terms = [term for term in expanded if not any(map(_stands_alone, term))]
+    frailties = _frailties(terms)
+    terms = [term for term in terms if not _is_frailty(term[0])]
     alone = [term for term in expanded if any(map(_stands_alone, term))]
     for term in alone:
         if len(term) > 1:
@@ -84,7 +105,30 @@ def read_plan(formula: str, columns: Sequence[str]) -> Plan:
         tuple(distinct(arg for node in strata for arg in strata_arguments(node))),
         tuple(node.args[0] for (node,) in alone if node.calls("offset")),
         clusters[0] if clusters else None,
+        frailties,
     )
+
+
+def _refuse_inner_penalties(terms: Iterable[Sequence[Node]]) -> None:
+    """In a product or a function, a penalised term would lose its penalty."""
+    for term in terms:
+        inner = list(term if len(term) > 1 else term[0].args)
+        while inner:
+            node = inner.pop()
+            if is_quadratic(node) or _is_frailty(node):
+                raise FormulaError(
+                    f"{node.value}() must stand on its own in the formula, not in an interaction "
+                    f"or another call: `{':'.join(part.text for part in term)}`."
+                )
+            inner.extend(node.args)
+
+
+def _frailties(terms: Iterable[Sequence[Node]]) -> tuple[tuple[Node, int], ...]:
+    rows = [term[0] for term in terms if has_columns(term)]
+    places = [i for i, node in enumerate(rows) if _is_frailty(node)]
+    if len(places) > MAX_FRAILTIES:
+        raise FormulaError(f"A formula can have at most {MAX_FRAILTIES} frailty() terms.")
+    return tuple((rows[i], i - earlier) for earlier, i in enumerate(places))
 
 
 def strata_arguments(call: Node) -> tuple[Node, ...]:

@@ -11,12 +11,13 @@ from coxjax._design.coding import Coding, build_matrix, known_codes
 from coxjax._design.column import Kind, any_of
 from coxjax._design.custom import Functions
 from coxjax._design.evaluate import Scope
-from coxjax._design.factors import cross
+from coxjax._design.factors import as_factor, cross, recode
 from coxjax._design.inputs import ArrayLayout
 from coxjax._design.plan import Plan
 from coxjax._design.response import read_events, read_offset, read_times
 from coxjax._design.sample import Matrix
-from coxjax._design.table import as_table
+from coxjax._design.syntax import Node
+from coxjax._design.table import Table, as_table
 from coxjax._typing import Bools, Floats, Ints
 
 
@@ -32,6 +33,7 @@ class NewRows:
     start: Floats | None = None
     stop: Floats | None = None
     event: Bools | None = None
+    groups: tuple[Ints, ...] = ()  # for each frailty, codes into its groups; -1 for a new one
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,7 @@ class Recipe:
     event_code: int
     functions: Functions
     arrays: ArrayLayout | None
+    groups: tuple[pd.Index, ...] = ()  # the labels of each frailty's groups
 
     def encode(self, newdata: Any, *, strata: bool = False, response: bool = False) -> NewRows:
         """Code new rows. Their strata and response are read, and needed, only on request."""
@@ -60,7 +63,15 @@ class Recipe:
         needed = [*plan.covariates, *plan.offsets]
         needed += plan.strata if strata else []
         needed += plan.response.variables if response else []
-        blank = any_of(scope.missing(node) for node in needed)
+        named = [(node, self._naming(node, table)) for node, _ in plan.frailties]
+        gaps = [own.missing(node) for node, own in named if own is not None]
+        blank = any_of([*gaps, *(scope.missing(node) for node in needed)])
+        groups = tuple(
+            np.full(len(table.index), -1)
+            if own is None
+            else recode(as_factor(own.checked(node, blank), node.label), labels).values
+            for (node, own), labels in zip(named, self.groups, strict=True)
+        )
         start, stop = read_times(plan.response, scope, blank) if response else (None, None)
         return NewRows(
             build_matrix(self.coding, scope, blank),
@@ -71,7 +82,17 @@ class Recipe:
             start,
             stop,
             read_events(plan.response.event, self.event_code, scope, blank) if response else None,
+            groups,
         )
+
+    def _naming(self, frailty: Node, table: Table) -> Scope | None:
+        """The scope in which new rows name their groups, or None if they lack the columns."""
+        if any(name in self.kinds and name not in table for name in frailty.columns()):
+            return None
+        # A plain column is matched by its labels, so "new" may stand among numbered groups.
+        plain = {arg.value for arg in frailty.args if arg.kind == "name"} & {*self.kinds}
+        kinds = {**self.kinds, **{name: table.column(name).kind for name in plain}}
+        return Scope(table, None, self.functions, self.learnt, kinds)
 
     def _strata_codes(self, scope: Scope, blank: Bools | None) -> Ints | None:
         if self.strata is None:

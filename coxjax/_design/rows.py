@@ -29,6 +29,7 @@ def read_rows(
     counts = {key: value for key, value in extras.items() if key != "cluster"}
     response = plan.response
     variables = [*response.variables, *plan.covariates, *plan.strata, *plan.offsets]
+    variables += [node for node, _ in plan.frailties]
     variables += [] if plan.cluster is None else [plan.cluster]
 
     present = Scope(table, weighted_rows(table, counts), functions)

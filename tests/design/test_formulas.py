@@ -33,7 +33,7 @@ def sample(right, data, **options):
         ("ns(age, dof = 3)", "takes only"),
         ("log(ns(age, 2))", "several columns"),
         ("tt(age)", "not supported"),
-        ("frailty(site)", "not supported"),
+        ("frailty.t(site)", "not supported"),
         ("age * cluster(site)", "interaction"),
         ("age - offset(age)", "offset(-x)"),
         ("strata(site, na.group = TRUE)", "no options"),
