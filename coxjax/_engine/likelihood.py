@@ -111,6 +111,22 @@ class Likelihood:
         other._cut(self.stream, ties)
         return other
 
+    def with_offset(self, extra: Floats) -> "Likelihood":
+        """The likelihood with a value for each of the sample's rows added to its offset."""
+        other, row = copy(self), self.stream.row
+        other._offset = extra if self._offset is None else self._offset + extra
+        offset = padded(self.columns.offset, len(self.columns.offset))
+        offset[: len(row)] += extra.take(row, mode="wrap")
+        other.columns = replace(self.columns, offset=offset)
+        other._cut(self.stream, self.ties)
+        return other
+
+    def as_one_block(self, *, stable: bool) -> Blocks:
+        """All the rows in one block, in the quick form or the one that is always right."""
+        if len(self._blocks.parts) == 1 and self._blocks.shifted == stable:
+            return self._blocks
+        return whole_block(self.stream, self.columns, self._tied, stable)
+
     def row_weights(self) -> Floats:
         """Weight times frequency, for each of the sample's rows."""
         weight = np.ones(len(self.columns.position)) if self._weights is None else self._weights
@@ -167,7 +183,7 @@ class Likelihood:
             return point
         blocks, p = point.blocks, self.width
         total, magnified = _curvature(point)
-        trusted = magnified[0] < _MEAN_MAGNIFIED * self.events and magnified[1] < _MOST_MAGNIFIED
+        trusted = keeps_digits(magnified, self.events)
         if not blocks.shifted and not (trusted and np.isfinite(total).all()):
             self._stabilise()
             return self.curve(self.at(point.coef, use_offset=point.use_offset))
@@ -180,6 +196,11 @@ class Likelihood:
     def _stabilise(self) -> None:
         if not self._blocks.shifted:
             self._blocks = whole_block(self.stream, self.columns, self._tied)
+
+
+def keeps_digits(magnified: Floats, events: float) -> bool:
+    """Whether rounding, magnified this much in sum over the events and at worst, is harmless."""
+    return bool(magnified[0] < _MEAN_MAGNIFIED * events and magnified[1] < _MOST_MAGNIFIED)
 
 
 def _enter(blocks: Blocks, i: int, coef: Floats, use_offset: bool) -> tuple[Risks, Array, Array]:
