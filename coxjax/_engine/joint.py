@@ -1,0 +1,131 @@
+"""The penalised information H over coefficients and group effects, and solving with it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from coxjax._engine.grouped import Grouped
+from coxjax._engine.newton import Metric
+from coxjax._engine.surface import Spot
+from coxjax._errors import ConvergenceWarning, warn
+from coxjax._typing import Bools, Floats
+
+Linear = Callable[[Floats], Floats]
+
+_MOST_STEPS = 2000
+_EXACT = 1e-9
+
+
+def conjugate_gradients(
+    times: Linear, approximate: Linear, right: Floats, tolerance: float
+) -> tuple[Floats, bool]:
+    """Solve `times(x) = right` for each column, given an approximate inverse; and whether it did.
+
+    An unfinished solution is still a direction in which the quadratic improves.
+    """
+    solution, residual = np.zeros(right.shape), right.copy()
+    direction = approximate(residual)
+    size = np.einsum("ij,ij->j", residual, direction)
+    goal = tolerance**2 * size
+    for count in range(_MOST_STEPS):
+        if not (live := size > goal).any():
+            return solution, True
+        image = times(direction)
+        bend = np.einsum("ij,ij->j", direction, image)
+        if not (bend[live] > 0).all():  # a penalty that is not convex, or rounding
+            return (solution if count else direction), False
+        length = np.divide(size, bend, out=np.zeros(len(size)), where=live)
+        solution += length * direction
+        residual -= length * image
+        guess = approximate(residual)
+        before, size = size, np.einsum("ij,ij->j", residual, guess)
+        direction = guess + np.divide(size, before, out=np.zeros(len(size)), where=live) * direction
+    return solution, False
+
+
+def _exactly(times: Linear, approximate: Linear, right: Floats) -> Floats:
+    solution, solved = conjugate_gradients(times, approximate, right, _EXACT)
+    if not solved:
+        warn(
+            "The information of the frailties is too near to singular to invert accurately, so "
+            "standard errors may be wrong. Give a smaller theta.",
+            ConvergenceWarning,
+        )
+    return solution
+
+
+class Border:
+    """The costly parts of the information, which serve for as long as the risks change little."""
+
+    def __init__(self, grouped: Grouped, spot: Spot) -> None:
+        p = grouped.width
+        columns = grouped.times(spot, np.eye(p + grouped.count, p))
+        self.corner = (columns[:p] + columns[:p].T) / 2  # the coefficients' own block
+        self.edge = columns[p:]  # effects by coefficients
+        self.expected = np.maximum(grouped.sums(spot.bend.expected), 0)
+
+
+@dataclass(frozen=True)
+class Hessian:
+    """H at one point. An effect of infinite stiffness, or a column that is not free, stays at 0."""
+
+    grouped: Grouped
+    spot: Spot
+    border: Border
+    penalty: Floats  # the curvature of the coefficients' penalty
+    stiffness: Floats  # that of the effects', which is diagonal
+    free: Bools
+
+    @cached_property
+    def finite_stiffness(self) -> Floats:
+        """A column, with 0 for the effects that stay at 0."""
+        return np.where(np.isinf(self.stiffness), 0, self.stiffness)[:, None]
+
+    @cached_property
+    def metric(self) -> Metric:
+        """The scale against which a coefficient's information counts as lost in rounding."""
+        likelihood = self.grouped.likelihood
+        size = likelihood.events * likelihood.columns.reach**2 + np.abs(self.penalty.diagonal())
+        return Metric(np.diag(size), self.free)
+
+    @cached_property
+    def _slack(self) -> Floats:
+        """Expected events bound a term's information from above, even if one group dominates."""
+        return 1 / (len(self.grouped.spans) * self.border.expected + self.stiffness)[:, None]
+
+    @cached_property
+    def _eliminated(self) -> tuple[Floats, Floats]:
+        regression = self._slack * self.border.edge
+        return regression, self.covariance(regression)
+
+    def covariance(self, regression: Floats) -> Floats:
+        """The coefficients' block of H⁻¹, given the effects' own inverse times the edge."""
+        return self.metric.covariance(self.left(regression))
+
+    def left(self, regression: Floats) -> Floats:
+        """The inverse of `covariance`: what the effects leave of the coefficients' information."""
+        explained = self.border.edge.T @ regression
+        return self.border.corner + self.penalty - (explained + explained.T) / 2
+
+    def times(self, vectors: Floats) -> Floats:
+        """H times each column."""
+        p, image = self.grouped.width, self.grouped.times(self.spot, vectors)
+        image[:p] += self.penalty @ vectors[:p]
+        image[p:] += self.finite_stiffness * vectors[p:]
+        return image
+
+    def approximate(self, vectors: Floats) -> Floats:
+        """H⁻¹ times each column, if the effects' block were diagonal."""
+        p, (regression, covariance) = self.grouped.width, self._eliminated
+        coef = covariance @ (vectors[:p] - regression.T @ vectors[p:])
+        return np.vstack([coef, self._slack * vectors[p:] - regression @ coef])
+
+    def solve_effects(self, vectors: Floats) -> Floats:
+        """The inverse of the effects' own block times each column."""
+        return _exactly(
+            lambda v: self.grouped.effects_times(self.spot, v) + self.finite_stiffness * v,
+            lambda v: self._slack * v,
+            vectors,
+        )
