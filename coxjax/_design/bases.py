@@ -20,6 +20,17 @@ def basis(call: Call, expand: Callable[[Floats], Floats], names: Sequence[object
     return Column("basis", call.floats("x"), call.per_row("x").missing, levels, expand)
 
 
+def _quantiles(x: Floats, counts: Floats | None, shares: Floats) -> Floats:
+    """NumPy's default quantiles of `x`, each value repeated `counts` times."""
+    if counts is None:
+        return np.quantile(x, shares)
+    order = np.argsort(x)
+    ends = np.cumsum(counts[order])
+    place = shares * (ends[-1] - 1)
+    low, high = (x[order[np.searchsorted(ends, f(place), "right")]] for f in (np.floor, np.ceil))
+    return np.asarray(low + (high - low) * (place % 1))
+
+
 def outer_knots(call: Call) -> list[float]:
     if "Boundary.knots" not in call:
         x = call.observed()
@@ -41,11 +52,12 @@ def _knots(call: Call, fixed_df: int) -> list[float]:
             raise call.error("has a `df` that disagrees with its `knots`; give only one")
     else:
         count = call.whole("df", fixed_df, fixed_df, MAX_DF) - fixed_df
-        x = call.observed()
-        x = x[(x >= ends[0]) & (x <= ends[1])]
-        if not len(x):
+        x, counts = call.observed(), call.counts()
+        inside = (x >= ends[0]) & (x <= ends[1])
+        if not inside.any():
             raise call.data_error("has no values between its Boundary.knots")
-        inner = np.quantile(x, np.linspace(0, 1, count + 2)[1:-1]).tolist()
+        shares = np.linspace(0, 1, count + 2)[1:-1]
+        inner = _quantiles(x[inside], None if counts is None else counts[inside], shares).tolist()
     if inner and not (ends[0] < inner[0] and inner[-1] < ends[1]):
         raise call.data_error(
             f"needs its knots strictly between {ends[0]:g} and {ends[1]:g}, but they run from "
@@ -125,10 +137,12 @@ def _recurrence(call: Call, degree: int) -> tuple[float, list[float], list[float
     x = call.observed()
     if len(pd.unique(x)) <= degree:
         raise call.data_error(f"needs more than {degree} different values. Lower the degree")
-    centre = float(x.mean())
+    counts = call.counts()
+    roots = np.ones(len(x)) if counts is None else np.sqrt(counts)
+    centre = float(np.average(x, weights=counts))
     x = x - centre
-    shifts, norms = list[float](), [float(np.sqrt(len(x)))]
-    before, current = np.zeros(len(x)), np.full(len(x), 1 / norms[0])
+    shifts, norms = list[float](), [float(np.linalg.norm(roots))]
+    before, current = np.zeros(len(x)), roots / norms[0]
     for _ in range(degree):
         shifts.append(float(x @ current**2))
         following = (x - shifts[-1]) * current - norms[-1] * before
@@ -163,10 +177,13 @@ def _rcs_knots(call: Call) -> list[float]:
         return knots
     count = call.whole(name, 5, 3, MAX_DF)
     outer = 0.1 if count == 3 else 0.05 if count < 7 else 0.025
-    x = call.observed()
-    placed = np.quantile(x, np.linspace(outer, 1 - outer, count))
-    if 10 <= len(x) < 100:  # in a small sample, outer quantiles rest on too few rows
-        placed[[0, -1]] = np.sort(x)[[4, -5]]
+    x, counts = call.observed(), call.counts()
+    placed = _quantiles(x, counts, np.linspace(outer, 1 - outer, count))
+    n = len(x) if counts is None else counts.sum()
+    if 10 <= n < 100:  # in a small sample, outer quantiles rest on too few rows
+        placed[[0, -1]] = np.sort(x if counts is None else np.repeat(x, counts.astype(int)))[
+            [4, -5]
+        ]
     if len(np.unique(placed)) < count:
         raise call.data_error(
             f"has too many tied values for {count} knots. Ask for fewer, or give knots = c(...)"

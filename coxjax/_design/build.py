@@ -119,7 +119,7 @@ def _build(
         x=build_matrix(coding, scope),
         names=names,
         terms=terms,
-        quadratics=_quadratics(coding, scope, sample),
+        quadratics=_quadratics(coding, scope),
         frailties=_frailties(plan, scope),
     )
     labels = None if sample.strata is None else sample.strata.labels
@@ -128,11 +128,11 @@ def _build(
     return Design(sample, recipe, Source(table.unread(), scope.rows))
 
 
-def _quadratics(coding: Coding, scope: Scope, sample: Sample) -> tuple[Quadratic, ...]:
+def _quadratics(coding: Coding, scope: Scope) -> tuple[Quadratic, ...]:
     found = []
     for place, ((node, _), *_) in enumerate(coding.terms):
         if node.calls("ridge"):
-            found.append(penalised.ridge(scope.call(node), place, sample.frequencies))
+            found.append(penalised.ridge(scope.call(node), place))
         elif node.calls("pspline"):
             found.append(penalised.pspline(scope.call(node), place))
     return tuple(found)

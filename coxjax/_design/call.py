@@ -27,6 +27,7 @@ class Call:
     labels: dict[str, str]
     learnt: dict[str, Any]
     learning: bool
+    frequencies: Floats | None = None  # of the rows, while learning
 
     def __contains__(self, name: str) -> bool:
         return name in self.arguments
@@ -65,6 +66,10 @@ class Call:
         if not len(x) or x.min() == x.max():
             raise self.data_error("needs at least two different finite values")
         return x
+
+    def counts(self) -> Floats | None:
+        """How often each of the `observed` values counts; None for once each."""
+        return None if self.frequencies is None else self.frequencies[np.isfinite(self.floats("x"))]
 
     def constants(self, name: str) -> list[Any]:
         column = self[name]

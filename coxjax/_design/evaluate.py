@@ -16,7 +16,7 @@ from coxjax._design.operators import infix, prefix
 from coxjax._design.syntax import Node
 from coxjax._design.table import Table
 from coxjax._errors import DataError, FormulaError
-from coxjax._typing import Bools, Ints
+from coxjax._typing import Bools, Floats, Ints
 
 _UNSUPPORTED = {"tt", "frailty.t"}
 _LOGICALS = {"TRUE": 1.0, "FALSE": 0.0, "NA": np.nan}
@@ -33,10 +33,12 @@ class Scope:
         functions: Functions,
         learnt: Mapping[str, Any] | None = None,
         kinds: Mapping[str, Kind] | None = None,
+        frequencies: Floats | None = None,
     ) -> None:
         self.table = table
         self.rows = rows
         self.functions = functions
+        self.frequencies = frequencies  # of the scope's rows: knots and scales count repeats
         self.learning = learnt is None
         self.learnt = dict(learnt or {})
         self.kinds = dict(kinds or {})
@@ -47,6 +49,7 @@ class Scope:
         """A scope over fewer rows, which learns its knots and scales afresh."""
         kept = np.flatnonzero(~dropped)
         scope = Scope(self.table, kept if self.rows is None else self.rows[kept], self.functions)
+        scope.frequencies = None if self.frequencies is None else self.frequencies[kept]
         scope.learnt = {key: v for key, v in self.learnt.items() if key.startswith(NUMBERING)}
         return scope
 
@@ -167,9 +170,10 @@ class Scope:
         if len(set(keys)) < len(keys):
             raise FormulaError(f"`{node.text}` gives an argument twice.")
         given = dict(zip(keys, node.args, strict=True))
-        arguments = {key: self._evaluate(arg) for key, arg in given.items()}
+        with np.errstate(all="ignore"):
+            arguments = {key: self._evaluate(arg) for key, arg in given.items()}
         labels = {key: arg.label for key, arg in given.items()}
-        return Call(node, arguments, labels, self.learnt, self.learning)
+        return Call(node, arguments, labels, self.learnt, self.learning, self.frequencies)
 
 
 def _logical(word: str) -> Column:

@@ -114,11 +114,15 @@ def _scale(call: Call) -> Column:
         return values[0]
 
     def learn() -> tuple[float, float]:
-        centre = setting("center", lambda: float(call.observed().mean()), 0.0)
+        centre = setting(
+            "center", lambda: float(np.average(call.observed(), weights=call.counts())), 0.0
+        )
 
         def spread() -> float:
-            deviations = call.observed() - centre
-            return float(np.sqrt(deviations @ deviations / (len(deviations) - 1)))
+            deviations, counts = call.observed() - centre, call.counts()
+            if counts is None:
+                return float(np.sqrt(deviations @ deviations / (len(deviations) - 1)))
+            return float(np.sqrt(counts @ deviations**2 / (counts.sum() - 1)))
 
         return centre, setting("scale", spread, 1.0)
 

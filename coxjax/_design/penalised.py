@@ -69,14 +69,14 @@ def _ridge_columns(call: Call) -> Column:
     return Column("basis", values, missing, labels)
 
 
-def ridge(call: Call, term: int, frequencies: Floats | None) -> Quadratic:
+def ridge(call: Call, term: int) -> Quadratic:
     """P is the identity, or with `scale` the columns' variances (with divisor n − 1)."""
     keys = [key for key in call.arguments if key.isdigit()]
     tuning = _tuning(call, None, {})
     _check_df(call, tuning, 0, len(keys), "its number of columns")
     scales = np.ones(len(keys))
     if call.flag("scale", True):
-        scales = np.array([_variance(call.floats(key), frequencies) for key in keys])
+        scales = np.array([_variance(call.floats(key), call.frequencies) for key in keys])
         if not np.isfinite(scales).all():
             raise call.data_error("has values too large to compute with. Rescale them")
     return Quadratic("ridge", term, np.diag(scales), tuning)

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from coxjax._design.custom import Functions
 from coxjax._design.evaluate import Scope
 from coxjax._design.factors import cross
@@ -33,6 +35,10 @@ def read_rows(
     variables += [] if plan.cluster is None else [plan.cluster]
 
     present = Scope(table, weighted_rows(table, counts), functions)
+    if "frequencies" in counts:
+        name, column = counts["frequencies"]
+        # A row whose frequency is missing is dropped next, and all is then learnt afresh.
+        present.frequencies = np.nan_to_num(column.take(present.rows).floats(name), nan=1.0)
     scope = complete_rows(present, variables, list(extras.values()), missing)
     # Read before rows are dropped: a 1/2 status that loses its 2s must not become all events.
     code = event_code(response.event, present)

@@ -20,7 +20,7 @@ def dense(sample):
 @pytest.mark.parametrize("argument", ["weights", "frequencies"])
 def test_a_zero_count_is_an_absent_row(frame, argument):
     formula = "Surv(time, status) ~ poly(age, 2) + arm + dose + strata(site)"
-    absent = from_formula(formula, frame.drop(index=[11, 13])).sample
+    absent = from_formula(formula, frame.drop(index=[11, 13]), **{argument: [1, 2, 1, 3]}).sample
     frame.loc[13, ["time", "status", "age"]] = [-1, 7, np.inf]
     got = from_formula(formula, frame, **{argument: [1, 0, 2, 0, 1, 3]}).sample
     assert (got.names, got.n_dropped) == (absent.names, 0)
