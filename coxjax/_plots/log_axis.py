@@ -35,10 +35,12 @@ class _RoundLocator(Locator):
             return []
         ax = self.axis.axes
         em = self.axis.majorTicks[0].label1.get_fontsize()
-        ems_per_log = ax.bbox.width * 72 / ax.figure.dpi / float(em) / np.log(high / low)
+        level = self.axis is ax.xaxis
+        length = ax.bbox.width if level else ax.bbox.height
+        ems_per_log = length * 72 / ax.figure.dpi / float(em) / np.log(high / low)
         for ticks in _candidates(low, high):
             ticks = ticks[(ticks >= low) & (ticks <= high)]
-            half = np.array([0.32 * len(_figure(tick)) for tick in ticks])
+            half = np.array([0.32 * len(_figure(tick)) if level else 0.5 for tick in ticks])
             if (np.diff(np.log(ticks)) * ems_per_log > half[1:] + half[:-1] + 1.2).all():
                 break
         return list(ticks)
@@ -50,7 +52,7 @@ class _PlainFormatter(Formatter):
 
 
 def use_plain_ticks(axis: Axis) -> None:
-    """Label a horizontal log axis 0.5, 1, 2 and not in powers of ten."""
+    """Label a log axis 0.5, 1, 2 and not in powers of ten."""
     axis.set_major_locator(_RoundLocator())
     axis.set_major_formatter(_PlainFormatter())
     axis.set_minor_locator(NullLocator())

@@ -102,11 +102,11 @@ def colours(values: Any, count: int) -> list[Any] | None:
     return given
 
 
-def log_ticks(ax: Axes) -> None:
-    """Label a logarithmic x axis in plain figures."""
+def log_ticks(ax: Axes, *, vertical: bool = False) -> None:
+    """Label a logarithmic axis in plain figures."""
     from coxjax._plots.log_axis import use_plain_ticks
 
-    use_plain_ticks(ax.xaxis)
+    use_plain_ticks(ax.yaxis if vertical else ax.xaxis)
 
 
 def small_font() -> float:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from numpy.typing import ArrayLike
 
 from coxjax._inference.model import Model
-from coxjax._plots import agreement, forest
+from coxjax._plots import agreement, effect, forest
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,6 +18,29 @@ class Plots:
     """Each plot draws on `ax`, or on a new figure, and returns the Axes."""
 
     _model: Model
+
+    def plot_effect(
+        self,
+        term: str,
+        ax: Axes | None = None,
+        *,
+        reference: Any = None,
+        level: float = 0.95,
+        rug: bool = True,
+    ) -> Axes:
+        """Draw the hazard ratio along one variable, with pointwise limits, on a log axis.
+
+        All the terms in that variable count, so `age + I(age^2)` is one curve. A frailty's groups
+        are drawn in the order of their effects.
+
+        Args:
+            term: The name of a column, or a term as the formula has it.
+            ax: Where to draw; by default a new figure.
+            reference: The value whose ratio is 1; by default the median, or the first level.
+            level: The confidence level.
+            rug: Whether to mark the fitted rows' values, or to count the rows of each level.
+        """
+        return effect.draw(self._model, term, ax, reference=reference, level=level, rug=rug)
 
     def plot_forest(
         self,
