@@ -15,7 +15,7 @@ class Estimate:
     loglik_init: float
     score: Floats
     information: Floats
-    cov: Floats  # the inverse information; rows and columns of 0 where `redundant`
+    cov: Floats  # the inverse of the information plus any penalty's curvature; 0 if `redundant`
     redundant: Bools  # constant in every risk set, or collinear with earlier columns
     infinite: Bools  # the likelihood keeps rising as the coefficient grows
     iterations: int

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from coxjax._engine.estimate import Estimate
-from coxjax._engine.likelihood import Likelihood
+from coxjax._engine.likelihood import Likelihood, Point
 from coxjax._engine.newton import Metric, newton
 from coxjax._engine.rank import redundant_columns, sampled_information
 from coxjax._engine.shapes import SMALL
@@ -13,6 +13,24 @@ from coxjax._typing import Floats
 
 _LARGE = 2e5  # rows times columns; from here an information matrix costs several gradients
 _MANY_ITERATIONS = 20  # whoever asks for fewer wants to see Newton's own steps from `init`
+
+
+def is_large(likelihood: Likelihood, max_iter: int) -> bool:
+    """Whether the search should be sparing with information matrices."""
+    rows = len(likelihood.stream.row)
+    return rows > SMALL and rows * likelihood.width >= _LARGE and max_iter >= _MANY_ITERATIONS
+
+
+def equal_risks(likelihood: Likelihood) -> Point:
+    """The information with all risks equal. Rank does not depend on them, and shows best there."""
+    return likelihood.curve(
+        likelihood.at(np.zeros(likelihood.width), use_offset=not likelihood.has_offset)
+    )
+
+
+def starting_point(likelihood: Likelihood, equal: Point, init: Floats) -> Point:
+    """The likelihood at `init`, which is often the point of `equal_risks` again."""
+    return likelihood.at(init) if likelihood.has_offset or init.any() else equal
 
 
 def maximise(
@@ -25,8 +43,7 @@ def maximise(
     """Maximise the likelihood, or with `max_iter=0` evaluate it at `init`."""
     init = np.zeros(likelihood.width) if init is None else init
     on_step = on_step or (lambda loglik: None)
-    rows = len(likelihood.stream.row)
-    large = rows > SMALL and rows * likelihood.width >= _LARGE and max_iter >= _MANY_ITERATIONS
+    large = is_large(likelihood, max_iter)
     reference = sampled_information(likelihood) if large else None
     if reference is not None:
         estimate = _search(likelihood, init, reference, max_iter, large, on_step)
@@ -47,18 +64,16 @@ def _search(
 ) -> Estimate | None:
     """None if the `sampled` information hid a column that is constant within the risk sets."""
     zero = np.zeros(likelihood.width)
-    starts = [likelihood.at(zero)]
     if sampled is None:
-        # Rank does not depend on the risks, and shows most clearly when they are all equal.
-        equal = likelihood.at(zero, use_offset=False) if likelihood.has_offset else starts[0]
-        equal = likelihood.curve(equal)
+        equal = equal_risks(likelihood)
         assert equal.information is not None and equal.squares is not None
         redundant = redundant_columns(equal.information, equal.squares)
         metric = Metric(equal.information, ~redundant)
         if init[redundant].any():  # the columns that they repeat take over their part
             init = metric.covariance(equal.information) @ (equal.information @ init)
-        starts = starts if likelihood.has_offset else [equal]
+        starts = [starting_point(likelihood, equal, zero)]
     else:
+        starts = [likelihood.at(zero)]
         redundant = np.zeros(likelihood.width, bool)
         metric = Metric(sampled, ~redundant)
     if init.any():

@@ -133,6 +133,11 @@ class Likelihood:
         return weight if self.frequencies is None else weight * self.frequencies
 
     @property
+    def reach(self) -> Floats:
+        """How far a change of 1 in each coefficient can move a row's linear predictor."""
+        return self.columns.reach
+
+    @property
     def has_offset(self) -> bool:
         return self._offset is not None
 

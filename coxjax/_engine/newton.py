@@ -1,4 +1,4 @@
-"""Newton's method with step control, for a concave log likelihood.
+"""Newton's method with step control, for a log likelihood with or without a penalty.
 
 Two lengths of a step s steer it. The *decrement* s'Is, with I the information, is its squared
 length in standard errors. The *size* s'Rs, with R a fixed reference information, measures how far
@@ -8,11 +8,10 @@ decrement vanishes while the size stays the same.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
-from coxjax._engine.likelihood import Likelihood, Point
 from coxjax._typing import Bools, Floats
 
 _EPS = float(np.finfo(np.float64).eps)
@@ -20,10 +19,43 @@ _TOLERANCE = 1e-12  # on the decrement; the step that it measures is still taken
 _RADIUS = 4.0  # the longest first step, as a root mean square change in the linear predictor
 
 
-class Outcome(NamedTuple):
+class Place(Protocol):
+    """An objective at some coefficients, with the members of a likelihood's `Point`."""
+
+    @property
+    def coef(self) -> Floats: ...
+    @property
+    def loglik(self) -> float: ...
+    @property
+    def score(self) -> Floats: ...
+    @property
+    def information(self) -> Floats | None: ...
+    @property
+    def squares(self) -> Floats | None: ...
+    def nudged(self, change: Floats) -> Self: ...
+
+
+P = TypeVar("P", bound=Place)
+
+
+class Objective(Protocol[P]):
+    """What the solver maximises, with the members of a `Likelihood`."""
+
+    width: int
+    events: float
+    unit: float
+
+    @property
+    def reach(self) -> Floats: ...
+    def at(self, coef: Floats) -> P: ...
+    def step(self, origin: P, coef: Floats) -> P | None: ...
+    def curve(self, point: P) -> P: ...
+
+
+class Outcome(NamedTuple, Generic[P]):
     """Where the search ended, with the information there."""
 
-    point: Point
+    point: P
     iterations: int
     converged: bool
     infinite: Bools
@@ -62,10 +94,10 @@ class Metric:
 
 
 @dataclass
-class _Search:
-    likelihood: Likelihood
+class _Search(Generic[P]):
+    likelihood: Objective[P]
     metric: Metric
-    point: Point
+    point: P
     radius: float = _RADIUS
 
     def advance(self, change: Floats, tries: int = 40) -> float:
@@ -110,7 +142,7 @@ class _Search:
     def negligible(self, step: Floats) -> bool:
         """Whether the step changes every risk too little to alter the information."""
         change = self.metric.basis @ step
-        return bool(np.abs(change * self.likelihood.columns.reach).max(initial=0) < 3e-7)
+        return bool(np.abs(change * self.likelihood.reach).max(initial=0) < 3e-7)
 
     def unresolved(self, step: Floats, decrement: float) -> bool:
         """Whether the curvature along the step is as small as its own rounding."""
@@ -119,7 +151,7 @@ class _Search:
         return bool(decrement < 200 * _EPS * (change @ np.sqrt(self.point.squares)) ** 2)
 
 
-def _updated(curvature: Floats, step: Floats, fall: Floats) -> Floats:
+def updated(curvature: Floats, step: Floats, fall: Floats) -> Floats:
     """The BFGS update, after a step over which the gradient fell by `fall`."""
     image = curvature @ step
     if fall @ step <= 1e-8 * (image @ step):
@@ -129,7 +161,7 @@ def _updated(curvature: Floats, step: Floats, fall: Floats) -> Floats:
     )
 
 
-def _approach(search: _Search, max_iter: int, on_step: Callable[[float], None]) -> int:
+def _approach(search: _Search[P], max_iter: int, on_step: Callable[[float], None]) -> int:
     """Take quasi-Newton steps, which need no information, for as long as they gain quickly."""
     basis, unit = search.metric.basis, search.likelihood.unit
     information = search.point.information
@@ -148,20 +180,20 @@ def _approach(search: _Search, max_iter: int, on_step: Callable[[float], None]) 
         if not fraction:
             return iteration
         step, fall = fraction * step, gradient - search.point.score @ basis
-        curvature = _updated(curvature, step, fall)
+        curvature = updated(curvature, step, fall)
         on_step(search.point.loglik)
     return max_iter
 
 
 def newton(
-    likelihood: Likelihood,
-    start: Point,
+    likelihood: Objective[P],
+    start: P,
     metric: Metric,
     *,
     max_iter: int,
     few_hessians: bool,
     on_step: Callable[[float], None],
-) -> Outcome:
+) -> Outcome[P]:
     """Maximise from `start`. Every verdict rests on the exact information."""
     search, unit = _Search(likelihood, metric, start), likelihood.unit
     nothing = np.zeros(likelihood.width, bool)

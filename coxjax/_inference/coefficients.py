@@ -18,6 +18,12 @@ def standard_errors(model: Model) -> Floats:
     return np.sqrt(np.where(model.estimate.redundant, np.nan, model.cov.diagonal()))
 
 
+def sampling_errors(model: Model) -> Floats:
+    """From H⁻¹IH⁻¹, which without a penalty is the inverse information; NaN where redundant."""
+    cov = model.estimate.cov if model.penalised is None else model.penalised.cov2
+    return np.sqrt(np.where(model.estimate.redundant, np.nan, np.maximum(cov.diagonal(), 0)))
+
+
 def labelled_vector(model: Model, values: Floats, name: str) -> pd.Series:
     """A copy of one value per coefficient."""
     return pd.Series(values, index=model.labels(), name=name, copy=True)
@@ -66,9 +72,9 @@ def summary(model: Model, level: float) -> pd.DataFrame:
 
 def aic(model: Model) -> float:
     """Akaike's criterion."""
-    return float(-2 * model.estimate.loglik + 2 * model.df)
+    return float(-2 * model.estimate.loglik + 2 * model.effective_df)
 
 
 def bic(model: Model) -> float:
     """Schwarz's criterion. Information grows with the events, so they are the sample size."""
-    return float(-2 * model.estimate.loglik + np.log(model.n_events) * model.df)
+    return float(-2 * model.estimate.loglik + np.log(model.n_events) * model.effective_df)

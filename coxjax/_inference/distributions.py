@@ -46,3 +46,23 @@ def critical_value(level: float) -> float:
     from scipy.special import ndtri
 
     return float(-ndtri((1 - as_level(level)) / 2))
+
+
+def quadratic_form(vector: Floats, cov: Floats) -> float:
+    """`vector' inv(cov) vector`, whatever the units; NaN unless `cov` is positive definite."""
+    if not vector.any():
+        return 0.0
+    if not usable(cov):
+        return math.nan
+    se = np.sqrt(cov.diagonal())
+    try:
+        root = np.linalg.cholesky(cov / se / se[:, None])
+    except np.linalg.LinAlgError:
+        return math.nan
+    whitened = np.linalg.solve(root, vector / se)
+    return float(whitened @ whitened)
+
+
+def usable(cov: Floats) -> bool:
+    """Whether a covariance is finite, with a positive diagonal."""
+    return bool(np.isfinite(cov).all() and (cov.diagonal() > 0).all())

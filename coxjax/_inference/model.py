@@ -40,6 +40,24 @@ class Model:
         """The number of coefficients estimated."""
         return int(np.count_nonzero(~self.estimate.redundant))
 
+    @property
+    def effective_df(self) -> float:
+        """The sum of the terms' degrees of freedom, which is `df` unless a penalty shrinks them."""
+        penalised = self.penalised
+        return self.df if penalised is None else sum(term.df for term in penalised.terms)
+
+    @cached_property
+    def shrunk(self) -> Bools:
+        """The coefficients that a ridge, a spline's penalty or the user's holds back."""
+        shrunk = np.zeros(len(self.sample.names), bool)
+        for quadratic in self.sample.quadratics:
+            shrunk[self.sample.terms[quadratic.term].columns] = quadratic.tuning.value != 0 or (
+                quadratic.tuning.method != "fixed"
+            )
+        if self.penalised is not None and self.penalised.curvature is not None:
+            shrunk |= self.penalised.curvature.any(0)
+        return shrunk
+
     @cached_property
     def n(self) -> int:
         """The number of rows, each as often as its frequency."""
@@ -64,9 +82,16 @@ class Model:
 
     @cached_property
     def singular(self) -> bool:
-        """Whether the sandwich gives some combination of the finite coefficients no variance."""
-        finite = ~(self.estimate.redundant | self.estimate.infinite)
-        return self.sandwich is not None and not self.sandwich.covers_all(finite)
+        """Whether the sandwich gives some combination of the finite coefficients no variance.
+
+        A penalty may rightly do so, and then there need only be enough units for its effective df.
+        """
+        if self.sandwich is None:
+            return False
+        free = ~(self.estimate.redundant | self.estimate.infinite | self.shrunk)
+        units = self.n if self.sample.cluster is None else len(self.sample.cluster.labels)
+        few = self.shrunk.any() and units <= self.effective_df
+        return bool(few) or not self.sandwich.covers_all(free)
 
     def names(self, where: Bools) -> list[str]:
         """The names of the flagged coefficients."""

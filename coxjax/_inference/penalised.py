@@ -1,8 +1,15 @@
 """What a penalised fit holds beyond a plain one."""
 
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
-from coxjax._design.sample import Frailty
+import numpy as np
+
+from coxjax._design.sample import Frailty, Sample
+from coxjax._engine.estimate import Estimate
+from coxjax._engine.penalised import Penalty
+from coxjax._inference.distributions import quadratic_form
 from coxjax._typing import Floats
 
 
@@ -35,3 +42,40 @@ class Penalised:
     cov2: Floats  # H⁻¹IH⁻¹, for the coefficients
     effects: tuple[Effects, ...] = ()
     integrated_loglik: float | None = None
+    failures: tuple[str, ...] = ()  # a sentence for each θ that could not be chosen as asked
+    penalty: Penalty | None = None  # the user's
+    curvature: Floats | None = None  # of the user's penalty, at the estimate
+    firth_gain: float | None = None  # the rise of Firth's objective from the starting values
+
+    @property
+    def firth(self) -> bool:
+        """Whether the penalty is Firth's, which leaves `cov` and the degrees of freedom alone."""
+        return self.firth_gain is not None
+
+
+def term_df(cov: Floats, cov2: Floats) -> float:
+    """Gray's degrees of freedom tr(V⁻¹V₂), from a term's blocks of H⁻¹ and H⁻¹IH⁻¹."""
+    kept = np.flatnonzero(cov.diagonal() > 0)
+    block, se = np.ix_(kept, kept), np.sqrt(cov.diagonal()[kept])
+    scale = np.outer(se, se)
+    try:
+        return max(float(np.trace(np.linalg.solve(cov[block] / scale, cov2[block] / scale))), 0.0)
+    except np.linalg.LinAlgError:
+        return math.nan
+
+
+def term_fits(
+    sample: Sample,
+    estimate: Estimate,
+    cov2: Floats | None = None,
+    thetas: Mapping[int, float] | None = None,
+) -> tuple[TermFit, ...]:
+    """The terms that have columns. Without `cov2`, each estimated column is a degree of freedom."""
+    fits = []
+    for place, term in enumerate(sample.terms):
+        own = np.array([j for j in term.columns if not estimate.redundant[j]], int)
+        block = np.ix_(own, own)
+        df = len(own) if cov2 is None else term_df(estimate.cov[block], cov2[block])
+        statistic = quadratic_form(estimate.coef[own], estimate.cov[block])
+        fits.append(TermFit(term.label, df, (thetas or {}).get(place, math.nan), statistic))
+    return tuple(fits)

@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 
 from coxjax._display import Printable, Printout, Table, listed, number
-from coxjax._inference.distributions import Test, chi_squared_test, critical_value
+from coxjax._inference.distributions import Test, chi_squared_test, critical_value, quadratic_form
 from coxjax._inference.hypotheses import positions
 from coxjax._inference.model import Model
-from coxjax._inference.wald import quadratic_form
 
 
 @dataclass(frozen=True, repr=False)

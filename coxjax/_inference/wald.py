@@ -5,10 +5,10 @@ import math
 import numpy as np
 import pandas as pd
 
-from coxjax._inference.distributions import Test, chi_squared_test
+from coxjax._inference.distributions import Test, chi_squared_test, quadratic_form, usable
 from coxjax._inference.hypotheses import read_hypothesis
 from coxjax._inference.model import Model
-from coxjax._typing import Floats
+from coxjax._inference.terms import effective_p, wald_statistic
 
 
 def wald_test(model: Model, hypothesis: object, value: object) -> Test:
@@ -25,7 +25,7 @@ def wald_test(model: Model, hypothesis: object, value: object) -> Test:
     used = matrix.any(axis=0)
     matrix, kept = matrix[:, used], kept[used]
     cov = model.cov[np.ix_(kept, kept)]
-    if not _usable(cov):
+    if not usable(cov):
         return chi_squared_test(math.nan, len(matrix))
     # L V L' squares any disparity in the covariates' units. So measure each coefficient in its
     # standard errors, and restate the hypothesis in orthonormal rows. Householder QR keeps the
@@ -43,7 +43,9 @@ def wald_test(model: Model, hypothesis: object, value: object) -> Test:
 
 def global_tests(model: Model) -> pd.DataFrame:
     """Likelihood-ratio, Wald and score tests that the coefficients equal their starting values."""
-    estimate = model.estimate
+    estimate, penalised = model.estimate, model.penalised
+    if penalised is not None and not penalised.firth:
+        return _penalised_tests(model)
     kept = ~estimate.redundant
     moved = (estimate.coef - estimate.init)[kept]
     statistics = {
@@ -51,33 +53,29 @@ def global_tests(model: Model) -> pd.DataFrame:
         "wald": quadratic_form(moved, model.cov[np.ix_(kept, kept)]),
         "score": model.score_statistic,
     }
+    if penalised is not None and penalised.firth_gain is not None:
+        statistics["likelihood_ratio"] = 2 * penalised.firth_gain
     if model.singular:
         statistics["wald"] = statistics["robust_score"] = math.nan
     elif model.sandwich is not None:
         statistics["robust_score"] = model.robust_score_statistic
     tests = [chi_squared_test(statistic, model.df) for statistic in statistics.values()]
-    return pd.DataFrame(
-        [(test.statistic, test.df, test.p) for test in tests],
-        index=list(statistics),
-        columns=["statistic", "df", "p"],
-        dtype=np.float64,
-    )
+    return _table([(test.statistic, test.df, test.p) for test in tests], list(statistics))
 
 
-def quadratic_form(vector: Floats, cov: Floats) -> float:
-    """`vector' inv(cov) vector`, whatever the units; NaN unless `cov` is positive definite."""
-    if not vector.any():
-        return 0.0
-    if not _usable(cov):
-        return math.nan
-    se = np.sqrt(cov.diagonal())
-    try:
-        root = np.linalg.cholesky(cov / se / se[:, None])
-    except np.linalg.LinAlgError:
-        return math.nan
-    whitened = np.linalg.solve(root, vector / se)
-    return float(whitened @ whitened)
+def _penalised_tests(model: Model) -> pd.DataFrame:
+    """On the effective df. A score test knows nothing of the penalty, so there is none.
+
+    Nor is there a Wald test beside frailties, as the coefficients are then only part of the model.
+    """
+    estimate, df = model.estimate, model.effective_df
+    statistics = {"likelihood_ratio": max(2 * (estimate.loglik - estimate.loglik_init), 0)}
+    if not model.sample.frailties:
+        kept = np.flatnonzero(~estimate.redundant)
+        statistics["wald"] = wald_statistic(model, kept, (estimate.coef - estimate.init)[kept])
+    rows = [(value, df, effective_p(value, df)) for value in statistics.values()]
+    return _table(rows, list(statistics))
 
 
-def _usable(cov: Floats) -> bool:
-    return bool(np.isfinite(cov).all() and (cov.diagonal() > 0).all())
+def _table(rows: list[tuple[float, float, float]], names: list[str]) -> pd.DataFrame:
+    return pd.DataFrame(rows, index=names, columns=["statistic", "df", "p"], dtype=np.float64)

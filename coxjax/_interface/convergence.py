@@ -10,17 +10,26 @@ def diagnosis(model: Model) -> str | None:
     estimate = model.estimate
     if model.max_iter == 0:
         return None
+    penalised = model.penalised
     if infinite := model.names(estimate.infinite):
+        cure = "firth=True" if penalised is None else "a ridge() or a stronger penalty"
         return (
             f"Infinite {'coefficient' if len(infinite) == 1 else 'coefficients'}: "
             f"{listed(infinite)}. The likelihood keeps rising without a maximum, as when a group "
             "has no events or a covariate orders the events perfectly. The values reported are "
             "where the search stopped, and their standard errors, limits and Wald tests mean "
-            "nothing. Use likelihood-ratio tests, merge sparse levels, or remove the covariate."
+            f"nothing. Use {cure} for finite estimates, use likelihood-ratio tests, merge sparse "
+            "levels, or remove the covariate."
         )
     if estimate.converged:
         return None
     steps = counted(estimate.iterations, "iteration")
+    if penalised is not None and penalised.penalty is not None:
+        return (
+            f"The fit did not converge in {steps}, so these estimates do not maximise the "
+            "penalised likelihood. The penalty must be smooth and leave a maximum: for a corner "
+            "such as abs(b), use coxnet. Otherwise raise max_iter, or give another init."
+        )
     if estimate.iterations >= model.max_iter:
         return (
             f"The fit did not converge in {steps}, so these are not the maximum likelihood "
@@ -50,7 +59,13 @@ def variance_diagnosis(model: Model) -> str | None:
     )
 
 
+def doubts(model: Model) -> list[str]:
+    """Every diagnosis, and every theta that could not be chosen as asked."""
+    failures = () if model.penalised is None else model.penalised.failures
+    return list(filter(None, [diagnosis(model), *failures, variance_diagnosis(model)]))
+
+
 def warn_if_doubtful(model: Model) -> None:
-    """Warn of each diagnosis."""
-    for message in filter(None, [diagnosis(model), variance_diagnosis(model)]):
+    """Warn of each doubt."""
+    for message in doubts(model):
         warn(message, ConvergenceWarning)

@@ -14,6 +14,7 @@ from coxjax._inference.sandwich import sandwich
 from coxjax._interface.convergence import warn_if_doubtful
 from coxjax._interface.fit import CoxFit
 from coxjax._interface.options import Options, starting_values, uses_sandwich
+from coxjax._penalties import fitting
 from coxjax._progress import Progress
 
 
@@ -29,6 +30,8 @@ def coxph(
     init: ArrayLike | Mapping[str, float] | None = None,
     max_iter: int = 100,
     missing: str = "drop",
+    penalty: Callable[..., Any] | None = None,
+    firth: bool = False,
     functions: Mapping[str, Callable[..., Any]] | None = None,
     progress: bool | None = None,
 ) -> CoxFit:
@@ -46,6 +49,10 @@ def coxph(
         init: Starting values, in order or by name; zeros by default. `tests` tests them.
         max_iter: The most iterations to take. 0 evaluates everything at `init`.
         missing: `"drop"` leaves incomplete rows out and counts them; `"raise"` refuses them.
+        penalty: A twice differentiable JAX function of the coefficient vector, in the data's
+            units, that is subtracted from the log partial likelihood.
+        firth: Whether to add half the log determinant of the information, which keeps every
+            coefficient finite.
         functions: Further functions that the formula may call, by name.
         progress: Whether to draw a progress bar; by default, for a long fit in a terminal or
             notebook.
@@ -56,8 +63,8 @@ def coxph(
         ValueError: An option is bad.
 
     Warns:
-        ConvergenceWarning: A coefficient is infinite, the solver did not converge, or the robust
-            variance is singular.
+        ConvergenceWarning: A coefficient is infinite, the solver did not converge, a penalty
+            could not be tuned as asked, or the robust variance is singular.
 
     Example:
         >>> import coxjax as cj
@@ -65,7 +72,9 @@ def coxph(
         >>> fit.coef.round(3).to_dict()
         {'age': 0.017, 'sex': -0.513}
     """
-    options = Options.checked(ties=ties, robust=robust, max_iter=max_iter, progress=progress)
+    options = Options.checked(
+        ties=ties, robust=robust, max_iter=max_iter, progress=progress, penalty=penalty, firth=firth
+    )
     design = _design.from_formula(
         formula,
         data,
@@ -95,6 +104,8 @@ def coxph_arrays(
     init: ArrayLike | Mapping[str, float] | None = None,
     max_iter: int = 100,
     missing: str = "drop",
+    penalty: Callable[..., Any] | None = None,
+    firth: bool = False,
     progress: bool | None = None,
 ) -> CoxFit:
     """Fit a Cox model to a numeric design matrix. Options and result are those of `coxph`.
@@ -108,7 +119,9 @@ def coxph_arrays(
         offset: A known part of each row's linear predictor.
         names: Names for the columns of `x`.
     """
-    options = Options.checked(ties=ties, robust=robust, max_iter=max_iter, progress=progress)
+    options = Options.checked(
+        ties=ties, robust=robust, max_iter=max_iter, progress=progress, penalty=penalty, firth=firth
+    )
     design = _design.from_arrays(
         x,
         time,
@@ -130,13 +143,25 @@ def _fit(design: _design.Design, options: Options, init: object) -> CoxFit:
     robust = uses_sandwich(options.robust, sample)
     start = starting_values(init, sample.names)
     with Progress("Fitting", unit="iterations", show=options.progress) as progress:
-        likelihood = _engine.Likelihood(sample, options.ties)
-        estimate = _engine.maximise(
-            likelihood,
-            init=start,
-            max_iter=options.max_iter,
-            on_step=lambda loglik: progress.advance(status=f"log likelihood {fixed(loglik)}"),
-        )
+
+        def on_step(loglik: float) -> None:
+            progress.advance(status=f"log likelihood {fixed(loglik)}")
+
+        likelihood, penalised = _engine.Likelihood(sample, options.ties), None
+        if fitting.is_penalised(sample, options.penalty, options.firth):
+            likelihood, estimate, penalised = fitting.fit(
+                sample,
+                likelihood,
+                penalty=options.penalty,
+                firth=options.firth,
+                init=start,
+                max_iter=options.max_iter,
+                on_step=on_step,
+            )
+        else:
+            estimate = _engine.maximise(
+                likelihood, init=start, max_iter=options.max_iter, on_step=on_step
+            )
         variance = sandwich(sample, likelihood, estimate) if robust else None
     model = Model(
         sample=sample,
@@ -148,6 +173,7 @@ def _fit(design: _design.Design, options: Options, init: object) -> CoxFit:
         estimate=estimate,
         cov=estimate.cov if variance is None else variance.covariance(),
         sandwich=variance,
+        penalised=penalised,
     )
     warn_if_doubtful(model)
     return CoxFit(model)

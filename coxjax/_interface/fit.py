@@ -6,6 +6,8 @@ from coxjax._display import Printable, Printout
 from coxjax._inference.model import Model
 from coxjax._interface.members.diagnostics import Diagnostics
 from coxjax._interface.members.estimates import Estimates
+from coxjax._interface.members.frailties import Frailties
+from coxjax._interface.members.penalties import Penalties
 from coxjax._interface.members.plots import Plots
 from coxjax._interface.members.predictions import Predictions
 from coxjax._interface.members.resampling import Resampling
@@ -13,7 +15,9 @@ from coxjax._interface.printout import printout
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CoxFit(Estimates, Predictions, Diagnostics, Resampling, Plots, Printable):
+class CoxFit(
+    Estimates, Penalties, Frailties, Predictions, Diagnostics, Resampling, Plots, Printable
+):
     """A fitted Cox model, as returned by `coxph` and `coxph_arrays`. Print it for a summary.
 
     A fit never changes: every Series and DataFrame that it hands out is a new copy.

@@ -1,8 +1,8 @@
 """The options of a Cox fit, checked before any work is done."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -24,16 +24,37 @@ class Options:
     robust: bool | None
     max_iter: int
     progress: bool | None
+    penalty: Callable[..., Any] | None = None
+    firth: bool = False
 
     @classmethod
-    def checked(cls, *, ties: str, robust: object, max_iter: object, progress: object) -> Self:
+    def checked(
+        cls,
+        *,
+        ties: str,
+        robust: object,
+        max_iter: object,
+        progress: object,
+        penalty: object = None,
+        firth: object = False,
+    ) -> Self:
         """Raise a ValueError for the first bad one."""
         _check_ties(ties)
+        if not (penalty is None or callable(penalty)):
+            raise ValueError(
+                "penalty must be a function of the coefficient vector, such as "
+                f"lambda b: jnp.sum(b**2) / 2, not {penalty!r}. For a ridge or a spline, write "
+                "ridge() or pspline() in the formula."
+            )
+        if not isinstance(firth, bool | np.bool_):
+            raise ValueError(f"firth must be True or False, not {firth!r}.")
         return cls(
             ties=ties,
             robust=as_switch("robust", robust),
             max_iter=as_count("max_iter", max_iter),
             progress=as_switch("progress", progress),
+            penalty=penalty,
+            firth=bool(firth),
         )
 
 
@@ -53,6 +74,14 @@ def _check_ties(ties: object) -> None:
 def uses_sandwich(robust: bool | None, sample: Sample) -> bool:
     """By default, as in R: when there is a cluster, or a weight that cannot be a count."""
     cluster, weights = sample.cluster, sample.weights
+    if sample.frailties:
+        if robust or (robust is None and cluster is not None):
+            raise ValueError(
+                "A model with frailty() has no robust variance: the frailties already stand for "
+                "the dependence within groups. Leave out robust and the cluster, or pass "
+                "robust=False and use bootstrap(), which resamples the clusters."
+            )
+        return False
     if robust is None:
         robust = cluster is not None or (weights is not None and bool((weights % 1).any()))
     if robust and cluster is not None and len(cluster.labels) == 1:

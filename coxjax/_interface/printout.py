@@ -5,10 +5,11 @@ import numpy as np
 from coxjax._accuracy.fits import concordance
 from coxjax._design import Groups
 from coxjax._display import Printout, Table, counted, fixed, listed, number, p_value
-from coxjax._inference.coefficients import aic, bic, summary
+from coxjax._inference.coefficients import aic, bic, sampling_errors, summary
 from coxjax._inference.model import Model
 from coxjax._inference.wald import global_tests
-from coxjax._interface.convergence import diagnosis, variance_diagnosis
+from coxjax._interface import penalty_printout
+from coxjax._interface.convergence import doubts
 
 _CONCORDANCE_ROWS = 100_000  # beyond this, counting pairs would make printing slow
 _TEST_NAMES = {
@@ -22,13 +23,22 @@ _TEST_NAMES = {
 def printout(model: Model) -> Printout:
     """The data used, any doubts, the coefficients and the tests of the whole model."""
     blocks: list[Table | list[str]] = [_description(model), _doubts(model)]
-    blocks.append(_coefficients(model) if model.sample.names else ["No covariates."])
-    blocks += [_redundant(model), _likelihood(model) + _concordance(model)]
-    if model.df:
+    if (table := _coefficients(model)).rows:
+        blocks.append(table)
+    elif not model.sample.names:
+        blocks.append(["No covariates."])
+    blocks += [_redundant(model), *penalty_printout.blocks(model)]
+    blocks.append(_likelihood(model) + _concordance(model))
+    if model.df or model.sample.frailties:
         blocks.append(_tests(model))
         if model.sandwich is not None:
-            blocks.append(["Only the Wald and robust score tests use the robust variance."])
+            robust = "Wald" if _shrinks(model) else "Wald and robust score"
+            blocks.append([f"Only the {robust} tests use the robust variance."])
     return Printout("Cox proportional hazards model", blocks)
+
+
+def _shrinks(model: Model) -> bool:
+    return model.penalised is not None and not model.penalised.firth
 
 
 def _description(model: Model) -> list[str]:
@@ -43,7 +53,7 @@ def _description(model: Model) -> list[str]:
     if sample.strata is not None:
         lines.append(f"Strata: {len(sample.strata.labels):,} ({sample.strata.name})")
     lines.append(f"Ties: {model.ties.capitalize()}")
-    return [*lines, *_variance(model), *sample.notes]
+    return [*lines, *penalty_printout.description(model), *_variance(model), *sample.notes]
 
 
 def _variance(model: Model) -> list[str]:
@@ -65,7 +75,7 @@ def cluster_lines(cluster: Groups | None, robust: bool) -> list[str]:
 
 
 def _doubts(model: Model) -> list[str]:
-    lines = [f"Warning: {text}" for text in (diagnosis(model), variance_diagnosis(model)) if text]
+    lines = [f"Warning: {text}" for text in doubts(model)]
     if model.max_iter == 0 and model.df:
         lines.append("Not fitted (max_iter=0): everything is evaluated at the starting values.")
     return lines
@@ -76,9 +86,14 @@ def _coefficients(model: Model) -> Table:
     errors = {"se(coef)": table["se"].to_numpy()}
     if model.sandwich is not None:
         errors = {"model se": np.sqrt(estimate.cov.diagonal()), "robust se": errors["se(coef)"]}
+    elif _shrinks(model):
+        errors["se2"] = sampling_errors(model)
+    hidden = penalty_printout.spline_columns(model)
     header = ["", "coef", "hazard ratio", "lower 95%", "upper 95%", *errors, "z", "p"]
     rows = []
     for j, (coef, ratio, _, z, p, lower, upper) in enumerate(table.to_numpy()):
+        if j in hidden:
+            continue
         if estimate.redundant[j]:
             cells = ["NaN", "redundant"]
         elif estimate.infinite[j]:  # its Wald statistics say only where the search stopped
@@ -103,12 +118,13 @@ def _redundant(model: Model) -> list[str]:
 def _likelihood(model: Model) -> list[str]:
     estimate = model.estimate
     line = f"Log partial likelihood: {fixed(estimate.loglik)}"
-    if not model.df:
+    if not (model.df or model.sample.frailties):
         return [line]
     start = "init" if estimate.init.any() else "zero"
+    basis = f" (on {fixed(model.effective_df)} effective df)" if _shrinks(model) else ""
     lines = [
         f"{line} ({fixed(estimate.loglik_init)} at {start})",
-        f"AIC: {fixed(aic(model))}, BIC: {fixed(bic(model))}",
+        f"AIC: {fixed(aic(model))}, BIC: {fixed(bic(model))}{basis}",
     ]
     if estimate.converged:
         lines.append(f"Converged in {counted(estimate.iterations, 'iteration')}.")
@@ -127,8 +143,11 @@ def _concordance(model: Model) -> list[str]:
 
 def _tests(model: Model) -> Table:
     tests = global_tests(model)
+    names = _TEST_NAMES
+    if model.penalised is not None and model.penalised.firth:
+        names = names | {"likelihood_ratio": "Penalised likelihood ratio"}
     rows = [
-        [_TEST_NAMES[name], fixed(statistic), f"{df:g}", p_value(p)]
+        [names[name], fixed(statistic), f"{round(df, 2):g}", p_value(p)]
         for name, (statistic, df, p) in zip(tests.index, tests.to_numpy(), strict=True)
     ]
     null = "init" if model.estimate.init.any() else "0"

@@ -34,12 +34,12 @@ class Estimates:
 
     @property
     def model_cov(self) -> pd.DataFrame:
-        """The inverse of the information."""
+        """The inverse of the information, to which any penalty but Firth's adds its curvature."""
         return labelled_covariance(self._model, self._model.estimate.cov)
 
     @property
     def loglik(self) -> float:
-        """The log partial likelihood at `coef`."""
+        """The log partial likelihood at `coef`, without any penalty."""
         return float(self._model.estimate.loglik)
 
     @property
@@ -79,8 +79,9 @@ class Estimates:
 
     @property
     def converged(self) -> bool:
-        """Whether the solver reached a finite maximum."""
-        return bool(self._model.estimate.converged)
+        """Whether the solver reached a finite maximum, with every theta chosen as asked."""
+        penalised = self._model.penalised
+        return bool(self._model.estimate.converged) and not (penalised and penalised.failures)
 
     @property
     def infinite(self) -> list[str]:
@@ -89,7 +90,7 @@ class Estimates:
 
     @property
     def aic(self) -> float:
-        """Akaike's information criterion. Redundant columns do not count."""
+        """Akaike's information criterion, on the sum of the `df` in `terms`."""
         return coefficients.aic(self._model)
 
     @property
@@ -102,7 +103,8 @@ class Estimates:
         """The `likelihood_ratio`, `wald` and `score` tests that the coefficients equal `init`.
 
         The columns are `statistic`, `df` and `p`. A robust fit adds `robust_score`, and its Wald
-        test is robust too.
+        test is robust too. A penalised fit has no score test, and uses the effective df; Firth's
+        has all three, with the ratio of the penalised likelihoods.
         """
         return wald.global_tests(self._model)
 

@@ -1,0 +1,116 @@
+"""Wald tests of whole terms, and of the straight and curved parts of a spline."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from coxjax._design.sample import Quadratic, Term
+from coxjax._inference.distributions import chi_squared_test, quadratic_form
+from coxjax._inference.model import Model
+from coxjax._inference.penalised import term_df, term_fits
+from coxjax._typing import Floats, Ints
+
+_LEAST_DF = 0.5  # with fewer, the chi-squared tail would call any statistic significant
+
+
+class SplinePart(NamedTuple):
+    """The linear or the non-linear part of a spline. Only the first has a coefficient."""
+
+    coef: float
+    se: float
+    se2: float
+    statistic: float
+    df: float
+    p: float
+
+
+def effective_p(statistic: float, df: float) -> float:
+    """The p-value on effective degrees of freedom."""
+    return chi_squared_test(statistic, max(df, _LEAST_DF)).p
+
+
+def wald_statistic(model: Model, own: Ints, values: Floats) -> float:
+    """The statistic of some estimated coefficients, which have these values.
+
+    A penalty leaves the sandwich almost no variance in the directions that it holds still. So
+    there the statistic uses H⁻¹, and is scaled to have the effective df as its mean under the
+    sandwich, as in Rao and Scott's correction.
+    """
+    block, sandwich = np.ix_(own, own), model.sandwich
+    if sandwich is None:
+        return quadratic_form(values, model.cov[block])
+    if model.penalised is None or not model.shrunk[own].any():
+        covered = not model.singular or sandwich.covers(np.eye(len(model.cov))[own])
+        return quadratic_form(values, model.cov[block]) if covered else math.nan
+    cov = model.estimate.cov[block]
+    mean, df = term_df(cov, model.cov[block]), term_df(cov, model.penalised.cov2[block])
+    return quadratic_form(values, cov) * df / mean if mean > 0 and not model.singular else math.nan
+
+
+def table(model: Model) -> pd.DataFrame:
+    """Each term's `df`, `theta`, `statistic` and `p`, in formula order."""
+    sample, estimate, penalised = model.sample, model.estimate, model.penalised
+    fits = term_fits(sample, estimate) if penalised is None else penalised.terms
+    terms: list[Term | None] = list(sample.terms)
+    for frailty in reversed(sample.frailties):
+        terms.insert(frailty.place, None)
+    rows = []
+    for fit, term in zip(fits, terms, strict=True):
+        statistic, df = fit.statistic, fit.df
+        if term is not None:
+            own = _estimated(model, term)
+            usable = len(own) and not estimate.infinite[own].any()
+            statistic = wald_statistic(model, own, estimate.coef[own]) if usable else math.nan
+            # A free term's statistic is not shrunk, so it keeps the test that `summary` gives it.
+            df = df if model.shrunk[own].any() else len(own)
+        rows.append((fit.df, fit.theta, statistic, effective_p(statistic, df)))
+    labels = pd.Index([fit.label for fit in fits], dtype=str)
+    return pd.DataFrame(rows, labels, ["df", "theta", "statistic", "p"], dtype=np.float64)
+
+
+def spline_parts(model: Model, spline: Quadratic) -> tuple[SplinePart, SplinePart] | None:
+    """The two parts, or None if other terms leave the spline incomplete or it has no maximum.
+
+    The slope is that of the generalised least-squares line through the coefficients, against the
+    centres of their basis functions. The non-linear part is the rest of the term's statistic.
+    """
+    estimate, term = model.estimate, model.sample.terms[spline.term]
+    own = _estimated(model, term)
+    if len(own) < len(term.columns) or estimate.infinite[own].any():
+        return None
+    assert model.penalised is not None and spline.centres is not None
+    block, coef = np.ix_(own, own), estimate.coef[own]
+    cov, cov2, reported = estimate.cov[block], model.penalised.cov2[block], model.cov[block]
+    line = np.column_stack([np.ones(len(own)), spline.centres - spline.centres[0]])
+    span = line[-1, 1]
+    weighted = np.linalg.solve(cov, line / [1, span])
+    slope = np.linalg.solve(weighted.T @ (line / [1, span]), weighted.T)[1] / span
+    value, variance, variance2, robust = slope @ coef, *(slope @ [cov, cov2, reported] @ slope)
+    df = term_df(cov, cov2)
+    rest = max(quadratic_form(coef, cov) - value**2 / variance, 0.0)
+    if model.sandwich is not None:
+        mean = term_df(cov, reported) - robust / variance
+        scale = max(df - variance2 / variance, 0) / max(mean, 1e-12)
+        rest *= math.nan if model.singular else scale
+    linear, df = value**2 / robust, max(df - 1, 0.0)
+    return (
+        SplinePart(value, np.sqrt(robust), np.sqrt(variance2), linear, 1, effective_p(linear, 1)),
+        SplinePart(math.nan, math.nan, math.nan, rest, df, effective_p(rest, df)),
+    )
+
+
+def spline_table(model: Model) -> pd.DataFrame:
+    """The parts of every spline, indexed by term and part."""
+    splines = [each for each in model.sample.quadratics if each.kind == "pspline"]
+    labels = [model.sample.terms[spline.term].label for spline in splines]
+    unknown = [SplinePart(*[math.nan] * len(SplinePart._fields))] * 2
+    rows = [part for spline in splines for part in spline_parts(model, spline) or unknown]
+    index = pd.MultiIndex.from_product([labels, ["linear", "nonlinear"]], names=["term", "part"])
+    return pd.DataFrame(rows, index, list(SplinePart._fields), dtype=np.float64)
+
+
+def _estimated(model: Model, term: Term) -> Ints:
+    own = np.arange(term.columns.start, term.columns.stop)
+    return own[~model.estimate.redundant[own]]

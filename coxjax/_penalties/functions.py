@@ -1,0 +1,157 @@
+"""Penalties as pure functions of the coefficients, with their derivatives by autodiff."""
+
+import pickle
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from coxjax._display import counted
+from coxjax._engine.columns import padded
+from coxjax._engine.compiling import kernel
+from coxjax._engine.penalised import Penalty
+from coxjax._typing import Floats
+
+_NEEDS_VALUES = (jax.errors.ConcretizationTypeError, jax.errors.NonConcreteBooleanIndexError)
+
+
+def squares(coef: Array, root: Array) -> Array:
+    """b′Pb/2 with P = R′R. In this form a huge P leaves no rounding in its own null space."""
+    return jnp.sum((root @ coef) ** 2) / 2
+
+
+@kernel()
+def _squares_slope(coef: Array, root: Array) -> tuple[Array, Array]:
+    return jax.value_and_grad(squares)(coef, root)
+
+
+class UserPenalty:
+    """The function given as `penalty=`, called in float64.
+
+    It is traced afresh for each fit, since what it closes over may have changed.
+    """
+
+    quadratic = False
+
+    def __init__(self, function: Callable[[Array], Any], width: int) -> None:
+        self._function: Callable[[Array], Any] | None = function
+        self._width = width
+
+    def slope(self, coef: Floats) -> tuple[float, Floats]:
+        value, gradient, _ = self._evaluate(coef)
+        return float(value), gradient
+
+    def curvature(self, coef: Floats) -> Floats:
+        value, gradient, hessian = self._evaluate(coef)
+        if not np.isfinite(value):
+            raise ValueError(
+                f"penalty is {value} at the coefficients {_shown(coef)}. Give an init at which it "
+                "is finite, and a penalty that rises without bound at the edge of its domain."
+            )
+        if not (np.isfinite(gradient).all() and np.isfinite(hessian).all()):
+            raise ValueError(
+                f"penalty has no finite derivatives at the coefficients {_shown(coef)}. It must be "
+                "twice differentiable: smooth a norm as sqrt(b**2 + 1e-4), or give another init."
+            )
+        return (hessian + hessian.T) / 2
+
+    def _value(self, coef: Array) -> Array:
+        if self._function is None:
+            raise ValueError(
+                "This fit's penalty= function was lost in pickling, as a lambda or a local "
+                "function is. Fit the model again, or define the function at the top of a module."
+            )
+        value = self._function(coef)
+        if not isinstance(value, Array | np.ndarray | np.number | float | int):
+            raise ValueError(f"penalty must return one number, not a {type(value).__name__}.")
+        array = jnp.asarray(value)
+        if array.size != 1:
+            raise ValueError(
+                f"penalty must return one number, not an array of shape {array.shape}. Sum it."
+            )
+        if array.dtype != jnp.float64 and (isinstance(value, Array) or array.dtype.kind == "c"):
+            raise ValueError(
+                f"penalty must return a smooth float64 function of the coefficients, but it "
+                f"returned {array.dtype}."
+            )
+        return array.astype(jnp.float64).reshape(())
+
+    @cached_property
+    def _derivatives(self) -> Callable[[Array], tuple[Array, Array, Array]]:
+        def derivatives(coef: Array) -> tuple[Array, Array, Array]:
+            value, gradient = jax.value_and_grad(self._value)(coef)
+            return value, gradient, jax.hessian(self._value)(coef)
+
+        compiled, example = kernel()(derivatives), np.zeros(self._width)
+        # JAX lets an index past the end through, with a gradient that does not match the value.
+        with suppress(TypeError, AttributeError, ValueError):
+            jax.eval_shape(lambda: self._value(np.zeros(self._width)))  # type: ignore[arg-type]
+        try:
+            compiled(example)
+        except _NEEDS_VALUES:  # it branches on the coefficients, which works without compiling
+            return lambda coef: derivatives(jnp.asarray(coef))
+        return compiled
+
+    def _evaluate(self, coef: Floats) -> tuple[Floats, ...]:
+        try:
+            with jax.enable_x64(True):
+                return tuple(map(np.asarray, self._derivatives(coef)))  # type: ignore[arg-type]
+        except (TypeError, IndexError) as error:
+            raise ValueError(
+                f"penalty failed on a JAX vector of {counted(self._width, 'coefficient')}. It must "
+                "take that one argument and use jax.numpy, not NumPy, math or float(). "
+                f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+            ) from error
+
+    def __getstate__(self) -> dict[str, object]:
+        """A fit must survive pickling even if its function cannot. Only refits need it again."""
+        try:
+            pickle.dumps(self._function)
+        except (pickle.PicklingError, AttributeError, TypeError):
+            return {"_function": None, "_width": self._width}
+        return {"_function": self._function, "_width": self._width}
+
+
+def _shown(coef: Floats) -> str:
+    return np.array2string(coef, precision=4, threshold=8, separator=", ")
+
+
+@dataclass(frozen=True, eq=False)
+class Total:
+    """The formula's quadratic penalties at given θ, plus the user's function if there is one."""
+
+    root: Floats  # R, padded with zeros so that most fits share compiled code
+    matrix: Floats  # R′R
+    tempered: Floats  # the same null space, with no term so stiff that its rounding hides the data
+    user: Penalty | None
+
+    @property
+    def quadratic(self) -> bool:
+        return self.user is None
+
+    def slope(self, coef: Floats) -> tuple[float, Floats]:
+        with jax.enable_x64(True):
+            value, gradient = _squares_slope(padded(coef, len(self.root)), self.root)
+        more, steeper = (0.0, 0.0) if self.user is None else self.user.slope(coef)
+        return float(value) + more, np.asarray(gradient)[: len(coef)] + steeper
+
+    def curvature(self, coef: Floats) -> Floats:
+        return self.matrix if self.user is None else self.matrix + self.user.curvature(coef)
+
+    def stiffness(self, coef: Floats, tempered: bool = False) -> Floats:
+        """The curvature, with any direction that bends the wrong way counted by its size."""
+        matrix = self.tempered if tempered else self.matrix
+        if self.user is None:
+            return matrix
+        bend = self.user.curvature(coef)
+        used = np.flatnonzero(bend.any(0))
+        block, size = np.ix_(used, used), np.sqrt(np.abs(bend).max(0, initial=0)[used])
+        values, vectors = np.linalg.eigh(bend[block] / np.outer(size, size))
+        bend[block] = (vectors * np.abs(values)) @ vectors.T * np.outer(size, size)
+        return matrix + bend
