@@ -14,6 +14,7 @@ from coxjax._design import Sample
 from coxjax._design.table import as_table, is_frame
 from coxjax._errors import DataError
 from coxjax._inference.model import Model
+from coxjax._inference.random_effects import fitted_groups, row_effects, warn_if_unseen
 from coxjax._typing import Floats
 
 _CHUNK_CELLS = 1 << 16
@@ -51,6 +52,7 @@ def concordance(
     score = _tied_products(lambda lo, hi: x[lo:hi, : len(coef)], len(x), coef)[columns.position]
     if sample.offset is not None:
         score += sample.offset
+    score += row_effects(model, fitted_groups(model))
     return counting.concordance(score, sample, method, tau)
 
 
@@ -74,6 +76,8 @@ def _new_rows(model: Model, newdata: Any, per_row: dict[str, Any]) -> tuple[Floa
     )
     if new.offset is not None:
         score += new.offset
+    warn_if_unseen(model, newdata, new)
+    score += row_effects(model, new.groups)
     score[~new.complete] = np.nan
     labelled = pd.Series(score, index=new.index)
     sample = read_scored(

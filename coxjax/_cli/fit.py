@@ -31,6 +31,9 @@ def register(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") ->
         help="the sandwich variance (the default with a cluster or fractional weights)",
     )
     parser.add_argument(
+        "--firth", action="store_true", help="Firth's correction, for finite coefficients"
+    )
+    parser.add_argument(
         "--bootstrap", type=int, metavar="N", help="refit N resamples of the clusters, else rows"
     )
     parser.add_argument("--seed", type=int, metavar="S", help="make the bootstrap repeatable")
@@ -55,11 +58,13 @@ def run(args: argparse.Namespace) -> None:
             frequencies=args.frequencies,
             cluster=args.cluster,
             robust=args.robust,
+            firth=args.firth,
         )
         resamples = fit.bootstrap(args.bootstrap, seed=args.seed) if args.bootstrap else None
     if args.json:
         extra = {} if resamples is None else {"bootstrap": _describe_bootstrap(resamples)}
-        print_json({"formula": args.formula, "ties": args.ties, **_describe_fit(fit), **extra})
+        given = {"formula": args.formula, "ties": args.ties, "firth": args.firth}
+        print_json(given | _describe_fit(fit) | extra)
     else:
         print(fit if resamples is None else f"{fit}\n\n{resamples}")
 
@@ -78,8 +83,21 @@ def _describe_fit(fit: "cj.CoxFit") -> dict[str, Any]:
         "robust": "robust_score" in fit.tests.index,
         "coefficients": fit.summary(),
         "model_se": dict(zip(model_cov.index, np.sqrt(np.diag(model_cov)), strict=True)),
+        "terms": fit.terms,
         "tests": fit.tests,
+        **_describe_frailties(fit),
     }
+
+
+def _describe_frailties(fit: "cj.CoxFit") -> dict[str, Any]:
+    effects = fit.frailties
+    if effects.empty:
+        return {}
+    terms: dict[str, dict[str, float]] = {}
+    for key, value in zip(effects.index, effects, strict=True):
+        term, group = key if effects.index.nlevels > 1 else (effects.index.name, key)
+        terms.setdefault(str(term), {})[str(group)] = value
+    return {"frailties": terms, "integrated_loglik": fit.integrated_loglik}
 
 
 def _describe_bootstrap(resamples: "cj.Resamples") -> dict[str, Any]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from coxjax import _engine
-from coxjax._curves import cox_baseline, cox_layout, cox_rows
+from coxjax._curves import cox_baseline, cox_effects, cox_layout, cox_rows, marginal
 from coxjax._curves.counts import Tally, tally
 from coxjax._curves.cox_layout import Grid, Grouping
 from coxjax._curves.cox_paths import Paths, Steps, square_root
@@ -13,13 +13,18 @@ from coxjax._curves.record import CurveSet, at_risk
 from coxjax._design.limits import memory_bytes
 from coxjax._errors import ConvergenceWarning, DataError, warn
 from coxjax._inference.hazard import time_range
+from coxjax._inference.joint import joint_of
 from coxjax._inference.model import Model
 from coxjax._options import as_level, check_choice
-from coxjax._typing import Floats
+from coxjax._typing import Bools, Floats, Ints
 
 MAX_ENTRIES = 50_000_000
 _ENTRY_BYTES = 400  # the record, its table, and as much again to work in
 _SINGULAR = "The fit's robust variance is singular, so these errors may be far too small."
+_TOO_MANY = (
+    "These curves involve too many frailty groups or strata for their errors to be found. "
+    "Standard errors and limits are NaN: ask for fewer curves at once."
+)
 
 
 def curves(
@@ -30,10 +35,12 @@ def curves(
     level: float,
     id: object,
     given: object,
+    new_group: str,
 ) -> CurveSet:
     """A curve for each row of `newdata`, or for each path that `id` names."""
     estimator, level = cox_baseline.chosen_estimator(model, estimator), as_level(level)
     check_choice("conf_type", conf_type, CONF_TYPES)
+    averages = marginal.is_marginal(model, new_group, given)
     rows, grouping = _read(model, newdata, id, given)
     sample, strata = model.sample, cox_baseline.stratum_codes(model)
     pools = None if sample.strata is None else strata
@@ -47,7 +54,8 @@ def curves(
     entries = np.append(0, np.cumsum(counts.counted.events > 0))
     cox_rows.warn_if_inestimable(model, base, rows, entries[lo], entries[hi])
     cox_rows.warn_if_unobserved(model, rows)
-    steps, x = _steps(model, base, counts, estimator, rows)
+    mean, x, has_errors = _directions(model, base, estimator, rows)
+    steps = _steps(model, base, counts, estimator, mean)
     eta = np.where(unknown.repeat(np.diff(grouping.bounds)), np.nan, rows.eta[grouping.order])
     paths = Paths(steps, grouping.bounds, *ranges, eta, x.take(grouping.order, axis=1))
     values = _values(paths, counts)
@@ -58,6 +66,9 @@ def curves(
     if doubt := cox_baseline.doubt(model):
         log_se[:] = cumhaz_se[:] = np.nan
         notes.append(f"{doubt} Standard errors and limits are NaN.")
+    elif not has_errors:
+        log_se[:] = cumhaz_se[:] = np.nan
+        notes.append(_TOO_MANY)
     elif model.singular:
         notes.append(_SINGULAR)
     for note in notes:
@@ -65,10 +76,11 @@ def curves(
     if rows.given is not None:
         when = f"time {rows.given[0]:g}" if len(rows.given) == 1 else "each curve's own time"
         notes.append(f"Conditional on no event by {when}.")
+    notes += _frailty_notes(model, rows, averages)
 
     first, last = (grouping.reduce(extreme, rows.stratum) for extreme in (np.minimum, np.maximum))
     pool = np.where(unknown | (first != last), -1, first)
-    return CurveSet(
+    result = CurveSet(
         labels=grouping.labels,
         edges=paths.edges,
         time=time,
@@ -89,8 +101,33 @@ def curves(
         title=f"Survival from a Cox model ({estimator.title()})",
         modelled=True,
         notes=tuple(notes),
-        errors=None if doubt else paths,
+        errors=paths if has_errors and not doubt else None,
     )
+    if not averages:
+        return result
+    terms = _unknown_terms(rows, grouping, unknown)
+    return marginal.marginal_curves(model, result, terms, estimator == cox_baseline.PRODUCT_LIMIT)
+
+
+def _unknown_terms(rows: Rows, grouping: Grouping, blank: Bools) -> Ints:
+    """For each curve, the frailty terms to average over."""
+    terms = marginal.unknown_terms(rows.groups)
+    low, high = (grouping.reduce(extreme, terms) for extreme in (np.minimum, np.maximum))
+    if ((low != high) & ~blank).any():
+        raise DataError(
+            "A path moves between a fitted group and a new one, so it has no one frailty to "
+            "average over. Keep each path in one group, or use new_group='typical'."
+        )
+    return low
+
+
+def _frailty_notes(model: Model, rows: Rows, averages: bool) -> list[str]:
+    how = "are averaged over the frailty" if averages else "have frailty 1"
+    return [
+        f"Curves that name no fitted group of {frailty.label} {how}."
+        for frailty, codes in zip(model.sample.frailties, rows.groups, strict=True)
+        if ((codes < 0) & ~np.isnan(rows.eta)).any()
+    ]
 
 
 def _read(model: Model, newdata: object, id: object, given: object) -> tuple[Rows, Grouping]:
@@ -137,11 +174,33 @@ def _values(paths: Paths, counts: Tally) -> Floats:
     return values
 
 
-def _steps(
-    model: Model, base: _engine.Baseline, counts: Tally, estimator: str, rows: Rows
-) -> tuple[Steps, Floats]:
-    """The baseline at the tally's positions, and the rows' covariates in the same coordinates."""
+def _directions(
+    model: Model, base: _engine.Baseline, estimator: str, rows: Rows
+) -> tuple[Floats, Floats, bool]:
+    """The risk sets' means and the rows, along directions in which the covariance is the identity.
+
+    The flag is False if the random effects had to be left out.
+    """
     assert base.mean is not None and rows.x is not None
+    root, centre = square_root(model.cov).T, base.mean[0]
+    mean, x = root @ (base.mean - centre).T, root @ (rows.x.rows(0, len(rows.eta)) - centre).T
+    joint = None if cox_baseline.doubt(model) else joint_of(model)
+    if joint is None or (own := cox_effects.loadings(joint, base, rows)) is None:
+        return mean, x, joint is None
+    loadings = np.hstack([-joint.slopes @ root.T, own])
+    if not loadings.size:
+        return mean, x, True
+    all_means = cox_effects.means(joint, loadings, estimator)
+    all_x = (joint.indicators(rows.groups) @ loadings).T
+    all_means[: len(root)] += mean
+    all_x[: len(root)] += x
+    return all_means, all_x, True
+
+
+def _steps(
+    model: Model, base: _engine.Baseline, counts: Tally, estimator: str, mean: Floats
+) -> Steps:
+    """The baseline at the tally's positions."""
     has_event = counts.counted.events > 0
 
     def spread(values: Floats, otherwise: float) -> Floats:
@@ -153,15 +212,13 @@ def _steps(
     if estimator == cox_baseline.PRODUCT_LIMIT:
         share = np.exp(np.minimum(base.log_jump + _typical_predictor(model), 0))
         variance = variance / np.where(share < 1 - 1e-10, 1 - share, 1)
-    root, centre = square_root(model.cov).T, base.mean[0]
-    steps = Steps(
+    return Steps(
         log_jump=spread(base.log_jump, -np.inf),
         log_drop=spread(cox_baseline.log_drops(model, base, estimator), -np.inf),
         jump_variance=spread(base.relative_variance, 0),
         drop_variance=spread(variance, 0),
-        mean=spread(root @ (base.mean - centre).T, 0),
+        mean=spread(mean, 0),
     )
-    return steps, root @ (rows.x.rows(0, len(rows.eta)) - centre).T
 
 
 def _typical_predictor(model: Model) -> float:

@@ -18,6 +18,7 @@ from coxjax._errors import DataError, warn
 from coxjax._inference.estimability import estimable
 from coxjax._inference.model import Model
 from coxjax._inference.prediction import chunks, fitted_predictor, scored
+from coxjax._inference.random_effects import fitted_groups
 from coxjax._options import as_finite
 from coxjax._typing import Floats, Ints
 
@@ -33,6 +34,7 @@ class Rows:
     given: Floats | None  # one for all the rows, or one each; 0 where missing
     start: Floats | None = None
     stop: Floats | None = None
+    groups: tuple[Ints, ...] = ()  # for each frailty term; -1 for a new group
 
 
 def new_rows(model: Model, newdata: object, given: object, *, intervals: bool = False) -> Rows:
@@ -41,7 +43,7 @@ def new_rows(model: Model, newdata: object, given: object, *, intervals: bool = 
     if _is_per_row(given):
         given, eta = _times(*per_row(newdata, new.index, given, "given"), new.index, eta)
     stratum = np.zeros(len(eta), np.int64) if new.strata is None else np.maximum(new.strata, 0)
-    return Rows(new.index, eta, stratum, new.x, _given(given), new.start, new.stop)
+    return Rows(new.index, eta, stratum, new.x, _given(given), new.start, new.stop, new.groups)
 
 
 def fitted_rows(model: Model, given: object) -> Rows:
@@ -50,7 +52,7 @@ def fitted_rows(model: Model, given: object) -> Rows:
     if _is_per_row(given):
         name, column = source.table.unread().per_row(given, "given")
         given, eta = _times(name, column.take(source.rows), index, eta)
-    return Rows(index, eta, stratum_codes(model), None, _given(given))
+    return Rows(index, eta, stratum_codes(model), None, _given(given), groups=fitted_groups(model))
 
 
 def stratum_rows(model: Model, given: object) -> Rows:
@@ -64,7 +66,8 @@ def stratum_rows(model: Model, given: object) -> Rows:
         raise ValueError("Without newdata, given must be a single number.")
     labels = stratum_labels(model)
     n = len(labels)
-    return Rows(labels, np.zeros(n), np.arange(n), ArrayMatrix(np.empty((n, 0))), _given(given))
+    x, new = ArrayMatrix(np.empty((n, 0))), (np.full(n, -1),) * len(model.sample.frailties)
+    return Rows(labels, np.zeros(n), np.arange(n), x, _given(given), groups=new)
 
 
 def per_row(newdata: object, index: pd.Index, spec: Any, argument: str) -> tuple[str, Column]:
@@ -109,7 +112,7 @@ def warn_if_inestimable(
         for entry in (lo[part], hi[part] - 1):
             distance = x - base.mean.take(entry, axis=0, mode="clip")
             distance[np.abs(distance) <= rounding] = 0
-            lost[part] |= ~estimable(model.estimate, distance)
+            lost[part] |= ~estimable(model, distance)
     lost &= (lo < hi) & ~np.isnan(rows.eta)
     if lost.any():
         warn(

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from coxjax._curves import cox_baseline
+from coxjax._curves import cox_baseline, marginal
 from coxjax._curves.cox_rows import fitted_rows, new_rows, warn_if_inestimable, warn_if_unobserved
 from coxjax._design.limits import memory_bytes
 from coxjax._engine.threads import each
@@ -18,7 +18,12 @@ _LOOKUP_BYTES = 96  # for finding one time in one stratum
 
 
 def survival(
-    model: Model, newdata: object, times: object, given: object, estimator: str | None
+    model: Model,
+    newdata: object,
+    times: object,
+    given: object,
+    estimator: str | None,
+    new_group: str,
 ) -> pd.DataFrame:
     """Rows by times: exp(-exp(eta) * the baseline hazard over (given, time]).
 
@@ -26,6 +31,7 @@ def survival(
     nothing is subtracted, and eta meets the baseline as a log.
     """
     estimator = cox_baseline.chosen_estimator(model, estimator)
+    averages = marginal.is_marginal(model, new_group, given)
     asked = np.atleast_1d(as_finite("times", times))
     if asked.ndim != 1:
         raise ValueError(f"times must be a number or a flat list, not of shape {asked.shape}.")
@@ -36,7 +42,7 @@ def survival(
     if message := cox_baseline.doubt(model):
         warn(message, ConvergenceWarning)
 
-    base = cox_baseline.hazard(model, estimator, with_mean=model.df < len(model.sample.names))
+    base = cox_baseline.hazard(model, estimator, with_mean=bool(model.estimate.redundant.any()))
     span, order = time_range(model.sample), np.argsort(asked)
     grid = np.tile(strata, len(asked)), asked[order].repeat(len(strata))
     ends = entries_through(base, span, *grid).reshape(len(asked), len(strata))
@@ -61,9 +67,13 @@ def survival(
         first = np.maximum(own[:-1], begin[part])
         logs = tails.take(np.where(first < own[1:], first, -1)) + rows.eta[part]
         total = np.cumsum(np.exp(logs, out=logs), axis=0, out=logs)
-        result[order, part] = np.exp(np.negative(total, out=total), out=total)
+        result[order, part] = (
+            total if averages else np.exp(np.negative(total, out=total), out=total)
+        )
 
     each(fill, range(0, len(place), step))
+    if averages:
+        result = np.exp(-marginal.averaged(model, marginal.unknown_terms(rows.groups), result)[0])
     columns = pd.Index(asked, name="time")
     return pd.DataFrame(result.T, index=rows.index.copy(), columns=columns, copy=False)
 

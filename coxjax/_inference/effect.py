@@ -114,7 +114,7 @@ def _contrasts(model: Model, variable: Variable, own: Floats) -> tuple[Floats, F
     estimate = model.estimate
     change = np.zeros((len(own), len(estimate.coef)))
     change[:, variable.columns] = own
-    known = estimable(estimate, change) & ~change[:, estimate.infinite].any(axis=1)
+    known = estimable(model, change) & ~change[:, estimate.infinite].any(axis=1)
     if not (known & own.any(axis=1)).any():
         raise ValueError(
             f"`{variable.node.label}` has no effect to draw: its coefficients are redundant or "

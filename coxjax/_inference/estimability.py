@@ -2,25 +2,24 @@
 
 import numpy as np
 
-from coxjax._engine.estimate import Estimate
+from coxjax._inference.model import Model
 from coxjax._typing import Bools, Floats
 
 _TOLERANCE = 1e-5  # in standard deviations of the redundant column
 
 
-def estimable(estimate: Estimate, rows: Floats) -> Bools:
+def estimable(model: Model, rows: Floats) -> Bools:
     """Whether each `row @ coef` is the same whichever of the collinear columns is left out.
 
     Within risk sets a redundant column is a fixed combination of the others, which regressing
     it on them through the information recovers. A row is estimable if it obeys that relation.
     """
-    lost = estimate.redundant
+    lost = model.estimate.redundant
     if not lost.any():
         return np.ones(len(rows), dtype=bool)
     kept = ~lost
-    cov = estimate.cov[np.ix_(kept, kept)]
-    cross = estimate.information[np.ix_(kept, lost)]
-    own = estimate.information.diagonal()[lost]
+    information, cov = _determining(model)
+    cross, own = information[np.ix_(kept, lost)], information.diagonal()[lost]
     slopes = cov @ cross
     # The information about a constant column is rounding error, which the others do not explain.
     collinear = np.abs(own - (cross * slopes).sum(axis=0)) < 0.5 * own
@@ -29,6 +28,28 @@ def estimable(estimate: Estimate, rows: Floats) -> Bools:
     # By Cauchy-Schwarz the implied value is at most this, which makes the comparison unit-free.
     reach = np.sqrt(np.outer(variances(others, cov), np.where(collinear, own, 0.0)))
     return np.asarray((np.abs(gap) <= _TOLERANCE * reach).all(axis=1))
+
+
+def _determining(model: Model) -> tuple[Floats, Floats]:
+    """A matrix that vanishes only where nothing determines the coefficients; its kept inverse.
+
+    A penalty determines whatever it acts on, however strong it is, so each is scaled to the data.
+    """
+    estimate, sample = model.estimate, model.sample
+    kept = np.ix_(~estimate.redundant, ~estimate.redundant)
+    if model.penalised is None:
+        return estimate.information, estimate.cov[kept]
+    total = estimate.information.copy()
+    for quadratic in sample.quadratics:
+        columns = sample.terms[quadratic.term].columns
+        if model.shrunk[columns].any() and (size := quadratic.matrix.trace()):
+            block = np.ix_(columns, columns)
+            total[block] += quadratic.matrix * (total[block].trace() / size or 1)
+    if model.penalised.curvature is not None:
+        total += model.penalised.curvature
+    scale = np.sqrt(np.abs(np.outer(total[kept].diagonal(), total[kept].diagonal())))
+    scale[scale == 0] = 1
+    return total, np.linalg.pinv(total[kept] / scale, hermitian=True) / scale
 
 
 def variances(rows: Floats, cov: Floats) -> Floats:

@@ -39,7 +39,7 @@ def read_hypothesis(model: Model, hypothesis: object, value: object) -> tuple[Fl
     vacuous = ~matrix[:, ~redundant].any(axis=1) & (target == 0)
     untestable = involved if vacuous.all() else involved & ~vacuous
     if untestable.any():
-        untestable = untestable & ~estimable(model.estimate, matrix)
+        untestable = untestable & ~estimable(model, matrix)
     if untestable.any():
         names = model.names(redundant & matrix[untestable].any(axis=0))
         raise ValueError(

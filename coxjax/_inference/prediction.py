@@ -12,7 +12,9 @@ from coxjax._errors import DataError
 from coxjax._inference.coefficients import wald_limits
 from coxjax._inference.estimability import estimable, variances
 from coxjax._inference.hazard import log_cumulative_hazard, time_range
+from coxjax._inference.joint import Joint, difference_variances, joint_of
 from coxjax._inference.model import Model
+from coxjax._inference.random_effects import row_effects, warn_if_unseen
 from coxjax._options import check_choice
 from coxjax._typing import Floats
 
@@ -57,7 +59,8 @@ def scored(
     """
     recipe = model.recipe if event else _without_event(model.recipe)
     new = recipe.encode(newdata, strata=strata, response=response)
-    return new, linear_predictor(new, model.estimate.coef)
+    warn_if_unseen(model, newdata, new)
+    return new, linear_predictor(new, model.estimate.coef) + row_effects(model, new.groups)
 
 
 def _without_event(recipe: Recipe) -> Recipe:
@@ -106,19 +109,34 @@ def contrast(model: Model, newdata: object, reference: object) -> pd.DataFrame:
     if not base.complete[0]:
         raise DataError("reference has a missing value. Give it every variable of the model.")
     new = model.recipe.encode(newdata)
-    origin = base.x.rows(0, 1)
-    estimate, se = np.empty((2, new.x.shape[0]))
+    warn_if_unseen(model, reference, base, "reference")
+    warn_if_unseen(model, newdata, new)
+    origin, joint = base.x.rows(0, 1), _differing_effects(model, new, base)
+    estimate, variance = np.empty((2, new.x.shape[0]))
     for rows, x in chunks(new.x):
         change = x - origin
         # Reading a redundant coefficient as 0 would report "no effect" of what was not estimated.
-        known = new.complete[rows] & estimable(model.estimate, change)
+        known = new.complete[rows] & estimable(model, change)
         estimate[rows] = np.where(known, change @ model.estimate.coef, np.nan)
-        se[rows] = np.where(known, np.sqrt(variances(change, model.cov)), np.nan)
+        if joint:
+            own = joint.indicators([codes[rows] for codes in new.groups])
+            change -= own @ joint.slopes - joint.indicators(base.groups) @ joint.slopes
+        variance[rows] = np.where(known, variances(change, model.cov), np.nan)
+    if joint:
+        estimate += row_effects(model, new.groups) - row_effects(model, base.groups)
+        variance += difference_variances(joint, new.groups, base.groups)
+    se = np.sqrt(variance)
     if new.offset is not None and base.offset is not None:
         estimate += new.offset - base.offset[0]
     lower, upper = wald_limits(estimate, se, 0.95)
     columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
     return pd.DataFrame(columns, index=new.index.copy())
+
+
+def _differing_effects(model: Model, new: NewRows, base: NewRows) -> Joint | None:
+    """None if every row shares the reference's groups, whose effects then cancel."""
+    pairs = zip(new.groups, base.groups, strict=True)
+    return joint_of(model) if any((codes != own).any() for codes, own in pairs) else None
 
 
 def chunks(x: Matrix) -> Iterator[tuple[slice, Floats]]:

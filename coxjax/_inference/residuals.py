@@ -7,7 +7,9 @@ from coxjax import _engine
 from coxjax._design.sample import Groups
 from coxjax._errors import DataError
 from coxjax._inference.coefficients import coefficients
+from coxjax._inference.joint import adjusted_scores
 from coxjax._inference.model import Model
+from coxjax._inference.random_effects import effects_of
 from coxjax._options import check_choice
 from coxjax._typing import Floats
 
@@ -62,10 +64,12 @@ def _of_scores(model: Model, kind: str, groups: Groups | None) -> Floats:
         return np.empty((len(sample.stop if groups is None else groups.labels), 0))
     # As in R, influence carries the sampling weight and the score residual does not.
     weights = sample.weights if kind == "score" else None
-    if groups is not None and weights is None:
-        scores = _engine.weighted_scores(model.likelihood, estimate.coef, groups.codes)
+    codes = None if groups is None or weights is not None else groups.codes
+    if kind == "score":
+        scores = _engine.weighted_scores(model.likelihood, estimate.coef, codes)
     else:
-        scores = _engine.weighted_scores(model.likelihood, estimate.coef)
+        scores = adjusted_scores(model, codes)
+    if codes is None:
         if weights is not None:
             scores /= weights[:, None]
         if groups is not None:
@@ -101,7 +105,8 @@ def _schoenfeld(model: Model, scaled: bool) -> pd.DataFrame:
 def _partial(model: Model) -> pd.DataFrame:
     """The martingale residual plus each term's centred part of the linear predictor."""
     sample = model.sample
-    values = np.tile(_of_counts(model, "martingale", None), (len(sample.terms), 1))
+    martingale = _of_counts(model, "martingale", None)
+    values = np.tile(martingale, (len(sample.terms), 1))
     # R's means carry the sampling weights only where the rows have no start.
     weights = model.likelihood.row_weights() if sample.start is None else sample.frequencies
     for total, term in zip(values, sample.terms, strict=True):
@@ -111,6 +116,11 @@ def _partial(model: Model) -> pd.DataFrame:
             centre = 0.0 if np.isin(x, (-1, 0, 1)).all() else np.average(x, weights=weights)
             total += (x - centre) * model.estimate.coef[j]
     labels = pd.Index([term.label for term in sample.terms], dtype=str)
+    for effects in reversed(effects_of(model)):
+        frailty = effects.frailty
+        own = martingale + effects.values[frailty.groups.codes]
+        values = np.insert(values, frailty.place, own, axis=0)
+        labels = labels.insert(frailty.place, frailty.label)
     return pd.DataFrame(values.T, index=sample.index.copy(), columns=labels, copy=False)
 
 

@@ -58,7 +58,11 @@ def from_deviations(
 ) -> Sandwich:
     """The covariance `deviations.T @ deviations`, in the form that shows where it vanishes."""
     root = _root(estimate)
-    standard = deviations @ (estimate.information @ root)
+    # The root's columns are orthogonal on the scale of correlations, which gives its inverse.
+    variance = (root**2).sum(1, keepdims=True)
+    dual = root / np.where(variance > 0, variance, 1)
+    lengths = (root * dual).sum(0)
+    standard = deviations @ (dual / np.where(lengths > 0, lengths, np.inf))
     return _with_floor(root, standard.T @ standard, likelihood)
 
 

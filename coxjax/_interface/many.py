@@ -62,6 +62,7 @@ def coxph_by(
         functions=functions,
     )  # fmt: skip
     sample, table, rows = design.sample, design.source.table, design.source.rows
+    _refuse_penalties("coxph_by", design.recipe)
     _refuse_sandwich(options.robust, sample)
     if not (p := len(sample.names)):
         raise FormulaError("The formula has no covariate to estimate in each group. Add one.")
@@ -130,6 +131,7 @@ def screen(
         functions=functions,
     )  # fmt: skip
     sample = design.sample
+    _refuse_penalties("screen", design.recipe)
     _refuse_sandwich(options.robust, sample)
     names, columns = _read_candidates(candidates, design.source.table)
 
@@ -178,6 +180,14 @@ def _read_candidates(candidates: Any, table: Table) -> tuple[list[str], list[Col
     if not names:
         raise ValueError("`candidates` is empty. Give at least one column.")
     return names, [table.column(name) for name in names]
+
+
+def _refuse_penalties(function: str, recipe: _design.Recipe) -> None:
+    if terms := recipe.plan.penalised:
+        raise FormulaError(
+            f"{function} fits no penalised terms, such as `{terms[0].text}`. Call coxph for each "
+            "model, or use an unpenalised term: ns() for a spline, strata() for a frailty."
+        )
 
 
 def _refuse_sandwich(robust: bool | None, sample: _design.Sample) -> None:

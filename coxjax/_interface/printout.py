@@ -133,7 +133,7 @@ def _likelihood(model: Model) -> list[str]:
 
 def _concordance(model: Model) -> list[str]:
     sample = model.sample
-    if len(sample.stop) > _CONCORDANCE_ROWS or not (model.df or sample.offset is not None):
+    if len(sample.stop) > _CONCORDANCE_ROWS or not (model.df or model.likelihood.has_offset):
         return []
     found = concordance(model)
     if np.isnan(found.estimate):

@@ -44,8 +44,14 @@ def bootstrap(
     unused = {"seed": seed is not None, "strata": strata is not None, "kind='bayesian'": bayesian}
     if counts is not None and (clash := [name for name, given in unused.items() if given]):
         raise ValueError(f"counts replaces the random draw, so leave out {' and '.join(clash)}.")
+    if bayesian and model.sample.frailties:
+        raise ValueError(
+            "A frailty fit has no Bayesian bootstrap: a weight on a group's rows would not weigh "
+            "its frailty. Use kind='ordinary'."
+        )
 
     population = population_of(model, cluster, strata)
+    population.warn_if_split()
     counts_of: draws.Counts
     if counts is None:
         seed = draws.as_seed(seed)
@@ -61,12 +67,23 @@ def bootstrap(
         seed, replicates, counts_of = None, len(table), lambda i: table[i].astype(np.float64)
 
     running.check_memory(model, replicates)
-    if duration := running.long_duration(model, replicates):
+    if duration := running.long_duration(population, replicates):
         warn(
             f"{duration} Quicker are fewer replicates, jackknife(groups=100) and "
             "jackknife(kind='infinitesimal').",
             UserWarning,
         )
+    labels = pd.RangeIndex(replicates, name="replicate")
+    if model.penalised is not None:
+        coefs, converged, thetas = running.refit_penalised(
+            population,
+            counts_of,
+            replicates,
+            label="Bootstrap",
+            progress=progress,
+            as_weights=bayesian,
+        )
+        return reported(Replicates(population, kind, coefs, converged, labels, None, seed, thetas))
     # A Bayesian weight multiplies the frequency, which still sets the size of Efron's ties.
     units = _engine.Units(
         population.unit,
@@ -82,7 +99,6 @@ def bootstrap(
         progress=progress,
         batch_size=batch_size,
     )
-    labels = pd.RangeIndex(replicates, name="replicate")
     return reported(Replicates(population, kind, coefs, converged, labels, seed=seed))
 
 

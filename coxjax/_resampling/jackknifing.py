@@ -34,7 +34,13 @@ def jackknife(
         raise ValueError("Only a jackknife with groups is random. Give groups, or leave out seed.")
     if groups is not None and kind == "infinitesimal":
         raise ValueError("groups saves refits, and kind='infinitesimal' makes none. Give only one.")
+    if kind == "infinitesimal" and model.penalised is not None and model.penalised.firth:
+        raise ValueError(
+            "A Firth fit has no infinitesimal jackknife: the rows' scores miss their part in the "
+            "correction. Use kind='exact', with groups=100 if the units are many."
+        )
     population = population_of(model, cluster)
+    population.warn_if_split()
     copies, labels = population.copies, population.labels
     if groups is not None:
         if not 2 <= as_count("groups", groups) <= population.size:
@@ -47,7 +53,7 @@ def jackknife(
     if kind == "infinitesimal":
         moved, every = model.estimate.coef - population.influence(), np.ones(replicates, bool)
         return reported(Replicates(population, kind, moved, every, labels, copies))
-    if not forced and (duration := running.long_duration(model, replicates)):
+    if not forced and (duration := running.long_duration(population, replicates)):
         raise ValueError(
             f"{duration} Leave out a few large groups of units with groups=100, or refit nothing "
             "with kind='infinitesimal'. To wait for it, pass force=True."
@@ -58,6 +64,13 @@ def jackknife(
     else:
         seed = draws.as_seed(seed)
         kind, frequencies, counts = "grouped", None, draws.without_groups(copies, replicates, seed)
+    if model.penalised is not None:
+        coefs, converged, thetas = running.refit_penalised(
+            population, counts, replicates, label="Jackknife", progress=progress
+        )
+        return reported(
+            Replicates(population, kind, coefs, converged, labels, frequencies, seed, thetas)
+        )
     units = _engine.Units(
         population.unit,
         as_weight=np.zeros(len(population.unit), bool),

@@ -1,6 +1,7 @@
 """The independent units of a fit, which are what gets drawn or left out."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,8 @@ import pandas as pd
 from coxjax import _engine
 from coxjax._design.messages import listing
 from coxjax._display import counted, listed
-from coxjax._errors import DataError
+from coxjax._errors import DataError, warn
+from coxjax._inference.joint import adjusted_scores, joint_of
 from coxjax._inference.model import Model
 from coxjax._typing import Bools, Floats, Ints
 
@@ -51,11 +53,49 @@ class Population:
             return np.zeros(len(self.unit), bool)
         return ~_shared(strata.codes, self.unit)[1][strata.codes]
 
+    @cached_property
+    def in_private_frailty(self) -> list[Bools]:
+        """For each frailty term, the rows of groups that lie within one unit.
+
+        Where the units are rows, that goes only for a term that gives each row its own group.
+        """
+        terms = [frailty.groups for frailty in self.model.sample.frailties]
+        if self.cluster is None:
+            return [np.full(len(self.unit), len(term.labels) == self.size) for term in terms]
+        return [~_shared(term.codes, self.unit)[1][term.codes] for term in terms]
+
+    def split_frailties(self) -> str | None:
+        """A caution if the units cut across the groups of every frailty term."""
+        frailties = self.model.sample.frailties
+        if not frailties or any(own.all() for own in self.in_private_frailty):
+            return None
+        coarsest = min(frailties, key=lambda frailty: len(frailty.groups.labels))
+        return (
+            f"The units ({self.described()}) are taken as independent, but they split the groups "
+            f"of {coarsest.label}, so the variation between groups is missed. To resample whole "
+            f"groups, pass cluster={coarsest.groups.name!r}."
+        )
+
+    def warn_if_split(self) -> None:
+        """Clusters were the caller's choice, but rows are only the default."""
+        if self.cluster is None and (caution := self.split_frailties()):
+            warn(caution, UserWarning)
+
     def influence(self) -> Floats:
-        """For each label, the first-order change in the coefficients that one unit makes."""
+        """For each label, the first-order change in the coefficients that one unit makes.
+
+        Every θ is held fixed.
+        """
         model = self.model
         groups = None if self.cluster is None else self.unit
-        scores = _engine.weighted_scores(model.likelihood, model.estimate.coef, groups)
+        scores = adjusted_scores(model, groups)
+        if joint := joint_of(model):
+            # A unit takes the penalty on its own groups with it, whose slope is their residual.
+            expected = _engine.expected_events(model.likelihood, model.estimate.coef)
+            residual = (model.sample.event - expected) * model.likelihood.row_weights()
+            pairs = zip(self.in_private_frailty, model.sample.frailties, strict=True)
+            own = joint.indicators([np.where(at, term.groups.codes, -1) for at, term in pairs])
+            np.add.at(scores, self.unit, residual[:, None] * (own @ joint.slopes))
         change = scores @ model.estimate.cov
         change /= self.copies[:, None]
         return change

@@ -23,6 +23,7 @@ class Replicates:
     labels: pd.Index
     frequencies: Floats | None = None  # how many identical replicates each stands for
     seed: int | None = None
+    thetas: Floats | None = None  # of the penalised terms, if they were refitted
 
     @property
     def is_jackknife(self) -> bool:
@@ -48,6 +49,7 @@ class Replicates:
         units = self.population.copies.sum()
         # With few replicates the covariance is singular too, but each variance is still sound.
         enough = np.count_nonzero(self.converged) > min(model.df, units - 1)
+        enough &= model.penalised is None  # a penalty may well hold some combinations still
         lost = model.names(self.spread.lost())
         if lost or (enough and not self.spread.covers_all(~model.estimate.redundant)):
             found.append(
@@ -84,8 +86,9 @@ class Replicates:
             if self.is_jackknife
             else "They tend to be the most extreme, so errors and limits may be too narrow."
         )
+        untuned = "" if self.thetas is None else ", or a theta that could not be chosen"
         return (
             f"{failed:,} of {counted(len(self.converged), 'replicate')} failed: no events, or a "
-            f"coefficient that is infinite or not determined. Failures are left out. {effect} "
-            "Look for sparse levels and covariates that rest on a few events."
+            f"coefficient that is infinite or not determined{untuned}. Failures are left out. "
+            f"{effect} Look for sparse levels and covariates that rest on a few events."
         )

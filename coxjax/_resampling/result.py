@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from coxjax._design.sample import Frailty, Quadratic
 from coxjax._display import Printable, Printout, Table, counted, listed, number
 from coxjax._errors import ConvergenceWarning, warn
 from coxjax._inference import coefficients
 from coxjax._inference.model import Model
-from coxjax._resampling import limits
+from coxjax._resampling import limits, penalised
 from coxjax._resampling.replicates import Replicates
 
 _TITLES = {
@@ -40,6 +41,19 @@ class Resamples(Printable):
         replicates, model = self._replicates, self._replicates.population.model
         values = np.where(model.estimate.redundant, np.nan, replicates.coefs)
         return pd.DataFrame(values, replicates.labels.copy(), model.labels(), copy=False)
+
+    @property
+    def thetas(self) -> pd.DataFrame:
+        """The θ of each penalised term in each replicate; NaN if it failed.
+
+        A θ that the fit chose is chosen again by the same rule, except by the infinitesimal
+        jackknife, which holds it fixed.
+        """
+        replicates, fitted = self._replicates, penalised.thetas(self._replicates.population.model)
+        values = replicates.thetas
+        if values is None:
+            values = np.tile(fitted.to_numpy(), (len(replicates.labels), 1))
+        return pd.DataFrame(values, replicates.labels.copy(), fitted.index, copy=True)
 
     @property
     def converged(self) -> pd.Series:
@@ -124,8 +138,18 @@ class Resamples(Printable):
             notes.append(
                 f"A unit alone in its stratum adds no variance: {counted(alone, 'unit')} here."
             )
-        notes += replicates.doubts()
+        notes += self._penalty_notes() + replicates.doubts()
         return Printout(title, [Table(["", *table.columns], rows), notes])
+
+    def _penalty_notes(self) -> list[str]:
+        population = self._replicates.population
+        notes = [caution] if (caution := population.split_frailties()) else []
+        sample = population.model.sample
+        terms: list[Quadratic | Frailty] = [*sample.quadratics, *sample.frailties]
+        if any(term.tuning.method != "fixed" for term in terms):
+            how = "held fixed" if self._replicates.thetas is None else "chosen afresh"
+            notes.append(f"Each estimated theta is {how} in the replicates.")
+        return notes
 
 
 def reported(replicates: Replicates) -> Resamples:

@@ -22,6 +22,7 @@ def column_roles(formula: str, names: Sequence[str]) -> dict[str, bool]:
     values = [*plan.response.variables, *plan.offsets]
     values += [node for node in plan.covariates if not node.calls("strata")]
     groups = [*plan.strata, *([plan.cluster] if plan.cluster else [])]
+    groups += [arg for node, _ in plan.frailties for arg in node.args]
     roles: dict[str, bool] = {}
     for nodes, grouping in ((values, False), (groups, True)):
         for node in nodes:

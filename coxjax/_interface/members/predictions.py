@@ -20,6 +20,9 @@ class Predictions:
         `kind="lp"` gives x·coef + offset, which unlike R's is not centred; `"risk"` gives its
         exponential. `"expected"` gives the expected events over the row's follow-up, for which
         `newdata` needs the response and the strata too. A redundant coefficient counts as 0.
+
+        In a frailty fit, a row's group adds its fitted effect. Without the group's column the
+        effect is 0, as it is, with a warning, for a group that the fit has not seen.
         """
         return prediction.predict(self._model, newdata, kind)
 
@@ -29,6 +32,7 @@ class Predictions:
         The columns are `estimate`, `se`, and the 95% limits `lower` and `upper`. Offsets count;
         differences between the baseline hazards of strata do not. A row is NaN if it is
         incomplete, or if its ratio depends on a coefficient that the data do not determine.
+        Frailties count as in `predict`, and `se` includes the uncertainty of their effects.
         """
         return prediction.contrast(self._model, newdata, reference)
 
@@ -36,7 +40,7 @@ class Predictions:
         """The cumulative hazard with every column and the offset at zero: `curve, time, cumhaz`.
 
         There is a curve for each stratum, and a row for each of its event times. Tied events are
-        treated as in the fit.
+        treated as in the fit. Any frailty is 1.
         """
         return cox_baseline.table(self._model)
 
@@ -49,6 +53,7 @@ class Predictions:
         level: float = 0.95,
         id: str | ArrayLike | None = None,
         given: str | ArrayLike | None = None,
+        new_group: str = "typical",
     ) -> Curves:
         """A survival curve for each row of `newdata`, in the stratum that the row names.
 
@@ -66,8 +71,12 @@ class Predictions:
                 holding over its own (start, stop], read from the same columns as in the fit.
             given: Condition on being free of the event at this time: a number, a column name or
                 one value per row.
+            new_group: In a frailty fit, the curve of a row that names no fitted group:
+                `"typical"` is that at frailty 1, and `"marginal"` the average over the frailty's
+                distribution. A row of a fitted group has that group's curve either way.
         """
-        return Curves(cox.curves(self._model, newdata, estimator, conf_type, level, id, given))
+        options = estimator, conf_type, level, id, given, new_group
+        return Curves(cox.curves(self._model, newdata, *options))
 
     def predict_survival(
         self,
@@ -76,6 +85,7 @@ class Predictions:
         *,
         given: str | ArrayLike | None = None,
         estimator: str | None = None,
+        new_group: str = "typical",
     ) -> pd.DataFrame:
         """The survival of each row at each time, without building curves or their errors.
 
@@ -86,6 +96,6 @@ class Predictions:
             newdata: The rows, or None for those of the fit.
             times: On the time scale of the fit, also with `given`.
             given: As in `survfit`. Survival is 1 up to and including that time.
-            estimator: As in `survfit`.
+            estimator, new_group: As in `survfit`.
         """
-        return cox_survival.survival(self._model, newdata, times, given, estimator)
+        return cox_survival.survival(self._model, newdata, times, given, estimator, new_group)

@@ -26,6 +26,10 @@ class Resampling:
     ) -> _resampling.Resamples:
         """Refit to units drawn with replacement: the fit's clusters, or else its rows.
 
+        A penalised fit keeps its spline bases and ridge scales, chooses each θ again as the fit
+        did, and is refitted one replicate at a time. For a frailty fit, pass its groups as
+        `cluster`: a group drawn twice is then two groups.
+
         Args:
             replicates: How many refits to make.
             seed: Fixes the draws, whatever the batch size.

@@ -1,0 +1,91 @@
+"""What the uncertainty of the random effects adds to the errors of a Cox curve.
+
+The effects enter Tsiatis's variance as further covariates. They are taken along directions in
+which their covariance is the identity, as the coefficients are.
+"""
+
+import numpy as np
+
+from coxjax import _engine
+from coxjax._curves.cox_baseline import stratum_codes
+from coxjax._curves.cox_rows import Rows
+from coxjax._design.limits import memory_bytes
+from coxjax._inference.hazard import entries_through, time_range
+from coxjax._inference.joint import DENSE, Joint
+from coxjax._inference.prediction import fitted_predictor
+from coxjax._typing import Floats
+
+_KNOTS = 32  # times in a stratum at which a variance that uses fewer directions is still exact
+_MOST_DIRECTIONS = 1024
+_SMALL_CELLS = 1 << 24  # directions times the larger of rows and effects
+_CELL_BYTES = 96
+_AT_ONCE = 32
+
+
+def loadings(joint: Joint, base: _engine.Baseline, rows: Rows) -> Floats | None:
+    """A matrix W of effects by directions, with W·W′ = B⁻¹ wherever these curves can tell.
+
+    With many effects, W spans only the rows' own and the risk sets' accumulated shares up to some
+    knots. Between knots, the variance lost is the square of an interpolation error. None if even
+    these directions are too many.
+    """
+    length = max(joint.members.shape[0], joint.size)
+    own, strata = np.unique(joint.indicators(rows.groups).indices), np.unique(rows.stratum)
+    needed = len(own) + int(np.minimum(np.isin(base.stratum, strata).sum(), _KNOTS * len(strata)))
+    whole = joint.size <= needed or (joint.size <= DENSE and joint.size * length <= _SMALL_CELLS)
+    count = joint.size if whole else needed
+    if count > min(_MOST_DIRECTIONS, memory_bytes() / (_CELL_BYTES * length)):
+        return None
+    span = np.eye(joint.size) if whole else _span(joint, base, own, strata)
+    solved = joint.solve(span)
+    gram = span.T @ solved
+    scale = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
+    values, vectors = np.linalg.eigh((gram + gram.T) / 2 / scale / scale[:, None])
+    kept = values > 1e-9
+    return np.asarray(solved / scale @ (vectors[:, kept] / np.sqrt(values[kept])))
+
+
+def _span(joint: Joint, base: _engine.Baseline, own: np.ndarray, strata: np.ndarray) -> Floats:
+    """Unit vectors for the `own` effects; then Σ jump·(each group's share of the risk set)."""
+    model, sample = joint.model, joint.model.sample
+    codes, span = stratum_codes(model), time_range(sample)
+    log_risk = fitted_predictor(model) + np.log(model.likelihood.row_weights())
+    hi = entries_through(base, span, codes, sample.stop)
+    lo = np.searchsorted(base.stratum, codes)
+    if sample.start is not None:
+        lo = entries_through(base, span, codes, sample.start)
+    units = np.zeros((joint.size, len(own)))
+    units[own, np.arange(len(own))] = 1
+    columns = [units]
+    for stratum in np.intersect1d(strata, base.stratum):
+        first, end = np.searchsorted(base.stratum, [stratum, stratum + 1])
+        at = np.flatnonzero(codes == stratum)
+        logs, top = (base.log_jump - base.log_total)[first:end], log_risk[at].max()
+        total = np.append(0, np.cumsum(np.exp(logs - logs.max())))
+        risk, members = np.exp(log_risk[at] - top), joint.members[at].T
+        begins, ends, before = lo[at] - first, hi[at] - first, 0
+        for knot in _knots(end - first):
+            gained = total[ends.clip(before, knot)] - total[begins.clip(before, knot)]
+            columns.append((members @ (risk * gained))[:, None])
+            before = knot
+    return np.hstack(columns)
+
+
+def _knots(entries: int) -> np.ndarray:
+    """Closer together at both ends, where the variance is small or the risk sets change fast."""
+    if entries <= _KNOTS:
+        return np.arange(1, entries + 1)
+    share = np.sin(np.linspace(0, np.pi / 2, _KNOTS + 1)[1:]) ** 2
+    return np.unique(np.rint(share * entries).clip(1).astype(int))
+
+
+def means(joint: Joint, directions: Floats, estimator: str) -> Floats:
+    """Directions by entries: the mean of the fitted rows' loadings over each risk set."""
+    parts = []
+    for lo in range(0, directions.shape[1], _AT_ONCE):
+        likelihood = joint.as_columns(directions[:, lo : lo + _AT_ONCE])
+        likelihood = likelihood.with_ties("efron" if estimator == "efron" else "breslow")
+        mean = _engine.baseline(likelihood, np.zeros(likelihood.width), with_mean=True).mean
+        assert mean is not None
+        parts.append(mean.T)
+    return np.vstack(parts)
