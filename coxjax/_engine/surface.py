@@ -90,7 +90,8 @@ class Spot:
 
     def times(self, values: Floats) -> Floats:
         """The information times values by position: one vector, or one in each column."""
-        return np.asarray(_times(values, self.bend, self.block.sets))
+        with jax.enable_x64(True):
+            return np.asarray(_times(values, self.bend, self.block.sets))
 
 
 class Surface:
@@ -127,7 +128,8 @@ class Surface:
 
     def _on(self, blocks: Blocks, eta: Floats | Array) -> tuple[Spot, bool]:
         (block,) = blocks.parts
-        summary, gradient, bend = _evaluate(eta, block.sets, blocks.shifted, blocks.signed)
+        with jax.enable_x64(True):
+            summary, gradient, bend = _evaluate(eta, block.sets, blocks.shifted, blocks.signed)
         loglik, extent, *magnified = np.asarray(summary).tolist()
         # Second derivatives of the tie rule take a total to the fourth power.
         sound = extent < RANGE**0.5 and keeps_digits(np.array(magnified), self.likelihood.events)
