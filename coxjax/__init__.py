@@ -4,6 +4,8 @@ from coxjax import datasets
 from coxjax._errors import ConvergenceWarning, DataError, FormulaError
 from coxjax._inference.distributions import Test
 from coxjax._interface.accuracy import brier_score, concordance, time_dependent_auc
+from coxjax._interface.coxnet import coxnet
+from coxjax._interface.coxnet_path import CoxPath
 from coxjax._interface.coxph import coxph, coxph_arrays
 from coxjax._interface.curves import Curves
 from coxjax._interface.fit import CoxFit
@@ -22,6 +24,7 @@ __version__ = "0.1.0"
 __all__ = [
     "ConvergenceWarning",
     "CoxFit",
+    "CoxPath",
     "Curves",
     "DataError",
     "FormulaError",
@@ -31,6 +34,7 @@ __all__ = [
     "cohort_loss",
     "concordance",
     "cox_loss",
+    "coxnet",
     "coxph",
     "coxph_arrays",
     "coxph_by",

@@ -1,0 +1,219 @@
+"""The result of `coxnet`."""
+
+from __future__ import annotations
+
+from numbers import Real
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from coxjax._design import Recipe, Sample
+from coxjax._display import Printable, Printout, Table, counted, fixed, listed, number
+from coxjax._errors import ConvergenceWarning, warn
+from coxjax._inference.prediction import chunks, linear_predictor
+from coxjax._options import as_count, check_choice
+from coxjax._penalties.net.path import SATURATED, Path, fit_path
+from coxjax._penalties.net.problem import Penalty
+from coxjax._plots import path as plots
+from coxjax._typing import Bools, Floats
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_PRINTED = 10  # lambdas, beside the chosen ones
+
+
+class CoxPath(Printable):
+    """An elastic-net fit at each of a series of λ. Made by `coxnet`.
+
+    Where a method takes `at`, that is a positive λ, or after cross-validation `"best"` or
+    `"1se"`. A λ that is not on the path is fitted afresh, not interpolated.
+    """
+
+    def __init__(
+        self, sample: Sample, recipe: Recipe, ties: str, penalty: Penalty, max_iter: int, path: Path
+    ) -> None:
+        self._sample, self._recipe, self._ties = sample, recipe, ties
+        self._penalty, self._max_iter, self._path = penalty, max_iter, path
+
+    @property
+    def lambdas(self) -> Floats:
+        """The values of λ: as given, or from the largest down."""
+        return self._path.lambdas.copy()
+
+    @property
+    def coefs(self) -> pd.DataFrame:
+        """A row for each λ and a column for each coefficient, in the data's units."""
+        return pd.DataFrame(self._path.coefs, self._index(), list(self._sample.names), copy=True)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """By λ: `nonzero, loglik, explained, converged`, and with folds `cv_loglik, cv_se`.
+
+        `explained` is the share of the deviance, and `converged` covers the folds' fits too.
+        """
+        path, validation = self._path, self._path.validation
+        columns = {
+            "nonzero": np.count_nonzero(path.coefs, axis=1),
+            "loglik": path.loglik,
+            "explained": path.explained,
+            "converged": path.converged,
+        }
+        if validation is not None:
+            columns["converged"] = path.converged & validation.converged
+            columns |= {"cv_loglik": validation.loglik, "cv_se": validation.se}
+        return pd.DataFrame(columns, self._index(), copy=True)
+
+    @property
+    def lambda_best(self) -> float | None:
+        """The λ with the highest cross-validated likelihood; None without folds."""
+        return self._chosen(0)
+
+    @property
+    def lambda_1se(self) -> float | None:
+        """The largest λ within one standard error of the best; None without folds."""
+        return self._chosen(1)
+
+    def coef_at(self, at: float | str) -> pd.Series:
+        """The coefficients at one λ."""
+        return pd.Series(self._coef(at), list(self._sample.names), name="coef", copy=True)
+
+    def predict(self, newdata: object = None, kind: str = "lp", *, at: float | str) -> pd.Series:
+        """Predict at one λ for each row of `newdata` (NaN if incomplete), or for the fitted rows.
+
+        `kind="lp"` gives x·coef + offset, not centred, and `"risk"` its exponential.
+        """
+        check_choice("kind", kind, ("lp", "risk"))
+        coef, sample = self._coef(at), self._sample
+        if newdata is None:
+            values, index = np.concatenate([x @ coef for _, x in chunks(sample.x)]), sample.index
+            values += 0 if sample.offset is None else sample.offset
+        else:
+            new = self._recipe.encode(newdata)
+            values, index = linear_predictor(new, coef), new.index
+        with np.errstate(over="ignore"):
+            return pd.Series(np.exp(values) if kind == "risk" else values, index.copy(), name=kind)
+
+    def plot(self, ax: Axes | None = None, *, named: int = 8) -> Axes:
+        """Draw each coefficient against λ, with the first `named` to leave 0 in a legend."""
+        return plots.coefficients(self._path, self._sample.names, ax, as_count("named", named))
+
+    def plot_cv(self, ax: Axes | None = None) -> Axes:
+        """Draw the cross-validated likelihood against λ, with one standard error either side."""
+        self._need_folds("plot_cv")
+        return plots.validation(self._path, ax)
+
+    def _index(self) -> pd.Index:
+        return pd.Index(self.lambdas, name="lambda")
+
+    def _chosen(self, which: int) -> float | None:
+        path = self._path
+        return None if path.validation is None else float(path.lambdas[path.chosen()[which]])
+
+    def _need_folds(self, what: str) -> None:
+        if self._path.validation is None:
+            raise ValueError(f"{what} needs cross-validation. Fit the path with folds=10, say.")
+
+    def _coef(self, at: object) -> Floats:
+        path = self._path
+        if isinstance(at, str) and at in ("best", "1se"):
+            self._need_folds(f"at={at!r}")
+            return path.coefs[path.chosen()[at == "1se"]]
+        if isinstance(at, bool) or not (isinstance(at, Real) and 0 < float(at) < np.inf):
+            raise ValueError(f"at must be a positive lambda, 'best' or '1se', not {at!r}.")
+        if float(at) not in path.lambdas:
+            lambdas = np.array([float(at)])
+            path = fit_path(
+                self._sample, self._ties, self._penalty, lambdas, max_iter=self._max_iter
+            )
+            for doubt in doubts(path):
+                warn(doubt, ConvergenceWarning)
+        return path.coefs[np.argmax(path.lambdas == float(at))]
+
+    def _printout(self) -> Printout:
+        ratio, path = self._penalty.l1_ratio, self._path
+        kind = {1.0: "Lasso", 0.0: "Ridge"}.get(ratio, f"Elastic-net (l1_ratio = {ratio:g})")
+        warnings = [f"Warning: {doubt}" for doubt in doubts(path)]
+        blocks = self._description(), warnings, self._steps(), self._choice()
+        return Printout(f"{kind} path of a Cox model", blocks)
+
+    def _description(self) -> list[str]:
+        sample, (_, factors, standardize) = self._sample, self._penalty
+        copies = np.ones(len(sample.stop)) if sample.frequencies is None else sample.frequencies
+        size = f"n = {copies.sum():,.0f}, events = {copies[sample.event].sum():,.0f}, "
+        size += f"{counted(len(factors), 'coefficient')}, {counted(len(self.lambdas), 'lambda')}"
+        if sample.n_dropped:
+            size += f"; {counted(sample.n_dropped, 'row')} dropped for missing values"
+        lines = [" ".join(str(self._recipe.formula).split()), size]
+        if sample.strata is not None:
+            lines.append(f"Strata: {len(sample.strata.labels):,} ({sample.strata.name})")
+        lines.append(f"Ties: {self._ties.capitalize()}")
+        lines += [] if sample.weights is None else ["Rows are weighted."]
+        units = "per standard deviation" if standardize else "in the data's units"
+        unequal = ", times each coefficient's factor" if (factors[factors > 0] != 1).any() else ""
+        lines.append(f"Penalty: {units}{unequal}")
+        for title, columns in (
+            ("Unpenalised", np.flatnonzero(factors == 0)),
+            ("Redundant, so held at 0", self._path.redundant),
+        ):
+            if len(columns):
+                lines.append(f"{title}: {listed([sample.names[j] for j in columns])}")
+        return [*lines, *sample.notes]
+
+    def _steps(self) -> Table:
+        path, validation = self._path, self._path.validation
+        header = ["step", "lambda", "nonzero", "loglik", "explained"]
+        marks: dict[int, str] = {}
+        if validation is not None:
+            header += ["cv loglik", "se", ""]
+            best, sparse = path.chosen()
+            marks = {best: "best, 1se"} if best == sparse else {best: "best", sparse: "1se"}
+        spaced = np.linspace(0, len(path.lambdas) - 1, _PRINTED).round().astype(int)
+        rows = []
+        for i in sorted({*spaced, *marks}):
+            row = [str(i), number(path.lambdas[i]), f"{np.count_nonzero(path.coefs[i]):,}"]
+            row += [fixed(path.loglik[i]), f"{path.explained[i]:z.1%}"]
+            if validation is not None:
+                row += [fixed(validation.loglik[i]), fixed(validation.se[i]), marks.get(i, "")]
+            rows.append(row)
+        return Table(header, rows)
+
+    def _choice(self) -> list[str]:
+        path, validation = self._path, self._path.validation
+        if validation is None:
+            return []
+        by = "" if validation.cluster is None else f" of whole clusters ({validation.cluster})"
+        lines = [f"Cross-validation: {validation.folds:,} folds{by}"]
+        for title, i in zip(("the best lambda", "1se"), path.chosen(), strict=True):
+            kept = [self._sample.names[j] for j in np.flatnonzero(path.coefs[i])]
+            lines.append(f"Nonzero at {title}: {listed(kept) or 'none'}")
+        if self.lambda_best == path.lambdas.min():
+            lines.append("The best lambda is the smallest tried, so a smaller one may be better.")
+        return lines
+
+
+def doubts(path: Path) -> list[str]:
+    """What should not be trusted, for the warnings and the printout."""
+
+    def where(flags: Bools) -> str:
+        return f"lambda = {listed([number(value) for value in path.lambdas[flags]], 3)}"
+
+    found = []
+    if not path.converged.all():
+        found.append(
+            f"The fit did not converge at {where(~path.converged)}, so those coefficients are "
+            "not the minimum. Raise max_iter, or use larger lambdas."
+        )
+    if path.validation is not None and not path.validation.converged.all():
+        found.append(
+            f"A fold's fit did not converge at {where(~path.validation.converged)}, so the "
+            "cross-validated likelihood there is unsure. Raise max_iter, or use larger lambdas."
+        )
+    if (saturated := path.explained > SATURATED).any():
+        found.append(
+            f"The path saturates at {where(saturated)}: it explains over {SATURATED:.0%} of the "
+            "deviance, so only the penalty keeps the coefficients finite."
+            + (" Smaller lambdas were left out." if path.cut_short else "")
+        )
+    return found
