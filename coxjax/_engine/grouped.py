@@ -154,9 +154,9 @@ class Grouped:
             fall = np.diff(bend.risks.shift[slot], prepend=0)
             decay *= np.exp(-np.maximum(fall, 0))
         length = len(spot.gradient)
-        running, onward = map(
-            np.asarray, _running_sums(padded(decay, length), padded(risk, length), spot.bend)
-        )
+        with jax.enable_x64(True):
+            sums = _running_sums(padded(decay, length), padded(risk, length), spot.bend)
+        running, onward = map(np.asarray, sums)
         terms = onward[slot] * risk * (2 * running[: len(risk)] - risk)
         between = np.bincount(code, terms, self.count)
 

@@ -10,7 +10,7 @@ from coxjax._engine.grouped import Grouped
 from coxjax._engine.newton import Metric
 from coxjax._engine.surface import Spot
 from coxjax._errors import ConvergenceWarning, warn
-from coxjax._typing import Bools, Floats
+from coxjax._typing import Floats
 
 Linear = Callable[[Floats], Floats]
 
@@ -76,19 +76,12 @@ class Hessian:
     border: Border
     penalty: Floats  # the curvature of the coefficients' penalty
     stiffness: Floats  # that of the effects', which is diagonal
-    free: Bools
+    metric: Metric
 
     @cached_property
     def finite_stiffness(self) -> Floats:
         """A column, with 0 for the effects that stay at 0."""
         return np.where(np.isinf(self.stiffness), 0, self.stiffness)[:, None]
-
-    @cached_property
-    def metric(self) -> Metric:
-        """The scale against which a coefficient's information counts as lost in rounding."""
-        likelihood = self.grouped.likelihood
-        size = likelihood.events * likelihood.columns.reach**2 + np.abs(self.penalty.diagonal())
-        return Metric(np.diag(size), self.free)
 
     @cached_property
     def _slack(self) -> Floats:

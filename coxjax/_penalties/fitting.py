@@ -17,10 +17,10 @@ from coxjax._penalties.frailty.fitting import fit_frailties
 from coxjax._penalties.functions import UserPenalty
 from coxjax._penalties.quadratics import Quadratics
 from coxjax._penalties.solving import Fitted, Solved, Solver, metric_of
-from coxjax._penalties.tuning import tune
+from coxjax._penalties.tuning import Dial, tune
 from coxjax._typing import Bools, Floats
 
-_ROUNDS = 8  # of tuning on the quadratic approximation; each gains about two digits
+_STEPS = 7  # Newton steps that may be taken while θ is still moving
 
 
 def is_penalised(sample: Sample, penalty: object, firth: bool) -> bool:
@@ -80,16 +80,9 @@ def _fit_coefficients(
         last[:] = [solver.solve(terms.at(variances))]
         return solver.summary(last[0], terms.columns)
 
-    # Passes over large data are dear, so θ is first tuned without them, between whole fits.
     rehearse = is_large(likelihood, max_iter) and any(d.tuning.method != "fixed" for d in dials)
-    for round in range(_ROUNDS if rehearse else 0):
-        point = likelihood.curve(last[0].outcome.point.plain if last else solver.last)
-        approximate = _approximation(point, terms, user, ~solver.redundant)
-        before, variances = variances, tune(dials, approximate, events, scan=round < 3).variances
-        dials = [replace(dial, start=v) for dial, v in zip(dials, variances, strict=True)]
-        if last and np.allclose(variances, before, rtol=1e-4, atol=0):
-            break
-        solve(variances)
+    if rehearse:
+        dials = _rehearsed(likelihood, solver, terms, user, events)
     variances, _, failures = tune(dials, solve, events, scan=not rehearse)
 
     estimate = solver.estimate(last[0], sample.names)
@@ -102,6 +95,26 @@ def _fit_coefficients(
         penalty=user,
         curvature=None if user is None else user.curvature(estimate.coef),
     )
+
+
+def _rehearsed(
+    likelihood: Likelihood, solver: Solver, terms: Quadratics, user: Penalty | None, events: float
+) -> list[Dial]:
+    """Dials that start at nearly their answer, for data on which passes are dear.
+
+    θ is tuned on the likelihood's quadratic approximation before each Newton step, so that it
+    converges along with the coefficients.
+    """
+    dials = terms.dials
+    for step in range(_STEPS):
+        approximate = _approximation(likelihood.curve(solver.last), terms, user, ~solver.redundant)
+        variances = tune(dials, approximate, events, scan=step < 3).variances
+        still = np.allclose(variances, [dial.start for dial in dials], rtol=1e-4, atol=0)
+        dials = [replace(dial, start=v) for dial, v in zip(dials, variances, strict=True)]
+        if still and step > 2:
+            break
+        solver.solve(terms.at(variances), one_step=True)
+    return dials
 
 
 def _approximation(

@@ -1,0 +1,1 @@
+"""Shared frailties: a random effect for each group, as a penalised term."""

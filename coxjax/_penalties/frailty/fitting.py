@@ -1,0 +1,155 @@
+"""From a sample with frailty terms to an estimate."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from coxjax._design.sample import Sample
+from coxjax._engine.estimate import Estimate
+from coxjax._engine.fitting import equal_risks
+from coxjax._engine.likelihood import Likelihood
+from coxjax._engine.penalised import Penalty
+from coxjax._errors import DataError
+from coxjax._inference.penalised import Effects, Penalised, term_df, term_fits
+from coxjax._penalties.frailty.inverse import sparse_term
+from coxjax._penalties.frailty.problem import Problem
+from coxjax._penalties.frailty.solution import Solution
+from coxjax._penalties.quadratics import Quadratics
+from coxjax._penalties.solving import Solver
+from coxjax._penalties.tuning import Tuned, tune
+from coxjax._typing import Floats, Ints
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """A `tuning.Solution`. The frailties' dials come first, then those of the other terms."""
+
+    solution: Solution
+    columns: Sequence[Ints]  # of each of the other terms
+    sound: bool
+
+    @property
+    def loglik(self) -> float:
+        return self.solution.state.spot.loglik if self.sound else math.nan
+
+    def df(self, term: int) -> float:
+        if not self.sound:
+            return math.nan
+        if term < len(self.solution.frailties):
+            return self.solution.term(term).df
+        own, inverse = self.columns[term - len(self.solution.frailties)], self.solution.inverse
+        block = np.ix_(own, own)
+        known = np.isfinite(inverse.cov).all()
+        return term_df(inverse.cov[block], inverse.cov2[block]) if known else math.nan
+
+    def equation(self, term: int) -> float:
+        return self.solution.equation(term) if self.sound else math.nan
+
+
+def fit_frailties(
+    sample: Sample,
+    likelihood: Likelihood,
+    user: Penalty | None,
+    init: Floats | None,
+    max_iter: int,
+    on_step: Callable[[float], None],
+) -> tuple[Likelihood, Estimate, Penalised]:
+    """Fit and tune. The likelihood that comes back has the fitted effects in its offset.
+
+    The penalty keeps the effects finite and apart from the columns. So the same columns are
+    redundant or infinite as in the fit without them, which also gives the start.
+    """
+    _check(sample, max_iter)
+    equal = equal_risks(likelihood)
+    assert equal.information is not None
+    others = Quadratics(sample, equal.information, user)
+    penalty = others.at(np.array([dial.start for dial in others.dials]))
+    solver = Solver(likelihood, equal, penalty, init, max_iter, on_step)
+    fitted = solver.solve(penalty)
+    plain = solver.estimate(fitted, sample.names)
+
+    problem, count = (
+        Problem(sample.frailties, likelihood, plain, fitted.metric),
+        len(sample.frailties),
+    )
+    variances, trial, failures = _tuned(problem, others, max_iter, on_step)
+    solution, inverse = trial.solution, trial.solution.inverse
+    if not (np.isfinite(inverse.cov).all() and np.isfinite(inverse.variances).all()):
+        raise _no_variance(solution, user)
+    estimate = replace(
+        plain,
+        coef=solution.coef.copy(),
+        loglik=solution.state.spot.loglik,
+        score=solution.state.score[: likelihood.width].copy(),
+        information=inverse.hessian.border.corner,
+        cov=inverse.cov,
+        iterations=plain.iterations + problem.solver.iterations,
+        converged=solution.converged and not plain.infinite.any(),
+    )
+    terms = list(term_fits(sample, estimate, inverse.cov2, others.thetas(variances[count:])))
+    for k, frailty in enumerate(sample.frailties):
+        terms.insert(frailty.place + k, solution.term(k))
+    effects = tuple(map(solution.fitted, range(count)))
+    penalised = Penalised(
+        tuple(terms),
+        inverse.cov2,
+        effects,
+        solution.integrated_loglik,
+        failures=failures,
+        penalty=user,
+        curvature=None if user is None else user.curvature(estimate.coef),
+    )
+    return likelihood.with_offset(by_row(effects)), estimate, penalised
+
+
+def by_row(effects: Sequence[Effects]) -> Floats:
+    """The sum of each fitted row's effects."""
+    return np.sum([term.values[term.frailty.groups.codes] for term in effects], axis=0)
+
+
+def _check(sample: Sample, max_iter: int) -> None:
+    sparse_term(sample.frailties)
+    for frailty in sample.frailties:
+        if not max_iter and frailty.tuning.method != "fixed":
+            raise ValueError(
+                f"max_iter=0 leaves every frailty at 0, so no theta can be chosen for "
+                f"{frailty.label}. Give it theta=, or let the fit iterate."
+            )
+
+
+def _tuned(
+    problem: Problem, others: Quadratics, max_iter: int, on_step: Callable[[float], None]
+) -> Tuned[_Trial]:
+    count, events = len(problem.frailties), float(problem.grouped.likelihood.stream.deaths.sum())
+    dials = [*map(problem.dial, range(count)), *others.dials]
+
+    def solve(variances: Floats) -> _Trial:
+        found = problem.solve(variances[:count], others.at(variances[count:]), max_iter, on_step)
+        return _Trial(found, others.columns, found.converged or not max_iter)
+
+    tuned = tune(dials, solve, events)
+    found = tuned.solution.solution
+    if found.exactly_integrated and dials[0].tuning.method == "ml" and found.thetas[0]:
+        # The integrated likelihood may have a second peak, at 0.
+        without = solve(np.append(0.0, tuned.variances[1:]))
+        if without.sound and without.solution.integrated_loglik > found.integrated_loglik:
+            dials[0] = replace(dials[0], tuning=replace(dials[0].tuning, method="fixed"), start=0.0)
+            return tune(dials, solve, events)
+    return tuned
+
+
+def _no_variance(solution: Solution, user: Penalty | None) -> DataError:
+    sparse = solution.inverse.sparse
+    if sparse is not None:
+        return DataError(
+            f"The diagonal of the information of {solution.frailties[sparse].label} gives no valid "
+            f"variance at theta = {solution.thetas[sparse]:.4g}, as when few groups share a risk "
+            "set. Use sparse=FALSE, or a smaller theta."
+        )
+    remedy = "Give a smaller theta." if user is None else "Weaken penalty=, or check its sign."
+    return DataError(
+        f"The penalised likelihood is not concave where the search ended, so the fit has no "
+        f"variance. {remedy}"
+    )

@@ -1,0 +1,101 @@
+"""A frailty fit at given variances, and what the choice of θ asks of it."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from coxjax._design.sample import Frailty
+from coxjax._inference.penalised import Effects, TermFit
+from coxjax._penalties.frailty.distributions import gamma_balance, gamma_volume
+from coxjax._penalties.frailty.inverse import Inverse
+from coxjax._penalties.frailty.solver import Solver, State
+from coxjax._typing import Floats
+
+_FAR = 10.0  # a log ratio beyond this tells only which way to go
+
+
+class Solution:
+    """Whatever needs the inverse information is found only when it is asked for."""
+
+    def __init__(
+        self,
+        frailties: Sequence[Frailty],
+        sparse: int | None,
+        thetas: Floats,
+        solver: Solver,
+        state: State,
+        converged: bool,
+    ) -> None:
+        self.frailties, self.thetas = frailties, thetas
+        self.state, self.converged = state, converged
+        self._sparse, self._solver, self._grouped = sparse, solver, solver.grouped
+        self.coef, self.effects = np.split(state.parameters, [solver.grouped.width])
+        self._active = np.flatnonzero(thetas).tolist()
+
+    @cached_property
+    def inverse(self) -> Inverse:
+        """If the user did not ask for a sparse information, the coefficients are spared it."""
+        exact = self._sparse is not None and self.frailties[self._sparse].sparse is None
+        return Inverse(self._solver.hessian(self.state), self._sparse, exact)
+
+    @property
+    def exactly_integrated(self) -> bool:
+        """Whether the model has just one frailty, and that is gamma."""
+        return [frailty.distribution for frailty in self.frailties] == ["gamma"]
+
+    def term(self, term: int) -> TermFit:
+        """The term's row of the table."""
+        label, theta = self.frailties[term].label, float(self.thetas[term])
+        if not theta:
+            return TermFit(label, 0.0, 0.0, 0.0)
+        df, statistic = self.inverse.df_and_wald(term, self.effects[self._grouped.spans[term]])
+        return TermFit(label, df, theta, statistic)
+
+    def fitted(self, term: int) -> Effects:
+        """The term's effects with their variances."""
+        span, inverse = self._grouped.spans[term], self.inverse
+        values, variances = self.effects[span].copy(), inverse.variances[span].copy()
+        theta = float(self.thetas[term])
+        return Effects(self.frailties[term], theta, values, variances, term == inverse.sparse)
+
+    def equation(self, term: int) -> float:
+        """The log of the effects' spread over the spread that θ leads one to expect of them.
+
+        If Gaussian, that is Σw² over Σ(θ − var w). REML takes the variances from H⁻¹, and ML takes
+        them as if the coefficients were known.
+        """
+        frailty, theta, span = self.frailties[term], self.thetas[term], self._grouped.spans[term]
+        if frailty.distribution == "gamma":
+            extra: Floats | float = 0.0
+            if len(self._active) > 1:
+                extra = self.inverse.given_coef[span] - self.inverse.alone(term)[0]
+            expected = gamma_balance(theta, self._grouped.events[span], extra)
+        else:
+            reml = frailty.tuning.method == "reml"
+            variances = self.inverse.variances if reml else self.inverse.given_coef
+            expected = float(np.sum(theta - variances[span])) / 2
+        spread = float(self.state.costs[0, span].sum())
+        if np.isnan(expected):
+            return np.nan
+        # Strata or covariates may leave the groups no information, and both sides mere rounding.
+        if expected < 1e-13 * theta * (span.stop - span.start) or spread <= 0:
+            return -_FAR
+        return float(np.clip(np.log(spread / expected), -_FAR, _FAR))
+
+    @cached_property
+    def integrated_loglik(self) -> float:
+        """The penalised likelihood with the effects integrated out.
+
+        Laplace's approximation takes off half of log det(θ·H), over the effects' block of H. A
+        gamma term's own part of that gives way to its closed form.
+        """
+        value, spans = self.state.objective, self._grouped.spans
+        gamma = [k for k in self._active if self.frailties[k].distribution == "gamma"]
+        value += sum(gamma_volume(self.thetas[k], self._grouped.events[spans[k]]) for k in gamma)
+        if len(self._active) == len(gamma) <= 1:
+            return float(value)
+        log_det = self.inverse.log_det - sum(self.inverse.alone(k)[1] for k in gamma)
+        for k in set(self._active) - set(gamma):
+            log_det += (spans[k].stop - spans[k].start) * np.log(self.thetas[k])
+        return float(value - log_det / 2)
