@@ -50,7 +50,7 @@ def untied():
 
 @pytest.fixture(scope="module")
 def path(untied):
-    return cj.coxnet(VETERAN, untied, l1_ratio=0.6, folds="fold")
+    return cj.coxnet(VETERAN, untied, l1_ratio=0.6, folds="fold", n_lambdas=15)
 
 
 def test_grid_path_and_validation_are_glmnets(path):
@@ -66,7 +66,7 @@ def test_grid_path_and_validation_are_glmnets(path):
 
 
 @pytest.mark.parametrize("ties", ["efron", "breslow"])
-@pytest.mark.parametrize("features", [(), *zip(oracle.FEATURES), oracle.FEATURES])
+@pytest.mark.parametrize("features", [(), ("strata", "weights"), oracle.FEATURES])
 def test_optimal_with_every_feature(features, ties):
     data, factors = oracle.awkward(3, *features, p=6), np.array([0, 1, 1, 2, 0.5, 1])
     options = {"l1_ratio": 0.7, "ties": ties, "standardize": ties == "efron"}

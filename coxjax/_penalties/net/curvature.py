@@ -13,6 +13,7 @@ from coxjax._typing import Bools, Floats, Ints
 
 _DAMPING = 1e-11  # of the diagonal, so that repeated columns can be factored
 _LEAST_RIDGE = 1e-8  # Woodbury's identity divides by the ridge
+_FEW = 48  # triangular solves that are quicker one at a time
 _PANEL = 256  # columns multiplied at a time
 
 
@@ -54,8 +55,6 @@ class Square:
         return self._matrix @ vector
 
     def solve(self, face: Bools, ridge: Floats, vector: Floats) -> Floats:
-        from scipy.linalg.blas import dtrsv
-
         factored = self.order[: len(self._ridge)]
         stands = face[factored] & (ridge[factored] == self._ridge)
         kept = int(np.argmin(np.append(stands, False)))
@@ -67,18 +66,15 @@ class Square:
             self._refactor(kept)
         result = np.zeros(len(face))
         if len(self.order):
-            upper = self._factor.T
-            result[self.order] = dtrsv(upper, dtrsv(upper, vector[self.order], trans=1))
+            result[self.order] = _solved(self._factor, vector[self.order])
         return result
 
     def _refactor(self, kept: int) -> None:
-        from scipy.linalg import solve_triangular
-
         rows = self._matrix[self.order[kept:]].take(self.order, axis=1)
         head = np.ascontiguousarray(self._factor[:kept, :kept])
         side = rows[:, :kept]
         if side.size:
-            side = solve_triangular(head, side.T, lower=True, check_finite=False).T
+            side = _forward(head, side)
         rest = rows[:, kept:] - side @ side.T + np.diag(self._ridge[kept:])
         self._factor = np.zeros((len(self.order), len(self.order)))
         self._factor[:kept, :kept], self._factor[kept:, :kept] = head, side
@@ -92,7 +88,8 @@ class Wide:
         rows = problem.x.shape[1]
         values, vectors = np.linalg.eigh(problem.bent(spot, np.eye(rows)))
         self._root = vectors * np.sqrt(np.maximum(values, 0))
-        self._z, self._factor = np.empty((0, rows)), np.empty((0, 0))
+        self._z: Floats = np.empty((0, rows))
+        self._factor: Floats = np.empty((0, 0))
         self._inverse = np.empty(0)  # of the ridge in the factor; 0 outside its face
 
     def extend(self, x: Floats) -> None:
@@ -102,15 +99,32 @@ class Wide:
         return self._z @ (vector @ self._z)
 
     def solve(self, face: Bools, ridge: Floats, vector: Floats) -> Floats:
-        from scipy.linalg import cho_solve
-
         inverse = face / np.maximum(ridge, _LEAST_RIDGE)
         if not np.array_equal(inverse, self._inverse):
             z = self._z[face] * np.sqrt(inverse[face])[:, None]
             ones = np.ones(z.shape[1])
             self._inverse, self._factor = inverse, _cholesky(z.T @ z + np.diag(ones), ones)
-        inner = cho_solve((self._factor.T, False), (inverse * vector) @ self._z, check_finite=False)
+        inner = _solved(self._factor, (inverse * vector) @ self._z)
         return inverse * (vector - self._z @ inner)
+
+
+def _solved(factor: Floats, vector: Floats) -> Floats:
+    """(factor·factor′)⁻¹·vector."""
+    from scipy.linalg.blas import dtrsv
+
+    return dtrsv(factor.T, dtrsv(factor.T, vector, trans=1))
+
+
+def _forward(factor: Floats, rows: Floats) -> Floats:
+    """factor⁻¹ times each row.
+
+    Solving for several at once wakes SciPy's threads, which then compete with NumPy's.
+    """
+    from scipy.linalg.blas import dtrsm, dtrsv
+
+    if len(rows) > _FEW:
+        return dtrsm(1.0, factor.T, rows.T, trans_a=1).T
+    return np.array([dtrsv(factor.T, row, trans=1) for row in rows])
 
 
 def _cholesky(matrix: Floats, size: Floats) -> Floats:

@@ -50,7 +50,7 @@ class Problem:
         self.surface, self.events, self.n = Surface(likelihood), likelihood.events, copies.sum()
         ratio, factors, standardize = self.penalty
         self.usable = self.x.any(axis=1)
-        scale = 1 / self.spread
+        scale: Floats = np.reciprocal(self.spread)
         if standardize:
             weights = self.sample.weights
             scale = self._deviations(copies if weights is None else copies * weights)
@@ -69,7 +69,7 @@ class Problem:
         """Each column's standard deviation, as it was before the strata were centred."""
         share, strata = weight / weight.sum(), self.sample.strata
         deviations = np.empty(len(self.x))
-        for run in _runs(*self.x.shape, _CACHED):
+        for run in _runs(len(self.x), len(weight), _CACHED):
             x = self.x[run] if strata is None else self.x[run] + self._shift[run][:, strata.codes]
             x = x - np.einsum("ji,i->j", x, share)[:, None]
             deviations[run] = np.sqrt(np.einsum("ji,ji,i->j", x, x, share))
