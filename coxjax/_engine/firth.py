@@ -93,7 +93,7 @@ class Firth:
             return None
         assert point.information is not None and origin.information is not None
         assert origin.plain.information is not None
-        curvature = point.information + origin.information - origin.plain.information
+        curvature: Floats = point.information + origin.information - origin.plain.information
         margin = self._basis.T @ (curvature - point.information / 10) @ self._basis
         if np.linalg.eigvalsh(margin).min(initial=1) <= 0:
             curvature = point.information

@@ -84,13 +84,13 @@ class Model:
     def singular(self) -> bool:
         """Whether the sandwich gives some combination of the finite coefficients no variance.
 
-        A penalty may rightly do so, and then there need only be enough units for its effective df.
+        A penalty may rightly do so, and then there need only be more units than coefficients.
         """
         if self.sandwich is None:
             return False
         free = ~(self.estimate.redundant | self.estimate.infinite | self.shrunk)
         units = self.n if self.sample.cluster is None else len(self.sample.cluster.labels)
-        few = self.shrunk.any() and units <= self.effective_df
+        few = self.shrunk.any() and units <= self.df
         return bool(few) or not self.sandwich.covers_all(free)
 
     def names(self, where: Bools) -> list[str]:

@@ -87,7 +87,8 @@ def spline_parts(model: Model, spline: Quadratic) -> tuple[SplinePart, SplinePar
     span = line[-1, 1]
     weighted = np.linalg.solve(cov, line / [1, span])
     slope = np.linalg.solve(weighted.T @ (line / [1, span]), weighted.T)[1] / span
-    value, variance, variance2, robust = slope @ coef, *(slope @ [cov, cov2, reported] @ slope)
+    value = float(slope @ coef)
+    variance, variance2, robust = (slope @ each @ slope for each in (cov, cov2, reported))
     df = term_df(cov, cov2)
     rest = max(quadratic_form(coef, cov) - value**2 / variance, 0.0)
     if model.sandwich is not None:

@@ -18,7 +18,8 @@ def root(
 ) -> tuple[float, bool]:
     """Where a curve falls through 0, to within `width` across or `height` up; and whether it does.
 
-    Secant steps need few values from a good start, and no bracket until they overshoot.
+    Secant steps need few values from a good start, and no bracket until they overshoot. A
+    curve with a `height` is taken to have a slope of about 1, which sizes the first step.
     """
     left, right = -math.inf, math.inf
     place, value, stride = start, curve(start), 1.0
@@ -33,7 +34,7 @@ def root(
             return place, True
         bracketed = math.isfinite(right - left)
         if count == 0:
-            step /= 4
+            step = math.copysign(min(abs(value), 1) if height else 0.25, value)
         elif not bracketed and (abs(step) > stride or (count > 2 and abs(step) > gap / 2)):
             step, stride = math.copysign(stride, value), 2 * stride
         trial = min(max(place + step, span[0]), span[1])

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
@@ -93,22 +94,23 @@ class Solver:
             init = metric_of(both, ~self.redundant).covariance(both) @ (both @ init)
         self._start = self.last = starting_point(likelihood, equal, init)
 
-    def solve(self, penalty: Total) -> Fitted:
-        """The maximum under this penalty."""
+    def solve(self, penalty: Total, *, one_step: bool = False) -> Fitted:
+        """The maximum under this penalty, or `one_step` towards it."""
         objective = PenalisedLikelihood(self._likelihood, penalty)
         start = max(map(objective.lift, (self.last, self._start)), key=lambda point: point.loglik)
         metric = metric_of(self._reference + penalty.stiffness(start.coef), ~self.redundant)
-        quick = is_large(self._likelihood, self._max_iter) and penalty.quadratic
+        quick = is_large(self._likelihood, self._max_iter) and penalty.quadratic and not one_step
         outcome = newton(
             objective,
             start if start.plain.information is None else objective.curve(start),
             metric,
-            max_iter=self._max_iter,
+            max_iter=1 if one_step else self._max_iter,
             few_hessians=quick,
             on_step=self._on_step,
         )
         self._iterations += outcome.iterations
-        if outcome.converged:  # from far along an infinite coefficient, it could not be seen again
+        # From far along an infinite coefficient, a later search could not see that it is one.
+        if outcome.converged or one_step:
             self.last = outcome.point.plain
         if not penalty.quadratic:
             stiffness = penalty.stiffness(outcome.point.coef)
@@ -156,7 +158,7 @@ class Solver:
             changed |= self.redundant & (point.score**2 > _FLAT * self._likelihood.unit * size)
         if changed.any():
             raise DataError(
-                f"The data do not determine {listed([names[j] for j in np.flatnonzero(changed)])}, "
+                f"The data do not determine {listed(list(compress(names, changed)))}, "
                 "and penalty has no curvature to do so at the start or at the end of the search. "
                 "Remove the redundant columns, add a ridge to the penalty, or give another init."
             )
