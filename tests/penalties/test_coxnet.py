@@ -50,7 +50,7 @@ def untied():
 
 @pytest.fixture(scope="module")
 def path(untied):
-    return cj.coxnet(VETERAN, untied, l1_ratio=0.6, folds="fold", n_lambdas=15)
+    return cj.coxnet(VETERAN, untied, l1_ratio=0.6, folds="fold")
 
 
 def test_grid_path_and_validation_are_glmnets(path):

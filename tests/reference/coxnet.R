@@ -6,7 +6,7 @@ x <- model.matrix(~ karno + age + diagtime + celltype, veteran)[, -1]
 y <- Surv(veteran$time + seq_len(nrow(x)) / 1000, veteran$status)
 fold <- seq_len(nrow(x)) %% 4 + 1
 options <- list(x, y, family = "cox", alpha = 0.6, thresh = 1e-20, maxit = 1e7)
-path <- do.call(glmnet::glmnet, c(options, nlambda = 15))
+path <- do.call(glmnet::glmnet, options)
 cv <- do.call(glmnet::cv.glmnet, c(options, list(foldid = fold, lambda = path$lambda)))
 result <- list(
   lambdas = path$lambda, coefs = t(as.matrix(path$beta)), explained = path$dev.ratio,

@@ -72,7 +72,7 @@ class Square:
     def _refactor(self, kept: int) -> None:
         rows = self._matrix[self.order[kept:]].take(self.order, axis=1)
         head = np.ascontiguousarray(self._factor[:kept, :kept])
-        side = rows[:, :kept]
+        side: Floats = rows[:, :kept]
         if side.size:
             side = _forward(head, side)
         rest = rows[:, kept:] - side @ side.T + np.diag(self._ridge[kept:])
