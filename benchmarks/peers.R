@@ -1,6 +1,7 @@
-# Rscript peers.R coxph|coxph.fit|survfit|survdiff|concordance FOLDER
+# Rscript peers.R coxph|coxph.fit|frailty|pspline|survfit|survdiff|concordance FOLDER
 # Fits the arrays in FOLDER (raw doubles), and writes there the seconds, coefficients and covariance.
 # If FOLDER has counts (replicates by rows), it writes the seconds and each replicate's coefficients.
+# frailty takes strata as its groups, and pspline smooths x's first column. Both write their theta first.
 # The last three take x as the group or the score, and write the seconds and their own figures.
 suppressPackageStartupMessages(library(survival))
 
@@ -35,6 +36,17 @@ if (arguments[1] == "survfit") {
   frame <- data.frame(time, event, score = x[, 1])
   run <- function() concordance(Surv(time, event) ~ score, frame, reverse = TRUE, timefix = FALSE)
   figures <- function(result) c(result$concordance, sqrt(result$var))
+} else if (arguments[1] %in% c("frailty", "pspline")) {
+  frame <- data.frame(x, time, event)
+  frame$group <- stratum
+  terms <- c(colnames(x), "frailty(group)")
+  if (arguments[1] == "pspline") terms <- c("pspline(x1, df = 4)", colnames(x)[-1])
+  formula <- reformulate(terms, quote(Surv(time, event)))
+  run <- function() coxph(formula, frame, control = control)
+  figures <- function(fit) {
+    tried <- fit$history[[1]]$history # its own theta is the next guess, not the one fitted
+    c(tried[nrow(tried), 1], fit$coefficients, fit$var)
+  }
 } else if (arguments[1] == "coxph") {
   frame <- data.frame(x, time, event)
   frame$entry <- entry

@@ -25,10 +25,11 @@ class Line:
     first: float | None = None  # seconds for the first call, with compilation
     against: str = ""
     difference: float | None = None  # from the peers' answers
+    tolerance: float = TOLERANCE  # wider only where a peer stops short of convergence
 
     @property
     def disagrees(self) -> bool:
-        return self.difference is not None and not self.difference <= TOLERANCE
+        return self.difference is not None and not self.difference <= self.tolerance
 
     @property
     def verdict(self) -> str:
@@ -74,6 +75,7 @@ def table(lines: list[Line], *, judge: bool) -> str:
 
 def _cells(line: Line, judge: bool) -> list[str]:
     verdict = line.verdict if judge else "not judged"
+    allowed = "" if line.tolerance == TOLERANCE else f" (≤ {line.tolerance:g})"
     return [
         line.work,
         "" if line.first is None else seconds(line.first),
@@ -82,7 +84,7 @@ def _cells(line: Line, judge: bool) -> list[str]:
         "" if line.value is None else f"{line.value:.3g}{line.unit}",
         f"≥ {line.at_least:g}" if line.at_least is not None else f"≤ {line.at_most:g}",
         "ANSWERS DIFFER" if line.disagrees else verdict,
-        "" if line.difference is None else f"{line.difference:.0e}",
+        "" if line.difference is None else f"{line.difference:.0e}{allowed}",
     ]
 
 
@@ -98,5 +100,5 @@ def environment() -> str:
     return (
         f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores; {', '.join(parts)}.\n"
         f"The gap is the largest relative difference from a peer's estimates and their variance, "
-        f"and must not exceed {TOLERANCE:g}."
+        f"and must not exceed {TOLERANCE:g} or the bound beside it."
     )
