@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from coxjax._design.factors import level_texts
+from coxjax._design.syntax import number_text
 from coxjax._inference.coefficients import wald_limits
 from coxjax._inference.effect import Curve, Levels, effect
 from coxjax._inference.model import Model
@@ -60,10 +61,10 @@ def _frame(ax: Axes, estimate: Floats, se: Floats, level: float) -> tuple[Floats
     Limits that flare where data are few run off the Axes, so that they do not flatten the rest.
     """
     lower, upper = wald_limits(estimate, se, level)
-    low, high = min(np.nanmin(estimate), 0), max(np.nanmax(estimate), 0)
-    reach = max(high - low, 2 * np.nanmedian(upper - lower), 1)
-    low, high = max(np.nanmin(lower), low - reach), min(np.nanmax(upper), high + reach)
-    low, high = min(low, -0.01), max(high, 0.01)
+    low, high = min(float(np.nanmin(estimate)), 0), max(float(np.nanmax(estimate)), 0)
+    reach = max(high - low, 2 * float(np.nanmedian(upper - lower)), 1)
+    low = float(np.clip(np.nanmin(lower), low - reach, -0.01))
+    high = float(np.clip(np.nanmax(upper), 0.01, high + reach))
     ends = _ratio([low - 0.08 * (high - low), high + 0.04 * (high - low)])
     if ax.has_data():
         ends = np.array([min(ends[0], ax.get_ylim()[0]), max(ends[1], ax.get_ylim()[1])])
@@ -111,7 +112,10 @@ def _curve(ax: Axes, found: Curve, level: float, rug: bool) -> None:
         pen: dict[str, Any] = {"color": "0.2", "alpha": 0.5, "linewidth": 0.6}
         ax.vlines(found.rug, 0, _RUG_HEIGHT, transform=ax.get_xaxis_transform(), **pen)
     ax.margins(x=0.02)
-    _name_axes(ax, found.name, _against(found.name, f"{found.reference:.6g}"), level)
+    # Four figures, and more where the values differ only in their later ones.
+    figures = 4 + int(np.log10(max(abs(found.reference) / np.ptp(found.x), 1)))
+    shown = number_text(float(f"{found.reference:.{figures}g}"))
+    _name_axes(ax, found.name, _against(found.name, shown), level)
 
 
 def _levels(ax: Axes, found: Levels, level: float, rug: bool, own: bool) -> None:
@@ -138,6 +142,7 @@ def _frailties(ax: Axes, effects: Effects, level: float, own: bool) -> None:
     else:
         (_points if count <= _BARRED_GROUPS else _line)(ax, ranks + 1.0, *ratios)
         ax.margins(x=0.02)
+        name = f"Rank of frailty, among {count:,} groups ({groups.name})"
     _name_axes(ax, name, "a frailty of 1", level)
 
 
