@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from coxjax._design.sample import Sample
+from coxjax._design.sample import Frailty, Sample
 from coxjax._engine.estimate import Estimate
 from coxjax._engine.fitting import equal_risks
 from coxjax._engine.likelihood import Likelihood
@@ -70,11 +70,9 @@ def fit_frailties(
     fitted = solver.solve(penalty)
     plain = solver.estimate(fitted, sample.names)
 
-    problem, count = (
-        Problem(sample.frailties, likelihood, plain, fitted.metric),
-        len(sample.frailties),
-    )
-    variances, trial, failures = _tuned(problem, others, max_iter, on_step)
+    problem = Problem(sample.frailties, likelihood, plain, fitted.metric)
+    count, without = len(sample.frailties), fitted.outcome.point.loglik
+    variances, trial, failures = _tuned(problem, others, without, max_iter, on_step)
     solution, inverse = trial.solution, trial.solution.inverse
     if not (np.isfinite(inverse.cov).all() and np.isfinite(inverse.variances).all()):
         raise _no_variance(solution, user)
@@ -109,10 +107,26 @@ def by_row(effects: Sequence[Effects]) -> Floats:
     return np.sum([term.values[term.frailty.groups.codes] for term in effects], axis=0)
 
 
+def refuse_if_absorbed(frailty: Frailty, sample: Sample) -> None:
+    """Rows are compared only within strata, so some stratum must hold two groups."""
+    if (strata := sample.strata) is None:
+        return
+    group = np.zeros(len(strata.labels), frailty.groups.codes.dtype)
+    group[strata.codes] = frailty.groups.codes
+    if np.array_equal(group[strata.codes], frailty.groups.codes):
+        raise DataError(
+            f"No stratum of {strata.name} holds more than one group of {frailty.label}, so the "
+            "strata absorb the frailties and the data say nothing of theta. Keep one of the two."
+        )
+
+
 def _check(sample: Sample, max_iter: int) -> None:
     sparse_term(sample.frailties)
     for frailty in sample.frailties:
-        if not max_iter and frailty.tuning.method != "fixed":
+        if frailty.tuning.method == "fixed":
+            continue
+        refuse_if_absorbed(frailty, sample)
+        if not max_iter:
             raise ValueError(
                 f"max_iter=0 leaves every frailty at 0, so no theta can be chosen for "
                 f"{frailty.label}. Give it theta=, or let the fit iterate."
@@ -120,8 +134,13 @@ def _check(sample: Sample, max_iter: int) -> None:
 
 
 def _tuned(
-    problem: Problem, others: Quadratics, max_iter: int, on_step: Callable[[float], None]
+    problem: Problem,
+    others: Quadratics,
+    without: float,
+    max_iter: int,
+    on_step: Callable[[float], None],
 ) -> Tuned[_Trial]:
+    """`without` is the penalised log likelihood of the fit without frailties."""
     count, events = len(problem.frailties), float(problem.grouped.likelihood.stream.deaths.sum())
     dials = [*map(problem.dial, range(count)), *others.dials]
 
@@ -130,13 +149,18 @@ def _tuned(
         return _Trial(found, others.columns, found.converged or not max_iter)
 
     tuned = tune(dials, solve, events)
-    found = tuned.solution.solution
-    if found.exactly_integrated and dials[0].tuning.method == "ml" and found.thetas[0]:
-        # The integrated likelihood may have a second peak, at 0.
-        without = solve(np.append(0.0, tuned.variances[1:]))
-        if without.sound and without.solution.integrated_loglik > found.integrated_loglik:
-            dials[0] = replace(dials[0], tuning=replace(dials[0].tuning, method="fixed"), start=0.0)
-            return tune(dials, solve, events)
+    found, methods = tuned.solution.solution, {dial.tuning.method for dial in dials[1:]}
+    comparable = (
+        found.exactly_integrated and dials[0].tuning.method == "ml" and methods <= {"fixed"}
+    )
+    if (
+        comparable
+        and tuned.solution.sound
+        and found.thetas[0]
+        and without > found.integrated_loglik
+    ):
+        variances = np.append(0.0, tuned.variances[1:])  # a second peak, and the higher
+        return Tuned(variances, solve(variances), ())
     return tuned
 
 

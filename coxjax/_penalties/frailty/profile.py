@@ -13,7 +13,7 @@ from coxjax._engine.fitting import equal_risks
 from coxjax._errors import ConvergenceWarning, warn
 from coxjax._inference.distributions import chi_squared_test, critical_value
 from coxjax._inference.model import Model
-from coxjax._penalties.frailty.fitting import by_row
+from coxjax._penalties.frailty.fitting import by_row, refuse_if_absorbed
 from coxjax._penalties.frailty.problem import Problem
 from coxjax._penalties.frailty.solution import Solution
 from coxjax._penalties.quadratics import Quadratics
@@ -65,7 +65,7 @@ class _Profiler:
     def __init__(self, model: Model) -> None:
         penalised, estimate = model.penalised, model.estimate
         assert penalised is not None
-        self._thetas = np.array([term.theta for term in penalised.effects])
+        self._last = self._thetas = np.array([term.theta for term in penalised.effects])
         likelihood = model.likelihood.with_offset(-by_row(penalised.effects))
         reference = equal_risks(likelihood).information
         assert reference is not None
@@ -82,14 +82,14 @@ class _Profiler:
 
     def _at(self, term: int, theta: float) -> Solution:
         dials = []
-        for k, start in enumerate(self._thetas):
-            dial = replace(self._problem.dial(k), tolerance=1e-4)
-            if k == term or not self._free[k]:
-                dial = replace(dial, tuning=Tuning("fixed"), start=theta if k == term else start)
-            dials.append(
-                replace(dial, start=start) if dial.tuning.method == "ml" and start else dial
-            )
-        return tune(dials, self._solve, math.inf).solution.solution
+        for k, free in enumerate(self._free):
+            dial = replace(self._problem.dial(k), start=self._last[k], tolerance=1e-4)
+            if k == term or not free:
+                start = theta if k == term else self._thetas[k]
+                dial = replace(dial, tuning=Tuning("fixed"), start=start)
+            dials.append(dial)
+        self._last, trial, _ = tune(dials, self._solve, math.inf)
+        return trial.solution
 
     def profile(self, term: int, critical: float) -> Profile:
         """NaN wherever a fit on the way failed."""
@@ -134,6 +134,7 @@ def frailty_test(model: Model, level: float) -> pd.DataFrame:
         raise ValueError("frailty_test() needs a model with a frailty() term, and this has none.")
     profiler, rows = _Profiler(model), {}
     for k, term in enumerate(model.penalised.effects):
+        refuse_if_absorbed(term.frailty, model.sample)
         profile = profiler.profile(k, critical)
         if np.isnan(profile).any():
             warn(

@@ -1,6 +1,6 @@
 """The coefficients and effects at given variances: Newton steps, by conjugate gradients."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,6 +15,7 @@ from coxjax._typing import Bools, Floats
 
 _TOLERANCE = 1e-9  # on the decrement; the step that it measures is still taken
 _STILL = 1e-4  # nor may that step move an effect further than this
+_LONGEST = 50.0  # no effect is tried further off than this
 _STALE = 1.0  # a change in the predictor after which the preconditioner is made afresh
 _ANCHOR = 1e-10  # damping that keeps infinite coefficients from running on into rounding
 
@@ -111,25 +112,34 @@ class Solver:
     def _advance(
         self, origin: State, step: Floats, evaluate: Callable[[Floats], State]
     ) -> State | None:
-        """Take as much of the step as gains.
-
-        Where a risk is too low by a factor, Newton's step is that factor rather than its logarithm.
-        So the part of an effect's step beyond 1 is taken on the log scale.
-        """
-        p, slope = self.grouped.width, float(origin.gradient @ step)
+        """Take as much of the step as gains."""
+        slope = float(origin.gradient @ step)
         rounding = 1e-13 * (abs(origin.objective) + self.grouped.likelihood.events)
-        fraction = 1.0
-        for _ in range(40):
-            change = fraction * step
-            far = p + np.flatnonzero(np.abs(change[p:]) > 1)
-            change[far] = np.sign(change[far]) * (1 + np.log(np.abs(change[far])))
+        for change in _trials(step, self.grouped.width):
             trial = evaluate(origin.parameters + change)
             gain = trial.objective - origin.objective
             # Near the top the gain is lost in rounding, but the slope still tells.
             if np.isfinite(gain) and (
                 gain > 1e-4 * abs(origin.gradient @ change) + rounding
-                or (gain > -1e3 * rounding and trial.gradient @ step > -0.5 * slope)
+                or (abs(gain) < 1e3 * rounding and trial.gradient @ step > -0.5 * slope)
             ):
                 return trial
-            fraction *= 0.3
         return None
+
+
+def _trials(step: Floats, width: int) -> Iterator[Floats]:
+    """Ever shorter changes along a step.
+
+    Where a risk is too low by a factor, Newton's step is that factor rather than its logarithm. So
+    the part of an effect's step beyond 1 is first tried on the log scale. The step as it stands is
+    better when the effects only make up for a change in the coefficients.
+    """
+    for fraction in 0.3 ** np.arange(40):
+        change = fraction * step
+        far = width + np.flatnonzero(np.abs(change[width:]) > 1)
+        if len(far):
+            bent = change.copy()
+            bent[far] = np.sign(change[far]) * (1 + np.log(np.abs(change[far])))
+            yield bent
+        if np.abs(change[width:]).max() < _LONGEST:
+            yield change
