@@ -113,7 +113,7 @@ def _curve(ax: Axes, found: Curve, level: float, rug: bool) -> None:
         ax.vlines(found.rug, 0, _RUG_HEIGHT, transform=ax.get_xaxis_transform(), **pen)
     ax.margins(x=0.02)
     # Four figures, and more where the values differ only in their later ones.
-    figures = 4 + int(np.log10(max(abs(found.reference) / np.ptp(found.x), 1)))
+    figures = 4 + int(np.log10(max(abs(found.reference) / float(np.ptp(found.x)), 1)))
     shown = number_text(float(f"{found.reference:.{figures}g}"))
     _name_axes(ax, found.name, _against(found.name, shown), level)
 
