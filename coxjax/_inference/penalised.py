@@ -71,11 +71,14 @@ def term_fits(
     thetas: Mapping[int, float] | None = None,
 ) -> tuple[TermFit, ...]:
     """The terms that have columns. Without `cov2`, each estimated column is a degree of freedom."""
-    fits = []
+    fits, thetas = [], thetas or {}
     for place, term in enumerate(sample.terms):
         own = np.array([j for j in term.columns if not estimate.redundant[j]], int)
         block = np.ix_(own, own)
-        df = len(own) if cov2 is None else term_df(estimate.cov[block], cov2[block])
+        df: float = len(own)
+        # An infinite coefficient is not held back, and only rounding is left of its information.
+        if cov2 is not None and (place in thetas or not estimate.infinite[own].any()):
+            df = term_df(estimate.cov[block], cov2[block])
         statistic = quadratic_form(estimate.coef[own], estimate.cov[block])
-        fits.append(TermFit(term.label, df, (thetas or {}).get(place, math.nan), statistic))
+        fits.append(TermFit(term.label, df, thetas.get(place, math.nan), statistic))
     return tuple(fits)

@@ -139,7 +139,7 @@ def test_more_columns_than_rows():
 def test_a_free_infinite_coefficient_is_still_found():
     with pytest.warns(cj.ConvergenceWarning, match="Infinite coefficient: fustat"):
         got = cj.coxph("Surv(futime, fustat) ~ fustat + ridge(age, rx, df = 1)", OVARIAN)
-    assert np.isnan(got.terms.loc["fustat", "p"])
+    assert np.isnan(got.terms.loc["fustat", "p"]) and got.terms.loc["fustat", "df"] == 1
     assert cj.coxph("Surv(futime, fustat) ~ ridge(fustat, theta = 0.01)", OVARIAN).converged
 
 
