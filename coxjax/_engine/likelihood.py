@@ -12,7 +12,7 @@ from coxjax._design.sample import Sample
 from coxjax._engine import kernels
 from coxjax._engine.blocks import Blocks, cut_blocks, whole_block
 from coxjax._engine.columns import padded, sort_columns
-from coxjax._engine.shapes import block_shape
+from coxjax._engine.shapes import block_shape, bucket
 from coxjax._engine.stream import Stream, sort_rows
 from coxjax._engine.threads import as_ready, relay
 from coxjax._errors import DataError
@@ -84,7 +84,7 @@ class Likelihood:
         self._offset, self._strata = sample.offset, sample.strata
         stream = sort_rows(sample)
         self._shape = block_shape(stream.slot, self.width)
-        length = self._shape.starts[-1] + self._shape.rows
+        length = bucket(int(self._shape.starts[-1]) + self._shape.rows, 256, 8)  # few to compile
         self.columns = sort_columns(sample, stream, length, self._shape.columns)
         self._cut(stream, ties)
 

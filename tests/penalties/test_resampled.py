@@ -81,8 +81,8 @@ def test_rows_of_a_frailty_fit_are_drawn_with_a_warning():
 
 def test_the_jackknife_and_its_linear_approximation():
     formula = LEFT + "age + sex + frailty(id, dist='gaussian', theta=0.5)"
-    without = cj.coxph(formula, KIDNEY[KIDNEY["id"] != 21]).coef
-    assert_allclose(cj.coxph(formula, KIDNEY).jackknife("id").coefs.loc[21], without, atol=1e-6)
+    without, part = cj.coxph(formula, KIDNEY[KIDNEY["id"] % 4 != 1]).coef, KIDNEY["id"] % 4
+    assert_allclose(cj.coxph(formula, KIDNEY).jackknife(part).coefs.loc[1], without, atol=1e-6)
     # Among many copies of the data, one group is a small change, which is nearly linear.
     many = pd.concat([KIDNEY.assign(id=KIDNEY["id"] + 100 * k) for k in range(3)])
     fit = cj.coxph(formula, many, ties="breslow")
