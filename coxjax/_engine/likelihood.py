@@ -2,7 +2,7 @@
 
 from copy import copy
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -96,6 +96,21 @@ class Likelihood:
         self._blocks = cut_blocks(stream, self.columns, self._tied, self._shape)
         self._checked: Point | None = None
         self._trusted: Floats | None = None  # where `curve` last found the digits sound
+
+    def __copy__(self) -> "Likelihood":
+        other = object.__new__(Likelihood)
+        vars(other).update(vars(self))
+        return other
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the device's arrays, which JAX would read back in single precision."""
+        return vars(self) | {"_blocks": self._blocks.shifted, "_checked": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._cut(self.stream, self.ties)
+        if state["_blocks"]:
+            self._stabilise()
 
     def reweighted(self, weight: Floats, copies: Floats) -> "Likelihood":
         """The likelihood of `Stream.reweighted`, sharing the sorted columns."""
