@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from coxjax._core.likelihood import gram
 from coxjax._core.scan import linear_scan
 from coxjax._core.sets import RiskSets
 from coxjax._core.sums import add_at, take
@@ -33,14 +32,15 @@ _MOST_WORK = 2e9  # rows times groups, if a diagonal must be found one product a
 
 @kernel(sustained=True)
 def _product(
-    x: Array | None, codes: list[Array], coef: Array, effects: Array, bend: Bend, sets: RiskSets
-) -> tuple[Array, Array]:
-    eta = sum((take(effects, code) for code in codes), 0 if x is None else x @ coef)
-    image = information_times(jnp.asarray(eta), bend, sets)
+    eta: Array | None, codes: list[Array], effects: Array, bend: Bend, sets: RiskSets
+) -> tuple[Array | None, Array]:
+    """The information times `eta` plus the effects: by position if `eta` is given, and by group."""
+    whole = sum((take(effects, code) for code in codes), 0 if eta is None else eta)
+    image = information_times(jnp.asarray(whole), bend, sets)
     sums = jnp.zeros_like(effects)
     for code in codes:
         sums = add_at(sums, code, image)
-    return coef if x is None else gram(image, x).T, sums
+    return None if eta is None else image, sums
 
 
 @kernel()
@@ -49,6 +49,13 @@ def _running_sums(decay: Array, risk: Array, bend: Bend) -> tuple[Array, Array]:
     squared = bend.risks.decay.astype(risk.dtype) ** 2
     (onward,) = jax.linear_transpose(lambda v: linear_scan(squared, v), bend.total)(bend.total)
     return linear_scan(decay, risk), onward
+
+
+def _matmul(matrix: Floats, vectors: Floats) -> Floats:
+    """One vector goes without BLAS, whose idle threads would spin while the device works."""
+    if vectors.shape[1] == 1:
+        return np.asarray(np.einsum("ij,j->i", matrix, vectors[:, 0]))[:, None]
+    return matrix @ vectors
 
 
 class Grouped:
@@ -76,11 +83,12 @@ class Grouped:
     def at(self, parameters: Floats) -> tuple[Spot, Floats]:
         """The likelihood and its score."""
         columns, p = self.likelihood.columns, self.width
-        eta = columns.x @ padded(parameters[:p], columns.x.shape[1]) + columns.offset
+        eta = _matmul(columns.x[:, :p], parameters[:p, None])[:, 0] + columns.offset
         for code in self._codes:
             eta += parameters[p:].take(code)
         spot = self._surface.at(eta)
-        return spot, np.append((spot.gradient @ columns.x)[:p], self.sums(spot.gradient))
+        score = _matmul(columns.x[:, :p].T, spot.gradient[:, None])
+        return spot, np.append(score, self.sums(spot.gradient))
 
     def times(self, spot: Spot, vectors: Floats) -> Floats:
         """The information times each column."""
@@ -91,7 +99,7 @@ class Grouped:
         return self._batches(spot, vectors, 0)
 
     def _batches(self, spot: Spot, vectors: Floats, p: int) -> Floats:
-        x, total = spot.block.x, vectors.shape[1]
+        x, total = self.likelihood.columns.x[:, :p], vectors.shape[1]
         small = len(x) <= SMALL
         longest = max(len(x), len(spot.bend.risks.decay))
         alone = total == 1 or longest * _BATCH > _SCRATCH
@@ -102,19 +110,19 @@ class Grouped:
         def multiply(lo: int) -> None:
             part = vectors[:, lo : lo + size]
             k = part.shape[1]
-            coef = aligned_zeros((x.shape[1], size))
             effects = aligned_zeros((bucket(self.count, 256), size))
-            coef[:p, :k], effects[: self.count, :k] = part[:p], part[p:]
-            images = _product(
-                x if p or small else None,
-                self._device_codes,
-                coef.reshape(-1, *tail),
-                effects.reshape(-1, *tail),
-                spot.bend,
-                spot.block.sets,
+            effects[: self.count, :k] = part[p:]
+            eta = None
+            if p or small:  # small problems share one compiled form
+                eta = aligned_zeros((len(x), size))
+                eta[:, :k] = _matmul(x, part[:p])
+                eta = eta.reshape(-1, *tail)
+            image, sums = _product(
+                eta, self._device_codes, effects.reshape(-1, *tail), spot.bend, spot.block.sets
             )
-            coef, effects = (np.asarray(image).reshape(-1, size)[:, :k] for image in images)
-            result[:p, lo : lo + size], result[p:, lo : lo + size] = coef[:p], effects[: self.count]
+            result[p:, lo : lo + k] = np.asarray(sums).reshape(-1, size)[: self.count, :k]
+            if p:
+                result[:p, lo : lo + k] = _matmul(x.T, np.asarray(image).reshape(-1, size)[:, :k])
 
         each(multiply, range(0, total, size))
         return result
@@ -158,7 +166,7 @@ class Grouped:
             sums = _running_sums(padded(decay, length), padded(risk, length), spot.bend)
         running, onward = map(np.asarray, sums)
         terms = onward[slot] * risk * (2 * running[: len(risk)] - risk)
-        between = np.bincount(code, terms, self.count)
+        between = np.bincount(code, terms, self.count).astype(float)
 
         cell = np.asarray(spot.block.sets.cell)[order] - len(bend.total)  # at least 0 if tied
         run = np.cumsum(new_group | (np.diff(slot, prepend=-1) != 0)) - 1

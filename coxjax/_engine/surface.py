@@ -73,7 +73,7 @@ def _evaluate(eta: Array, sets: RiskSets, shifted: bool, signed: bool) -> tuple[
         ratio = jnp.where(sets.events > 0, gross / positive_total(sums, sets), 0)
     summary = jnp.stack([numerator(eta, sets) - value, extent, sets.events @ ratio, ratio.max()])
     gradient = jnp.where(sets.event, sets.weight, 0) - expected
-    return summary, gradient, Bend(risks, expected, *by_total, by_dying.dying)
+    return summary, gradient, Bend(risks, expected, by_total.total, by_total.dying, by_dying.dying)
 
 
 _times = kernel()(information_times)

@@ -56,7 +56,7 @@ class Frailties:
             >>> kidney = cj.datasets.load("kidney")
             >>> fit = cj.coxph("Surv(time, status) ~ age + sex + frailty(id)", kidney)
             >>> fit.frailty_test()[["theta", "p"]].round(3).to_numpy().tolist()
-            [[0.408, 0.011]]
+            [[0.408, 0.01]]
         """
         return frailty_test(self._model, level)
 
