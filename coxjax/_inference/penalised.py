@@ -10,7 +10,7 @@ from coxjax._design.sample import Frailty, Sample
 from coxjax._engine.estimate import Estimate
 from coxjax._engine.penalised import Penalty
 from coxjax._inference.distributions import quadratic_form
-from coxjax._typing import Floats
+from coxjax._typing import Bools, Floats
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,7 @@ class Penalised:
     penalty: Penalty | None = None  # the user's
     curvature: Floats | None = None  # of the user's penalty, at the estimate
     firth_gain: float | None = None  # the rise of Firth's objective from the starting values
+    separated: Bools | None = None  # for a robust Firth fit: what is infinite without the penalty
 
     @property
     def firth(self) -> bool:

@@ -59,10 +59,23 @@ def variance_diagnosis(model: Model) -> str | None:
     )
 
 
+def separation_diagnosis(model: Model) -> str | None:
+    """A group without events has next to no score, so the sandwich takes it for well measured."""
+    separated = None if model.penalised is None else model.penalised.separated
+    if separated is None or not separated.any():
+        return None
+    return (
+        f"The robust variance is not valid for {listed(model.names(separated))}, which only "
+        "Firth's correction keeps finite. Standard errors, limits and Wald p-values may be far "
+        "too small. Compare them with those of robust=False, or merge sparse levels."
+    )
+
+
 def doubts(model: Model) -> list[str]:
     """Every diagnosis, and every theta that could not be chosen as asked."""
     failures = () if model.penalised is None else model.penalised.failures
-    return list(filter(None, [diagnosis(model), *failures, variance_diagnosis(model)]))
+    variances = variance_diagnosis(model), separation_diagnosis(model)
+    return list(filter(None, [diagnosis(model), *failures, *variances]))
 
 
 def warn_if_doubtful(model: Model) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -162,6 +163,9 @@ def _fit(design: _design.Design, options: Options, init: object) -> CoxFit:
             estimate = _engine.maximise(
                 likelihood, init=start, max_iter=options.max_iter, on_step=on_step
             )
+        if robust and penalised is not None and penalised.firth and options.max_iter:
+            plain = _engine.maximise(likelihood, init=None, max_iter=max(options.max_iter, 100))
+            penalised = replace(penalised, separated=plain.infinite)
         variance = sandwich(sample, likelihood, estimate) if robust else None
     model = Model(
         sample=sample,

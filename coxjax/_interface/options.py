@@ -10,7 +10,7 @@ import pandas as pd
 from coxjax import _engine
 from coxjax._design.sample import Sample
 from coxjax._display import counted, listed
-from coxjax._errors import DataError
+from coxjax._errors import DataError, warn
 from coxjax._inference.hypotheses import positions
 from coxjax._options import as_count, as_finite, as_switch, check_choice
 from coxjax._typing import Floats
@@ -74,6 +74,7 @@ def _check_ties(ties: object) -> None:
 def uses_sandwich(robust: bool | None, sample: Sample) -> bool:
     """By default, as in R: when there is a cluster, or a weight that cannot be a count."""
     cluster, weights = sample.cluster, sample.weights
+    fractional = robust is None and weights is not None and bool((weights % 1).any())
     if sample.frailties:
         if robust or (robust is None and cluster is not None):
             raise ValueError(
@@ -81,9 +82,16 @@ def uses_sandwich(robust: bool | None, sample: Sample) -> bool:
                 "the dependence within groups. Leave out robust and the cluster, or pass "
                 "robust=False and use bootstrap(), which resamples the clusters."
             )
+        if fractional:
+            warn(
+                "A model with frailty() has no robust variance, so the weights count as copies of "
+                "a row: their size changes theta and every standard error. Scale sampling weights "
+                "to a mean of 1 and use bootstrap(). Pass robust=False to accept this.",
+                UserWarning,
+            )
         return False
     if robust is None:
-        robust = cluster is not None or (weights is not None and bool((weights % 1).any()))
+        robust = cluster is not None or fractional
     if robust and cluster is not None and len(cluster.labels) == 1:
         raise DataError(
             f"`{cluster.name}` puts every row in one cluster, and the robust variance comes from "

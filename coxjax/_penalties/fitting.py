@@ -54,6 +54,12 @@ def fit(
         return likelihood, estimate, Penalised(terms, estimate.cov, firth_gain=gain)
     if penalty is not None and not likelihood.width:
         raise ValueError("penalty= has nothing to act on: the model has no coefficients.")
+    for term in sample.quadratics:
+        if not max_iter and term.tuning.method in ("aic", "caic"):
+            raise ValueError(
+                "max_iter=0 fits nothing, so AIC cannot choose a theta for "
+                f"{sample.terms[term.term].label}. Give it theta or df, or let the fit iterate."
+            )
     user = UserPenalty(penalty, likelihood.width) if callable(penalty) else penalty
     if sample.frailties:
         return fit_frailties(sample, likelihood, user, init, max_iter, on_step)

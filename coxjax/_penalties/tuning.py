@@ -134,6 +134,8 @@ class _Loop(Generic[S]):
         self.variances[j] = math.exp(place)
         if abs(missed := short(place)) <= _DF_MISSED:
             return None
+        if math.isnan(missed):
+            return f"The search for the theta of {dial.label} stopped at a fit that failed."
         return (
             f"No theta gives {dial.label} {target:g} degrees of freedom in these data: the fit "
             f"reported has {number(target - missed)}. Ask for {'fewer' if missed > 0 else 'more'}."

@@ -94,7 +94,8 @@ def fit_frailties(
         tuple(terms),
         inverse.cov2,
         effects,
-        solution.integrated_loglik,
+        # Its formula holds only at the effects' maximum.
+        solution.integrated_loglik if max_iter or not solution.thetas.any() else math.nan,
         failures=failures,
         penalty=user,
         curvature=None if user is None else user.curvature(estimate.coef),
