@@ -78,6 +78,8 @@ class Likelihood:
     nears overflow or loses too many digits, it moves for good to one block that does neither.
     """
 
+    unlike_plain: str | None = None  # in a subclass: why its blocks cannot serve other analyses
+
     def __init__(self, sample: Sample, ties: str) -> None:
         self.width = sample.x.shape[1]
         self.frequencies, self._weights = sample.frequencies, sample.weights

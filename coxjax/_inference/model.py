@@ -29,11 +29,21 @@ class Model:
     source: _design.Source
     ties: str
     max_iter: int
-    likelihood: _engine.Likelihood
+    objective: _engine.Likelihood  # what was maximised, before any penalty
     estimate: Estimate
     cov: Floats  # the covariance that tests and limits use; rows and columns of 0 where redundant
     sandwich: Sandwich | None = None  # what `cov` is made of, if it is robust
     penalised: Penalised | None = None
+
+    @property
+    def likelihood(self) -> _engine.Likelihood:
+        """The rows with fixed covariates under Efron's or Breslow's rule, which analyses read.
+
+        A fit that maximised anything else refuses, so that no analysis can be wrong by default.
+        """
+        if (reason := self.objective.unlike_plain) is not None:
+            raise ValueError(reason)
+        return self.objective
 
     @property
     def df(self) -> int:

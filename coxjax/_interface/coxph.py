@@ -173,7 +173,7 @@ def _fit(design: _design.Design, options: Options, init: object) -> CoxFit:
         source=design.source,
         ties=options.ties,
         max_iter=options.max_iter,
-        likelihood=likelihood,
+        objective=likelihood,
         estimate=estimate,
         cov=estimate.cov if variance is None else variance.covariance(),
         sandwich=variance,

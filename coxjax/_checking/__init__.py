@@ -1,0 +1,1 @@
+"""Checking a fit: proportional hazards, functional form and influence."""
