@@ -1,0 +1,84 @@
+"""A fit's likelihood maximised again, on the same rows, with some coefficients held fixed."""
+
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from coxjax._engine.estimate import Estimate
+from coxjax._engine.fitting import equal_risks, is_large
+from coxjax._engine.newton import Metric, newton
+from coxjax._engine.rank import redundant_columns
+from coxjax._inference.model import Model
+from coxjax._typing import Bools, Floats
+
+MAX_ITER = 100  # a fit's own limit may have been set for a good `init`, which refits lack
+
+_references: WeakKeyDictionary[Model, tuple[Floats, Floats]] = WeakKeyDictionary()
+
+
+def reference(model: Model) -> tuple[Floats, Floats]:
+    """The information with all risks equal, and the squares that measure its rounding."""
+    if model not in _references:
+        equal = equal_risks(model.objective)
+        assert equal.information is not None and equal.squares is not None
+        _references[model] = equal.information, equal.squares
+    return _references[model]
+
+
+def redundant_among(model: Model, free: Bools) -> Bools:
+    """The free columns that are constant in the risk sets, or repeat earlier free columns."""
+    information, squares = reference(model)
+    redundant = np.zeros(len(free), bool)
+    redundant[free] = redundant_columns(information[np.ix_(free, free)], squares[free])
+    return redundant
+
+
+def refit(
+    model: Model, free: Bools, values: Floats | None = None, *, start: Floats | None = None
+) -> Estimate:
+    """Maximise `model.objective`, without any penalty, over the `free` coefficients.
+
+    The others are held at `values`, or at 0. Only free columns can be `redundant`, and that is
+    judged among them alone. `score` and `information` cover every column, and `cov` is 0 outside
+    those estimated. The caller must look at `converged` and `infinite`: nothing is warned of.
+
+    Args:
+        start: A guess at the free coefficients, used if it is better than 0. By default it comes
+            from the quadratic through the fit's own maximum.
+    """
+    objective, redundant = model.objective, redundant_among(model, free)
+    moving = free & ~redundant
+    metric = Metric(reference(model)[0], moving)
+    held = np.zeros(len(free)) if values is None else np.where(free, 0.0, values)
+    first = objective.at(held)
+    if start is None and model.estimate.converged:
+        information = model.estimate.information
+        start = metric.covariance(information) @ (information @ (model.estimate.coef - held))
+    if start is not None and start[moving].any():
+        guess = objective.step(first, np.where(moving, start, held))
+        if guess is not None and guess.loglik > first.loglik:
+            first = guess
+
+    max_iter = max(model.max_iter, MAX_ITER)
+    point, iterations, converged, infinite = newton(
+        objective,
+        first,
+        metric,
+        max_iter=max_iter,
+        few_hessians=bool(moving.any()) and is_large(objective, max_iter),
+        on_step=lambda loglik: None,
+    )
+    assert point.information is not None
+    return Estimate(
+        coef=point.coef,
+        init=first.coef,
+        loglik=point.loglik,
+        loglik_init=first.loglik,
+        score=point.score,
+        information=point.information,
+        cov=metric.covariance(point.information),
+        redundant=redundant,
+        infinite=infinite,
+        iterations=iterations,
+        converged=converged,
+    )
