@@ -1,0 +1,190 @@
+"""The result of `grouped`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from coxjax._display import Printable, Printout, Table, counted, fixed, listed, number, p_value
+from coxjax._engine.estimate import Estimate
+from coxjax._errors import ConvergenceWarning, warn
+from coxjax._inference.coefficients import wald_limits
+from coxjax._inference.distributions import chi_squared_test, two_sided_p
+from coxjax._typing import Bools
+
+_TITLES = {
+    "cloglog": "Grouped proportional hazards model (complementary log-log link)",
+    "logit": "Discrete-time logistic model (logit link)",
+}
+_RATIOS = {"cloglog": "hazard_ratio", "logit": "odds_ratio"}
+_FURTHEST = 700  # an intercept whose exponential is near the end of double precision
+_FEW_AT_RISK = 10  # per intercept; with m, the coefficients are too large by roughly 1/(m − 1)
+
+
+def _flagged(names: Sequence[str], where: Bools) -> list[str]:
+    return [names[j] for j in np.flatnonzero(where)]
+
+
+def doubts(estimate: Estimate, names: Sequence[str]) -> list[str]:
+    """The cause and remedy of a fit that has no finite maximum, or did not reach it."""
+    if infinite := _flagged(names, estimate.infinite):
+        return [
+            f"Infinite {'coefficient' if len(infinite) == 1 else 'coefficients'}: "
+            f"{listed(infinite)}. The likelihood keeps rising without a maximum, as when a group "
+            "has no events or a covariate orders the events perfectly. The values reported are "
+            "where the search stopped, and their standard errors, limits and Wald tests mean "
+            "nothing. Use likelihood-ratio tests, merge sparse levels, or remove the covariate."
+        ]
+    if estimate.converged:
+        return []
+    return [
+        f"The fit did not converge in {counted(estimate.iterations, 'iteration')}, so these are "
+        "not the maximum likelihood estimates. Raise max_iter, and look for nearly collinear "
+        "columns and for extreme values among the covariates and the offset."
+    ]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GroupedFit(Printable):
+    """A model for grouped times. `n`, `n_events` and `n_dropped` count as a Cox fit's do."""
+
+    formula: str
+    link: str
+    n: int
+    n_events: int
+    n_dropped: int
+    _names: tuple[str, ...]
+    _estimate: Estimate
+    _baseline: pd.DataFrame
+    _notes: tuple[str, ...]
+
+    @property
+    def coef(self) -> pd.Series:
+        """The log hazard ratios, or log odds ratios; NaN for a redundant column."""
+        values = np.where(self._estimate.redundant, np.nan, self._estimate.coef)
+        return pd.Series(values, index=self._labels(), name="coef")
+
+    @property
+    def se(self) -> pd.Series:
+        """The standard errors, from `cov`."""
+        return pd.Series(np.sqrt(np.diag(self.cov)), index=self._labels(), name="se")
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The coefficients' block of the inverse of the observed information."""
+        redundant = self._estimate.redundant
+        values = np.where(redundant[:, None] | redundant, np.nan, self._estimate.cov)
+        return pd.DataFrame(values, index=self._labels(), columns=self._labels())
+
+    @property
+    def loglik(self) -> float:
+        """The log likelihood: a full one, not comparable with a Cox fit's."""
+        return float(self._estimate.loglik)
+
+    @property
+    def loglik_init(self) -> float:
+        """The log likelihood with every coefficient zero, and the intercepts fitted."""
+        return float(self._estimate.loglik_init)
+
+    @property
+    def iterations(self) -> int:
+        """The number of steps that the solver took."""
+        return int(self._estimate.iterations)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the solver reached a finite maximum."""
+        return bool(self._estimate.converged)
+
+    @property
+    def infinite(self) -> list[str]:
+        """The names of the coefficients that run to infinity."""
+        return _flagged(self._names, self._estimate.infinite)
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """A row per coefficient: `coef, hazard_ratio, se, z, p, lower, upper`.
+
+        The logit link has `odds_ratio` in place of `hazard_ratio`. `lower` and `upper` are the
+        ratio's Wald limits at confidence `level`.
+        """
+        coef, se = self.coef.to_numpy(), self.se.to_numpy()
+        with np.errstate(over="ignore"):
+            ratio, lower, upper = np.exp([coef, *wald_limits(coef, se, level)])
+        z = coef / se
+        columns = {"coef": coef, _RATIOS[self.link]: ratio, "se": se, "z": z, "p": two_sided_p(z)}
+        return pd.DataFrame(columns | {"lower": lower, "upper": upper}, index=self._labels())
+
+    def confint(self, level: float = 0.95) -> pd.DataFrame:
+        """Wald limits `lower` and `upper`, on the scale of the coefficients."""
+        lower, upper = wald_limits(self.coef.to_numpy(), self.se.to_numpy(), level)
+        return pd.DataFrame({"lower": lower, "upper": upper}, index=self._labels())
+
+    def baseline_hazard(self) -> pd.DataFrame:
+        """A row per interval with an event, for covariates and offset of zero.
+
+        The columns are `curve`, which names the stratum, and `time, n_risk, n_event, intercept, se,
+        hazard, survival`. `se` is the intercept's, `hazard` the chance of an event in the interval
+        for those who enter it, and `survival` the chance of outlasting it. An interval that nobody
+        survives has hazard 1; one that is not listed has hazard 0.
+        """
+        intercepts = self._baseline["intercept"]
+        if (intercepts[np.isfinite(intercepts)].abs() > _FURTHEST).any():
+            warn(
+                "Zero lies so far from the covariates or the offset that the baseline hazard there "
+                "is beyond double precision. Centre them, or use the intercepts.",
+                RuntimeWarning,
+            )
+        if message := doubts(self._estimate, self._names):
+            warn(message[0], ConvergenceWarning)
+        return self._baseline.copy()
+
+    def _labels(self) -> pd.Index:
+        return pd.Index(self._names, dtype=str)
+
+    def _printout(self) -> Printout:
+        estimate = self._estimate
+        warnings = [f"Warning: {text}" for text in doubts(estimate, self._names)]
+        blocks: list[Table | list[str]] = [self._description(), warnings]
+        blocks.append(self._coefficients() if self._names else ["No covariates."])
+        if names := _flagged(self._names, estimate.redundant):
+            reason = "is constant within every risk set, or a combination of earlier columns"
+            blocks.append([f"Not estimated: {listed(names)}. A redundant column {reason}."])
+        lines = [f"Log likelihood: {fixed(self.loglik)}"]
+        if df := int(np.count_nonzero(~estimate.redundant)):
+            lines[0] += f" ({fixed(self.loglik_init)} at zero)"
+            test = chi_squared_test(2 * (self.loglik - self.loglik_init), df)
+            lines.append(f"Likelihood ratio test: {test!r}")
+            if self.converged:
+                lines.append(f"Converged in {counted(self.iterations, 'iteration')}.")
+        return Printout(_TITLES[self.link], [*blocks, lines])
+
+    def _description(self) -> list[str]:
+        size = f"n = {self.n:,}, events = {self.n_events:,}"
+        if self.n_dropped:
+            size += f"; {counted(self.n_dropped, 'row')} dropped for missing values"
+        intervals = f"Intervals with an event: {len(self._baseline):,}"
+        fatal = np.isinf(self._baseline["intercept"])
+        if fatal.any():
+            intervals += f" (nobody survives {fatal.sum():,})"
+        lines = [" ".join(self.formula.split()), size, intervals, *self._notes]
+        if self._names and (mean := self._baseline["n_risk"][~fatal].mean()) < _FEW_AT_RISK:
+            lines.append(
+                f"Each intercept rests on only {mean:.1f} rows on average, which biases the "
+                "coefficients away from zero. coxph and clogit estimate no intercepts."
+            )
+        return lines
+
+    def _coefficients(self) -> Table:
+        ratio_name = _RATIOS[self.link].replace("_", " ")
+        header = ["", "coef", ratio_name, "lower 95%", "upper 95%", "se(coef)", "z", "p"]
+        rows = []
+        for j, (coef, ratio, se, z, p, lower, upper) in enumerate(self.summary().to_numpy()):
+            if self._estimate.redundant[j]:
+                cells = ["NaN", "redundant"]
+            elif self._estimate.infinite[j]:
+                cells = [number(coef), "-> inf" if coef > 0 else "-> 0"]
+            else:
+                cells = [*map(number, (coef, ratio, lower, upper, se)), fixed(z), p_value(p)]
+            rows.append([self._names[j], *cells, *[""] * (len(header) - 1 - len(cells))])
+        return Table(header, rows)
