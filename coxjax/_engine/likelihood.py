@@ -120,6 +120,15 @@ class Likelihood:
         other._cut(self.stream.reweighted(weight, copies), self.ties)
         return other
 
+    def with_slot_factors(self, factor: Floats) -> "Likelihood":
+        """Each slot's part of the denominator, and so of the information, times a positive factor.
+
+        The events' own part of the value and the score is left as it is.
+        """
+        other = copy(self)
+        other._cut(replace(self.stream, events=self.stream.events * factor), self.ties)
+        return other
+
     def with_ties(self, ties: str) -> "Likelihood":
         """The likelihood of the same rows under a tie rule, sharing the sorted columns."""
         if ties == self.ties:

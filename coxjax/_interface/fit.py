@@ -10,13 +10,22 @@ from coxjax._interface.members.frailties import Frailties
 from coxjax._interface.members.penalties import Penalties
 from coxjax._interface.members.plots import Plots
 from coxjax._interface.members.predictions import Predictions
+from coxjax._interface.members.proportional import Proportional
 from coxjax._interface.members.resampling import Resampling
 from coxjax._interface.printout import printout
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CoxFit(
-    Estimates, Penalties, Frailties, Predictions, Diagnostics, Resampling, Plots, Printable
+    Estimates,
+    Penalties,
+    Frailties,
+    Predictions,
+    Diagnostics,
+    Proportional,
+    Resampling,
+    Plots,
+    Printable,
 ):
     """A fitted Cox model, as returned by `coxph` and `coxph_arrays`. Print it for a summary.
 

@@ -1,0 +1,102 @@
+"""β(t): scaled Schoenfeld residuals against time, and a spline through them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from coxjax._checking.proportional import event_residuals, testable
+from coxjax._checking.proportional_scales import Scale
+from coxjax._display import listed
+from coxjax._inference.model import Model
+from coxjax._options import as_count
+from coxjax._typing import Floats, Ints
+
+_GRID = 200
+_MOST_DF = 20
+
+
+@dataclass(frozen=True)
+class Curve:
+    """One effect over time. Positions are those of `axis`."""
+
+    x: Floats  # of each event, rising
+    residuals: Floats
+    grid: Floats
+    smooth: Floats
+    se: Floats
+    constant: float  # the effect that the model assumes
+    relative: bool  # whether it is a multiple of a term's fitted effect, not a coefficient
+
+
+def columns_of(model: Model, name: object, *, terms: bool = True) -> Ints:
+    """The finite coefficients that go by a name: one, or those of a term."""
+    sample = model.sample
+    named = {term.label: term.columns for term in sample.terms if terms or len(term.columns) == 1}
+    named |= {label: range(j, j + 1) for j, label in enumerate(sample.names)}
+    if not isinstance(name, str) or name not in named:
+        kind = "coefficient or term" if terms else "coefficient"
+        raise ValueError(f"The fit has no {kind} {name!r}. Choose from {listed(list(named))}.")
+    own = np.array(named[name], int)
+    own = own[testable(model)[own]]
+    if not len(own):
+        raise ValueError(f"{name!r} is redundant or infinite, so it has no effect to follow.")
+    return own
+
+
+def axis(scale: Scale) -> tuple[Floats, bool]:
+    """Where each event time is drawn, and whether that is time itself.
+
+    A scale that gives two times one value, or turns back, could not be labelled in time.
+    """
+    if scale.kind != "identity":
+        for values in (scale.values, -scale.values):
+            if (np.diff(values) > 0).all():
+                return values, False
+    return scale.time, True
+
+
+def curve(model: Model, scale: Scale, name: str, df: int) -> Curve:
+    """The residuals β + d·V·s have mean near β(t) and variance near d·V, for d events.
+
+    For a term of several columns they are projected on its coefficients by generalised least
+    squares, which estimates the multiple of the fitted effect that holds at each time.
+    """
+    if not 2 <= as_count("df", df) <= _MOST_DF:
+        raise ValueError(f"df must be from 2, for a straight line, to {_MOST_DF}, not {df}.")
+    own = columns_of(model, name)
+    cov, coef = model.estimate.cov, model.estimate.coef[own]
+    block, contrast = cov[np.ix_(own, own)], np.ones(1)
+    if len(own) > 1:
+        contrast = np.linalg.solve(block, coef)
+        if not contrast @ coef > 1e-12:
+            raise ValueError(f"{name!r} has no fitted effect. Name one of its coefficients.")
+        contrast /= contrast @ coef
+    rows, weight, residuals = event_residuals(model)
+    events, constant = weight.sum(), float(contrast @ coef)
+    y = constant + events * (residuals @ (cov[:, own] @ contrast))
+
+    positions, place = axis(scale)[0], scale.place[rows]
+    totals = np.bincount(place, weight)
+    grid, smooth, variance = _spline(positions, np.bincount(place, weight * y) / totals, totals, df)
+    se = np.sqrt(variance * events * (contrast @ block @ contrast))
+    order = np.argsort(place, kind="stable")
+    return Curve(positions[place[order]], y[order], grid, smooth, se, constant, len(own) > 1)
+
+
+def _spline(x: Floats, y: Floats, weight: Floats, df: int) -> tuple[Floats, Floats, Floats]:
+    """A natural spline by least squares: a grid, its values there, and their variance.
+
+    `x` rises strictly, and y has variance 1/weight. The knots are at quantiles of the events.
+    """
+    from scipy.interpolate import CubicSpline
+
+    unit = (x - x[0]) / (x[-1] - x[0])
+    shares = np.cumsum(weight) / weight.sum()
+    inner = unit[np.searchsorted(shares, np.arange(1, df - 1) / (df - 1))]
+    knots = np.unique([0.0, *inner, 1.0])
+    splines = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
+    root = np.sqrt(weight)
+    q, r = np.linalg.qr(splines(unit) * root[:, None])
+    grid = np.linspace(0, 1, _GRID)
+    reach = np.linalg.solve(r.T, splines(grid).T)
+    return x[0] + grid * (x[-1] - x[0]), (y * root) @ q @ reach, (reach**2).sum(0)

@@ -1,0 +1,50 @@
+"""Whether a fit's effects are constant over time."""
+
+import numpy as np
+
+from coxjax._checking import process, proportional
+from coxjax._checking.proportional_scales import Transform
+from coxjax._inference.model import Model
+from coxjax._interface.proportional import PHTest, ScoreProcess
+
+
+class Proportional:
+    """Checks of proportional hazards."""
+
+    _model: Model
+
+    def ph_test(
+        self, transform: Transform = "km", by: str | None = None, method: str = "score"
+    ) -> PHTest:
+        """Test whether each effect drifts along a scale of time. See `.table` and `.plot(name)`.
+
+        The variance is the model-based one, even for a robust fit.
+
+        Args:
+            transform: The scale: `"km"` for 1 − S(t−), `"rank"`, `"log"`, `"identity"`, or a
+                function from an array of times to an array of numbers.
+            by: `"term"` or `"coef"`: what a row tests. By default terms for the score test, and
+                coefficients for the average-variance test.
+            method: `"score"`, the score test of R's `cox.zph`; or `"average"`, the older test
+                that gives every risk set the same variance, and adds the correlation `rho`.
+        """
+        return PHTest(self._model, proportional.drift(self._model, transform, by, method))
+
+    def score_process(
+        self,
+        simulations: int = 1000,
+        *,
+        seed: int | np.random.Generator | None = None,
+        progress: bool | None = None,
+    ) -> ScoreProcess:
+        """Lin, Wei and Ying's supremum test, which needs no scale of time.
+
+        See `.table` and `.plot(name)`. Clustered, weighted and penalised fits are refused.
+
+        Args:
+            simulations: How many paths to simulate under proportional hazards.
+            seed: The same seed gives the same p-values. By default one is drawn, and reported.
+            progress: Whether to show a progress bar; by default only for a long interactive run.
+        """
+        found = process.score_process(self._model, simulations, seed, progress)
+        return ScoreProcess(self._model, found)
