@@ -44,7 +44,7 @@ def concordance(
             "weights and frequencies describe the rows of newdata: the fitted rows keep their "
             "own. To weight them differently, pass them as newdata."
         )
-    sample, columns = model.sample, model.likelihood.columns
+    sample, columns = model.sample, model.plain.columns
     if cluster is not None:
         sample = replace(sample, cluster=model.source.groups(cluster, "cluster"))
     # These columns are centred, which shifts the scores of a stratum alike.
@@ -70,7 +70,7 @@ def _new_rows(model: Model, newdata: Any, per_row: dict[str, Any]) -> tuple[Floa
             )
     if table is not None:
         per_row = {k: table.raw(v) if isinstance(v, str) else v for k, v in per_row.items()}
-    centre = model.likelihood.columns.centres[0]
+    centre = model.plain.columns.centres[0]
     score = _tied_products(
         lambda lo, hi: new.x.rows(lo, hi) - centre, len(new.index), model.estimate.coef
     )

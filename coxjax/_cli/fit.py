@@ -20,7 +20,10 @@ def register(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") ->
     parser.add_argument("data", metavar="DATA", help="a CSV file, or a bundled data set's name")
     parser.add_argument("formula", metavar="FORMULA", help="an R formula, in quotes")
     parser.add_argument(
-        "--ties", default="efron", metavar="RULE", help="efron (the default) or breslow"
+        "--ties",
+        default="efron",
+        metavar="RULE",
+        help="efron (the default), breslow, discrete or marginal",
     )
     parser.add_argument("--weights", metavar="COLUMN", help="sampling weights")
     parser.add_argument("--frequencies", metavar="COLUMN", help="how often each row occurs")

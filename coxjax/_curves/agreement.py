@@ -67,9 +67,9 @@ def _mean_survival(model: Model, group: Ints) -> tuple[Floats, Floats]:
     too high by more than `_MAX_EXTRAPOLATED`, the mean is NaN.
     """
     base = cox_baseline.hazard(model, cox_baseline.chosen_estimator(model, None))
-    strata, weight = cox_baseline.stratum_codes(model), model.likelihood.row_weights()
+    strata, weight = cox_baseline.stratum_codes(model), model.plain.row_weights()
     share = weight / np.bincount(group, weight)[group]
-    eta = model.likelihood.linear_predictor(model.estimate.coef)
+    eta = model.plain.linear_predictor(model.estimate.coef)
     rows = _condensed(pd.DataFrame({"stratum": strata, "group": group, "eta": eta, "share": share}))
     time = _times(base.time, int(np.clip(_WORK // len(rows), _MIN_TIMES, _MAX_TIMES)))
     ends = np.full(strata.max() + 1, -np.inf)

@@ -93,7 +93,7 @@ def curves(
         cumhaz_se=cumhaz_se,
         origin=np.where(unknown, np.nan, _origins(model, rows, grouping)),
         n=np.append(np.bincount(strata, sample.frequencies), np.nan)[pool],
-        at_risk=at_risk(sample.stop, sample.start, model.likelihood.row_weights(), pools),
+        at_risk=at_risk(sample.stop, sample.start, model.plain.row_weights(), pools),
         pool=pool,
         conf_type=conf_type,
         level=level,
@@ -227,7 +227,7 @@ def _typical_predictor(model: Model) -> float:
     Columns that hold only -1, 0 and 1 are at 0, and the others and the offset at their means. With
     (start, stop] rows, the means of the columns ignore sampling weights.
     """
-    sample, columns, weight = model.sample, model.likelihood.columns, model.likelihood.row_weights()
+    sample, columns, weight = model.sample, model.plain.columns, model.plain.row_weights()
     total = 0.0 if sample.offset is None else np.average(sample.offset, weights=weight)
     counts = weight if sample.start is None else sample.frequencies
     own = cox_baseline.stratum_codes(model) if len(columns.centres) > 1 else 0

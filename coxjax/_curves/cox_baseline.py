@@ -35,7 +35,12 @@ def chosen_estimator(model: Model, estimator: str | None) -> str:
 
 def hazard(model: Model, estimator: str, *, with_mean: bool = False) -> _engine.Baseline:
     """The jumps of the cumulative hazard. Beside the product-limit estimator they are Breslow's."""
-    likelihood = model.likelihood.with_ties("efron" if estimator == "efron" else "breslow")
+    if model.matched:
+        raise ValueError(
+            "A conditional logistic regression has no baseline and no survival curves: matching "
+            "fixed the number of cases in each set. Use predict or contrast for odds ratios."
+        )
+    likelihood = model.plain.with_ties("efron" if estimator == "efron" else "breslow")
     return _engine.baseline(likelihood, model.estimate.coef, with_mean=with_mean)
 
 
@@ -91,7 +96,7 @@ def log_drops(model: Model, base: _engine.Baseline, estimator: str) -> Floats:
     if estimator != PRODUCT_LIMIT:
         return base.log_jump
     sample, span, stratum = model.sample, time_range(model.sample), stratum_codes(model)
-    eta, weight, event = fitted_predictor(model), model.likelihood.row_weights(), sample.event
+    eta, weight, event = fitted_predictor(model), model.plain.row_weights(), sample.event
     end = entries_through(base, span, stratum, sample.stop) - event  # of the entries it survives
     entry, size = end[event], len(base.time)
     log_risk = eta[event] - base.log_total[entry]

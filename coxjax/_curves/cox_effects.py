@@ -49,7 +49,7 @@ def _span(joint: Joint, base: _engine.Baseline, own: np.ndarray, strata: np.ndar
     """Unit vectors for the `own` effects; then Σ jump·(each group's share of the risk set)."""
     model, sample = joint.model, joint.model.sample
     codes, span = stratum_codes(model), time_range(sample)
-    log_risk = fitted_predictor(model) + np.log(model.likelihood.row_weights())
+    log_risk = fitted_predictor(model) + np.log(model.plain.row_weights())
     hi = entries_through(base, span, codes, sample.stop)
     lo = np.searchsorted(base.stratum, codes)
     if sample.start is not None:

@@ -34,6 +34,7 @@ class Model:
     cov: Floats  # the covariance that tests and limits use; rows and columns of 0 where redundant
     sandwich: Sandwich | None = None  # what `cov` is made of, if it is robust
     penalised: Penalised | None = None
+    matched: bool = False  # the strata are the matched sets of a conditional logistic regression
 
     @property
     def likelihood(self) -> _engine.Likelihood:
@@ -44,6 +45,13 @@ class Model:
         if (reason := self.objective.unlike_plain) is not None:
             raise ValueError(reason)
         return self.objective
+
+    @property
+    def plain(self) -> _engine.Likelihood:
+        """As `likelihood`, but Breslow's after an exact rule: for predictors and hazards only."""
+        objective = self.objective
+        exact = isinstance(objective, _engine.ExactLikelihood)
+        return objective.with_ties("breslow") if exact else self.likelihood
 
     @property
     def df(self) -> int:
@@ -83,12 +91,12 @@ class Model:
     @cached_property
     def score_statistic(self) -> float:
         """The score test at the starting values. It costs a pass over the data, so it is kept."""
-        return _engine.score_statistic(self.likelihood, self.estimate) if self.df else 0.0
+        return _engine.score_statistic(self.objective, self.estimate) if self.df else 0.0
 
     @cached_property
     def robust_score_statistic(self) -> float:
         """As `score_statistic`, with the variance taken from the clusters or rows."""
-        return score_statistic(self.sample, self.likelihood, self.estimate) if self.df else 0.0
+        return score_statistic(self.sample, self.objective, self.estimate) if self.df else 0.0
 
     @cached_property
     def singular(self) -> bool:

@@ -31,7 +31,7 @@ def predict(model: Model, newdata: object, kind: str) -> pd.Series:
         if expected:
             values = _expected_events(model, new, values)
     elif expected:
-        values, index = _engine.expected_events(model.likelihood, coef), model.sample.index
+        values, index = _engine.expected_events(model.plain, coef), model.sample.index
     else:
         values, index = fitted_predictor(model), model.sample.index
     if kind == "risk":
@@ -42,7 +42,7 @@ def predict(model: Model, newdata: object, kind: str) -> pd.Series:
 
 def fitted_predictor(model: Model) -> Floats:
     """The linear predictor of the fitted rows."""
-    return model.likelihood.linear_predictor(model.estimate.coef)
+    return model.plain.linear_predictor(model.estimate.coef)
 
 
 def scored(
@@ -88,7 +88,7 @@ def _expected_events(model: Model, new: NewRows, eta: Floats) -> Floats:
     known = new.complete
     logs = eta.copy()
     logs[known] += log_cumulative_hazard(
-        _engine.baseline(model.likelihood, model.estimate.coef),
+        _engine.baseline(model.plain, model.estimate.coef),
         time_range(model.sample),
         None if new.strata is None else new.strata[known],
         new.stop[known],

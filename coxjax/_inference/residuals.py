@@ -42,7 +42,7 @@ def residuals(model: Model, kind: str, by: object) -> pd.Series | pd.DataFrame:
 def _of_counts(model: Model, kind: str, groups: Groups | None) -> Floats:
     sample = model.sample
     observed = sample.event.astype(np.float64)
-    expected = _engine.expected_events(model.likelihood, model.estimate.coef)
+    expected = _engine.expected_events(model.plain, model.estimate.coef)
     if groups is not None:
         copies = 1.0 if sample.frequencies is None else sample.frequencies
         observed = np.bincount(groups.codes, observed * copies).astype(np.float64)
@@ -108,7 +108,7 @@ def _partial(model: Model) -> pd.DataFrame:
     martingale = _of_counts(model, "martingale", None)
     values = np.tile(martingale, (len(sample.terms), 1))
     # R's means carry the sampling weights only where the rows have no start.
-    weights = model.likelihood.row_weights() if sample.start is None else sample.frequencies
+    weights = model.plain.row_weights() if sample.start is None else sample.frequencies
     for total, term in zip(values, sample.terms, strict=True):
         for j in term.columns:
             x = _column(model, j)
@@ -126,6 +126,6 @@ def _partial(model: Model) -> pd.DataFrame:
 
 def _column(model: Model, j: int) -> Floats:
     """One column of the design as it was fitted, in the order of the input."""
-    columns, strata = model.likelihood.columns, model.sample.strata
+    columns, strata = model.plain.columns, model.sample.strata
     centre = 0 if strata is None or len(columns.centres) == 1 else strata.codes
     return np.asarray(columns.x[columns.position, j] + columns.centres[centre, j])

@@ -1,6 +1,7 @@
 """What to tell the user about a fit without a finite maximum or a usable variance."""
 
 from coxjax._display import counted, listed
+from coxjax._engine import ExactLikelihood
 from coxjax._errors import ConvergenceWarning, warn
 from coxjax._inference.model import Model
 
@@ -13,13 +14,19 @@ def diagnosis(model: Model) -> str | None:
     penalised = model.penalised
     if infinite := model.names(estimate.infinite):
         cure = "firth=True" if penalised is None else "a ridge() or a stronger penalty"
+        cure = "split rows and firth=True" if model.sample.varying else cure
+        if isinstance(model.objective, ExactLikelihood):
+            cure += " with ties='efron'"
+        ratios = "likelihood-ratio tests"
+        if penalised is None and model.sandwich is None:
+            ratios += " and profile limits"
         return (
             f"Infinite {'coefficient' if len(infinite) == 1 else 'coefficients'}: "
             f"{listed(infinite)}. The likelihood keeps rising without a maximum, as when a group "
             "has no events or a covariate orders the events perfectly. The values reported are "
             "where the search stopped, and their standard errors, limits and Wald tests mean "
-            f"nothing. Use {cure} for finite estimates, use likelihood-ratio tests, merge sparse "
-            "levels, or remove the covariate."
+            f"nothing. Use {cure} for finite estimates, use {ratios}, merge sparse levels, "
+            "or remove the covariate."
         )
     if estimate.converged:
         return None

@@ -14,7 +14,7 @@ from coxjax._inference.model import Model
 from coxjax._inference.sandwich import sandwich
 from coxjax._interface.convergence import warn_if_doubtful
 from coxjax._interface.fit import CoxFit
-from coxjax._interface.options import Options, starting_values, uses_sandwich
+from coxjax._interface.options import Options, refuse_beside_exact, starting_values, uses_sandwich
 from coxjax._penalties import fitting
 from coxjax._progress import Progress
 
@@ -41,7 +41,7 @@ def coxph(
     Args:
         formula: `"Surv(time, event) ~ ..."` or `"Surv(start, stop, event) ~ ..."`, as in R.
         data: A pandas or polars frame, an Arrow table or a dict of columns.
-        ties: `"efron"` or `"breslow"`.
+        ties: `"efron"`, `"breslow"`, or an exact rule: `"discrete"` or `"marginal"`.
         weights: Sampling weights: a column name, or one value per row.
         frequencies: How many times each row occurs, given in the same way.
         cluster: Groups of correlated rows, given in the same way.
@@ -74,7 +74,13 @@ def coxph(
         {'age': 0.017, 'sex': -0.513}
     """
     options = Options.checked(
-        ties=ties, robust=robust, max_iter=max_iter, progress=progress, penalty=penalty, firth=firth
+        ties=ties,
+        robust=robust,
+        max_iter=max_iter,
+        progress=progress,
+        penalty=penalty,
+        firth=firth,
+        exact=True,
     )
     design = _design.from_formula(
         formula,
@@ -84,6 +90,7 @@ def coxph(
         cluster=cluster,
         missing=missing,
         functions=functions,
+        varying=True,
     )
     return _fit(design, options, init)
 
@@ -121,7 +128,13 @@ def coxph_arrays(
         names: Names for the columns of `x`.
     """
     options = Options.checked(
-        ties=ties, robust=robust, max_iter=max_iter, progress=progress, penalty=penalty, firth=firth
+        ties=ties,
+        robust=robust,
+        max_iter=max_iter,
+        progress=progress,
+        penalty=penalty,
+        firth=firth,
+        exact=True,
     )
     design = _design.from_arrays(
         x,
@@ -139,7 +152,21 @@ def coxph_arrays(
     return _fit(design, options, init)
 
 
-def _fit(design: _design.Design, options: Options, init: object) -> CoxFit:
+def _likelihood(sample: _design.Sample, options: Options) -> _engine.Likelihood:
+    if not sample.varying:
+        return _engine.Likelihood(sample, options.ties)
+    if options.ties not in _engine.TIES:
+        raise ValueError(f"tt() terms need ties='efron' or 'breslow', not {options.ties!r}.")
+    if fitting.is_penalised(sample, options.penalty, options.firth):
+        raise ValueError(
+            "tt() terms cannot be combined with a penalty, ridge(), pspline(), frailty() or "
+            "firth=True. Split the rows into (start, stop] intervals and give the covariate a "
+            "value in each."
+        )
+    return _engine.VaryingLikelihood(sample, options.ties)
+
+
+def _fit(design: _design.Design, options: Options, init: object, matched: bool = False) -> CoxFit:
     sample = design.sample
     robust = uses_sandwich(options.robust, sample)
     start = starting_values(init, sample.names)
@@ -148,7 +175,10 @@ def _fit(design: _design.Design, options: Options, init: object) -> CoxFit:
         def on_step(loglik: float) -> None:
             progress.advance(status=f"log likelihood {fixed(loglik)}")
 
-        likelihood, penalised = _engine.Likelihood(sample, options.ties), None
+        likelihood, penalised = _likelihood(sample, options), None
+        if options.ties in _engine.EXACT_TIES and likelihood.stream.deaths.max() > 1:
+            refuse_beside_exact(options, sample, robust)
+            likelihood = _engine.ExactLikelihood(likelihood, options.ties)
         if fitting.is_penalised(sample, options.penalty, options.firth):
             likelihood, estimate, penalised = fitting.fit(
                 sample,
@@ -178,6 +208,7 @@ def _fit(design: _design.Design, options: Options, init: object) -> CoxFit:
         cov=estimate.cov if variance is None else variance.covariance(),
         sandwich=variance,
         penalised=penalised,
+        matched=matched,
     )
     warn_if_doubtful(model)
     return CoxFit(model)

@@ -37,9 +37,10 @@ class Options:
         progress: object,
         penalty: object = None,
         firth: object = False,
+        exact: bool = False,
     ) -> Self:
-        """Raise a ValueError for the first bad one."""
-        _check_ties(ties)
+        """Raise a ValueError for the first bad one. `exact` admits the exact rules for ties."""
+        _check_ties(ties, exact)
         if not (penalty is None or callable(penalty)):
             raise ValueError(
                 "penalty must be a function of the coefficient vector, such as "
@@ -58,17 +59,36 @@ class Options:
         )
 
 
-def _check_ties(ties: object) -> None:
-    if isinstance(ties, str) and ties not in _engine.TIES:
-        available = " or ".join(map(repr, _engine.TIES))
+def _check_ties(ties: object, exact: bool) -> None:
+    rules = (*_engine.TIES, *_engine.EXACT_TIES) if exact else _engine.TIES
+    if isinstance(ties, str) and ties not in rules:
+        remedy = "Name one." if exact else "Only coxph fits those: use 'efron' or 'breslow' here."
         if ties == "exact":
             raise ValueError(
                 "ties='exact' is ambiguous: R means the 'discrete' likelihood by it, and SAS the "
-                f"'marginal' one. The rules available are {available}."
+                f"'marginal' one. {remedy}"
             )
-        if ties in ("discrete", "marginal"):
-            raise ValueError(f"ties={ties!r} is not available. Use {available}.")
-    check_choice("ties", ties, _engine.TIES)
+        if ties in _engine.EXACT_TIES:
+            raise ValueError(f"ties={ties!r} is not available here. Use 'efron' or 'breslow'.")
+    check_choice("ties", ties, rules)
+
+
+def refuse_beside_exact(options: Options, sample: Sample, robust: bool) -> None:
+    """Refuse what an exact rule cannot be combined with, once there are tied events."""
+    if sample.weights is not None:
+        what = "weights: a subset of weighted rows has no probability. Give counts as frequencies"
+    elif robust:
+        what = "a robust variance: rows have no score residuals under it. Pass robust=False"
+    elif options.firth:
+        what = "firth=True. Leave that out"
+    elif options.penalty is not None or sample.quadratics or sample.frailties:
+        what = "a penalty, ridge(), pspline() or frailty(). Leave that out"
+    else:
+        return
+    raise ValueError(
+        f"With tied events, the {options.ties} rule cannot be combined with {what}, or use "
+        "ties='efron'."
+    )
 
 
 def uses_sandwich(robust: bool | None, sample: Sample) -> bool:

@@ -34,7 +34,8 @@ def printout(model: Model) -> Printout:
         if model.sandwich is not None:
             robust = "Wald" if _shrinks(model) else "Wald and robust score"
             blocks.append([f"Only the {robust} tests use the robust variance."])
-    return Printout("Cox proportional hazards model", blocks)
+    title = "Conditional logistic regression" if model.matched else "Cox proportional hazards model"
+    return Printout(title, blocks)
 
 
 def _shrinks(model: Model) -> bool:
@@ -44,16 +45,27 @@ def _shrinks(model: Model) -> bool:
 def _description(model: Model) -> list[str]:
     sample, formula = model.sample, model.recipe.formula
     lines = [] if formula is None else [" ".join(formula.split())]
-    size = f"n = {model.n:,}, events = {model.n_events:,}"
+    size = f"n = {model.n:,}, {'cases' if model.matched else 'events'} = {model.n_events:,}"
     if sample.frequencies is not None:
         size += f" (from the frequencies of {counted(len(sample.stop), 'row')})"
     if sample.n_dropped:
         size += f"; {counted(sample.n_dropped, 'row')} dropped for missing values"
     lines.append(size)
-    if sample.strata is not None:
+    if model.matched:
+        lines.append(_matched_sets(model))
+    elif sample.strata is not None:
         lines.append(f"Strata: {len(sample.strata.labels):,} ({sample.strata.name})")
     lines.append(f"Ties: {model.ties.capitalize()}")
     return [*lines, *penalty_printout.description(model), *_variance(model), *sample.notes]
+
+
+def _matched_sets(model: Model) -> str:
+    sets, event = model.sample.strata, model.sample.event
+    assert sets is not None
+    cases = np.bincount(sets.codes, event)
+    idle = np.count_nonzero((cases == 0) | (cases == np.bincount(sets.codes)))
+    line = f"Matched sets: {len(sets.labels):,} ({sets.name})"
+    return f"{line}; {idle:,} without both a case and a control" if idle else line
 
 
 def _variance(model: Model) -> list[str]:
@@ -89,7 +101,8 @@ def _coefficients(model: Model) -> Table:
     elif _shrinks(model):
         errors["se2"] = sampling_errors(model)
     hidden = penalty_printout.spline_columns(model)
-    header = ["", "coef", "hazard ratio", "lower 95%", "upper 95%", *errors, "z", "p"]
+    ratio_name = "odds ratio" if model.matched else "hazard ratio"
+    header = ["", "coef", ratio_name, "lower 95%", "upper 95%", *errors, "z", "p"]
     rows = []
     for j, (coef, ratio, _, z, p, lower, upper) in enumerate(table.to_numpy()):
         if j in hidden:
@@ -133,7 +146,9 @@ def _likelihood(model: Model) -> list[str]:
 
 def _concordance(model: Model) -> list[str]:
     sample = model.sample
-    if len(sample.stop) > _CONCORDANCE_ROWS or not (model.df or model.likelihood.has_offset):
+    if len(sample.stop) > _CONCORDANCE_ROWS or not (model.df or model.objective.has_offset):
+        return []
+    if sample.varying:
         return []
     found = concordance(model)
     if np.isnan(found.estimate):

@@ -51,6 +51,11 @@ def bootstrap(
         )
 
     population = population_of(model, cluster, strata)
+    if model.ties in _engine.EXACT_TIES and not (bayesian or population.in_private_stratum().all()):
+        raise ValueError(
+            f"A unit drawn twice ties with itself, and replicates cannot follow the {model.ties} "
+            "rule. Refit with ties='efron', which is the same fit, as no events are tied."
+        )
     population.warn_if_split()
     counts_of: draws.Counts
     if counts is None:

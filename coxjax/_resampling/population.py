@@ -104,8 +104,12 @@ class Population:
 def population_of(model: Model, cluster: object, strata: object = None) -> Population:
     """The clusters named, else the fit's own, else its rows. Refuses what cannot be resampled."""
     _check_estimate(model)
+    if reason := model.objective.unlike_plain:
+        raise ValueError(reason)
     sample = model.sample
     clusters = sample.cluster if cluster is None else model.source.groups(cluster, "cluster")
+    if clusters is None and model.matched:
+        clusters = sample.strata
     unit: Ints
     if clusters is None:
         name, unit, labels = None, np.arange(len(sample.stop)), sample.index

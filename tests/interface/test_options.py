@@ -14,9 +14,9 @@ FORMULA = "Surv(time, status) ~ age + sex"
     ("options", "message"),
     [
         ({"ties": "exact"}, "discrete.*marginal"),
-        ({"ties": "discrete"}, "not available"),
-        ({"ties": "marginal"}, "not available"),
-        ({"ties": "Efron"}, "ties must be 'efron' or"),
+        ({"ties": "discrete", "firth": True}, "discrete rule cannot be combined with firth"),
+        ({"ties": "marginal", "robust": True}, "marginal rule cannot be combined with a robust"),
+        ({"ties": "Efron"}, "ties must be 'efron'"),
         ({"ties": ["efron"]}, "ties must be"),
         ({"max_iter": -1}, "max_iter"),
         ({"max_iter": 2.5}, "max_iter"),

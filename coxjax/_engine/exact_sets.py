@@ -1,0 +1,140 @@
+"""The risk sets of the tied event times, listed in batches of a few padded shapes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from coxjax._core.exact import NODES
+from coxjax._engine.shapes import bucket
+from coxjax._engine.stream import Stream
+from coxjax._errors import DataError
+from coxjax._typing import Floats, Ints
+
+TANGENTS = 4  # columns of the information that one pass gives
+MOST_MEMBERS = 5 * 10**7  # of all the tied risk sets together
+MOST_STEPS = 5 * 10**8  # for one information matrix
+_COMMON = 64, 8  # the rows and depth that most small problems share
+_SPARE = 2**18  # steps of padding that cost less than compiling another shape
+_BATCH = 2**20  # steps
+
+
+class Batch(NamedTuple):
+    """Risk sets side by side. Each lists its leading rows, then the rest, then padding.
+
+    The deaths lead. But the discrete rule is the same with every log risk negated and the
+    survivors leading, and takes that form if they are fewer.
+    """
+
+    position: Ints  # (rows, sets) in the stream; padding repeats the first row
+    leading: Ints  # this and the next two are by set
+    size: Ints
+    sign: Floats  # -1 where the survivors lead
+    depth: int  # no set has more leading rows
+    used: int  # further sets are padding, and repeat the first
+
+
+class _Members:
+    """Who is at risk in each slot. The discrete rule lists a row once for each of its copies."""
+
+    def __init__(self, stream: Stream, rule: str) -> None:
+        self.stream, self.repeats = stream, rule == "discrete"
+        self.position = np.flatnonzero(stream.weight > 0)
+        self.first, self.copies = stream.slot[self.position], stream.weight[self.position]
+        self.begins = np.searchsorted(stream.stratum, stream.stratum)
+        if stream.last is None:
+            self.last = np.searchsorted(stream.stratum, stream.stratum, "right")[self.first] - 1
+        else:
+            self.last = stream.last[stream.row[self.position]]
+        self.at_risk = self._totals(self.copies)
+        if self.repeats:
+            self.size = self.at_risk
+            self.leading = np.minimum(stream.deaths, self.size - stream.deaths)
+        else:
+            self.size = self._totals(np.ones_like(self.copies))
+            self.leading = np.bincount(stream.slot, stream.event, len(stream.time))
+        self.flipped = self.repeats & (self.leading < stream.deaths)
+
+    def _totals(self, values: Floats) -> Floats:
+        length = len(self.stream.time) + 1
+        change = np.bincount(self.first, values, length)
+        return np.cumsum(change - np.bincount(self.last + 1, values, length))[:-1]
+
+    def batch(self, slots: Ints, rows: int, depth: int, sets: int) -> Batch:
+        """The risk sets of these slots, which are in order."""
+        near = slice(*np.searchsorted(self.first, [self.begins[slots[0]], slots[-1] + 1]))
+        low = np.searchsorted(slots, self.first[near])
+        count = np.searchsorted(slots, self.last[near], "right") - low
+        member = np.repeat(np.arange(near.start, near.stop), count)
+        own = np.repeat(low, count) + _ranks(count)
+        if self.repeats:
+            copies = self.copies[member].astype(np.int64)
+            member, own = member.repeat(copies), own.repeat(copies)
+        dies = self.stream.event[self.position[member]] & (self.first[member] == slots[own])
+        order = np.argsort(2 * own + (dies == self.flipped[slots][own]), kind="stable")
+        slots, used = np.append(slots, np.full(sets - len(slots), slots[0])), len(slots)
+        size = self.size[slots].astype(np.int64)
+        begins = np.cumsum(size) - size
+        begins[used:] = 0
+        rank = np.arange(rows)[:, None]
+        position = self.position[member[order]].astype(np.int32)[begins + rank * (rank < size)]
+        leading = self.leading[slots].astype(np.int64)
+        return Batch(position, leading, size, 1.0 - 2 * self.flipped[slots], depth, used)
+
+
+def _ranks(counts: Ints) -> Ints:
+    """0, 1, ... within each of some runs."""
+    return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+
+
+def _steps(rule: str, rows: Floats | int, leading: Floats | int) -> Floats:
+    """The work of a risk set: entries of the recursion, or terms of the sums."""
+    return np.asarray(rows * (leading + 1) if rule == "discrete" else rows + NODES * leading)
+
+
+def _check_work(rule: str, size: Floats, leading: Floats, columns: int) -> None:
+    steps = _steps(rule, size, leading).sum() * max(-(-columns // TANGENTS), 1)
+    if size.sum() > MOST_MEMBERS:
+        excess = f"their risk sets hold {size.sum():,.0f} rows in all, and the limit is"
+        excess += f" {MOST_MEMBERS:,}"
+    elif steps > MOST_STEPS:
+        excess = f"an iteration would take {steps:,.0f} steps, and the limit is {MOST_STEPS:,}"
+    else:
+        return
+    raise DataError(
+        f"The tied events are too much work for the {rule} rule: {excess}. Use Efron's "
+        "approximation, ties='efron', which has no limit."
+    )
+
+
+def _shapes(rule: str, size: Floats, leading: Floats) -> dict[tuple[int, int], Ints]:
+    """The sets that are padded to each number of rows and depth, which are powers of 2."""
+    powers = np.ceil(np.log2([size, leading])).astype(np.int64)
+    kinds, kind = np.unique(64 * powers[0] + powers[1], return_inverse=True)
+    shapes: dict[tuple[int, int], Ints] = {_COMMON: np.zeros(0, np.int64)}
+    for i in reversed(range(len(kinds))):
+        sets, own = np.flatnonzero(kind == i), (1 << int(kinds[i] // 64), 1 << int(kinds[i] % 64))
+        roomy = [
+            shape
+            for shape in shapes
+            if shape[0] >= own[0]
+            and shape[1] >= own[1]
+            and len(sets) * (_steps(rule, *shape) - _steps(rule, *own)) <= _SPARE
+        ]
+        shape = min(roomy, key=lambda shape: float(_steps(rule, *shape)), default=own)
+        shapes[shape] = np.union1d(shapes.get(shape, sets), sets)
+    return {shape: sets for shape, sets in shapes.items() if len(sets)}
+
+
+def tied_batches(stream: Stream, rule: str, columns: int) -> list[Batch]:
+    """Every slot with several deaths and a survivor. Without a survivor, its chance is 1."""
+    members = _Members(stream, rule)
+    slots = np.flatnonzero((stream.deaths > 1) & (members.at_risk > stream.deaths))
+    size, leading = members.size[slots], members.leading[slots]
+    _check_work(rule, size, leading, columns)
+    batches = []
+    for (rows, depth), sets in _shapes(rule, size, leading).items():
+        room = max(min(_BATCH // int(_steps(rule, rows, depth)), _BATCH // (4 * rows)), 1)
+        width = min(room, bucket(len(sets), 32 if (rows, depth) == _COMMON else 1))
+        for lo in range(0, len(sets), width):
+            batches.append(members.batch(slots[sets[lo : lo + width]], rows, depth, width))
+    return batches
