@@ -16,6 +16,26 @@ MAX_ITER = 100  # a fit's own limit may have been set for a good `init`, which r
 _references: WeakKeyDictionary[Model, tuple[Floats, Floats]] = WeakKeyDictionary()
 
 
+def at_maximum(estimate: Estimate) -> bool:
+    """Whether `loglik` is the highest there is, although a coefficient may be infinite."""
+    return bool(estimate.converged or estimate.infinite.any())
+
+
+def refuse_unusable(model: Model, what: str, instead: str) -> None:
+    """Refuse a fit for which ratios to its likelihood are not chi-squared."""
+    if model.sandwich is not None:
+        raise ValueError(
+            f"{what} take the rows as independent and the weights as counts, so they are not "
+            f"valid for a fit with a robust variance. Use {instead}, or refit with robust=False "
+            "if those assumptions hold."
+        )
+    if model.df and not at_maximum(model.estimate):
+        raise ValueError(
+            f"{what} need the maximum of the likelihood, which this fit did not reach. Refit "
+            "with a larger max_iter."
+        )
+
+
 def reference(model: Model) -> tuple[Floats, Floats]:
     """The information with all risks equal, and the squares that measure its rounding."""
     if model not in _references:
@@ -43,19 +63,18 @@ def refit(
     those estimated. The caller must look at `converged` and `infinite`: nothing is warned of.
 
     Args:
-        start: A guess at the free coefficients, used if it is better than 0. By default it comes
-            from the quadratic through the fit's own maximum.
+        start: Where the free coefficients begin. By default it is the better of 0 and what the
+            quadratic through the fit's own maximum predicts.
     """
     objective, redundant = model.objective, redundant_among(model, free)
     moving = free & ~redundant
     metric = Metric(reference(model)[0], moving)
     held = np.zeros(len(free)) if values is None else np.where(free, 0.0, values)
-    first = objective.at(held)
-    if start is None and model.estimate.converged:
+    first = objective.at(held if start is None else np.where(moving, start, held))
+    if start is None and model.estimate.converged and moving.any():
         information = model.estimate.information
-        start = metric.covariance(information) @ (information @ (model.estimate.coef - held))
-    if start is not None and start[moving].any():
-        guess = objective.step(first, np.where(moving, start, held))
+        change = metric.covariance(information) @ (information @ (model.estimate.coef - held))
+        guess = objective.step(first, held + change)
         if guess is not None and guess.loglik > first.loglik:
             first = guess
 

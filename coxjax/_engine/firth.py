@@ -105,6 +105,22 @@ class Firth:
     def curve(self, point: PenalisedPoint) -> PenalisedPoint:
         return point
 
+    def maximum(self, start: Floats, metric: Metric, max_iter: int) -> PenalisedPoint | None:
+        """The maximum over the columns of `metric`, the rest held at `start`; None if not found."""
+        first = self.lift(self.likelihood.at(start))
+        if first is None:
+            return None
+        point = newton(
+            self, first, metric, max_iter=max_iter, few_hessians=False, on_step=lambda loglik: None
+        ).point
+        return point if self.flat(point, metric) else None
+
+    def flat(self, point: PenalisedPoint, metric: Metric) -> bool:
+        """Whether the gradient vanishes over the columns of `metric`."""
+        assert point.plain.information is not None
+        cov = metric.covariance(point.plain.information)
+        return bool(point.score @ cov @ point.score < _FLAT * max(self.unit, 1))
+
     def _gradient(self, plain: Point, directions: Floats) -> Floats:
         columns, stable = self.likelihood.columns, plain.blocks.shifted or plain.extent > _EXTENT
         if stable not in self._blocks:
@@ -139,8 +155,6 @@ def maximise_firth(
     )
     plain = point.plain
     assert plain.information is not None
-    cov = metric.covariance(plain.information)
-    flat = point.score @ cov @ point.score < _FLAT * max(likelihood.unit, 1)
     estimate = Estimate(
         coef=plain.coef,
         init=init,
@@ -148,10 +162,10 @@ def maximise_firth(
         loglik_init=start.plain.loglik,
         score=plain.score,
         information=plain.information,
-        cov=cov,
+        cov=metric.covariance(plain.information),
         redundant=redundant,
         infinite=np.zeros_like(redundant),
         iterations=iterations,
-        converged=bool(flat and max_iter > 0),
+        converged=objective.flat(point, metric) and max_iter > 0,
     )
     return estimate, point.loglik - start.loglik

@@ -1,13 +1,15 @@
 """A fit's coefficients, their uncertainty, and tests about them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from coxjax._building.profile import profile_limits
 from coxjax._inference import coefficients, pooling, wald
 from coxjax._inference.coefficients import labelled_covariance, labelled_matrix, labelled_vector
 from coxjax._inference.distributions import Test
+from coxjax._inference.hypotheses import positions
 from coxjax._inference.model import Model
 from coxjax._options import check_choice
 
@@ -115,10 +117,25 @@ class Estimates:
         """
         return coefficients.summary(self._model, level)
 
-    def confint(self, level: float = 0.95, method: str = "wald") -> pd.DataFrame:
-        """Confidence limits `lower` and `upper`, on the scale of the coefficients."""
-        check_choice("method", method, ("wald",))
-        return coefficients.confidence_limits(self._model, level)
+    def confint(
+        self, level: float = 0.95, method: str = "wald", *, names: str | Iterable[str] | None = None
+    ) -> pd.DataFrame:
+        """Confidence limits `lower` and `upper`, on the scale of the coefficients.
+
+        Args:
+            method: `"wald"` takes them from `cov`. `"profile"` refits to find the values that a
+                likelihood-ratio test would not reject, so a limit may be infinite. A Firth fit
+                profiles its penalised likelihood; other penalised fits and robust fits refuse.
+            names: The coefficients wanted, if not all.
+        """
+        check_choice("method", method, ("wald", "profile"))
+        every = self._model.sample.names
+        wanted = every if names is None else [names] if isinstance(names, str) else names
+        columns = positions("names", wanted, every)
+        if method == "wald":
+            return coefficients.confidence_limits(self._model, level).iloc[columns]
+        limits = profile_limits(self._model, level, columns)
+        return pd.DataFrame(limits, self._model.labels()[columns], ["lower", "upper"])
 
     def wald_test(
         self, hypothesis: Sequence[str] | Mapping[str, float] | ArrayLike, value: ArrayLike = 0
