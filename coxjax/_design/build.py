@@ -16,10 +16,11 @@ from coxjax._design.matrix import ArrayMatrix
 from coxjax._design.plan import Plan, Response, read_plan
 from coxjax._design.recipe import Recipe
 from coxjax._design.rows import read_rows
-from coxjax._design.sample import Frailty, Groups, Quadratic, Sample
+from coxjax._design.sample import Frailty, Groups, Quadratic, Sample, Term, Varying
 from coxjax._design.source import Source, as_groups
 from coxjax._design.syntax import name_node
 from coxjax._design.table import Table, as_table
+from coxjax._design.varying import time_expression
 from coxjax._errors import DataError
 
 
@@ -41,12 +42,13 @@ def from_formula(
     cluster: Any = None,
     missing: str = "drop",
     functions: Functions | None = None,
+    varying: bool = False,
 ) -> Design:
-    """The design that a formula describes."""
+    """The design that a formula describes. Only a caller that passes `varying` gets tt() terms."""
     table = as_table(data)
     plan = read_plan(formula, table.names)
     per_row = {"weights": weights, "frequencies": frequencies, "cluster": cluster}
-    design = _build(plan, table, per_row, missing, checked_functions(functions))
+    design = _build(plan, table, per_row, missing, checked_functions(functions), varying)
     return replace(design, recipe=replace(design.recipe, formula=formula))
 
 
@@ -104,9 +106,14 @@ def _checked_names(names: Any, p: int) -> list[str]:
 
 
 def _build(
-    plan: Plan, table: Table, per_row: dict[str, Any], missing: str, functions: Functions
+    plan: Plan,
+    table: Table,
+    per_row: dict[str, Any],
+    missing: str,
+    functions: Functions,
+    varying: bool = False,
 ) -> Design:
-    sample, scope, code = read_rows(plan, table, per_row, missing, functions)
+    sample, scope, code = read_rows(plan, table, per_row, missing, functions, varying)
     if plan.response.event is not None and not sample.event.any():
         raise DataError(
             f"There are no events: `{plan.response.event.label}` marks all {len(sample.event):,} "
@@ -121,6 +128,7 @@ def _build(
         terms=terms,
         quadratics=_quadratics(coding, scope),
         frailties=_frailties(plan, scope),
+        varying=_varying(coding, terms, sample, scope),
     )
     labels = None if sample.strata is None else sample.strata.labels
     recipe = Recipe(None, plan, coding, scope.kinds, scope.learnt, labels, code, functions, None)
@@ -135,6 +143,18 @@ def _quadratics(coding: Coding, scope: Scope) -> tuple[Quadratic, ...]:
             found.append(penalised.ridge(scope.call(node), place))
         elif node.calls("pspline"):
             found.append(penalised.pspline(scope.call(node), place))
+    return tuple(found)
+
+
+def _varying(
+    coding: Coding, terms: Sequence[Term], sample: Sample, scope: Scope
+) -> tuple[Varying, ...]:
+    found = []
+    for term, ((node, _), *_) in zip(terms, coding.terms, strict=True):
+        if node.calls("tt"):
+            events = np.flatnonzero(sample.event)
+            values = time_expression(node, scope, events, sample.stop[events])
+            found.append(Varying(term.label, term.columns.start, values))
     return tuple(found)
 
 

@@ -48,7 +48,7 @@ class Coding:
 def learn_coding(plan: Plan, scope: Scope) -> Coding:
     levels, suffixes = {}, {}
     for node in plan.covariates:
-        if scope.in_place(node) is not None:
+        if node.calls("tt") or scope.in_place(node) is not None:
             continue
         column = scope.checked(node)
         if column.kind == "basis":
@@ -174,6 +174,8 @@ def build_matrix(coding: Coding, scope: Scope, blank: Bools | None = None) -> Te
 
 
 def _numbers(node: Node, width: int, scope: Scope, blank: Bools | None) -> Numbers:
+    if node.calls("tt"):
+        return Numbers(np.broadcast_to(np.nan, len(scope.index)))
     whole = scope.in_place(node)
     if whole is not None:
         if not whole.finite:

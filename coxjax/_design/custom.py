@@ -17,7 +17,7 @@ from coxjax._typing import Ints
 
 Functions: TypeAlias = Mapping[str, Callable[..., Any]]
 
-_RESERVED = {"Surv", "strata", "offset", "cluster", *QUADRATICS, *FRAILTIES}
+_RESERVED = {"Surv", "strata", "offset", "cluster", "tt", *QUADRATICS, *FRAILTIES}
 _PROBE_ROWS = 100
 
 

@@ -18,7 +18,7 @@ from coxjax._design.table import Table
 from coxjax._errors import DataError, FormulaError
 from coxjax._typing import Bools, Floats, Ints
 
-_UNSUPPORTED = {"tt", "frailty.t"}
+_UNSUPPORTED = {"frailty.t"}
 _LOGICALS = {"TRUE": 1.0, "FALSE": 0.0, "NA": np.nan}
 _SHORT_LOGICALS = {"T": "TRUE", "F": "FALSE", "True": "TRUE", "False": "FALSE"}
 
@@ -53,11 +53,15 @@ class Scope:
         scope.learnt = {key: v for key, v in self.learnt.items() if key.startswith(NUMBERING)}
         return scope
 
+    def value(self, node: Node) -> Column:
+        """The value of any expression, which may be a constant."""
+        with np.errstate(all="ignore"):  # `checked` reports the failures that matter
+            return self._evaluate(node)
+
     def variable(self, node: Node) -> Column:
         """The value of a whole variable of the model, with one entry per row."""
         if node.text not in self._variables:
-            with np.errstate(all="ignore"):  # `checked` reports the failures that matter
-                column = self._evaluate(node)
+            column = self.value(node)
             if column.constant:
                 raise FormulaError(f"`{node.text}` is a constant where a column is needed.")
             self._variables[node.text] = column
@@ -184,6 +188,12 @@ def _logical(word: str) -> Column:
 def _not_callable(name: str) -> str:
     if name in _UNSUPPORTED:
         return f"{name}() terms are not supported."
+    if name == "tt":
+        return (
+            "tt() can only be a term of its own in coxph, the one function that follows a "
+            "covariate through time. Elsewhere, split the rows into (start, stop] intervals and "
+            "give the covariate a value in each."
+        )
     if name in ("Surv", "offset", "cluster"):
         return f"{name}() must stand on its own in the formula, not inside a term."
     return (

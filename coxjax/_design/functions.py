@@ -138,6 +138,8 @@ _ELEMENTWISE = {
     "sqrt": np.sqrt,
     "abs": np.abs,
 }
+# Those that take numbers to numbers one at a time, and learn nothing from the data.
+POINTWISE = ("log", *_ELEMENTWISE, "pmin", "pmax", "ifelse", "as.numeric", "I")
 _FACTOR = Function(categorical.factor, ("x", "levels", "labels"))
 
 FUNCTIONS: dict[str, Function] = {

@@ -45,6 +45,11 @@ class Plan:
         return distinct(node for term in self.terms if has_columns(term) for node in term)
 
     @property
+    def varying(self) -> list[Node]:
+        """The tt() terms."""
+        return [node for node in self.covariates if node.calls("tt")]
+
+    @property
     def penalised(self) -> list[Node]:
         """The ridge, spline and frailty terms."""
         return [*filter(is_quadratic, self.covariates), *(node for node, _ in self.frailties)]
@@ -85,6 +90,7 @@ def read_plan(formula: str, columns: Sequence[str]) -> Plan:
             raise FormulaError(unknown_column(node.value, columns))
 
     _refuse_inner_penalties([(left,), *expanded])
+    _refuse_varying_products(expanded)
     terms = [term for term in expanded if not any(map(_stands_alone, term))]
     frailties = _frailties(terms)
     terms = [term for term in terms if not _is_frailty(term[0])]
@@ -121,6 +127,15 @@ def _refuse_inner_penalties(terms: Iterable[Sequence[Node]]) -> None:
                     f"or another call: `{':'.join(part.text for part in term)}`."
                 )
             inner.extend(node.args)
+
+
+def _refuse_varying_products(terms: Iterable[Sequence[Node]]) -> None:
+    for term in terms:
+        if len(term) > 1 and any(node.calls("tt") for node in term):
+            raise FormulaError(
+                f"tt() cannot be in an interaction: `{':'.join(node.text for node in term)}`. "
+                'Write the product inside it, as in tt(x * z * log(t)) or tt((arm == "b") * t).'
+            )
 
 
 def _frailties(terms: Iterable[Sequence[Node]]) -> tuple[tuple[Node, int], ...]:

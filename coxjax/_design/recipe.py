@@ -54,6 +54,12 @@ class Recipe:
     def encode(self, newdata: Any, *, strata: bool = False, response: bool = False) -> NewRows:
         """Code new rows. Their strata and response are read, and needed, only on request."""
         plan = self.plan
+        if plan.varying:
+            raise ValueError(
+                f"A model with `{plan.varying[0].text}` cannot score new rows, because their risk "
+                "changes with time. For a hazard ratio at a chosen time, combine the coefficients. "
+                "To predict, split the rows into (start, stop] intervals and fit that model."
+            )
         if self.arrays is None:
             table = as_table(newdata)
         else:

@@ -13,12 +13,19 @@ from coxjax._design.response import event_code, read_events, read_offset, read_t
 from coxjax._design.sample import Groups, Sample
 from coxjax._design.selection import complete_rows, weighted_rows
 from coxjax._design.source import as_groups
+from coxjax._design.syntax import Node
 from coxjax._design.table import Table
+from coxjax._design.varying import check_term, fixed_parts
 from coxjax._errors import DataError, FormulaError
 
 
 def read_rows(
-    plan: Plan, table: Table, per_row: dict[str, Any], missing: str, functions: Functions
+    plan: Plan,
+    table: Table,
+    per_row: dict[str, Any],
+    missing: str,
+    functions: Functions,
+    varying: bool = False,
 ) -> tuple[Sample, Scope, int]:
     """A sample without columns, the scope of its rows, and the status that marks an event."""
     if per_row["cluster"] is not None and plan.cluster is not None:
@@ -30,7 +37,8 @@ def read_rows(
     extras = {key: table.per_row(spec, key) for key, spec in per_row.items() if spec is not None}
     counts = {key: value for key, value in extras.items() if key != "cluster"}
     response = plan.response
-    variables = [*response.variables, *plan.covariates, *plan.strata, *plan.offsets]
+    covariates = _fixed_variables(plan, table, functions) if varying else plan.covariates
+    variables = [*response.variables, *covariates, *plan.strata, *plan.offsets]
     variables += [node for node, _ in plan.frailties]
     variables += [] if plan.cluster is None else [plan.cluster]
 
@@ -74,6 +82,15 @@ def read_rows(
         notes=tuple(notes),
     )
     return sample, scope, code
+
+
+def _fixed_variables(plan: Plan, table: Table, functions: Functions) -> list[Node]:
+    """The covariates, with each tt() term replaced by its parts that read the data."""
+    variables = [node for node in plan.covariates if not node.calls("tt")]
+    for term in plan.varying:
+        check_term(term, functions)
+        variables += [p for p in fixed_parts(term) if any(name in table for name in p.columns())]
+    return variables
 
 
 def _strata(plan: Plan, scope: Scope) -> Groups | None:

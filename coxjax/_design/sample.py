@@ -1,5 +1,6 @@
 """What the design layer hands to the layers above it: validated rows, ready to fit."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -71,6 +72,15 @@ class Frailty:
 
 
 @dataclass(frozen=True)
+class Varying:
+    """A tt() term. Its column of the design is NaN, as it has no one value for a row."""
+
+    label: str
+    column: int
+    values: Callable[..., Floats]  # of rows and times, as `TimeExpression` takes them
+
+
+@dataclass(frozen=True)
 class Sample:
     """The rows in use, in input order. All values are finite and all weights positive."""
 
@@ -90,3 +100,4 @@ class Sample:
     notes: tuple[str, ...]  # readings of the input that the printout must state
     quadratics: tuple[Quadratic, ...] = ()
     frailties: tuple[Frailty, ...] = ()
+    varying: tuple[Varying, ...] = ()

@@ -90,6 +90,9 @@ def find_variable(recipe: Recipe, wanted: str) -> Variable:
 
     first, read = named[0].nodes[0][0], _reads(recipe, named[0].nodes)
     sharing = tuple(piece for piece in pieces if read & _reads(recipe, piece.nodes))
+    for piece in (*named, *sharing):
+        if piece.nodes[0][0].calls("tt"):
+            raise ValueError(f"`{wanted}` has no one effect: `{piece.label}` changes with time.")
     node = _core(recipe, first)
     entangled = [
         piece.label

@@ -48,7 +48,7 @@ class Sandwich:
 
 def sandwich(sample: Sample, likelihood: _engine.Likelihood, estimate: Estimate) -> Sandwich:
     """The units are the clusters, or else each copy of each row."""
-    root = _root(estimate)
+    root = covariance_root(estimate)
     _, meat = _moments(sample, likelihood, estimate.coef, root)
     return _with_floor(root, meat, likelihood)
 
@@ -57,7 +57,7 @@ def from_deviations(
     deviations: Floats, likelihood: _engine.Likelihood, estimate: Estimate
 ) -> Sandwich:
     """The covariance `deviations.T @ deviations`, in the form that shows where it vanishes."""
-    root = _root(estimate)
+    root = covariance_root(estimate)
     # The root's columns are orthogonal on the scale of correlations, which gives its inverse.
     variance = (root**2).sum(1, keepdims=True)
     dual = root / np.where(variance > 0, variance, 1)
@@ -83,7 +83,7 @@ def score_statistic(sample: Sample, likelihood: _engine.Likelihood, estimate: Es
     return float(score @ np.linalg.solve(meat, score)) if _exceeds(meat, _OF_LARGEST) else math.nan
 
 
-def _root(estimate: Estimate) -> Floats:
+def covariance_root(estimate: Estimate) -> Floats:
     """A square root of the model-based covariance, found on the scale of correlations."""
     kept = ~estimate.redundant
     cov = estimate.cov[np.ix_(kept, kept)]
@@ -107,7 +107,10 @@ def _moments(
         return total, squares
     codes = None if sample.cluster is None else sample.cluster.codes
     copies = sample.frequencies if codes is None else None
-    scores = _engine.weighted_scores(likelihood, coef, codes)
+    if isinstance(likelihood, _engine.VaryingLikelihood):
+        scores = likelihood.weighted_scores(coef, codes)
+    else:
+        scores = _engine.weighted_scores(likelihood, coef, codes)
     step = max(_CHUNK_CELLS // width, 256)
     for lo in range(0, len(scores), step):
         part = scores[lo : lo + step] @ basis

@@ -32,7 +32,7 @@ def sample(right, data, **options):
         ("I(2)", "constant"),
         ("ns(age, dof = 3)", "takes only"),
         ("log(ns(age, 2))", "several columns"),
-        ("tt(age)", "not supported"),
+        ("tt(age * t)", "only be a term of its own in coxph"),
         ("frailty.t(site)", "not supported"),
         ("age * cluster(site)", "interaction"),
         ("age - offset(age)", "offset(-x)"),

@@ -1,0 +1,232 @@
+"""The partial likelihood of covariates that change with time, streamed over the risk sets.
+
+No running sum serves here, because every risk changes from one event time to the next. One pass
+over the tiles gives each slot's sums, from which the core's tie rule gives the likelihood and the
+hazards. A second pass spreads the hazards over the rows, for the information or the residuals.
+Tiles use dot products, not matrix products, for which BLAS would start threads inside ours.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, NoReturn, TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+
+from coxjax._core.likelihood import between_rows, denominator, slot_slopes
+from coxjax._core.sets import RiskSets
+from coxjax._core.sums import Sums
+from coxjax._design.sample import Sample
+from coxjax._engine.compiling import kernel
+from coxjax._engine.likelihood import Carries, Likelihood, Point
+from coxjax._engine.shapes import bucket
+from coxjax._engine.threads import as_ready, each
+from coxjax._engine.varying_tiles import Tile, Tiles
+from coxjax._errors import DataError
+from coxjax._typing import Floats, Ints
+
+T = TypeVar("T")
+
+_REFUSAL = (
+    "This is not available for a model with tt() terms, in which a row has no single risk score: "
+    "it changes with time. Split the rows into (start, stop] intervals, give the covariate a "
+    "value in each, and fit that model instead."
+)
+_LOWEST = float(np.finfo(np.float64).min)
+_NO_CARRIES = Carries(*np.empty((4, 0)))
+
+
+class _Slots(NamedTuple):
+    """What the first pass leaves. Risks and sums are divided by exp(shift) of their slot."""
+
+    base: Floats  # by row: the log of its weight, plus the part of its predictor that is fixed
+    shift: Floats
+    dying: Floats  # the risk of each event at its own time
+    sums: Floats  # (2, slots, 1 + columns): of 1 and the columns, over the risk set and its events
+    hazard: Floats  # (2, slots): the derivatives of the denominator in the sums of 1
+
+
+@dataclass(frozen=True)
+class _Point(Point):
+    slots: _Slots = field(kw_only=True)
+
+    def replay(self, i: int) -> NoReturn:
+        raise ValueError(_REFUSAL)
+
+
+@kernel()
+def _hazards(sums: Sums, moments: Sums, sets: RiskSets) -> tuple[Array, Sums]:
+    return jax.value_and_grad(denominator)(sums, sets)
+
+
+_between_rows = kernel()(between_rows)
+_slot_slopes = kernel()(slot_slopes)
+
+
+class VaryingLikelihood(Likelihood):
+    """The likelihood of a sample with tt() terms.
+
+    In `columns` those terms are NaN, so nothing can take them for fixed covariates.
+    """
+
+    unlike_plain = _REFUSAL
+
+    def __init__(self, sample: Sample, ties: str) -> None:
+        super().__init__(sample, ties)
+        tiles = self._tiles = Tiles(sample, self.stream)
+        self._varying = np.array([term.column for term in sample.varying])
+        self._fixed = np.setdiff1d(np.arange(self.width), self._varying)
+        # Inside this class the columns run: 1, the fixed ones, the tt() terms.
+        self._order = np.argsort(np.append(self._fixed, self._varying))
+        self._x = np.ones((1 + len(self._fixed), len(tiles.position)))  # one row for each
+        self._x[1:] = self.columns.x[np.ix_(tiles.position, self._fixed)].T
+        self._weight = self.stream.weight[tiles.position]
+        self._event_x = np.hstack([self._x[:, tiles.events].T, tiles.event_values])
+        self._event_slot = tiles.first[tiles.events]
+
+    def __copy__(self) -> NoReturn:
+        raise ValueError(_REFUSAL)
+
+    def linear_predictor(self, coef: Floats) -> NoReturn:
+        raise ValueError(_REFUSAL)
+
+    @property
+    def reach(self) -> Floats:
+        return np.append(self.columns.reach[self._fixed], self._tiles.reach)[self._order]
+
+    def at(self, coef: Floats, *, use_offset: bool = True) -> Point:
+        point = self._evaluate(coef, use_offset)
+        if point is None:
+            raise DataError(
+                "The likelihood overflows: a covariate, offset, weight or starting value is too "
+                "large for double precision. Rescale it."
+            )
+        return point
+
+    def step(self, origin: Point, coef: Floats) -> Point | None:
+        return self._evaluate(coef, use_offset=True)
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def curve(self, point: Point) -> Point:
+        if point.information is not None:
+            return point
+        assert isinstance(point, _Point)
+        slots, x, p = point.slots, self._event_x[:, 1:], self.width
+        bands = as_ready(lambda band: self._band_squares(point, band), self._tiles.bands)
+        squares = sum(bands, np.zeros((p, p)))
+        tied = x.T @ ((slots.hazard[1, self._event_slot] * slots.dying)[:, None] * x)
+        total = squares + tied - self._tie_rule(_between_rows, slots.sums)[:p, :p]
+        if not np.isfinite(total).all():
+            raise DataError("A covariate is too large to square in double precision. Rescale it.")
+        information = ((total + total.T) / 2)[np.ix_(self._order, self._order)]
+        return replace(point, information=information, squares=squares.diagonal()[self._order])
+
+    def weighted_scores(self, coef: Floats, groups: Ints | None) -> Floats:
+        """The score residuals times weight and frequency, by row or summed within groups."""
+        point, tiles, p = self.at(coef), self._tiles, self.width
+        assert isinstance(point, _Point)
+        slots, slot, x = point.slots, self._event_slot, self._event_x[:, 1:]
+        mean, slopes = self._tie_rule(_slot_slopes, slots.sums)
+        scores = np.zeros((len(tiles.row), p))
+        scores[tiles.events] = self._weight[tiles.events, None] * (x - mean[slot, :p])
+        tied = slots.hazard[1, slot, None] * x + slopes.dying[slot, :p]
+        scores[tiles.events] -= slots.dying[:, None] * tied
+        slope = np.asarray(slopes.total)[:, :p]
+        for rows, part in as_ready(lambda band: self._band_scores(point, slope, band), tiles.bands):
+            scores[rows] -= part
+        groups = np.arange(len(self.columns.position)) if groups is None else groups
+        codes, count = groups[tiles.row], int(groups.max()) + 1
+        return np.column_stack([np.bincount(codes, scores[:, j], count) for j in self._order])
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def _evaluate(self, coef: Floats, use_offset: bool) -> Point | None:
+        tiles, slot, slopes = self._tiles, self._event_slot, coef[self._varying]
+        fixed = coef[self._fixed] @ self._x[1:]
+        if use_offset:
+            fixed += self.columns.offset[tiles.position]
+        base = fixed + np.log(self._weight)
+        bands = each(lambda band: self._band_sums(base, slopes, band), tiles.bands)
+        shift, total = (np.concatenate(parts) for parts in zip(*bands, strict=True))
+        weight = self._weight[tiles.events]
+        eta = fixed[tiles.events] + tiles.event_values @ slopes - shift[slot]
+        dying = weight * np.exp(eta)
+        begins = np.flatnonzero(np.diff(slot, prepend=-1))
+        sums = np.array([total, np.add.reduceat(dying[:, None] * self._event_x, begins)])
+
+        value, padded = self._tie_rule(_hazards, sums)
+        hazard = np.array(padded)[:, : len(shift)]
+        loglik = float(weight @ eta - value)
+        score = (weight @ self._event_x - np.tensordot(hazard, sums, 2))[1:][self._order]
+        if not (np.isfinite(loglik) and np.isfinite(score).all()):
+            return None
+        slots = _Slots(base, shift, dying, sums, hazard)
+        blocks = self._blocks
+        return _Point(coef, loglik, score, use_offset, 1.0, blocks, _NO_CARRIES, None, slots=slots)
+
+    def _tie_rule(self, rule: Callable[[Sums, Sums, RiskSets], T], sums: Floats) -> T:
+        """Apply a function of the core to the slots' sums, padded to one of a few shapes."""
+        stream, count = self.stream, sums.shape[1]
+        size = bucket(count, 256)
+        wide = np.pad(sums, ((0, 0), (0, size - count), (0, -self.width % 8)))
+        events, deaths = np.pad(
+            [stream.events, stream.deaths * self._tied], ((0, 0), (0, size - count))
+        )
+        sets = RiskSets(None, None, None, None, events, np.arange(size), deaths)  # type: ignore[arg-type]
+        with jax.enable_x64(True):
+            result: T = jax.device_get(rule(Sums(*wide[:, :, 0]), Sums(*wide[:, :, 1:]), sets))
+        return result
+
+    def _log_risks(
+        self, base: Floats, slopes: Floats, band: slice
+    ) -> Iterator[tuple[Tile, Floats]]:
+        for tile in self._tiles.of(band):
+            logs = np.einsum("j,jkr->kr", slopes, tile.values)
+            logs += base[tile.rows]
+            if tile.at_risk is not None:
+                np.copyto(logs, -np.inf, where=~tile.at_risk)
+            yield tile, logs
+
+    def _risks(self, point: _Point, band: slice) -> Iterator[tuple[Tile, Floats]]:
+        for tile, logs in self._log_risks(point.slots.base, point.coef[self._varying], band):
+            logs -= point.slots.shift[band, None]
+            yield tile, np.exp(logs, out=logs)
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def _band_sums(self, base: Floats, slopes: Floats, band: slice) -> tuple[Floats, Floats]:
+        """Each slot's largest log risk, and its sums relative to that risk."""
+        shift, split = np.full(band.stop - band.start, _LOWEST), len(self._x)
+        sums = np.zeros((len(shift), 1 + self.width))
+        for tile, logs in self._log_risks(base, slopes, band):
+            shift, before = np.maximum(shift, logs.max(1)), shift
+            sums *= np.exp(before - shift)[:, None]
+            logs -= shift[:, None]
+            risks = np.exp(logs, out=logs)
+            sums[:, :split] += np.vecdot(risks[:, None], self._x.take(tile.rows, axis=1))
+            sums[:, split:] += np.vecdot(risks, tile.values).T
+        return shift, sums
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def _band_squares(self, point: _Point, band: slice) -> Floats:
+        """The sum of x x' over a band's pairs, each weighted by its expected events."""
+        hazard, split = point.slots.hazard[0, band], len(self._fixed)
+        squares = np.zeros((self.width, self.width))
+        for tile, risks in self._risks(point, band):
+            x, weighted = self._x[1:].take(tile.rows, axis=1), risks * tile.values
+            squares[:split, :split] += np.vecdot((x * (hazard @ risks))[:, None], x)
+            squares[split:, :split] += np.vecdot((hazard @ weighted)[:, None], x)
+            squares[split:, split:] += np.vecdot(weighted[:, None], tile.values) @ hazard
+        squares[:split, split:] = squares[split:, :split].T
+        return squares
+
+    def _band_scores(self, point: _Point, slope: Floats, band: slice) -> tuple[Ints, Floats]:
+        """The rows at risk in a band, and what their expected events there take from the score."""
+        hazard, rows, parts = point.slots.hazard[0, band], [], []
+        for tile, risks in self._risks(point, band):
+            fixed = (hazard @ risks) * self._x[1:].take(tile.rows, axis=1)
+            varying = hazard @ (risks * tile.values)
+            parts.append(
+                (np.vstack([fixed, varying]) + np.einsum("kj,kr->jr", slope[band], risks)).T
+            )
+            rows.append(tile.rows)
+        return np.concatenate(rows), np.concatenate(parts)
