@@ -24,6 +24,7 @@ from coxjax._typing import Bools, Floats, Ints
 MOST_PAIRS = 10**9  # of a row and an interval in which it is at risk
 _TOLERANCE = 1e-10  # on an intercept
 _MOST_PASSES = 200
+_FLAT = 1e14  # a variance this many times that at equal risks is only rounding
 _CHUNK = 8192  # rows
 
 
@@ -115,7 +116,7 @@ class GroupedLikelihood:
         columns = sort_columns(sample, stream, len(stream.row), bucket(self.width, 8, 4))
         x = aligned_zeros((length, columns.x.shape[1]))
         columns.x.take(place, axis=0, out=x[: len(used)], mode="clip")
-        ranges = (padded(v, length, np.int32) for v in (lo + event, end, np.where(event, lo, -1)))
+        ranges = (padded(v, length, np.int32) for v in (lo, end, np.where(event, lo, -1)))
         self._tiles = Tiles(link, Rows(x, padded(weight[used], length), *ranges), shape, len(used))
         self._x, self._offset = x[:, : self.width], padded(columns.offset[place], length)
         self._centres, self._offset_centre = columns.centres, columns.offset_centre
@@ -211,6 +212,10 @@ def maximise(
     point, iterations, converged, infinite = newton(
         likelihood, start, metric, max_iter=max_iter, few_hessians=False, on_step=on_step
     )
+    cov = metric.covariance(point.information)
+    if converged:  # the cloglog's tail is so short that a single step can land where all is flat
+        infinite = np.diag(cov) > _FLAT * np.diag(metric.covariance(equal.information))
+        converged = bool(np.isfinite(point.loglik)) and not infinite.any()
     estimate = Estimate(
         coef=point.coef,
         init=start.coef,
@@ -218,10 +223,10 @@ def maximise(
         loglik_init=start.loglik,
         score=point.score,
         information=point.information,
-        cov=metric.covariance(point.information),
+        cov=cov,
         redundant=redundant,
         infinite=infinite,
         iterations=iterations,
-        converged=converged and bool(np.isfinite(point.loglik)),
+        converged=converged,
     )
     return estimate, point

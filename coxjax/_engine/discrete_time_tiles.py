@@ -46,7 +46,7 @@ LINKS = {
 
 
 class Rows(NamedTuple):
-    """Each row survives the intervals `lo:hi`, and fails in interval `fails` unless that is −1."""
+    """A row is at risk in the intervals `lo:hi`, and survives all but `fails` (−1 for none)."""
 
     x: Floats
     weight: Floats
@@ -73,24 +73,26 @@ def _derivatives(f: Callable[[Array], Array], z: Array) -> tuple[Array, Array, A
     return value, slope, -second
 
 
-@kernel("name")
+@kernel("name", sustained=True)
 def _tile(name: str, rows: Rows, eta: Array, intercepts: Array, first: Array) -> tuple[Array, ...]:
     """Sums by row and by interval, over the intervals that begin at `first`."""
-    link, interval = LINKS[name], first + jnp.arange(len(intercepts))[:, None]
+    link, width = LINKS[name], len(intercepts)
+    interval = first + jnp.arange(width, dtype=first.dtype)[:, None]
     z = jnp.minimum(intercepts[:, None] + eta, link.largest)
-    alive = (rows.lo <= interval) & (interval < rows.hi)
+    alive = (rows.lo <= interval) & (interval < rows.hi) & (interval != rows.fails)
     value, slope, bend = (jnp.where(alive, d, 0) for d in _derivatives(link.survives, z))
+    x = rows.weight[:, None] * jnp.column_stack([jnp.ones_like(eta), rows.x])
+    pull, bends = -slope @ rows.weight, bend @ x
+    by_row = jnp.stack([jnp.ones(width) @ d for d in (value, slope, bend)])
 
-    fails = rows.fails == interval
-    own = intercepts.at[rows.fails - first].get(mode="clip") + eta
-    here = (first <= rows.fails) & (rows.fails < first + len(intercepts))
-    last = jnp.where(here, jnp.stack(_derivatives(link.fails, jnp.minimum(own, link.largest))), 0)
-    weight, across = rows.weight, jnp.ones(len(intercepts))
-    by_row = (jnp.stack([across @ d for d in (value, slope, bend)]) + last) * weight
-    events = jnp.where(fails, weight, 0)
-    sums = [events @ last[1], -(slope @ weight), events @ last[2], bend @ weight]
-    cross = (bend * weight + events * last[2]) @ rows.x
-    return by_row, jnp.column_stack([*sums, cross])
+    here = (first <= rows.fails) & (rows.fails < first + width)
+    place = jnp.where(here, rows.fails - first, 0)
+    own = jnp.minimum(intercepts[place] + eta, link.largest)
+    last = jnp.where(here, jnp.stack(_derivatives(link.fails, own)), 0)
+    parts = jnp.column_stack([last[1] * rows.weight, last[2][:, None] * x])
+    events = jax.ops.segment_sum(parts, place, width)
+    sums = [events[:, 0], pull, events[:, 1], bends[:, 0], events[:, 2:] + bends[:, 1:]]
+    return (by_row + last) * rows.weight, jnp.column_stack(sums)
 
 
 def _spans(lo: Ints, end: Ints, height: int) -> tuple[Ints, Ints]:
@@ -100,7 +102,7 @@ def _spans(lo: Ints, end: Ints, height: int) -> tuple[Ints, Ints]:
 
 
 def tile_shape(lo: Ints, end: Ints) -> tuple[int, int]:
-    """The quickest shape for rows at risk in the intervals `lo:end`; the first, if all are quick."""
+    """The quickest shape for rows at risk in `lo:end`. Small problems share the first."""
 
     def cost(shape: tuple[int, int]) -> int:
         first, last = _spans(lo, end, shape[0])
@@ -115,8 +117,7 @@ class Tiles:
     def __init__(self, link: str, rows: Rows, shape: tuple[int, int], count: int) -> None:
         self.link, self.rows = link, rows
         self._height, self._width = shape
-        end = np.maximum(rows.hi, rows.fails + 1)[:count]
-        self._first, self._last = _spans(rows.lo[:count], end, self._height)
+        self._first, self._last = _spans(rows.lo[:count], rows.hi[:count], self._height)
 
     def totals(self, eta: Floats, intercepts: Floats) -> Totals:
         """One pass over every tile."""

@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from coxjax import _design
+from coxjax._design.factors import level_texts
 from coxjax._design.sample import Sample
 from coxjax._display import fixed, listed
 from coxjax._engine import discrete_time
@@ -72,14 +73,15 @@ def grouped(
     if as_count("max_iter", max_iter) < 1:
         raise ValueError("max_iter must be 1 or more.")
     show = as_switch("progress", progress)
-    sample = _design.from_formula(
+    design = _design.from_formula(
         formula,
         data,
         weights=weights,
         frequencies=frequencies,
         missing=missing,
         functions=functions,
-    ).sample
+    )
+    sample = design.sample
     _refuse_unsupported(sample)
     with Progress("Fitting", unit="iterations", show=show) as bar:
         likelihood = discrete_time.GroupedLikelihood(sample, link)
@@ -98,7 +100,7 @@ def grouped(
         n_dropped=int(sample.n_dropped),
         _names=sample.names,
         _estimate=estimate,
-        _baseline=_baseline(sample, link, likelihood.intervals, intercepts, se),
+        _baseline=_baseline(_curve_labels(design), link, likelihood.intervals, intercepts, se),
         _notes=_notes(sample),
     )
     for message in doubts(estimate, sample.names):
@@ -140,8 +142,17 @@ def _notes(sample: Sample) -> tuple[str, ...]:
     return (*notes, *sample.notes)
 
 
+def _curve_labels(design: _design.Design) -> pd.Index:
+    strata = design.sample.strata
+    if strata is None:
+        return pd.Index(["all"])
+    if len(design.recipe.plan.strata) > 1:
+        return strata.labels
+    return pd.Index(f"{strata.name}=" + level_texts(strata.labels))
+
+
 def _baseline(
-    sample: Sample, link: str, intervals: discrete_time.Intervals, intercepts: Floats, se: Floats
+    labels: pd.Index, link: str, intervals: discrete_time.Intervals, intercepts: Floats, se: Floats
 ) -> pd.DataFrame:
     with np.errstate(over="ignore"):
         spent = np.logaddexp(0, intercepts) if link == "logit" else np.exp(intercepts)
@@ -158,6 +169,5 @@ def _baseline(
     table = pd.DataFrame({name: values[order] for name, values in columns.items()})
     stratum = intervals.stratum[order]
     table["survival"] = table["survival"].groupby(stratum).cumprod()
-    labels = pd.Index(["all"]) if sample.strata is None else sample.strata.labels
     table.insert(0, "curve", labels.take(stratum))
     return table

@@ -86,6 +86,7 @@ def test_without_covariates_the_baseline_is_kaplan_meier(veteran, link):
     curves = cj.survfit("Surv(k, status) ~ trt", d).table.query("n_event > 0")
     columns = ["time", "n_risk", "n_event", "survival"]
     assert_allclose(fit.baseline_hazard()[columns], curves[columns], atol=1e-10)
+    assert fit.baseline_hazard()["curve"].tolist() == curves["curve"].tolist()
     assert "nobody survives 2" in repr(fit)
 
 
@@ -108,6 +109,15 @@ def test_redundant_and_infinite_coefficients(link):
         cj.grouped("Surv(k, all) ~ early", d.assign(all=1, early=d["z"] / 2 - d["k"]), link=link)
     with pytest.warns(cj.ConvergenceWarning, match="did not converge in 1 iteration"):
         cj.grouped("Surv(k, event) ~ x", d, link=link, max_iter=1)
+
+
+@pytest.mark.parametrize("link", LINKS)
+def test_whole_blocks_of_tied_events_count(link):
+    d = pd.DataFrame({"k": [1, 1, 2, 2, 2, 2], "event": [1, 1, 1, 1, 0, 0], "x": [0, 1] * 3})
+    d["count"] = [600, 900, 700, 300, 20, 50]
+    fit = cj.grouped("Surv(k, event) ~ x", d, link=link, frequencies="count")
+    again = cj.grouped("Surv(k, event) ~ x", d.loc[d.index.repeat(d["count"])], link=link)
+    assert_allclose([*again.coef, *again.se, again.loglik], [*fit.coef, *fit.se, fit.loglik])
 
 
 def test_when_nobody_survives_nothing_is_estimated():
