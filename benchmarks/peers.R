@@ -1,7 +1,9 @@
-# Rscript peers.R coxph|coxph.fit|frailty|pspline|survfit|survdiff|concordance FOLDER
+# Rscript peers.R coxph|coxph.fit|frailty|pspline|zph|clogit|tt|survfit|survdiff|concordance FOLDER
 # Fits the arrays in FOLDER (raw doubles), and writes there the seconds, coefficients and covariance.
 # If FOLDER has counts (replicates by rows), it writes the seconds and each replicate's coefficients.
 # frailty takes strata as its groups, and pspline smooths x's first column. Both write their theta first.
+# zph times only the test, and writes its statistics. clogit takes strata as its sets.
+# tt adds the product of x's first column and log time.
 # The last three take x as the group or the score, and write the seconds and their own figures.
 suppressPackageStartupMessages(library(survival))
 
@@ -47,6 +49,20 @@ if (arguments[1] == "survfit") {
     tried <- fit$history[[1]]$history # its own theta is the next guess, not the one fitted
     c(tried[nrow(tried), 1], fit$coefficients, fit$var)
   }
+} else if (arguments[1] == "zph") {
+  frame <- data.frame(x, time, event)
+  formula <- reformulate(colnames(x), quote(Surv(time, event)))
+  fitted <- coxph(formula, frame, control = control, x = TRUE) # so the test need not rebuild x
+  run <- function() cox.zph(fitted)
+  figures <- function(test) test$table[, "chisq"]
+} else if (arguments[1] == "clogit") {
+  frame <- data.frame(x, event, stratum)
+  formula <- reformulate(c(colnames(x), "strata(stratum)"), quote(event))
+  run <- function() clogit(formula, frame)
+} else if (arguments[1] == "tt") {
+  frame <- data.frame(x, time, event)
+  formula <- reformulate(c(colnames(x), "tt(x1)"), quote(Surv(time, event)))
+  run <- function() coxph(formula, frame, control = control, tt = function(x, t, ...) x * log(t))
 } else if (arguments[1] == "coxph") {
   frame <- data.frame(x, time, event)
   frame$entry <- entry

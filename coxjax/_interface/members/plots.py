@@ -8,14 +8,15 @@ from typing import TYPE_CHECKING, Any
 from numpy.typing import ArrayLike
 
 from coxjax._inference.model import Model
-from coxjax._plots import agreement, effect, forest
+from coxjax._plots import agreement, effect, forest, overview, residuals
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 class Plots:
-    """Each plot draws on `ax`, or on a new figure, and returns the Axes."""
+    """Each single plot draws on `ax`, or on a new figure, and returns the Axes."""
 
     _model: Model
 
@@ -100,3 +101,99 @@ class Plots:
             colors=colors,
             ticks=ticks,
         )
+
+    def plot_martingale(
+        self,
+        against: str | ArrayLike,
+        ax: Axes | None = None,
+        *,
+        by: str | ArrayLike | None = None,
+        span: float = residuals.SPAN,
+        log: bool = False,
+        points: bool = True,
+    ) -> Axes:
+        """Draw martingale residuals against a covariate, with a smooth that should stay near 0.
+
+        The smooth is lowess without robust iterations, under the fit's weights and frequencies.
+        A factor, or a covariate with at most six values, gets a mean for each value.
+
+        Args:
+            against: Any column of the data, a variable of the formula such as `"log(bili)"`, or
+                one value per input row. Rows where it is missing are left out.
+            ax: Where to draw; by default a new figure.
+            by: Sum the residuals within these groups, in each of which `against` has one value.
+            span: The share of the data that each point of the smooth uses.
+            log: Whether the axis, and the smooth, are in the covariate's logarithm.
+            points: False draws the smooth alone.
+        """
+        return residuals.martingale(
+            self._model, against, ax, by=by, span=span, log=log, points=points
+        )
+
+    def plot_cox_snell(self, ax: Axes | None = None) -> Axes:
+        """Draw the cumulative hazard of the Cox-Snell residuals, which should follow the diagonal.
+
+        A (start, stop] row enters at its cumulative hazard by `start`. The line is pale where fewer
+        than 10 rows remain.
+        """
+        return residuals.cox_snell(self._model, ax)
+
+    def plot_deviance(
+        self,
+        against: str | ArrayLike | None = None,
+        ax: Axes | None = None,
+        *,
+        by: str | ArrayLike | None = None,
+        extremes: int = 3,
+    ) -> Axes:
+        """Draw deviance residuals: high for an early event, low for long survival at high risk.
+
+        Args:
+            against: As in `plot_martingale`; by default the linear predictor.
+            ax: Where to draw; by default a new figure.
+            by: Draw a point for each of these groups, such as subjects, and not for each row.
+            extremes: How many of the largest to name, by the data's index or by their group.
+        """
+        return residuals.deviance(self._model, against, ax, by=by, extremes=extremes)
+
+    def plot_dfbeta(
+        self,
+        name: str | None = None,
+        ax: Axes | None = None,
+        *,
+        against: str | ArrayLike | None = None,
+        by: str | ArrayLike | None = None,
+        kind: str = "dfbetas",
+        extremes: int = 3,
+    ) -> Axes:
+        """Draw about how far a coefficient would fall if each row were left out.
+
+        Args:
+            name: A coefficient or a term; by default all. Of several coefficients, each row shows
+                the one that it moves most.
+            ax: Where to draw; by default a new figure.
+            against: As in `plot_martingale`; by default the row's position in the data.
+            by, extremes: As in `plot_deviance`.
+            kind: `"dfbetas"`, in model-based standard errors, or `"dfbeta"`, in the units of one
+                coefficient.
+        """
+        return residuals.dfbeta(
+            self._model, name, ax, against=against, by=by, kind=kind, extremes=extremes
+        )
+
+    def plot_checks(
+        self,
+        terms: str | Sequence[str] | None = None,
+        *,
+        by: str | ArrayLike | None = None,
+        extremes: int = 3,
+    ) -> Figure:
+        """Draw an overview on a new Figure: fit and outliers, then each term's form, β(t) and pull.
+
+        A fit that `ph_test` refuses has no β(t), and a footnote gives the reason.
+
+        Args:
+            terms: The labels of up to 20 terms; by default the first six.
+            by, extremes: As in `plot_deviance`, for the panels of outliers and influence.
+        """
+        return overview.draw(self._model, terms, by=by, extremes=extremes)

@@ -1,0 +1,67 @@
+"""The cumulative hazard of the Cox-Snell residuals, which is the identity if the model holds."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from coxjax import _engine
+from coxjax._curves.cox_baseline import stratum_codes
+from coxjax._engine.times import order_times
+from coxjax._inference.hazard import log_cumulative_hazard, time_range
+from coxjax._inference.model import Model
+from coxjax._inference.prediction import fitted_predictor
+from coxjax._inference.residuals import residuals
+from coxjax._typing import Floats, Ints
+
+
+@dataclass(frozen=True)
+class ResidualHazard:
+    """Nelson and Aalen's estimate at each residual that ends in an event, in rising order."""
+
+    residual: Floats
+    cumhaz: Floats
+    at_risk: Floats  # rows, each as often as its frequency
+
+
+def residual_hazard(model: Model) -> ResidualHazard:
+    """On the clock H(t)·exp(eta), each row has a hazard of 1 while it is at risk.
+
+    A (start, stop] row enters at that clock's reading for its start, so splitting a row changes
+    nothing. Across a stretch with nobody at risk, the estimate rises as the model says.
+    """
+    sample, entry = model.sample, _entry(model)
+    end = entry + residuals(model, "cox_snell", None).to_numpy()
+    if not np.isfinite(end).all():
+        raise ValueError("Some rows' cumulative hazards overflow, so there is nothing to draw.")
+    clock, first, last = _ranks(entry, end)
+    first = np.minimum(first, last - sample.event)  # an event is at risk at its own time
+
+    def at_risk(amount: Floats | None) -> Floats:
+        leaving, entering = (np.bincount(k, amount, len(clock)) for k in (last, first))
+        return np.cumsum((leaving - entering)[::-1], dtype=np.float64)[::-1]
+
+    weight, rows = model.likelihood.row_weights(), at_risk(sample.frequencies)
+    events = np.bincount(last, weight * sample.event, len(clock))
+    jumps = np.where(rows > 0, 0.0, np.diff(clock, prepend=0.0))
+    seen = events > 0
+    jumps[seen] = events[seen] / np.maximum(at_risk(weight), events)[seen]
+    return ResidualHazard(clock[seen], np.cumsum(jumps)[seen], rows[seen])
+
+
+def _entry(model: Model) -> Floats:
+    sample = model.sample
+    if sample.start is None:
+        return np.zeros(len(sample.stop))
+    baseline = _engine.baseline(model.likelihood, model.estimate.coef)
+    logs = log_cumulative_hazard(baseline, time_range(sample), stratum_codes(model), sample.start)
+    with np.errstate(over="ignore"):
+        return np.asarray(np.exp(logs + fitted_predictor(model)))
+
+
+def _ranks(entry: Floats, end: Floats) -> tuple[Floats, Ints, Ints]:
+    """The distinct readings after a leading 0, and where each entry and end is among them."""
+    order = order_times(np.concatenate([entry, end]))
+    clock = np.append(0.0, order.time[order.new_time][::-1])
+    rank = np.empty(len(order.row), np.int64)
+    rank[order.row] = len(clock) - np.cumsum(order.new_time)
+    return clock, rank[: len(entry)], rank[len(entry) :]
