@@ -4,8 +4,8 @@ from coxjax import datasets
 from coxjax._errors import ConvergenceWarning, DataError, FormulaError
 from coxjax._inference.distributions import Test
 from coxjax._interface.accuracy import brier_score, concordance, time_dependent_auc
-from coxjax._interface.comparing import anova, drop1
 from coxjax._interface.clogit import clogit
+from coxjax._interface.comparing import anova, drop1
 from coxjax._interface.coxnet import coxnet
 from coxjax._interface.coxnet_path import CoxPath
 from coxjax._interface.coxph import coxph, coxph_arrays
@@ -16,6 +16,7 @@ from coxjax._interface.grouped_fit import GroupedFit
 from coxjax._interface.logrank import logrank
 from coxjax._interface.many import coxph_by, screen
 from coxjax._interface.planning import events_needed, power_for_events, subjects_needed
+from coxjax._interface.selection import best_subsets, stepwise
 from coxjax._interface.survfit import survfit
 from coxjax._resampling import Resamples
 from coxjax._research.cohort import cohort_loss
@@ -37,6 +38,7 @@ __all__ = [
     "Resamples",
     "Test",
     "anova",
+    "best_subsets",
     "brier_score",
     "clogit",
     "cohort_loss",
@@ -58,6 +60,7 @@ __all__ = [
     "risk_sets",
     "screen",
     "solve",
+    "stepwise",
     "subjects_needed",
     "survfit",
     "time_dependent_auc",

@@ -1,0 +1,148 @@
+"""The terms to choose among, which of them need which, and the design of a choice."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import TypeAlias
+
+import numpy as np
+
+from coxjax._building.holding import redundant_among
+from coxjax._design import Design, Recipe
+from coxjax._design.coding import describe
+from coxjax._design.matrix import ArrayMatrix
+from coxjax._design.messages import listing, suggestion
+from coxjax._design.plan import has_columns
+from coxjax._design.syntax import parse
+from coxjax._design.variable import same_text
+from coxjax._inference.model import Model
+from coxjax._typing import Bools, Floats
+
+Chosen: TypeAlias = frozenset[int]  # places among the terms of the full fit
+
+OPTIMISM = (
+    "The terms were selected on these same data, so the coefficients tend to be too large, the "
+    "p-values too small and the confidence limits too narrow."
+)
+
+
+class Candidates:
+    """The terms of a full fit."""
+
+    def __init__(self, model: Model) -> None:
+        _refuse_unfit(model)
+        self.model = model
+        self.labels = [term.label for term in model.sample.terms]
+        self.all: Chosen = frozenset(range(len(self.labels)))
+        self.needs = _needs(model.recipe)
+
+    def named(self, option: str, labels: object) -> Chosen:
+        """The terms with these labels, and those that they need."""
+        labels = [labels] if isinstance(labels, str) else labels
+        if not isinstance(labels, Iterable):
+            raise ValueError(f"{option} must list the labels of terms, not {labels!r}.")
+        places = [self._place(option, label) for label in labels]
+        return frozenset(places).union(*(self.needs[place] for place in places))
+
+    def _place(self, option: str, label: object) -> int:
+        if label in self.labels:
+            return self.labels.index(str(label))
+        for place, known in enumerate(self.labels):
+            if same_text(known, str(label)):
+                return place
+        hint = suggestion(str(label), self.labels)
+        hint = hint or (f" Its terms are {listing(self.labels)}." if self.labels else "")
+        raise ValueError(f"{option} names `{label}`, which is not a term of the fit.{hint}")
+
+    def names(self, chosen: Chosen) -> list[str]:
+        return [self.labels[place] for place in sorted(chosen)]
+
+    def columns(self, chosen: Chosen) -> Bools:
+        sample = self.model.sample
+        flags = np.zeros(len(sample.names), bool)
+        flags[[j for place in chosen for j in sample.terms[place].columns]] = True
+        return flags
+
+    def independent(self, chosen: Chosen) -> Bools:
+        """The columns that a fit of these terms would estimate."""
+        columns = self.columns(chosen)
+        return columns & ~redundant_among(self.model, columns)
+
+    def rank(self, chosen: Chosen) -> int:
+        return int(self.independent(chosen).sum())
+
+    def design(self, chosen: Chosen) -> Design:
+        """The chosen terms on the full fit's rows, with its levels, knots and scales."""
+        model = self.model
+        recipe = _restricted(model.recipe, chosen)
+        names, terms = describe(recipe.coding)
+        sample = replace(
+            model.sample,
+            x=ArrayMatrix(_fitted_columns(model, self.columns(chosen))),
+            names=names,
+            terms=terms,
+            notes=tuple(dict.fromkeys([*model.sample.notes, OPTIMISM])),
+        )
+        return Design(sample, recipe, model.source)
+
+
+def _refuse_unfit(model: Model) -> None:
+    if model.penalised is not None:
+        raise ValueError(
+            "Terms cannot be selected from a penalised, frailty or Firth fit: the tests and "
+            "criteria assume an unpenalised likelihood. Select from a plain fit, with ns() for a "
+            "spline and strata() for a frailty, or use coxnet."
+        )
+    if model.sample.varying:
+        raise ValueError(
+            "Terms cannot be selected from a fit with tt() terms. Select without them, then add "
+            "them to the chosen formula and test them with drop1."
+        )
+    if model.singular:
+        raise ValueError(
+            "The fit's robust variance is singular, so it cannot test all these terms. Offer "
+            "fewer candidates, and none that rests on one cluster alone."
+        )
+
+
+def _needs(recipe: Recipe) -> list[Chosen]:
+    """For each term, those that a model must have in order to have it.
+
+    They are the terms that it contains, and any to which one of its factors has given up a level:
+    in `a:x + b:x`, the slope for the first level of `b` is among the columns of `a:x`.
+    """
+    sets = [frozenset(node.text for node, _ in term) for term in recipe.coding.terms]
+    present = {frozenset(node.text for node in term) for term in recipe.plan.terms}
+    needs: list[Chosen] = []
+    for place, (term, own) in enumerate(zip(recipe.coding.terms, sets, strict=True)):
+        direct: list[int] = []
+        if len(own) > 1:  # terms come in order of size, so only earlier ones can be needed
+            direct += [i for i in range(place) if sets[i] < own]
+            for rest in {own - {node.text} for node, skipped in term if skipped} - present:
+                direct += [i for i in range(place) if rest < sets[i]][:1]
+        needs.append(frozenset(direct).union(*(needs[i] for i in direct)))
+    return needs
+
+
+def _restricted(recipe: Recipe, chosen: Chosen) -> Recipe:
+    places, plan, arrays = sorted(chosen), recipe.plan, recipe.arrays
+    coding = replace(recipe.coding, terms=tuple(recipe.coding.terms[i] for i in places))
+    kept = {tuple(node.text for node, _ in term) for term in coding.terms}
+    terms = [t for t in plan.terms if not has_columns(t) or tuple(n.text for n in t) in kept]
+    plan, formula = replace(plan, terms=tuple(terms)), None
+    if arrays is not None:
+        arrays = replace(arrays, names=tuple(arrays.names[i] for i in places))
+    if recipe.formula is not None:
+        right = [":".join(node.text for node in term) for term in terms]
+        right += [f"offset({node.text})" for node in plan.offsets]
+        right += [] if plan.cluster is None else [f"cluster({plan.cluster.text})"]
+        formula = f"{parse(recipe.formula).args[0].text} ~ {' + '.join(right) or '1'}"
+    return replace(recipe, formula=formula, plan=plan, coding=coding, arrays=arrays)
+
+
+def _fitted_columns(model: Model, which: Bools) -> Floats:
+    """From the engine's own copy, since the input may have changed after the fit."""
+    stored, strata = model.objective.columns, model.sample.strata
+    x = stored.x[np.ix_(stored.position, np.flatnonzero(which))]
+    centres = stored.centres[:, which]
+    x += centres if strata is None or len(centres) == 1 else centres[strata.codes]
+    return x
