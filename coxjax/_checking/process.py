@@ -5,18 +5,23 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from coxjax import _engine
 from coxjax._checking.proportional import GLOBAL, check_testable, event_residuals, testable
 from coxjax._checking.proportional_scales import Scale, time_scale
 from coxjax._inference.model import Model
+from coxjax._inference.sandwich import covariance_root
 from coxjax._options import as_count, as_switch
 from coxjax._progress import Progress
 from coxjax._resampling.draws import as_seed
 from coxjax._typing import Floats, Ints
 
 MOST_TIMES = 2000  # at which the process is read
+_MOST_CELLS = 2 * 10**7  # in the information at all those times
+_MOST_COLUMNS = 400
 _KEPT_PATHS = 30
 _BATCH_CELLS = 1 << 20
-_NEGLIGIBLE = 1e-7  # a standardised process is of order 1
+_NUDGE = 1e-5  # standard errors
+_NEGLIGIBLE = 1e-4  # a standardised process is of order 1
 
 
 @dataclass(frozen=True)
@@ -36,18 +41,20 @@ def score_process(model: Model, simulations: int, seed: object, progress: bool |
     """Compare the largest excursion of U(t) = Σ s over the events up to t with simulated ones.
 
     A simulated path is Σ G·s − I(t)·I(∞)⁻¹·(the same sum over all time), with a standard normal G
-    for each event. With I(t) = Σ s·s′, that is the running sum of s times what is left of G after
-    regression on s, so no matrix is needed for each time.
+    for each event, and I(t) the information up to t. Putting Σ s·s′ for I(t) would be cheaper,
+    but rejects far too often with a skewed covariate.
     """
     if as_count("simulations", simulations) < 1:
         raise ValueError("simulations must be at least 1.")
     seed, progress = as_seed(seed), as_switch("progress", progress)
     _check(model)
     scale = time_scale(model.sample, "rank", rank_events=True)
-    read, observed, steps, begins = _increments(model, scale)
-    basis = _column_space(steps[:, ~model.estimate.redundant])
-    usable = testable(model)
-    observed, steps = observed * usable, steps * usable
+    read = _readings(model, scale)
+    root = covariance_root(model.estimate)
+    with Progress("Preparing", unit="coefficients", total=model.df, show=progress) as bar:
+        observed, slopes, steps, begins = _ingredients(model, scale, read, root, bar)
+    unit = np.sqrt(model.estimate.cov.diagonal()) * testable(model)
+    observed *= unit
 
     rng, statistics = np.random.default_rng(seed), _suprema(observed[None])[0]
     beyond, largest = np.zeros_like(statistics), np.zeros_like(statistics)
@@ -56,8 +63,9 @@ def score_process(model: Model, simulations: int, seed: object, progress: bool |
     with Progress("Simulating", unit="paths", total=simulations, show=progress) as bar:
         for done in range(0, simulations, batch):
             draws = rng.standard_normal((min(batch, simulations - done), len(steps)))
-            draws -= draws @ basis @ basis.T
             paths = np.add.reduceat(draws[:, :, None] * steps, begins, axis=1).cumsum(axis=1)
+            paths -= np.tensordot(paths[:, -1] @ root, slopes, axes=1)
+            paths *= unit
             kept[done : done + batch] = paths[: max(len(kept) - done, 0)]
             suprema = _suprema(paths)
             beyond += (suprema >= statistics).sum(0)
@@ -72,6 +80,11 @@ def score_process(model: Model, simulations: int, seed: object, progress: bool |
 
 def _check(model: Model) -> None:
     check_testable(model)
+    if (width := len(model.sample.names)) > _MOST_COLUMNS:
+        raise ValueError(
+            f"The supremum test takes at most {_MOST_COLUMNS} coefficients, as it keeps their "
+            f"information at many times, and this fit has {width:,}. Use ph_test."
+        )
     if model.sample.cluster is not None and model.sandwich is not None:
         raise ValueError(
             "The supremum test simulates the events as independent, which this clustered fit "
@@ -89,35 +102,48 @@ def _check(model: Model) -> None:
         )
 
 
-def _increments(model: Model, scale: Scale) -> tuple[Ints, Floats, Floats, Ints]:
-    """The times to read, the process there, rows for the multipliers, and each time's first row.
+def _readings(model: Model, scale: Scale) -> Ints:
+    """Every event time or, if those are too many, quantiles of the events up to the last."""
+    sample = model.sample
+    most = min(MOST_TIMES, _MOST_CELLS // len(sample.names) ** 2)
+    if len(scale.time) <= most:
+        return np.arange(len(scale.time))
+    copies = model.likelihood.row_weights()[sample.event]
+    events = np.cumsum(np.bincount(scale.place[sample.event], copies))
+    return np.unique(np.searchsorted(events, np.linspace(0, events[-1], most + 1)[1:]))
+
+
+def _ingredients(
+    model: Model, scale: Scale, read: Ints, root: Floats, bar: Progress
+) -> tuple[Floats, Floats, Floats, Ints]:
+    """U(t); I(t) times each column of `root`; rows for the multipliers; each time's first row.
+
+    I(t) is minus the slope of U(t). A difference gives it to about five digits, under either tie
+    rule and with no matrix for each risk set.
 
     Normal multipliers see the residuals between two readings only through Σ s·s′, so a long run
     of them is replaced by its triangular factor. The simulation then does not grow with the data.
     """
+    from scipy.sparse import csr_array
+
+    likelihood, coef = model.likelihood, model.estimate.coef
     rows, copies, residuals = event_residuals(model)
-    order = np.argsort(scale.place[rows], kind="stable")
-    place, copies, residuals = scale.place[rows][order], copies[order], residuals[order]
-    residuals *= np.sqrt(model.estimate.cov.diagonal())
-    read = np.arange(len(scale.time))
-    if len(read) > MOST_TIMES:
-        events = np.cumsum(np.bincount(place, copies))
-        read = np.unique(np.searchsorted(events, np.linspace(0, events[-1], MOST_TIMES + 1)[1:]))
-    begins = np.searchsorted(place, np.append(0, read[:-1] + 1))
-    observed = np.add.reduceat(residuals * copies[:, None], begins).cumsum(axis=0)
+    reading = np.searchsorted(read, scale.place[rows])
+    members = csr_array((copies, (reading, np.arange(len(rows)))))
+    observed = (members @ residuals).cumsum(axis=0)
+    slopes = np.empty((root.shape[1], *observed.shape))
+    for slope, direction in zip(slopes, root.T, strict=True):
+        # An infinite coefficient's standard error is vast, so the predictors set a limit too.
+        step = _NUDGE / max(1.0, 1e-3 * np.abs(direction) @ likelihood.reach[: len(coef)])
+        moved = _engine.schoenfeld(likelihood, coef + step * direction)[1]
+        slope[:] = (observed - (members @ moved).cumsum(axis=0)) / step
+        bar.advance()
     residuals *= np.sqrt(copies)[:, None]
     runs = [
-        np.linalg.qr(run, mode="r") if len(run) > run.shape[1] else run
-        for run in np.split(residuals, begins[1:])
+        np.linalg.qr(residuals[run], mode="r") if len(run) > len(coef) else residuals[run]
+        for run in np.split(members.indices, members.indptr[1:-1])
     ]
-    return read, observed, np.concatenate(runs), np.cumsum([0, *map(len, runs[:-1])])
-
-
-def _column_space(matrix: Floats) -> Floats:
-    """An orthonormal basis, whatever the columns' sizes."""
-    size = np.linalg.norm(matrix, axis=0)
-    basis, values, _ = np.linalg.svd(matrix / np.where(size > 0, size, 1), full_matrices=False)
-    return np.asarray(basis[:, values > 1e-10])
+    return observed, slopes, np.concatenate(runs), np.cumsum([0, *map(len, runs[:-1])])
 
 
 def _suprema(paths: Floats) -> Floats:

@@ -92,17 +92,11 @@ def drift(model: Model, transform: Transform, by: str | None, method: str) -> Dr
     return Drift(table, scale, method)
 
 
-def _weighted(model: Model, factor: Floats) -> tuple[Floats, Floats, Floats]:
-    """The score and the information with each slot's term multiplied by a positive factor.
-
-    The third array is the size of what was subtracted on the information's diagonal.
-    """
-    likelihood = model.likelihood.with_slot_factors(factor)
-    point, stream = likelihood.curve(likelihood.at(model.estimate.coef)), likelihood.stream
+def _derivatives(likelihood: _engine.Likelihood, coef: Floats) -> tuple[Floats, Floats, Floats]:
+    """The score, the information, and the size of what was subtracted on its diagonal."""
+    point = likelihood.curve(likelihood.at(coef))
     assert point.information is not None and point.squares is not None
-    extra = stream.event * stream.weight * (factor.take(stream.slot) - 1)
-    own = (extra @ likelihood.columns.x[: len(extra)])[: likelihood.width]
-    return point.score + own, point.information, point.squares
+    return point.score, point.information, point.squares
 
 
 def _score(model: Model, scale: Scale) -> _Tester:
@@ -112,12 +106,15 @@ def _score(model: Model, scale: Scale) -> _Tester:
     efficient score is U(g) − B′·U(1) and its variance is I(g²) − I(g)·B. Both are linear in f, so
     a constant can be added to make f positive, as the engine needs, and then taken off.
     """
-    stream = model.likelihood.stream
+    likelihood, coef, stream = model.likelihood, model.estimate.coef, model.likelihood.stream
     g = standardised(scale.values[np.searchsorted(scale.time, stream.time)], stream.events)
     lift = 1 - g.min()
-    score, information, squares = _weighted(model, np.ones_like(g))
-    slope_score, cross, _ = _weighted(model, g + lift)
-    _, second, second_squares = _weighted(model, g * g + 1)
+    score, information, squares = _derivatives(likelihood, coef)
+    slope_score, cross, _ = _derivatives(likelihood.with_slot_factors(g + lift), coef)
+    _, second, second_squares = _derivatives(likelihood.with_slot_factors(g * g + 1), coef)
+    # The factors weight the risk sets' part of the score. This does so for the events' own.
+    extra = (g + lift - 1).take(stream.slot) * stream.weight * stream.event
+    slope_score = slope_score + (extra @ likelihood.columns.x[: len(extra)])[: len(coef)]
     slope_score, cross = slope_score - lift * score, cross - lift * information
 
     # Infinite coefficients stay among the nuisances, as their differences may be finite.

@@ -166,22 +166,27 @@ def test_results_are_immutable_and_pickle(fit):
         assert "GLOBAL" in result._repr_html_()
 
 
-def test_supremum_test_matches_a_direct_simulation(fit, veteran):
+def test_supremum_test_matches_a_direct_simulation(veteran):
+    names = ["trt", "karno", "age", "diagtime"]
+    veteran = veteran.assign(time=veteran["time"] + np.arange(len(veteran)) % 50 / 50)
+    fit = cj.coxph("Surv(time, status) ~ " + " + ".join(names), veteran, ties="breslow")
     time, s = events(fit, veteran)
-    s = s * fit.se.to_numpy()
+    s, x = s * fit.se.to_numpy(), veteran[names].to_numpy(float)
+    risks = np.exp(x @ fit.coef.to_numpy()) * (veteran["time"].to_numpy() >= time[:, None])
+    variances = [np.cov((x * fit.se.to_numpy()).T, aweights=r, ddof=0) for r in risks]
     upto = (time <= np.unique(time)[:, None]).astype(float)
-    information = np.einsum("tk,ki,kj->tij", upto, s, s)
-    draws = np.random.default_rng(0).standard_normal((4000, len(s)))
+    information = np.tensordot(upto, variances, axes=1)
+    draws = np.random.default_rng(1).standard_normal((200, len(s)))
     paths = upto @ (draws[:, :, None] * s)
     paths -= np.einsum("tij,bj->bti", information @ np.linalg.inv(information[-1]), paths[:, -1])
 
     def suprema(u):
         return np.concatenate([np.abs(u), np.abs(u).sum(-1, keepdims=True)], -1).max(-2)
 
-    result = fit.score_process(4000, seed=1)
+    result = fit.score_process(200, seed=1)
     assert_allclose(result.observed, upto @ s, atol=1e-10)
     assert_allclose(result.table["statistic"], suprema(upto @ s))
-    assert_allclose(result.table["p"], (suprema(paths) >= suprema(upto @ s)).mean(0), atol=0.035)
+    assert_allclose(result.table["p"], (1 + (suprema(paths) >= suprema(upto @ s)).sum(0)) / 201)
 
 
 def test_a_coarser_reading_keeps_the_path_and_about_the_p_value(fit, monkeypatch):
@@ -235,5 +240,5 @@ def test_paths_are_drawn_from_zero_to_zero(fit, ax):
     result = fit.score_process(40, seed=0)
     result.plot("karno", ax)
     paths = np.array([line.get_ydata() for line in ax.lines[:31]])
-    assert_allclose(paths[:, [0, -1]], 0, atol=1e-6)
+    assert_allclose(paths[:, [0, -1]], 0, atol=1e-4)
     assert_allclose(paths[-1, 1:], result.observed["karno"])
