@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -23,7 +24,6 @@ EXACT_TIES = tuple(RULES)
 _LARGEST = 1e100  # log risk
 
 
-@kernel("rule", "depth", sustained=True)
 def _terms(
     eta: Array, leading: Array, rest: Array, tangents: Array | None, rule: str, depth: int
 ) -> tuple[Array, Array, Array | None]:
@@ -31,7 +31,7 @@ def _terms(
 
     def gradient(eta: Array) -> tuple[Array, Array]:
         values, back = jax.vjp(lambda eta: RULES[rule](eta, leading, rest, depth), eta)
-        return values, back(jax.numpy.ones_like(values))[0]
+        return values, back(jnp.ones_like(values))[0]
 
     if tangents is None:
         return *gradient(eta), None
@@ -39,6 +39,9 @@ def _terms(
         lambda tangent: jax.jvp(gradient, (eta,), (tangent,)), out_axes=(None, 0)
     )(tangents)
     return values, slopes, bends
+
+
+_KERNELS = {long: kernel("rule", "depth", sustained=long)(_terms) for long in (False, True)}
 
 
 @dataclass(frozen=True)
@@ -147,7 +150,7 @@ class ExactLikelihood(Likelihood):
 
         def slope(batch: Batch) -> tuple[float, Floats]:
             inputs = self._inputs(batch, eta)
-            values, slopes, _ = _terms(*inputs, None, self.ties, batch.depth)
+            values, slopes, _ = _KERNELS[batch.long](*inputs, None, self.ties, batch.depth)
             own = np.asarray(slopes)[:, : batch.used] * batch.sign[: batch.used]
             x = self.columns.x.take(batch.position[:, : batch.used], axis=0)
             score = own.ravel() @ (x - x[0]).reshape(own.size, -1)
@@ -182,7 +185,8 @@ class ExactLikelihood(Likelihood):
         x *= real
         flat, total = x[:p].reshape(p, copies.size), np.zeros((p + 1, p))
         for lo in range(0, p, TANGENTS):
-            _, slopes, bends = _terms(*inputs, x[lo : lo + TANGENTS], self.ties, batch.depth)
+            tangents = x[lo : lo + TANGENTS]
+            _, slopes, bends = _KERNELS[batch.long](*inputs, tangents, self.ties, batch.depth)
             own = slice(lo, min(lo + TANGENTS, p))
             total[own] = -(np.asarray(bends).reshape(TANGENTS, -1) @ flat.T)[: p - lo]
             weight = (inputs[1] + np.abs(slopes)) * real

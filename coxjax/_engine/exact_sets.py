@@ -12,10 +12,11 @@ from coxjax._typing import Floats, Ints
 
 TANGENTS = 4  # columns of the information that one pass gives
 MOST_MEMBERS = 5 * 10**7  # of all the tied risk sets together
-MOST_STEPS = 5 * 10**8  # for one information matrix
+MOST_STEPS = 2 * 10**8  # for one information matrix
 _COMMON = 64, 8  # the rows and depth that most small problems share
 _SPARE = 2**18  # steps of padding that cost less than compiling another shape
-_BATCH = 2**20  # steps
+_BATCH, _LONG = 2**16, 2**20  # steps that stay in cache; steps that repay a slower compiler
+_SIDE_BY_SIDE = 64  # values in a pass of the loop over rows that hide its overhead
 
 
 class Batch(NamedTuple):
@@ -31,6 +32,7 @@ class Batch(NamedTuple):
     sign: Floats  # -1 where the survivors lead
     depth: int  # no set has more leading rows
     used: int  # further sets are padding, and repeat the first
+    long: bool  # whether there is much work of this shape
 
 
 class _Members:
@@ -59,7 +61,7 @@ class _Members:
         change = np.bincount(self.first, values, length)
         return np.cumsum(change - np.bincount(self.last + 1, values, length))[:-1]
 
-    def batch(self, slots: Ints, rows: int, depth: int, sets: int) -> Batch:
+    def batch(self, slots: Ints, rows: int, depth: int, sets: int, long: bool) -> Batch:
         """The risk sets of these slots, which are in order."""
         near = slice(*np.searchsorted(self.first, [self.begins[slots[0]], slots[-1] + 1]))
         low = np.searchsorted(slots, self.first[near])
@@ -78,7 +80,7 @@ class _Members:
         rank = np.arange(rows)[:, None]
         position = self.position[member[order]].astype(np.int32)[begins + rank * (rank < size)]
         leading = self.leading[slots].astype(np.int64)
-        return Batch(position, leading, size, 1.0 - 2 * self.flipped[slots], depth, used)
+        return Batch(position, leading, size, 1.0 - 2 * self.flipped[slots], depth, used, long)
 
 
 def _ranks(counts: Ints) -> Ints:
@@ -133,8 +135,10 @@ def tied_batches(stream: Stream, rule: str, columns: int) -> list[Batch]:
     _check_work(rule, size, leading, columns)
     batches = []
     for (rows, depth), sets in _shapes(rule, size, leading).items():
-        room = max(min(_BATCH // int(_steps(rule, rows, depth)), _BATCH // (4 * rows)), 1)
-        width = min(room, bucket(len(sets), 32 if (rows, depth) == _COMMON else 1))
+        steps = int(_steps(rule, rows, depth))
+        room = max(_BATCH // steps, min(_SIDE_BY_SIDE // depth, _LONG // steps), 1)
+        long = steps * len(sets) > _LONG
+        width = min(room, bucket(len(sets), 16 if (rows, depth) == _COMMON else 1))
         for lo in range(0, len(sets), width):
-            batches.append(members.batch(slots[sets[lo : lo + width]], rows, depth, width))
+            batches.append(members.batch(slots[sets[lo : lo + width]], rows, depth, width, long))
     return batches
