@@ -96,6 +96,8 @@ class VaryingLikelihood(Likelihood):
         return np.append(self.columns.reach[self._fixed], self._tiles.reach)[self._order]
 
     def at(self, coef: Floats, *, use_offset: bool = True) -> Point:
+        if use_offset and self._checked is not None and np.array_equal(self._checked.coef, coef):
+            return self._checked
         point = self._evaluate(coef, use_offset)
         if point is None:
             raise DataError(
@@ -120,7 +122,10 @@ class VaryingLikelihood(Likelihood):
         if not np.isfinite(total).all():
             raise DataError("A covariate is too large to square in double precision. Rescale it.")
         information = ((total + total.T) / 2)[np.ix_(self._order, self._order)]
-        return replace(point, information=information, squares=squares.diagonal()[self._order])
+        curved = replace(point, information=information, squares=squares.diagonal()[self._order])
+        if point.use_offset and not point.coef.any():  # the score test comes back here
+            self._checked = curved
+        return curved
 
     def weighted_scores(self, coef: Floats, groups: Ints | None) -> Floats:
         """The score residuals times weight and frequency, by row or summed within groups."""

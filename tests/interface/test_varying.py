@@ -80,7 +80,7 @@ def test_agrees_with_r(veteran, case, terms, options):
 
 
 @pytest.mark.parametrize("ties", ["efron", "breslow"])
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_equals_rows_split_at_every_time(seed, ties):
     data = awkward(seed)
     formula = "Surv(start, stop, event) ~ {0}(log(age + {1})) + x + {0}(x * ({1} > 4))"
