@@ -126,7 +126,7 @@ class Tiles:
 
         def block(i: int) -> tuple[Floats, Floats]:
             part = slice(i * height, (i + 1) * height)
-            rows = Rows(*(values[part] for values in self.rows))
+            rows = Rows._make(values[part] for values in self.rows)
             by_row, by_interval = np.zeros((3, height)), []
             for k in range(self._first[i], self._last[i], width):
                 found = _tile(self.link, rows, eta[part], padded[k : k + width], np.int32(k))

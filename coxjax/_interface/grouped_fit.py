@@ -23,7 +23,7 @@ _FEW_AT_RISK = 10  # per intercept; with m, the coefficients are too large by ro
 
 
 def _flagged(names: Sequence[str], where: Bools) -> list[str]:
-    return [names[j] for j in np.flatnonzero(where)]
+    return [name for name, flag in zip(names, where, strict=True) if flag]
 
 
 def doubts(estimate: Estimate, names: Sequence[str]) -> list[str]:
