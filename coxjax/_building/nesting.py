@@ -88,22 +88,38 @@ def _reproduces(small: Model, large: Model) -> bool:
         return False
     coef = np.zeros(len(place))
     coef[[place[name] for name in small.sample.names]] = small.estimate.coef
-    gap = large.objective.at(coef).loglik - small.estimate.loglik
-    return bool(abs(gap) <= 1e-12 * (abs(small.estimate.loglik) + small.objective.events))
+    return _same(small.estimate.loglik, large.objective.at(coef).loglik, small)
 
 
 def _fixed(model: Model) -> Bools:
     """The columns that hold one value for each row, as those of a tt() term do not."""
     fixed = np.ones(len(model.sample.names), bool)
-    for term, coded in zip(model.sample.terms, model.recipe.coding.terms, strict=True):
-        fixed[term.columns] = not any(node.calls("tt") for node, _ in coded)
+    fixed[[term.column for term in model.sample.varying]] = False
     return fixed
+
+
+def _shares_column(small: Model, large: Model, name: str) -> bool:
+    """Whether both have this column, and it alone gives them the same likelihood."""
+    if name not in large.sample.names:
+        return False
+    value = 1 / small.objective.reach[small.sample.names.index(name)]
+    first, second = (
+        model.objective.at(value * (model.labels() == name), use_offset=False).loglik
+        for model in (small, large)
+    )
+    return _same(first, second, small)
+
+
+def _same(first: float, second: float, model: Model) -> bool:
+    return bool(abs(first - second) <= 1e-12 * (abs(first) + model.objective.events))
 
 
 def _beyond(small: Model, large: Model, rows: Ints) -> list[str]:
     """What `small` has that is not, within strata, a combination of the columns of `large`."""
     used, fixed = ~small.estimate.redundant, _fixed(small)
-    varying = [name for name in small.names(used & ~fixed) if name not in large.sample.names]
+    varying = [
+        name for name in small.names(used & ~fixed) if not _shares_column(small, large, name)
+    ]
     inner, outer = np.flatnonzero(used & fixed), np.flatnonzero(_fixed(large))
     n, strata = len(rows), _strata(small.sample)
     offsets = _or(small.sample.offset, 0.0, n), _or(large.sample.offset, 0.0, n)[rows]

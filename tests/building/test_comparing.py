@@ -148,3 +148,16 @@ def test_ratios_that_are_not_chi_squared_are_refused(veteran, terms, options, me
 def test_only_fits_are_compared(lung_fit):
     with pytest.raises(TypeError, match="not list"):
         cj.anova([lung_fit, lung_fit])
+
+
+def test_terms_that_vary_with_time_are_tested_and_matched(veteran):
+    veteran = veteran.head(60)
+    varying = "tt(karno * log(t))"
+    small, large = (
+        fit(veteran, f"karno + {varying}"),
+        fit(veteran, f"{varying} + ns(karno, df = 2)"),
+    )
+    assert_allclose(cj.drop1(small)["statistic"].iloc[1], ratio(fit(veteran, "karno"), small))
+    assert_allclose(cj.anova(small, large)["statistic"], ratio(small, large))
+    with pytest.raises(cj.DataError, match="cannot reproduce tt"):
+        cj.anova(small, fit(veteran, "karno + age + tt(karno * t)"))
