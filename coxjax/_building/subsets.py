@@ -74,7 +74,7 @@ def best_subsets(
 
     found = []
     for size in range(0 if forced else 1, max_size + 1):
-        top = np.zeros((0, size), int), np.zeros(0), np.zeros(0, int)
+        top: tuple[np.ndarray, ...] = np.zeros((0, size), int), np.zeros(0), np.zeros(0, int)
         for batch in _combinations(len(free), size, float(widths.mean()) if size else 0):
             valid = batch[_hierarchical(batch, needs)] if needs.any() else batch
             scored = valid, *_statistics(bordered, floor, widths, valid)
