@@ -29,6 +29,11 @@ def residual_hazard(model: Model) -> ResidualHazard:
     A (start, stop] row enters at that clock's reading for its start, so splitting a row changes
     nothing. Across a stretch with nobody at risk, the estimate rises as the model says.
     """
+    if model.matched:
+        raise ValueError(
+            "Matched sets have no follow-up times, which the Cox-Snell plot and the overview need. "
+            "Use plot_martingale, plot_deviance or plot_dfbeta."
+        )
     sample, entry = model.sample, _entry(model)
     end = entry + residuals(model, "cox_snell", None).to_numpy()
     if not np.isfinite(end).all():
@@ -40,7 +45,7 @@ def residual_hazard(model: Model) -> ResidualHazard:
         leaving, entering = (np.bincount(k, amount, len(clock)) for k in (last, first))
         return np.cumsum((leaving - entering)[::-1], dtype=np.float64)[::-1]
 
-    weight, rows = model.likelihood.row_weights(), at_risk(sample.frequencies)
+    weight, rows = model.plain.row_weights(), at_risk(sample.frequencies)
     events = np.bincount(last, weight * sample.event, len(clock))
     jumps = np.where(rows > 0, 0.0, np.diff(clock, prepend=0.0))
     seen = events > 0
@@ -52,7 +57,7 @@ def _entry(model: Model) -> Floats:
     sample = model.sample
     if sample.start is None:
         return np.zeros(len(sample.stop))
-    baseline = _engine.baseline(model.likelihood, model.estimate.coef)
+    baseline = _engine.baseline(model.plain, model.estimate.coef)
     logs = log_cumulative_hazard(baseline, time_range(sample), stratum_codes(model), sample.start)
     with np.errstate(over="ignore"):
         return np.asarray(np.exp(logs + fitted_predictor(model)))

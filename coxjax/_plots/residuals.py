@@ -78,7 +78,7 @@ def draw_martingale(
     if points:
         scatter.cloud(ax, places, _without_tail(ax, np.where(known, y, np.nan), noun), weight)
     index = style.named_curves(ax)
-    pen = style.pen(index) | {"linewidth": 2, "gid": style.curve_id(index)}
+    pen: dict[str, Any] = style.pen(index) | {"linewidth": 2, "gid": style.curve_id(index)}
     if covariate.levels is not None or len(values) <= _FEW_VALUES:
         at, mean, _ = condensed(x, y[known], weight[known])
         pen |= {"marker": "D", "markeredgecolor": "white", "markersize": 7}
@@ -107,7 +107,7 @@ def _without_tail(ax: Axes, y: Floats, noun: str) -> Floats:
         note = f"not drawn: {counted(int(count), noun)} below −{-floor:g}"
         font: dict[str, Any] = {"color": "0.35", "fontsize": style.small_font()}
         ax.text(0.99, 0.01, note, transform=ax.transAxes, ha="right", va="bottom", **font)
-        ax.update_datalim([(1, floor - 0.06 * (np.nanmax(y) - floor))], updatex=False)
+        ax.update_datalim(np.array([[1, floor - 0.1 * (np.nanmax(y) - floor)]]), updatex=False)
     return np.where(y < floor, np.nan, y)
 
 
@@ -127,7 +127,7 @@ def draw_cox_snell(ax: Axes, found: ResidualHazard) -> None:
     kept = np.union1d(np.flatnonzero(np.append(True, moved) | np.append(moved, True)), [firm])
     kept = kept if len(x) > _STEPS else np.arange(len(x))
     index = style.named_curves(ax)
-    pen = style.pen(index) | {"drawstyle": "steps-post", "linewidth": 1.6}
+    pen: dict[str, Any] = style.pen(index) | {"drawstyle": "steps-post", "linewidth": 1.6}
     head, tail = kept[kept <= firm], kept[kept >= firm]
     ax.plot(x[head], y[head], gid=style.curve_id(index), **pen)
     ax.plot(x[tail], y[tail], alpha=0.35, **pen)

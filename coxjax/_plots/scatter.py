@@ -83,7 +83,7 @@ def name_extremes(ax: Axes, x: Floats, y: Floats, index: pd.Index, count: int) -
     spots = (ax.transData - ax.transAxes).transform(np.column_stack([x[top], y[top]])) * room
     taken = [np.array([spot - 2, spot + 2]) for spot in spots]
     for row, spot in zip(top, spots, strict=True):
-        text = _text(index[row])
+        text = _text(index[int(row)])
         shift, box = _free_place(spot, np.array([0.64 * em * len(text), em]), room, taken)
         taken.append(box)
         leader = {"arrowstyle": "-", "color": style.GUIDE, "linewidth": 0.5, "shrinkA": 0}

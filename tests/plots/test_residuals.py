@@ -100,6 +100,12 @@ def test_extremes_are_named_by_the_index(fit):
     assert names(fit.plot_dfbeta(extremes=1)) == [worst]
 
 
+def test_matched_sets_have_no_cox_snell_plot():
+    rows = {"case": [1, 0, 0] * 4, "set": np.arange(12) // 3, "x": np.sin(np.arange(12))}
+    with pytest.raises(ValueError, match="Matched sets"):
+        cj.clogit("case ~ x + strata(set)", rows).plot_cox_snell()
+
+
 def test_smooth_of_many_rows_and_of_a_heap():
     rng = np.random.default_rng(0)
     x = rng.lognormal(size=20_000)
