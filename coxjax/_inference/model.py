@@ -54,6 +54,11 @@ class Model:
         return objective.with_ties("breslow") if exact else self.likelihood
 
     @property
+    def ratio_name(self) -> str:
+        """What printouts and plots call exp(coef)."""
+        return "odds ratio" if self.matched else "hazard ratio"
+
+    @property
     def df(self) -> int:
         """The number of coefficients estimated."""
         return int(np.count_nonzero(~self.estimate.redundant))

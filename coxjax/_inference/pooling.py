@@ -25,6 +25,7 @@ class Pooled(Printable):
     test: Test
     _names: tuple[str, ...]
     _weights: tuple[float, ...]
+    _ratio_name: str
 
     @property
     def weights(self) -> pd.Series:
@@ -38,7 +39,10 @@ class Pooled(Printable):
             ratios = np.exp(logs)
         estimates = Table(
             ["", "estimate", f"lower {percent}", f"upper {percent}", "se"],
-            [["coef", *map(number, [*logs, self.se])], ["hazard ratio", *map(number, ratios), ""]],
+            [
+                ["coef", *map(number, [*logs, self.se])],
+                [self._ratio_name, *map(number, ratios), ""],
+            ],
         )
         shares = [[name, number(w)] for name, w in zip(self._names, self._weights, strict=True)]
         return Printout(
@@ -77,5 +81,6 @@ def pool(model: Model, names: Iterable[str], level: float) -> Pooled:
         level=float(level),
         test=chi_squared_test((estimate / se) ** 2, 1),
         _names=tuple(wanted),
+        _ratio_name=model.ratio_name,
         _weights=tuple(weights.tolist()),
     )

@@ -101,7 +101,7 @@ def _coefficients(model: Model) -> Table:
     elif _shrinks(model):
         errors["se2"] = sampling_errors(model)
     hidden = penalty_printout.spline_columns(model)
-    ratio_name = "odds ratio" if model.matched else "hazard ratio"
+    ratio_name = model.ratio_name
     header = ["", "coef", ratio_name, "lower 95%", "upper 95%", *errors, "z", "p"]
     rows = []
     for j, (coef, ratio, _, z, p, lower, upper) in enumerate(table.to_numpy()):

@@ -42,11 +42,13 @@ def draw(
     ax.set_yscale("log")
     style.log_ticks(ax, vertical=True)
     if isinstance(found, Curve):
-        _curve(ax, found, level, rug)
+        baseline = _curve(ax, found, level, rug)
     elif isinstance(found, Levels):
-        _levels(ax, found, level, rug, own)
+        baseline = _levels(ax, found, level, rug, own)
     else:
-        _frailties(ax, found, level, own)
+        baseline = _frailties(ax, found, level, own)
+    lines = f"{model.ratio_name.capitalize()} ({100 * level:g}% CI)", f"relative to {baseline}"
+    ax.set_ylabel("\n".join(style.literal(line, 36) for line in lines))
     ax.axhline(1, color=style.GUIDE, linewidth=0.8, zorder=1)
     return ax
 
@@ -99,13 +101,8 @@ def _against(name: str, value: str) -> str:
     return f"{name} = {value}" if len(name + value) <= 20 else value
 
 
-def _name_axes(ax: Axes, name: str, reference: str, level: float) -> None:
-    ax.set_xlabel(style.literal(name, 60))
-    lines = f"Hazard ratio ({100 * level:g}% CI)", f"relative to {reference}"
-    ax.set_ylabel("\n".join(style.literal(line, 36) for line in lines))
-
-
-def _curve(ax: Axes, found: Curve, level: float, rug: bool) -> None:
+def _curve(ax: Axes, found: Curve, level: float, rug: bool) -> str:
+    """Like `_levels` and `_frailties`, this returns what the ratios are relative to."""
     colour = _line(ax, found.x, *_frame(ax, found.estimate, found.se, level))
     _mark_reference(ax, found.reference, colour)
     if rug:
@@ -115,10 +112,11 @@ def _curve(ax: Axes, found: Curve, level: float, rug: bool) -> None:
     # Four figures, and more where the values differ only in their later ones.
     figures = 4 + int(np.log10(max(abs(found.reference) / float(np.ptp(found.x)), 1)))
     shown = number_text(float(f"{found.reference:.{figures}g}"))
-    _name_axes(ax, found.name, _against(found.name, shown), level)
+    ax.set_xlabel(style.literal(found.name, 60))
+    return _against(found.name, shown)
 
 
-def _levels(ax: Axes, found: Levels, level: float, rug: bool, own: bool) -> None:
+def _levels(ax: Axes, found: Levels, level: float, rug: bool, own: bool) -> str:
     x = np.arange(len(found.labels), dtype=float)
     colour = _points(ax, x, *_frame(ax, found.estimate, found.se, level))
     _mark_reference(ax, found.reference, colour)
@@ -127,10 +125,11 @@ def _levels(ax: Axes, found: Levels, level: float, rug: bool, own: bool) -> None
         ax.text(at, 1, " no finite estimate", rotation=90, ha="center", va="bottom", **font)
     counts = [f"n = {count:,.0f}" for count in found.counts] if rug else None
     _name_points(ax, found.labels, counts, own)
-    _name_axes(ax, found.name, _against(found.name, found.labels[found.reference]), level)
+    ax.set_xlabel(style.literal(found.name, 60))
+    return _against(found.name, found.labels[found.reference])
 
 
-def _frailties(ax: Axes, effects: Effects, level: float, own: bool) -> None:
+def _frailties(ax: Axes, effects: Effects, level: float, own: bool) -> str:
     groups, count = effects.frailty.groups, len(effects.values)
     ranks = np.unique(np.linspace(0, count - 1, _DRAWN_GROUPS).round()).astype(int)
     order = np.argsort(effects.values, kind="stable")[ranks]
@@ -143,7 +142,8 @@ def _frailties(ax: Axes, effects: Effects, level: float, own: bool) -> None:
         (_points if count <= _BARRED_GROUPS else _line)(ax, ranks + 1.0, *ratios)
         ax.margins(x=0.02)
         name = f"Rank of frailty, among {count:,} groups ({groups.name})"
-    _name_axes(ax, name, "a frailty of 1", level)
+    ax.set_xlabel(style.literal(name, 60))
+    return "a frailty of 1"
 
 
 def _name_points(ax: Axes, labels: Sequence[str], notes: Sequence[str] | None, own: bool) -> None:

@@ -61,10 +61,11 @@ def draw(
     ax.tick_params(axis="y", length=0, pad=6)
     ax.spines["left"].set_visible(False)
     unfinished = "" if model.estimate.converged or model.estimate.infinite.any() else _UNFINISHED
-    ax.set_xlabel(ax.get_xlabel() or "Hazard ratio" + unfinished)
+    ax.set_xlabel(ax.get_xlabel() or model.ratio_name.capitalize() + unfinished)
     cells = _cells(table, infinite)
     if show_figures:
-        width = _draw_columns(ax, [f"HR ({100 * level:g}% CI)", "p"], cells, size)
+        initials = "OR" if model.matched else "HR"
+        width = _draw_columns(ax, [f"{initials} ({100 * level:g}% CI)", "p"], cells, size)
     else:
         width = 0.0
         for row in np.flatnonzero(infinite | table["coef"].isna()):

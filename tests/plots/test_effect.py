@@ -97,3 +97,11 @@ def test_what_cannot_be_drawn_is_refused_before_a_figure_opens(terms, term, opti
     with pytest.raises(ValueError, match=message):
         fitted(terms).plot_effect(term, **options)
     assert not pyplot.get_fignums()
+
+
+def test_matched_sets_are_labelled_with_odds_ratios():
+    rows = {"case": [1, 0, 0] * 4, "set": np.arange(12) // 3, "x": np.sin(np.arange(12))}
+    fit = cj.clogit("case ~ x + strata(set)", rows)
+    assert fit.plot_effect("x").get_ylabel().startswith("Odds ratio")
+    assert fit.plot_forest().get_xlabel() == "Odds ratio"
+    assert "odds ratio" in str(fit.pool(["x"]))
