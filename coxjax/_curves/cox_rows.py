@@ -57,6 +57,7 @@ def fitted_rows(model: Model, given: object) -> Rows:
 
 def stratum_rows(model: Model, given: object) -> Rows:
     """A row for each stratum of a model that has nothing else to specify."""
+    _ = model.plain  # a fit that has no curves says so, rather than asking for newdata
     if model.sample.names or model.sample.offset is not None:
         raise ValueError(
             "survfit() needs newdata for a model with covariates or an offset: a row for each "

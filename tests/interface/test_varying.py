@@ -212,3 +212,9 @@ def test_too_much_work_is_refused():
     data = {"time": np.arange(1.0, 150_000), "x": np.ones(149_999)}
     with pytest.raises(cj.DataError, match=r"limit is 1e\+10. Split the rows"):
         cj.coxph("Surv(time) ~ tt(x * t)", data)
+
+
+def test_curves_are_refused_before_newdata_is_asked_for():
+    data = {"time": np.arange(1.0, 13), "x": np.sin(np.arange(12))}
+    with pytest.raises(ValueError, match="no single risk score"):
+        cj.coxph("Surv(time) ~ tt(x * t)", data).survfit()
