@@ -120,7 +120,8 @@ class ExactLikelihood(Likelihood):
             total += part
         if not np.isfinite(total).all():
             raise DataError("A covariate is too large to square in double precision. Rescale it.")
-        point = replace(point, information=(total[:p] + total[:p].T) / 2, squares=total[p])
+        information, squares = (total[:p] + total[:p].T) / 2, total[p]
+        point = replace(point, information=information, squares=squares)
         if self._single is None or point.single is None:
             return point
         # `curve` may find that the running sums had lost digits, and evaluate them afresh.
@@ -131,8 +132,8 @@ class ExactLikelihood(Likelihood):
             loglik=point.loglik + (new.loglik - old.loglik),
             score=point.score + (new.score - old.score),
             single=new,
-            information=point.information + new.information,
-            squares=point.squares + new.squares,
+            information=information + new.information,
+            squares=squares + new.squares,
         )
 
     @np.errstate(over="ignore", invalid="ignore")
