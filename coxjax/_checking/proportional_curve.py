@@ -76,7 +76,7 @@ def curve(model: Model, scale: Scale, name: str, df: int) -> Curve:
     y = constant + events * (residuals @ (cov[:, own] @ contrast))
 
     positions, place = axis(scale)[0], scale.place[rows]
-    totals = np.bincount(place, weight)
+    totals = np.bincount(place, weight).astype(float)
     grid, smooth, variance = _spline(positions, np.bincount(place, weight * y) / totals, totals, df)
     se = np.sqrt(variance * events * (contrast @ block @ contrast))
     order = np.argsort(place, kind="stable")

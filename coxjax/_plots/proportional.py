@@ -96,7 +96,8 @@ def _label_times(ax: Axes, scale: Scale) -> None:
     if linear:
         return
     count = int(np.clip(style.size(ax)[0] / (5 * style.small_font()), 3, 8))
-    edges = np.interp(np.linspace(*positions[[0, -1]], 3 * count - 1), positions, scale.time)
+    even = np.linspace(float(positions[0]), float(positions[-1]), 3 * count - 1)
+    edges = np.interp(even, positions, scale.time)
     times = np.unique([_roundest(*edges[3 * i : 3 * i + 2]) for i in range(count)])
     at = np.log(times) if scale.kind == "log" else np.interp(times, scale.time, positions)
     ax.set_xticks(at, [f"{time + 0.0:,.12g}" for time in times])
