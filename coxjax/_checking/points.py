@@ -14,7 +14,7 @@ from coxjax._design.variable import Variable, same_text
 from coxjax._errors import DataError
 from coxjax._inference.model import Model
 from coxjax._inference.prediction import fitted_predictor
-from coxjax._inference.residuals import _column
+from coxjax._inference.residuals import fitted_column
 from coxjax._typing import Bools, Floats
 
 _MAX_LEVELS = 200
@@ -70,8 +70,8 @@ class Points:
             if len(read) == 1:
                 return self.covariate(read.pop())
         if len(term.columns) == 1:
-            return Covariate(term.label, _column(self.model, term.columns[0]))
-        part = sum(coef[j] * _column(self.model, j) for j in term.columns)
+            return Covariate(term.label, fitted_column(self.model, term.columns[0]))
+        part = sum(coef[j] * fitted_column(self.model, j) for j in term.columns)
         return Covariate("Its part of the linear predictor", np.asarray(part))
 
     def predictor(self) -> Covariate:

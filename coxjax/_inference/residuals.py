@@ -111,7 +111,7 @@ def _partial(model: Model) -> pd.DataFrame:
     weights = model.plain.row_weights() if sample.start is None else sample.frequencies
     for total, term in zip(values, sample.terms, strict=True):
         for j in term.columns:
-            x = _column(model, j)
+            x = fitted_column(model, j)
             # As in R, an indicator is measured from its reference level, not from its mean.
             centre = 0.0 if np.isin(x, (-1, 0, 1)).all() else np.average(x, weights=weights)
             total += (x - centre) * model.estimate.coef[j]
@@ -124,7 +124,7 @@ def _partial(model: Model) -> pd.DataFrame:
     return pd.DataFrame(values.T, index=sample.index.copy(), columns=labels, copy=False)
 
 
-def _column(model: Model, j: int) -> Floats:
+def fitted_column(model: Model, j: int) -> Floats:
     """One column of the design as it was fitted, in the order of the input."""
     columns, strata = model.plain.columns, model.sample.strata
     centre = 0 if strata is None or len(columns.centres) == 1 else strata.codes

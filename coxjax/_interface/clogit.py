@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from coxjax import _design
 from coxjax._design.syntax import parse
 from coxjax._errors import FormulaError
-from coxjax._interface.coxph import _fit
+from coxjax._interface.coxph import fit_design
 from coxjax._interface.fit import CoxFit
 from coxjax._interface.options import Options, uses_sandwich
 from coxjax._options import check_choice
@@ -77,7 +77,7 @@ def clogit(
     if sample.cluster is None and not sample.frailties and uses_sandwich(options.robust, sample):
         sample = replace(sample, cluster=sample.strata)
     design = replace(design, sample=sample, recipe=replace(design.recipe, formula=formula))
-    return _fit(design, options, init, matched=True)
+    return fit_design(design, options, init, matched=True)
 
 
 def _as_survival(formula: str) -> str:

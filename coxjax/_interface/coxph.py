@@ -92,7 +92,7 @@ def coxph(
         functions=functions,
         varying=True,
     )
-    return _fit(design, options, init)
+    return fit_design(design, options, init)
 
 
 def coxph_arrays(
@@ -149,7 +149,7 @@ def coxph_arrays(
         missing=missing,
         names=names,
     )
-    return _fit(design, options, init)
+    return fit_design(design, options, init)
 
 
 def _likelihood(sample: _design.Sample, options: Options) -> _engine.Likelihood:
@@ -166,7 +166,9 @@ def _likelihood(sample: _design.Sample, options: Options) -> _engine.Likelihood:
     return _engine.VaryingLikelihood(sample, options.ties)
 
 
-def _fit(design: _design.Design, options: Options, init: object, matched: bool = False) -> CoxFit:
+def fit_design(
+    design: _design.Design, options: Options, init: object, matched: bool = False
+) -> CoxFit:
     sample = design.sample
     robust = uses_sandwich(options.robust, sample)
     start = starting_values(init, sample.names)

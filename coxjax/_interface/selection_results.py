@@ -11,7 +11,7 @@ from coxjax._building.subsets import Subset
 from coxjax._display import Printable, Printout, Table, fixed, listed, p_value
 from coxjax._inference.distributions import Test
 from coxjax._inference.model import Model
-from coxjax._interface.coxph import _fit
+from coxjax._interface.coxph import fit_design
 from coxjax._interface.fit import CoxFit
 from coxjax._interface.options import Options
 from coxjax._options import as_count
@@ -169,7 +169,7 @@ def _fit_chosen(candidates: Candidates, chosen: Chosen) -> CoxFit:
         max_iter=max(model.max_iter, MAX_ITER),
         progress=False,
     )
-    return _fit(candidates.design(chosen), options, None, model.matched)
+    return fit_design(candidates.design(chosen), options, None, model.matched)
 
 
 def _frame(rows: list[tuple], types: dict[str, type]) -> pd.DataFrame:

@@ -124,7 +124,7 @@ def _levels(ax: Axes, found: Levels, level: float, rug: bool, own: bool) -> str:
         font: dict[str, Any] = {"color": style.GUIDE, "fontsize": style.small_font()}
         ax.text(at, 1, " no finite estimate", rotation=90, ha="center", va="bottom", **font)
     counts = [f"n = {count:,.0f}" for count in found.counts] if rug else None
-    _name_points(ax, found.labels, counts, own)
+    name_points(ax, found.labels, counts, own)
     ax.set_xlabel(style.literal(found.name, 60))
     return _against(found.name, found.labels[found.reference])
 
@@ -137,7 +137,7 @@ def _frailties(ax: Axes, effects: Effects, level: float, own: bool) -> str:
     name = f"{groups.name}, ranked by frailty"
     if count <= _NAMED_GROUPS:
         _points(ax, ranks.astype(float), *ratios)
-        _name_points(ax, level_texts(groups.labels[order]).tolist(), None, own)
+        name_points(ax, level_texts(groups.labels[order]).tolist(), None, own)
     else:
         (_points if count <= _BARRED_GROUPS else _line)(ax, ranks + 1.0, *ratios)
         ax.margins(x=0.02)
@@ -146,7 +146,7 @@ def _frailties(ax: Axes, effects: Effects, level: float, own: bool) -> str:
     return "a frailty of 1"
 
 
-def _name_points(ax: Axes, labels: Sequence[str], notes: Sequence[str] | None, own: bool) -> None:
+def name_points(ax: Axes, labels: Sequence[str], notes: Sequence[str] | None, own: bool) -> None:
     """Name the points at 0, 1, …: level if the names fit side by side, else upright."""
     size, count = style.small_font(), len(labels)
     texts = [style.literal(label, 30) for label in labels]

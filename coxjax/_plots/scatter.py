@@ -11,7 +11,7 @@ from coxjax._checking.points import Covariate
 from coxjax._design.factors import level_text
 from coxjax._display import counted
 from coxjax._plots import style
-from coxjax._plots.effect import _name_points
+from coxjax._plots.effect import name_points
 from coxjax._typing import Floats
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ def place(ax: Axes, covariate: Covariate, own: bool, noun: str) -> Floats:
     ax.set_xlabel(style.literal(name, 60))
     if covariate.levels is None:
         return x
-    _name_points(ax, covariate.levels, None, own)
+    name_points(ax, covariate.levels, None, own)
     # Multiples of the golden ratio fill an interval evenly, and are the same every time.
     return x + _JITTER * (2 * (np.arange(len(x)) * 0.6180339887498949 % 1) - 1)
 
