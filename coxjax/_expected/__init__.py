@@ -1,0 +1,1 @@
+"""Expected survival, from a rate table or a Cox fit."""

@@ -1,0 +1,1 @@
+"""Building (start, stop] rows from event histories."""
