@@ -18,7 +18,7 @@ from benchmarks.report import Line, seconds, speed_up
 COLUMNS = [f"x{j}" for j in range(1, 21)]
 THETA = 0.5
 # R also ends each fit by its change in likelihood, and a sparse one converges only linearly.
-_SPARSE_TOLERANCE = 1e-3
+_SPARSE_TOLERANCE = 1e-5
 _SPLINE_TOLERANCE = 1e-4
 
 
