@@ -48,7 +48,7 @@ def from_formula(
     table = as_table(data)
     plan = read_plan(formula, table.names)
     per_row = {"weights": weights, "frequencies": frequencies, "cluster": cluster}
-    design = _build(plan, table, per_row, missing, checked_functions(functions), varying)
+    design = from_plan(plan, table, per_row, missing, checked_functions(functions), varying)
     return replace(design, recipe=replace(design.recipe, formula=formula))
 
 
@@ -90,7 +90,7 @@ def from_arrays(
         (nodes["offset"],) if "offset" in nodes else (),
     )
     per_row = {"weights": weights, "frequencies": frequencies, "cluster": cluster}
-    design = _build(plan, table, per_row, missing, {})
+    design = from_plan(plan, table, per_row, missing, {})
     sample = design.sample
     if covariates.matrix is not None:
         sample = replace(sample, x=ArrayMatrix(covariates.matrix, design.source.rows))
@@ -105,7 +105,7 @@ def _checked_names(names: Any, p: int) -> list[str]:
     return listed
 
 
-def _build(
+def from_plan(
     plan: Plan,
     table: Table,
     per_row: dict[str, Any],
@@ -113,6 +113,7 @@ def _build(
     functions: Functions,
     varying: bool = False,
 ) -> Design:
+    """The design of a formula that has already been read."""
     sample, scope, code = read_rows(plan, table, per_row, missing, functions, varying)
     if plan.response.event is not None and not sample.event.any():
         raise DataError(

@@ -11,7 +11,7 @@ from coxjax._design.plan import Plan, distinct, read_plan, strata_arguments
 from coxjax._design.rows import read_rows
 from coxjax._design.sample import Groups, Sample
 from coxjax._design.source import Source
-from coxjax._design.table import as_table
+from coxjax._design.table import Table, as_table
 from coxjax._errors import DataError, FormulaError
 
 
@@ -42,9 +42,23 @@ def grouped_sample(
     With `strata_as_groups`, the variables in strata() group the rows like any others.
     """
     table = as_table(data)
-    plan = _grouping_plan(read_plan(formula, table.names), strata_as_groups)
+    plan = read_plan(formula, table.names)
     per_row = {"weights": weights, "frequencies": frequencies, "cluster": cluster}
-    sample, scope, _ = read_rows(plan, table, per_row, missing, checked_functions(functions))
+    known = checked_functions(functions)
+    return grouped_from_plan(plan, table, per_row, missing, known, strata_as_groups)
+
+
+def grouped_from_plan(
+    plan: Plan,
+    table: Table,
+    per_row: dict[str, Any],
+    missing: str,
+    functions: Functions,
+    strata_as_groups: bool,
+) -> GroupedSample:
+    """The rows and groups of a formula that has already been read."""
+    plan = _grouping_plan(plan, strata_as_groups)
+    sample, scope, _ = read_rows(plan, table, per_row, missing, functions)
     source = Source(table.unread(), scope.rows)
     if not plan.covariates:
         return GroupedSample(sample, None, source)

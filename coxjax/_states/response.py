@@ -1,0 +1,211 @@
+"""Read `Surv([start,] time, state)`: the state that each row is in, and the one it moves to."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from coxjax._design import Design, GroupedSample, Groups, Sample, Source
+from coxjax._design.build import from_plan
+from coxjax._design.custom import Functions, checked_functions
+from coxjax._design.evaluate import Scope
+from coxjax._design.factors import as_factor, level_text, level_texts
+from coxjax._design.grouped import grouped_from_plan
+from coxjax._design.messages import listing
+from coxjax._design.plan import Plan, read_plan
+from coxjax._design.rows import read_rows
+from coxjax._design.source import as_groups
+from coxjax._design.syntax import Node
+from coxjax._design.table import Table, as_table
+from coxjax._errors import DataError, FormulaError, warn
+from coxjax._states.paths import current_states, refuse_lost_rows, warn_if_unlinked
+from coxjax._typing import Ints
+
+INITIAL = "initial"
+_MEANS_CENSORED = ("0", "false", "none", "(s0)")
+
+
+@dataclass(frozen=True)
+class StateRows:
+    """The states of a sample's rows, as codes into `states`."""
+
+    states: pd.Index  # the user's own values: "initial" first if it occurs, then sorted
+    current: Ints  # the state during the row
+    target: Ints  # the state entered at its stop time, which may be `current`; -1 if censored
+    subjects: Groups | None  # from `id`
+    name: str  # of the state column
+
+    def code(self, state: object) -> int:
+        """The code of a state that a user names, or -1."""
+        return _find(self.states, state)
+
+
+def state_design(
+    formula: str,
+    data: Any,
+    *,
+    censored: object = "censor",
+    id: Any = None,
+    initial: Any = None,
+    weights: Any = None,
+    frequencies: Any = None,
+    cluster: Any = None,
+    missing: str = "drop",
+    functions: Functions | None = None,
+) -> tuple[Design, StateRows]:
+    """A model's design, and the states of its rows.
+
+    `sample.event` marks the rows that end in any state, and `sample.cluster` is `id` unless
+    another is given. The recipe reads every new row's response as an event: give its plan an
+    event of your own before asking it for one.
+    """
+    table = as_table(data)
+    plan = read_plan(formula, table.names)
+    per_row = _per_row(plan, id, weights, frequencies, cluster)
+    known = checked_functions(functions)
+    design = from_plan(_with_any_state(plan), table, per_row, missing, known)
+    sample, rows = _read(plan, design.sample, design.source, per_row, known, censored, id, initial)
+    if not sample.event.any():
+        raise DataError(
+            f"There are no events: `{rows.name}` is {censored!r} in all {len(sample.event):,} "
+            "rows in use. Check which value stands for censoring."
+        )
+    return Design(sample, replace(design.recipe, formula=formula), design.source), rows
+
+
+def state_groups(
+    formula: str,
+    data: Any,
+    *,
+    censored: object = "censor",
+    id: Any = None,
+    initial: Any = None,
+    weights: Any = None,
+    frequencies: Any = None,
+    cluster: Any = None,
+    missing: str = "drop",
+    functions: Functions | None = None,
+) -> tuple[GroupedSample, StateRows]:
+    """The same for a formula whose right side only groups the rows."""
+    table = as_table(data)
+    plan = read_plan(formula, table.names)
+    per_row = _per_row(plan, id, weights, frequencies, cluster)
+    known = checked_functions(functions)
+    found = grouped_from_plan(_with_any_state(plan), table, per_row, missing, known, True)
+    sample, rows = _read(plan, found.sample, found.source, per_row, known, censored, id, initial)
+    return replace(found, sample=sample), rows
+
+
+def _per_row(plan: Plan, id: Any, weights: Any, frequencies: Any, cluster: Any) -> dict[str, Any]:
+    cluster = id if cluster is None and plan.cluster is None else cluster
+    return {"weights": weights, "frequencies": frequencies, "cluster": cluster}
+
+
+def _with_any_state(plan: Plan) -> Plan:
+    """The plan with an event that is true wherever the state is known, and missing elsewhere."""
+    state = plan.response.event
+    if state is None:
+        raise FormulaError(
+            "The response needs the state in which each row ends: write Surv(time, state) or "
+            "Surv(start, stop, state)."
+        )
+    known = Node("chain", f"({state.text})", "", (state, state), ("==",))
+    return replace(plan, response=replace(plan.response, event=known))
+
+
+def _read(
+    plan: Plan,
+    sample: Sample,
+    source: Source,
+    per_row: dict[str, Any],
+    functions: Functions,
+    censored: object,
+    id: Any,
+    initial: Any,
+) -> tuple[Sample, StateRows]:
+    """Follow subjects through all their rows: one that lacks a covariate still changes state."""
+    table, node = source.table.unread(), plan.response.event
+    assert node is not None
+    whole, scope = sample, Scope(table, source.rows, functions)
+    subjects = None if id is None else source.groups(id, "id")
+    if id is not None:
+        bare = Plan(_with_any_state(plan).response, ())
+        whole, scope, _ = read_rows(bare, table, per_row | {"cluster": id}, "drop", functions)
+    ends = as_factor(scope.checked(node), node.label)
+    begins = None if initial is None else _starting_states(table, scope, initial, censored)
+
+    declared = scope.variable(node).levels if scope.variable(node).coded else ends.levels
+    _check_censored(declared, censored, node.label)
+    entered = [x for x in ends.levels.tolist() if not _same(x, censored)]
+    states = _ordered([*entered, *([INITIAL] if begins is None else begins.labels.tolist())])
+    texts = pd.Index(level_texts(states))
+    target = texts.get_indexer(pd.Index(level_texts(ends.levels)))[ends.values]
+    current = np.zeros(len(target), np.int64)
+    if begins is not None:
+        current = texts.get_indexer(pd.Index(level_texts(begins.labels)))[begins.codes]
+
+    if id is not None:
+        if begins is None and whole.n_dropped:
+            refuse_lost_rows(whole, scope, plan.response, per_row, id)
+        current = current_states(whole, current, target, states, begins)
+        if len(whole.stop) > len(sample.stop):
+            places = np.arange(len(table.index)) if scope.rows is None else scope.rows
+            kept = np.isin(places, np.asarray(source.rows))
+            current, target = current[kept], target[kept]
+    elif begins is None:
+        warn_if_unlinked(sample)
+    rows = StateRows(states, current, target, subjects, node.label)
+    return replace(sample, event=target >= 0), rows
+
+
+def _starting_states(table: Table, scope: Scope, initial: Any, censored: object) -> Groups:
+    name, column = table.per_row(initial, "initial")
+    begins = as_groups(name, column.take(scope.rows), scope.index)
+    if _find(begins.labels, censored) >= 0:
+        raise DataError(
+            f"`{name}` holds {censored!r}, which stands for censoring and cannot be a state to "
+            "start in. Give that state a name of its own."
+        )
+    return begins
+
+
+def _same(level: object, label: object) -> bool:
+    if label is None:
+        return False
+    return level_text(level) == level_text(label) or (isinstance(level, bool) and level == label)
+
+
+def _find(levels: pd.Index, label: object) -> int:
+    return next((k for k, level in enumerate(levels.tolist()) if _same(level, label)), -1)
+
+
+def _ordered(labels: list[Any]) -> pd.Index:
+    distinct = {level_text(label): label for label in reversed(labels)}.values()
+
+    def key(label: Any) -> tuple[bool, bool, Any]:
+        is_number = isinstance(label, int | float)
+        return label != INITIAL, not is_number, label if is_number else str(label)
+
+    return pd.Index(sorted(distinct, key=key), dtype=object)
+
+
+def _check_censored(levels: pd.Index, censored: object, name: str) -> None:
+    """Censored rows that were read as a state would bias every estimate."""
+    if not (censored is None or np.isscalar(censored)) or censored != censored:
+        raise ValueError(f"censored must be one value of `{name}`, or None, not {censored!r}.")
+    if censored is None or _find(levels, censored) >= 0:
+        return
+    problem = f"`{name}` holds {listing(levels)}, but never {censored!r}"
+    for level in levels.tolist():
+        text = level_text(level).strip().lower()
+        if text.startswith("cens") or text in (*_MEANS_CENSORED, level_text(censored).lower()):
+            raise DataError(
+                f"{problem}. Say which value stands for censoring, as in censored={level!r}, or "
+                "pass censored=None if none does."
+            )
+    warn(
+        f"{problem}, so no row is taken as censored. Name the value that stands for censoring "
+        "in `censored`, or pass censored=None if none does.",
+        UserWarning,
+    )
