@@ -1,0 +1,30 @@
+"""The rate tables that ship with the package."""
+
+from importlib.resources import files
+
+import numpy as np
+import pandas as pd
+
+from coxjax._expected.table import RateTable
+from coxjax._options import check_choice
+
+_CREDIT = (
+    "United States life tables of the National Center for Health Statistics, as compiled in "
+    "survexp.us of R's survival package 3.5-3 (Terry M. Therneau and others; LGPL-2.0-or-later)."
+)
+
+
+def rate_table(name: str) -> RateTable:
+    """A bundled rate table: "us" has ages 0 to 109, `male` and `female`, and 1940 to 2014."""
+    check_choice("name", name, ("us",))
+    with files(__package__).joinpath("data", f"rates_{name}.csv").open("rb") as file:
+        wide = pd.read_csv(file, index_col=["sex", "age"], float_precision="round_trip")
+    sexes, ages = (wide.index.unique(level) for level in ("sex", "age"))
+    return RateTable(
+        wide.to_numpy(np.float64).reshape(len(sexes), len(ages), -1),
+        ages.to_numpy(np.float64),
+        wide.columns.astype(int).to_numpy(np.float64),
+        (("sex", tuple(sexes)),),
+        True,
+        _CREDIT,
+    )
