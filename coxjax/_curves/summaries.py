@@ -1,9 +1,11 @@
 """What is read off a set of curves: tables, values at chosen times, quantiles and areas."""
 
+from collections.abc import Sized
+
 import numpy as np
 import pandas as pd
 
-from coxjax._curves.record import CurveSet
+from coxjax._curves.record import AtRisk, CurveSet
 from coxjax._curves.running import sums_to_come
 from coxjax._engine.times import order_times
 from coxjax._errors import warn
@@ -21,7 +23,7 @@ def labelled(curves: CurveSet, columns: dict[str, Floats], each: int = 1) -> pd.
     return pd.DataFrame({"curve": curves.labels.repeat(each), **columns}, copy=False)
 
 
-def check_size(curves: CurveSet, each: int, noun: str) -> None:
+def check_size(curves: Sized, each: int, noun: str) -> None:
     """Refuse a table that would not fit in memory."""
     if len(curves) * each > _MAX_CELLS:
         raise ValueError(
@@ -51,7 +53,7 @@ def search(values: Floats, lo: Ints, hi: Ints, wanted: Floats, *, through: bool)
     return lo
 
 
-def _tie_ranges(known: Floats, times: Floats) -> tuple[Floats, Floats]:
+def tie_ranges(known: Floats, times: Floats) -> tuple[Floats, Floats]:
     """The earliest and latest of the known times that each time is tied with, itself included."""
     known = known[~np.isnan(known)]
     if not len(known) or not len(times):
@@ -71,8 +73,12 @@ def _tie_ranges(known: Floats, times: Floats) -> tuple[Floats, Floats]:
 
 def numbers_at_risk(curves: CurveSet, times: Floats) -> Floats:
     """Curves by times: the number at risk at each time."""
-    risk, pool = curves.at_risk, curves.pool[:, None]
-    earliest, _ = _tie_ranges(risk.time, times)
+    return pools_at_risk(curves.at_risk, curves.pool[:, None], times)
+
+
+def pools_at_risk(risk: AtRisk, pool: Ints, times: Floats) -> Floats:
+    """The number at risk in pools at times, which broadcast; NaN for the pool -1."""
+    earliest, _ = tie_ranges(risk.time, times)
     end = risk.edges[pool + 1]
     place = search(risk.time, np.minimum(risk.edges[pool], end), end, earliest, through=False)
     counts = np.where(place < end, risk.count.take(place, mode="clip"), 0.0)
@@ -89,7 +95,7 @@ def values_at(curves: CurveSet, times: Floats) -> pd.DataFrame:
     """The step functions at these times, curve by curve."""
     check_size(curves, len(times), "times")
     first, end = curves.edges[:-1, None], curves.edges[1:, None]
-    _, latest = _tie_ranges(curves.time, times)
+    _, latest = tie_ranges(curves.time, times)
     place = search(curves.time, first, end, latest, through=True) - 1
     begun, unknown = place >= first, _unknown(curves)[:, None]
     columns = {

@@ -44,7 +44,7 @@ class Curves(Printable):
         A curve is already down at an event time, and keeps its last value after follow-up ends.
         `n_risk` counts those at risk at the time asked for, so it shows when that has happened.
         """
-        return summaries.values_at(self._record, _as_vector("times", times))
+        return summaries.values_at(self._record, as_vector("times", times))
 
     def quantile(self, probs: ArrayLike = 0.5) -> pd.DataFrame:
         """The `time` by which a fraction `p` has had the event, with `lower` and `upper` limits.
@@ -52,7 +52,7 @@ class Curves(Printable):
         These are the times at which the curve and its limits first fall to 1 - p: NaN if they never
         do, and the middle of the flat stretch if they rest on it.
         """
-        values = _as_vector("probs", probs)
+        values = as_vector("probs", probs)
         if ((values < 0) | (values > 1)).any():
             raise ValueError(f"probs must lie between 0 and 1, such as 0.5, not {probs!r}.")
         return summaries.quantiles(self._record, values)
@@ -62,7 +62,7 @@ class Curves(Printable):
 
         A curve that ends before `tau` is carried forward at its last value.
         """
-        return summaries.restricted_means(self._record, _as_number("tau", tau))
+        return summaries.restricted_means(self._record, as_number("tau", tau))
 
     def restricted_mean_difference(
         self, tau: float, reference: Hashable | None = None
@@ -81,9 +81,7 @@ class Curves(Printable):
                 f"reference must be the label of exactly one curve, not {reference!r}. "
                 f"The labels are {listed([repr(label) for label in labels])}."
             )
-        return summaries.restricted_mean_differences(
-            self._record, _as_number("tau", tau), places[0]
-        )
+        return summaries.restricted_mean_differences(self._record, as_number("tau", tau), places[0])
 
     def mean_events(self, times: ArrayLike | None = None) -> pd.DataFrame:
         """The mean number of recurrent events per subject so far, at `times` or those of `table`.
@@ -96,7 +94,7 @@ class Curves(Printable):
                 "The error of a mean number of events must allow for repeats within a subject. "
                 "Make the curves with `cj.survfit(..., id=...)`, and leave `robust` on."
             )
-        wanted = None if times is None else _as_vector("times", times)
+        wanted = None if times is None else as_vector("times", times)
         return summaries.mean_events(self._record, wanted)
 
     def smoothed_hazard(
@@ -112,9 +110,9 @@ class Curves(Printable):
             bandwidth: How far the kernel reaches on each side, in units of time. By default half
                 that span, divided by the fifth root of the number of event times.
         """
-        if bandwidth is not None and (bandwidth := _as_number("bandwidth", bandwidth)) <= 0:
+        if bandwidth is not None and (bandwidth := as_number("bandwidth", bandwidth)) <= 0:
             raise ValueError(f"bandwidth must be positive, not {bandwidth:g}.")
-        wanted = None if times is None else _as_vector("times", times)
+        wanted = None if times is None else as_vector("times", times)
         return smoothing.smoothed_hazard(self._record, wanted, bandwidth)
 
     def plot(
@@ -168,7 +166,7 @@ class Curves(Printable):
         events = np.bincount(record.curve, record.n_event, len(record))
         numbers = np.column_stack([record.n, events, medians])[:_PRINTED_CURVES]
         rows = [
-            [str(label), *map(_figure, row)]
+            [str(label), *map(figure, row)]
             for label, row in zip(record.labels, numbers, strict=False)
         ]
         percent = f"{100 * record.level:g}%"
@@ -178,21 +176,21 @@ class Curves(Printable):
         return Printout(record.title, [Table(header, rows), more, list(record.notes)])
 
 
-def _figure(value: float) -> str:
+def figure(value: float) -> str:
     """Whole numbers in full, and others to at least four digits."""
     if value % 1 == 0 and abs(value) < 1e15:
         return f"{value:,.0f}"
     return f"{value:,.1f}" if 1e3 <= abs(value) < 1e15 else number(value)
 
 
-def _as_vector(option: str, value: object) -> Floats:
+def as_vector(option: str, value: object) -> Floats:
     values = np.atleast_1d(as_finite(option, value))
     if values.ndim != 1:
         raise ValueError(f"{option} must be a number or a flat list, not of shape {values.shape}.")
     return values
 
 
-def _as_number(option: str, value: object) -> float:
+def as_number(option: str, value: object) -> float:
     values = as_finite(option, value)
     if values.ndim:
         raise ValueError(f"{option} must be a single number, not {value!r}.")

@@ -87,7 +87,7 @@ def refuse_lost_rows(
     """A row without a time or a state can be dropped only from the end of a subject's history."""
     subjects, table = sample.cluster, scope.table
     assert subjects is not None and scope.rows is not None
-    if response.start is None:
+    if response.start is None or sample.start is None:
         return
     name, column = table.per_row(id, "id")
     who = recode(as_factor(column, name), subjects.labels).values
