@@ -1,0 +1,106 @@
+"""What the layouts share: times given per row or once, and the table that they return."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from coxjax._design.limits import memory_bytes
+from coxjax._errors import DataError
+from coxjax._histories.clock import Clock
+from coxjax._histories.frames import check_free, column
+from coxjax._typing import Bools, Floats, Ints
+
+Names: TypeAlias = Mapping[str, str] | Sequence[str] | None
+
+_WORK_COLUMNS = 12  # the new columns, and the index arrays that make them
+
+
+def per_row(frame: pd.DataFrame, clock: Clock, value: Any, option: str) -> Floats:
+    """An option that is a column of times, or one time for all rows."""
+    if isinstance(value, str) and (
+        value in frame or clock.kind != "dates" or not value[:1].isdigit()
+    ):
+        return clock.read(column(frame, value, option), value, required=True)
+    if pd.api.types.is_list_like(value):
+        raise ValueError(f"{option} must be the name of a column, or one time for all rows.")
+    return np.full(len(frame), clock.points(value, option)[0])
+
+
+def zero_start(frame: pd.DataFrame, clock: Clock) -> Floats:
+    """The start of follow-up where none is given."""
+    if clock.kind == "dates":
+        raise DataError(
+            f"`{clock.source}` holds dates, so follow-up cannot start at 0. Name the column of "
+            "entry dates with start=."
+        )
+    return np.zeros(len(frame))
+
+
+def run_starts(*keys: Ints) -> Bools:
+    """Mark the first of each run of rows that agree in every key."""
+    first = np.zeros(len(keys[0]), bool)
+    first[:1] = True
+    for key in keys:
+        first[1:] |= key[1:] != key[:-1]
+    return first
+
+
+def run_heads(first: Bools) -> Ints:
+    """For each row, the position of the latest marked row."""
+    return np.maximum.accumulate(np.where(first, np.arange(len(first)), 0))
+
+
+def copies(counts: Ints, width: int, remedy: str) -> tuple[Ints, Ints]:
+    """Each position repeated `counts` times, and the number of each copy, from 0."""
+    total = counts.sum(dtype=np.float64)
+    needed = 8 * total * (width + _WORK_COLUMNS)
+    if needed > (available := memory_bytes()):
+        raise DataError(
+            f"This layout has {total:,.0f} rows, which need {needed / 1e9:,.1f} GB: the limit is "
+            f"this machine's {available / 1e9:,.1f} GB of memory. {remedy}"
+        )
+    source = np.repeat(np.arange(len(counts)), counts)
+    return source, np.arange(len(source)) - (np.cumsum(counts) - counts)[source]
+
+
+def new_names(
+    frame: pd.DataFrame, made: Sequence[str], names: Names, given: dict[str, Any]
+) -> dict[str, str]:
+    """The name of each new column. It may replace only the column `given` in the same role."""
+    names = {} if names is None else names
+    if isinstance(names, list | tuple) and len(names) == 3:
+        names = dict(zip(("start", "stop", "event"), names, strict=True))
+    if not isinstance(names, Mapping) or any(role not in made for role in names):
+        raise ValueError(
+            "names must be three names, for start, stop and event, or a dict that renames some "
+            f"of {list(made)}, not {names!r}."
+        )
+    chosen = {role: names.get(role, role) for role in made}
+    replaced = [
+        name for role, name in given.items() if isinstance(name, str) and name == chosen[role]
+    ]
+    taken = [name for name in frame if name not in replaced]
+    for role, name in chosen.items():
+        if name in taken:
+            raise DataError(
+                f"The data has a column `{name}` already. Drop it, or call the new one something "
+                f"else, as in names={{'{role}': 'new_{role}'}}."
+            )
+    check_free(taken, chosen.values())
+    return chosen
+
+
+def assemble(
+    frame: pd.DataFrame, rows: Ints, names: dict[str, str], new: dict[str, Any]
+) -> pd.DataFrame:
+    """The frame's rows, followed by the new columns."""
+    kept = frame.loc[:, ~frame.columns.isin(list(names.values()))]
+    added = pd.DataFrame({names[role]: values for role, values in new.items()})
+    return pd.concat([kept.take(rows).reset_index(drop=True), added], axis=1)
+
+
+def written(clock: Clock, times: Floats, zero: Floats | None) -> Any:
+    """Times of the kind that was read, or as numbers since `zero`."""
+    return clock.write(times) if zero is None else clock.elapsed(times - zero)

@@ -1,0 +1,224 @@
+"""Rows for recurrent events and for transitions between states, and a check of such rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from coxjax import _display
+from coxjax._design.messages import listing
+from coxjax._histories import checking, recurrent, recurrent_reading
+from coxjax._histories import transitions as moves
+from coxjax._histories.checking_states import Columns
+from coxjax._histories.frames import as_frame, column
+from coxjax._histories.layout import (
+    Names,
+    assemble,
+    new_names,
+    per_row,
+    run_heads,
+    run_starts,
+    written,
+)
+from coxjax._options import as_count, check_choice
+
+_LAYOUTS = ("andersen-gill", "wlw", "total-time", "gap-time")
+_WIDEST_TABLE = 12
+
+
+def recurrent_events(
+    subjects: Any,
+    events: Any = None,
+    *,
+    id: str,
+    time: str | Sequence[str],
+    stop: str,
+    start: Any = None,
+    layout: str = "andersen-gill",
+    max_events: int | None = None,
+    resume: str | Sequence[str] | None = None,
+    recovery: Any = 0,
+    off_risk: Any = None,
+    outside: str = "raise",
+    origin: Any = None,
+    names: Names = None,
+) -> pd.DataFrame:
+    """The subjects' columns with `start`, `stop`, `event` and the event's number, `enum`.
+
+    Args:
+        subjects: A row per subject.
+        events: A row per event. Leave it out if the times are columns of `subjects`.
+        id: The column that names the subject, in each table.
+        time: The column, or columns, of event times. A missing time is no event.
+        stop: The column of `subjects` where follow-up ends.
+        start: The column where it starts, or one time for all; 0 by default.
+        layout: "andersen-gill", "wlw", or the conditional "total-time" or "gap-time".
+        max_events: A subject leaves at this event. Give it if no more could be recorded.
+        resume: For each column in `time`, the one where the episode ends and risk resumes.
+        recovery: A further time off risk after each event or episode; days, beside dates.
+        off_risk: Other periods off risk: a table with the id, `start` and `stop`.
+        outside: "raise" or "drop", for an event at which its subject is not at risk.
+        origin: A column of `subjects`, or one time, to count from. Dates become days.
+        names: Other names for the new columns, as in `{"event": "infection"}`.
+    """
+    check_choice("layout", layout, _LAYOUTS)
+    check_choice("outside", outside, ("raise", "drop"))
+    if max_events is not None and as_count("max_events", max_events) == 0:
+        raise ValueError("max_events must be 1 or more, or None for no cap.")
+    frame = as_frame(subjects)
+    people = recurrent_reading.read_subjects(frame, id, start, stop)
+    made = ("start", "stop", "event", "enum")
+    chosen = new_names(frame, made, names, {"start": start, "stop": stop})
+    table = frame if events is None else as_frame(events)
+    episodes = recurrent_reading.read_episodes(people, table, time, resume, recovery)
+    away = recurrent_reading.read_off_risk(people, off_risk)
+    zero = None if origin is None else per_row(frame, people.clock, origin, "origin")[people.row]
+
+    rows = recurrent.at_risk(people, episodes, away, outside == "drop")
+    if max_events is not None:
+        rows = rows.take(rows.enum <= max_events)
+    if layout == "wlw":
+        strata = max_events or int(rows.enum[rows.event].max(initial=1))
+        rows = recurrent.marginal(rows.take(rows.enum <= strata), strata, frame.shape[1])
+    zero = None if zero is None else zero[rows.subject]
+    if layout == "gap-time":
+        began = rows.start[run_heads(run_starts(rows.subject, rows.enum))]
+        zero = began if zero is None else np.where(rows.enum == 1, zero, began)
+    new = {
+        "start": written(people.clock, rows.start, zero),
+        "stop": written(people.clock, rows.stop, zero),
+        "event": rows.event.astype(np.int64),
+        "enum": rows.enum,
+    }
+    return assemble(frame, people.row[rows.subject], chosen, new)
+
+
+def transition_rows(
+    data: Any,
+    *,
+    stop: str,
+    state: str,
+    start: str | None = None,
+    id: str | None = None,
+    censored: Any = "censor",
+    initial: str | None = None,
+    transitions: Any = None,
+    clock: str = "forward",
+    origin: Any = None,
+    names: Names = None,
+) -> pd.DataFrame:
+    """Repeat each row for every transition out of its state, to fit with `strata(transition)`.
+
+    The new columns are `start`, `stop`, `event`, `from_state`, `to_state` and `transition`.
+
+    Args:
+        data: A row per subject for competing risks, or (start, stop] rows with an `id`.
+        stop: The column where each row ends.
+        state: The column of the state entered then.
+        start: The column where each row starts; 0 by default.
+        id: The column of subjects. Without it, each row is one.
+        censored: The value of `state` that stands for censoring, or None if none does.
+        initial: A column of each row's own state, or of the subject's first; else "initial".
+        transitions: Those possible, as `{from: [to, ...]}` or pairs; by default, those seen.
+        clock: "forward" keeps the times; "reset" counts from entry to the current state.
+        origin: A column, or one time, to count from. Dates become days.
+        names: Other names for the new columns, as in `{"event": "moved"}`.
+    """
+    check_choice("clock", clock, ("forward", "reset"))
+    frame = as_frame(data)
+    column(frame, state, "state")
+    if id is None and start is not None and initial is None:
+        raise ValueError(
+            "With start, give id too: a row's state follows from its subject's earlier rows. If "
+            "each row is a subject, add a column that numbers them."
+        )
+    columns = Columns(id, start, stop, state, initial)
+    history = checking.follow(frame, columns, censored, transitions)
+    made = ("start", "stop", "event", "from_state", "to_state", "transition")
+    chosen = new_names(frame, made, names, {"start": start, "stop": stop, "event": state})
+    moves.refuse_problems(history, frame.index)
+    zero = None if origin is None else per_row(frame, history.clock, origin, "origin")
+    rows, new = moves.expand(history, zero, clock == "reset", frame.shape[1])
+    return assemble(frame, rows, chosen, new)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class HistoryCheck(_display.Printable):
+    """What `check_history` found."""
+
+    n: int
+    n_subjects: int
+    _problems: pd.DataFrame
+    _transitions: pd.DataFrame | None
+    _mapped: bool
+
+    @property
+    def ok(self) -> bool:
+        """Whether no problem was found."""
+        return self._problems.empty
+
+    @property
+    def problems(self) -> pd.DataFrame:
+        """A line for each problem of each row: `id` and `problem`, under the row's label."""
+        return self._problems.copy()
+
+    @property
+    def counts(self) -> pd.Series:
+        """The number of rows with each kind of problem."""
+        return self._problems["problem"].value_counts(sort=False)
+
+    @property
+    def transitions(self) -> pd.DataFrame | None:
+        """Counts from each state (rows) to each state (columns); None without `state`."""
+        return None if self._transitions is None else self._transitions.copy()
+
+    def _printout(self) -> _display.Printout:
+        notes = []
+        for kind, found in self._problems.groupby("problem", observed=True):
+            notes.append(
+                f"{kind}, where a row {checking.PROBLEMS[str(kind)]}: "
+                f"{'row' if len(found) == 1 else 'rows'} {listing(found.index)}."
+            )
+        blocks: list[_display.Table | list[str]] = [notes or ["No problems found."]]
+        if (table := self._transitions) is not None:
+            if not self._mapped:
+                blocks.append(["Any transition counts as possible, as transitions= was not given."])
+            if max(table.shape) > _WIDEST_TABLE:
+                blocks.append(["There are too many states to print: see .transitions."])
+            else:
+                cells = [[str(name), *(f"{n:,}" for n in row)] for name, row in table.iterrows()]
+                blocks.append(_display.Table(["from \\ to", *map(str, table.columns)], cells))
+        size = (
+            f"{_display.counted(self.n, 'row')} of {_display.counted(self.n_subjects, 'subject')}"
+        )
+        return _display.Printout(f"History check: {size}", blocks)
+
+
+def check_history(
+    data: Any,
+    *,
+    id: str,
+    start: str | None = "start",
+    stop: str = "stop",
+    state: str | None = None,
+    censored: Any = "censor",
+    initial: str | None = None,
+    transitions: Any = None,
+    strata: str | None = None,
+) -> HistoryCheck:
+    """Report overlaps, gaps, empty rows and impossible transitions, and count the transitions.
+
+    The arguments are those of `transition_rows`. For a 0/1 event, pass `censored=0`. With the
+    column `strata`, a subject has a history in each stratum, as in the WLW and gap-time layouts.
+    """
+    frame = as_frame(data)
+    ids = column(frame, id, "id")
+    columns = Columns(id, start, stop, state, initial, strata)
+    history = checking.follow(frame, columns, censored, transitions)
+    row, kind = np.nonzero(np.column_stack(list(history.problems.values())))
+    problems = ids.take(row).to_frame("id")
+    problems["problem"] = pd.Categorical.from_codes(kind, pd.Index(list(history.problems)))
+    table = None if state is None else checking.count_transitions(history)
+    return HistoryCheck(len(frame), ids.nunique(), problems, table, transitions is not None)
