@@ -1,0 +1,139 @@
+"""Reading the events, groups and time scales of a person-years table."""
+
+import re
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from coxjax._design.column import Column
+from coxjax._design.factors import as_factor
+from coxjax._design.messages import listing, rows_named
+from coxjax._design.table import Table
+from coxjax._errors import DataError
+from coxjax._expected.match import OLDEST, read_days
+from coxjax._expected.person_years import Scale
+from coxjax._expected.table import YEAR
+from coxjax._histories.clock import Clock
+from coxjax._options import as_finite
+from coxjax._typing import Floats
+
+PER_YEAR = {"days": YEAR, "weeks": YEAR / 7, "months": 12.0, "years": 1.0}
+_AGE = re.compile(r"(?<![a-z])age(?!n)", re.IGNORECASE)
+
+
+def read_followup(table: Table, spec: Any, unit: str) -> Floats:
+    """Follow-up in `unit`. Numbers are in it already, and durations are converted."""
+    name, column = table.per_row(spec, "followup")
+    if column.kind == "number":
+        values = column.floats(name)
+        if (bad := (values < 0) | np.isinf(values)).any():
+            raise DataError(
+                f"`{name}` is negative or infinite in {rows_named(table.index, bad)}. Give the "
+                "time from entry to the end of follow-up."
+            )
+        return values
+    return read_days(table, spec, "followup") * (PER_YEAR[unit] / YEAR)
+
+
+def read_events(table: Table, spec: Any) -> Floats:
+    """1 where follow-up ends in an event, by the codings that `Surv()` takes; NaN if missing."""
+    name, column = table.per_row(spec, "event")
+    if not column.coded:
+        status = column.floats(name)
+        for censored in (0, 1):
+            if np.isin(status[~np.isnan(status)], (censored, censored + 1)).all():
+                return status - censored
+    raise DataError(
+        f"`{name}` must be true/false or the numbers 0/1 or 1/2, but holds "
+        f"{listing(as_factor(column, name).levels)}. Say which value is the event, as in "
+        f"event=data[{name!r}] == value."
+    )
+
+
+def read_groups(table: Table, by: Any) -> list[tuple[str, Column]]:
+    """The factors of a column's name, a list of names, or one value per row."""
+    if by is None:
+        return []
+    names = isinstance(by, list | tuple) and all(isinstance(x, str) for x in by)
+    if names and len(by) == len(table.index) and not all(name in table for name in by):
+        names = False
+    columns = [table.per_row(spec, "group") for spec in (by if names else [by])]
+    return [(name, as_factor(column, name)) for name, column in columns]
+
+
+def period_scale(n: int, periods: Any, unit: str) -> Scale:
+    """Time since entry."""
+    breaks = _rising("periods", np.atleast_1d(as_finite("periods", periods)))
+    if breaks[0] < 0:
+        raise ValueError("periods are times since entry, so none can be negative.")
+    breaks = np.append(0.0, breaks[breaks > 0])
+    return Scale(np.zeros(n), breaks, _number_labels(breaks, unit))
+
+
+def column_scale(table: Table, name: str, given: Any, unit: str) -> Scale:
+    """The scale that begins at a column's numbers, durations or dates."""
+    column, option = table.column(name), f"cuts[{name!r}]"
+    if column.kind == "number":
+        entry = column.floats(name)
+        if (infinite := np.isinf(entry)).any():
+            raise DataError(f"`{name}` is infinite in {rows_named(table.index, infinite)}. Fix it.")
+        breaks = _rising(option, np.atleast_1d(as_finite(option, given)))
+        _check_units(name, entry[~np.isnan(entry)], breaks, unit)
+        return Scale(entry, breaks, _number_labels(breaks, unit))
+    levels = pd.Series(column.levels)
+    clock, factor = Clock.of(levels, name), PER_YEAR[unit] / YEAR
+    if clock.kind == "numbers":
+        raise DataError(f"`{name}` must hold numbers or dates to advance with time. Put it in by=.")
+    entry = np.append(clock.elapsed(clock.read(levels, name)), np.nan)[column.values] * factor
+    points = _rising(option, clock.points(given, option))
+    breaks = clock.elapsed(points) * factor
+    if clock.kind == "durations":
+        return Scale(entry, breaks, _number_labels(breaks, unit))
+    return Scale(entry, breaks, _bands(pd.Index(clock.write(points)).astype(str).tolist()))
+
+
+def _rising(option: str, breaks: Floats) -> Floats:
+    if breaks.ndim != 1 or not len(breaks) or (np.diff(breaks) <= 0).any():
+        raise ValueError(f"{option} must be a flat list of breaks, each above the one before.")
+    return breaks
+
+
+def _check_units(name: str, entry: Floats, breaks: Floats, unit: str) -> None:
+    """Refuse a scale that is plainly in years, which would advance a year for each day."""
+    if unit == "years" or not len(entry):
+        return
+    year, low, high = PER_YEAR[unit], entry.min(), entry.max()
+    if low >= 1800 and high <= 2200 and breaks[0] >= 1800 and breaks[-1] <= 2200:
+        raise DataError(
+            f"`{name}` looks like calendar years, but follow-up is in {unit}. Give the dates of "
+            "entry, and breaks such as '1990-01-01'."
+        )
+    if not _AGE.search(name):
+        return
+    if high <= OLDEST and (unit == "days" or high >= 18) and high > 0:
+        raise DataError(
+            f"`{name}` looks like age in years ({listing(entry)}), but follow-up is in {unit}. "
+            f"Multiply it and its breaks by {year:g}, or set unit= to that of the follow-up. For "
+            "children, give the ages and breaks as durations."
+        )
+    if breaks[-1] <= OLDEST and np.median(entry) > 2 * OLDEST:
+        raise DataError(
+            f"The breaks of `{name}` look like years, but follow-up is in {unit}. The ages and "
+            f"their breaks must both be in {unit}: multiply years by {year:g}."
+        )
+
+
+def _number_labels(breaks: Floats, unit: str) -> list[str]:
+    """Breaks that are all whole or half years are shown in years, and say so."""
+    years = breaks / PER_YEAR[unit]
+    if np.allclose(2 * years, np.round(2 * years), rtol=1e-12, atol=0) and years.any():
+        breaks, unit = np.round(2 * years) / 2, "years"
+    texts = [f"{value:.12g}" for value in breaks]
+    texts = texts if len(set(texts)) == len(texts) else [repr(value) for value in breaks.tolist()]
+    return [f"{band} {unit}" for band in _bands(texts)]
+
+
+def _bands(texts: list[str]) -> list[str]:
+    return [f"up to {texts[0]}", *(f"{a} to {b}" for a, b in pairwise(texts)), f"over {texts[-1]}"]
