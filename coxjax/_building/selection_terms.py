@@ -97,6 +97,8 @@ def _refuse_unfit(model: Model) -> None:
             "Terms cannot be selected from a fit with tt() terms. Select without them, then add "
             "them to the chosen formula and test them with drop1."
         )
+    if model.subdistribution is not None:
+        raise ValueError(model.subdistribution.unlike_plain)
     if model.singular:
         raise ValueError(
             "The fit's robust variance is singular, so it cannot test all these terms. Offer "

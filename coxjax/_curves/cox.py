@@ -41,6 +41,11 @@ def curves(
     estimator, level = cox_baseline.chosen_estimator(model, estimator), as_level(level)
     check_choice("conf_type", conf_type, CONF_TYPES)
     averages = marginal.is_marginal(model, new_group, given)
+    if id is not None and model.subdistribution is not None:
+        raise ValueError(
+            "A Fine-Gray fit has no curves along a path: covariates are not observed after a "
+            "competing event. Leave out id."
+        )
     rows, grouping = _read(model, newdata, id, given)
     sample, strata = model.sample, cox_baseline.stratum_codes(model)
     pools = None if sample.strata is None else strata
@@ -50,7 +55,7 @@ def curves(
     ranges = cox_layout.blank(grouping, unknown, lo, hi)
     _check_size(len(unknown), int((ranges[1] - ranges[0]).sum()))
 
-    base = cox_baseline.hazard(model, estimator, with_mean=True)
+    base = cox_baseline.hazard(model, estimator, with_mean=True, or_subhazard=True)
     entries = np.append(0, np.cumsum(counts.counted.events > 0))
     cox_rows.warn_if_inestimable(model, base, rows, entries[lo], entries[hi])
     cox_rows.warn_if_unobserved(model, rows)
@@ -77,6 +82,10 @@ def curves(
         when = f"time {rows.given[0]:g}" if len(rows.given) == 1 else "each curve's own time"
         notes.append(f"Conditional on no event by {when}.")
     notes += _frailty_notes(model, rows, averages)
+    title = "Survival from a Cox model"
+    if model.subdistribution is not None:
+        title = "1 − cumulative incidence from a Fine-Gray model"
+        notes.append("The counts are of rows under observation: a competing event is in n_censor.")
 
     first, last = (grouping.reduce(extreme, rows.stratum) for extreme in (np.minimum, np.maximum))
     pool = np.where(unknown | (first != last), -1, first)
@@ -93,12 +102,12 @@ def curves(
         cumhaz_se=cumhaz_se,
         origin=np.where(unknown, np.nan, _origins(model, rows, grouping)),
         n=np.append(np.bincount(strata, sample.frequencies), np.nan)[pool],
-        at_risk=at_risk(sample.stop, sample.start, model.plain.row_weights(), pools),
+        at_risk=at_risk(sample.stop, sample.start, model.objective.row_weights(), pools),
         pool=pool,
         conf_type=conf_type,
         level=level,
         time_label=model.recipe.plan.response.stop.label,
-        title=f"Survival from a Cox model ({estimator.title()})",
+        title=f"{title} ({estimator.title()})",
         modelled=True,
         notes=tuple(notes),
         errors=paths if has_errors and not doubt else None,

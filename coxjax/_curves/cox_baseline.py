@@ -33,8 +33,16 @@ def chosen_estimator(model: Model, estimator: str | None) -> str:
     return estimator
 
 
-def hazard(model: Model, estimator: str, *, with_mean: bool = False) -> _engine.Baseline:
-    """The jumps of the cumulative hazard. Beside the product-limit estimator they are Breslow's."""
+def hazard(
+    model: Model, estimator: str, *, with_mean: bool = False, or_subhazard: bool = False
+) -> _engine.Baseline:
+    """The jumps of the cumulative hazard. Beside the product-limit estimator they are Breslow's.
+
+    A Fine-Gray fit is refused, unless the caller can use the hazard of its subdistribution.
+    """
+    if or_subhazard and model.subdistribution is not None and estimator != PRODUCT_LIMIT:
+        own = model.subdistribution.with_ties(estimator)
+        return own.baseline(model.estimate.coef, with_mean=with_mean)
     if model.matched:
         raise ValueError(
             "A conditional logistic regression has no baseline and no survival curves: matching "
@@ -74,7 +82,8 @@ def table(model: Model) -> pd.DataFrame:
     """The cumulative hazard at each event time, for all columns and the offset at zero."""
     if message := doubt(model):
         warn(message, ConvergenceWarning)
-    base, labels = hazard(model, chosen_estimator(model, None)), stratum_labels(model)
+    base = hazard(model, chosen_estimator(model, None), or_subhazard=True)
+    labels = stratum_labels(model)
     edges = np.searchsorted(base.stratum, np.arange(len(labels) + 1))
     with np.errstate(over="ignore"):
         cumhaz = np.exp(accumulate_runs(np.logaddexp, base.log_jump, edges))

@@ -17,7 +17,7 @@ from coxjax._display import listed
 from coxjax._errors import DataError, warn
 from coxjax._inference.estimability import estimable
 from coxjax._inference.model import Model
-from coxjax._inference.prediction import chunks, fitted_predictor, scored
+from coxjax._inference.prediction import chunks, predict, scored
 from coxjax._inference.random_effects import fitted_groups
 from coxjax._options import as_finite
 from coxjax._typing import Floats, Ints
@@ -39,6 +39,7 @@ class Rows:
 
 def new_rows(model: Model, newdata: object, given: object, *, intervals: bool = False) -> Rows:
     """The rows of `newdata`, with their (start, stop] on request."""
+    _refuse_given(model, given)
     new, eta = scored(model, newdata, strata=True, response=intervals, event=False)
     if _is_per_row(given):
         given, eta = _times(*per_row(newdata, new.index, given, "given"), new.index, eta)
@@ -48,7 +49,9 @@ def new_rows(model: Model, newdata: object, given: object, *, intervals: bool = 
 
 def fitted_rows(model: Model, given: object) -> Rows:
     """The rows that the fit used."""
-    eta, index, source = fitted_predictor(model), model.sample.index, model.source
+    _refuse_given(model, given)
+    eta = predict(model, None, "lp").to_numpy()
+    index, source = model.sample.index, model.source
     if _is_per_row(given):
         name, column = source.table.unread().per_row(given, "given")
         given, eta = _times(name, column.take(source.rows), index, eta)
@@ -57,7 +60,8 @@ def fitted_rows(model: Model, given: object) -> Rows:
 
 def stratum_rows(model: Model, given: object) -> Rows:
     """A row for each stratum of a model that has nothing else to specify."""
-    _ = model.plain  # a fit that has no curves says so, rather than asking for newdata
+    _ = model.subdistribution or model.plain  # a fit without curves says so before all else
+    _refuse_given(model, given)
     if model.sample.names or model.sample.offset is not None:
         raise ValueError(
             "survfit() needs newdata for a model with covariates or an offset: a row for each "
@@ -76,6 +80,14 @@ def per_row(newdata: object, index: pd.Index, spec: Any, argument: str) -> tuple
     if isinstance(spec, str):
         return as_table(newdata).per_row(spec, argument)
     return from_vectors(["row"], [pd.Series(0, index=index)]).per_row(spec, argument)
+
+
+def _refuse_given(model: Model, given: object) -> None:
+    if given is not None and model.subdistribution is not None:
+        raise ValueError(
+            "A Fine-Gray fit cannot condition on being free of events at a time: it does not "
+            "model the competing ones. Leave out given, or refit to those still at risk then."
+        )
 
 
 def _is_per_row(given: Any) -> bool:

@@ -42,7 +42,8 @@ def survival(
     if message := cox_baseline.doubt(model):
         warn(message, ConvergenceWarning)
 
-    base = cox_baseline.hazard(model, estimator, with_mean=bool(model.estimate.redundant.any()))
+    with_mean = bool(model.estimate.redundant.any())
+    base = cox_baseline.hazard(model, estimator, with_mean=with_mean, or_subhazard=True)
     span, order = time_range(model.sample), np.argsort(asked)
     grid = np.tile(strata, len(asked)), asked[order].repeat(len(strata))
     ends = entries_through(base, span, *grid).reshape(len(asked), len(strata))

@@ -8,6 +8,7 @@ from coxjax._engine.fitting import maximise, score_statistic
 from coxjax._engine.likelihood import Likelihood
 from coxjax._engine.refitting import Refitter, Units
 from coxjax._engine.residuals import expected_events, schoenfeld, weighted_scores
+from coxjax._engine.subdistribution import SubdistributionLikelihood
 from coxjax._engine.varying import VaryingLikelihood
 
 __all__ = [
@@ -18,6 +19,7 @@ __all__ = [
     "ExactLikelihood",
     "Likelihood",
     "Refitter",
+    "SubdistributionLikelihood",
     "Units",
     "VaryingLikelihood",
     "baseline",

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from coxjax._core.likelihood import denominator, positive_total
+from coxjax._core.sets import RiskSets
 from coxjax._core.sums import Risks, Sums
 from coxjax._engine.blocks import Block
 from coxjax._engine.compiling import kernel
@@ -34,27 +35,31 @@ class Baseline:
     mean: Floats | None  # (entries, columns): minus the derivative of log_jump in the coefficients
 
 
+def slot_jumps(
+    sums: Sums, moments: Sums | None, sets: RiskSets, shift: Array | float = 0
+) -> tuple[Array, Array | None]:
+    """The jump is the denominator's derivative in the total, and its variance minus the next."""
+    jump, bend = jax.linearize(lambda sums: jax.grad(denominator)(sums, sets).total, sums)
+    jump = jnp.where(sets.events > 0, jump, 1)
+    variance = -bend(Sums(jnp.ones_like(jump), jnp.zeros_like(sums.dying)))
+    logs = jnp.log(positive_total(sums, sets)) + shift, jnp.log(jump) - shift
+    table = jnp.column_stack([*logs, variance / jump / jump])
+    if moments is None:
+        return table, None
+    return table, -jax.vmap(bend, in_axes=1, out_axes=1)(moments) / jump[:, None]
+
+
 @kernel("with_mean")
 def _jumps(
     block: Block, risks: Risks, sums: Sums, carry: Array, with_mean: bool
 ) -> tuple[Array, Array | None]:
-    """The jump is the denominator's derivative in the total, and its variance minus the next."""
-    sets = block.sets
-    jump, bend = jax.linearize(lambda sums: jax.grad(denominator)(sums, sets).total, sums)
-    jump = jnp.where(sets.events > 0, jump, 1)
-    variance = -bend(Sums(jnp.ones_like(jump), jnp.zeros_like(sums.dying)))
-    shift = 0 if risks.shift is None else risks.shift
-    logs = jnp.log(positive_total(sums, sets)) + shift, jnp.log(jump) - shift
-    table = jnp.column_stack([*logs, variance / jump / jump])
-    if not with_mean:
-        return table, None
-    moments = column_sums(block.x, carry, risks, sets)
-    return table, -jax.vmap(bend, in_axes=1, out_axes=1)(moments) / jump[:, None]
+    moments = column_sums(block.x, carry, risks, block.sets) if with_mean else None
+    return slot_jumps(sums, moments, block.sets, 0 if risks.shift is None else risks.shift)
 
 
 def baseline(likelihood: Likelihood, coef: Floats, *, with_mean: bool = False) -> Baseline:
     """The jumps under the likelihood's own tie rule; see `Likelihood.with_ties` for the other."""
-    point, stream, columns = likelihood.checked(coef), likelihood.stream, likelihood.columns
+    point, stream = likelihood.checked(coef), likelihood.stream
     blocks, slots = point.blocks, len(stream.time)
     first = np.append(stream.slot[blocks.bounds[:-1]], slots)
     table = np.empty((slots, 3))
@@ -69,6 +74,14 @@ def baseline(likelihood: Likelihood, coef: Floats, *, with_mean: bool = False) -
             mean[first[i] : first[i + 1]] = np.asarray(means)[:closed, : likelihood.width]
 
     each(fill, range(len(blocks.parts)))
+    return by_rising_time(likelihood, coef, table, mean if with_mean else None)
+
+
+def by_rising_time(
+    likelihood: Likelihood, coef: Floats, table: Floats, mean: Floats | None
+) -> Baseline:
+    """The record of what `slot_jumps` gives for every slot, with the centring undone."""
+    stream, columns, slots = likelihood.stream, likelihood.columns, len(table)
     # Slots run backwards in time within each stratum.
     sizes = np.bincount(stream.stratum)
     order = np.repeat(2 * np.cumsum(sizes) - sizes - 1, sizes) - np.arange(slots)
@@ -82,5 +95,5 @@ def baseline(likelihood: Likelihood, coef: Floats, *, with_mean: bool = False) -
         log_total=log_total + level,
         log_jump=log_jump - level,
         relative_variance=variance,
-        mean=mean.take(order, axis=0) + columns.centres[centre] if with_mean else None,
+        mean=None if mean is None else mean.take(order, axis=0) + columns.centres[centre],
     )

@@ -15,6 +15,7 @@ from coxjax._engine.columns import padded, sort_columns
 from coxjax._engine.shapes import block_shape, bucket
 from coxjax._engine.stream import Stream, sort_rows
 from coxjax._engine.threads import as_ready, relay
+from coxjax._engine.times import Ordering
 from coxjax._errors import DataError
 from coxjax._typing import Floats
 
@@ -80,11 +81,11 @@ class Likelihood:
 
     unlike_plain: str | None = None  # in a subclass: why its blocks cannot serve other analyses
 
-    def __init__(self, sample: Sample, ties: str) -> None:
+    def __init__(self, sample: Sample, ties: str, order: Ordering | None = None) -> None:
         self.width = sample.x.shape[1]
         self.frequencies, self._weights = sample.frequencies, sample.weights
         self._offset, self._strata = sample.offset, sample.strata
-        stream = sort_rows(sample)
+        stream = sort_rows(sample, order)
         self._shape = block_shape(stream.slot, self.width)
         length = bucket(int(self._shape.starts[-1]) + self._shape.rows, 256, 8)  # few to compile
         self.columns = sort_columns(sample, stream, length, self._shape.columns)

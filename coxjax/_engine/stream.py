@@ -73,16 +73,22 @@ def _with_entries(
     return ~leaves | (at_risk & ~restart.take(slot)), at_risk, restart[:-1], after - 1
 
 
-def sort_rows(sample: Sample) -> Stream:
-    """Find the risk sets of a sample that has at least one event."""
-    n = len(sample.stop)
-    time, event = sample.stop, sample.event
+def order_ends(sample: Sample) -> Ordering:
+    """Sort the stop times together with any start times, whose rows are numbered after them."""
+    time = sample.stop
     strata = None if sample.strata is None else sample.strata.codes
     if sample.start is not None:
         time = np.concatenate([time, sample.start])
-        event = np.concatenate([event, np.zeros(n, bool)])
         strata = None if strata is None else np.tile(strata, 2)
-    order = order_times(time, strata)
+    return order_times(time, strata)
+
+
+def sort_rows(sample: Sample, order: Ordering | None = None) -> Stream:
+    """Find the risk sets of a sample that has at least one event. `order` is its `order_ends`."""
+    n, event = len(sample.stop), sample.event
+    if sample.start is not None:
+        event = np.concatenate([event, np.zeros(n, bool)])
+    order = order_ends(sample) if order is None else order
     row, event = order.row, event.take(order.row)
 
     # A slot ends with the last position of a time that has an event.

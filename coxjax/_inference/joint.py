@@ -100,7 +100,7 @@ def _stiffness(term: Effects) -> Floats:
 
 def adjusted_scores(model: Model, groups: Ints | None = None) -> Floats:
     """`weighted_scores` net of what the effects absorb: times `cov`, they are influences."""
-    scores = _engine.weighted_scores(model.likelihood, model.estimate.coef, groups)
+    scores = model.weighted_scores(groups)
     if joint := joint_of(model):
         zero = np.zeros(scores.shape[1])
         scores -= _engine.weighted_scores(joint.as_columns(joint.slopes), zero, groups)

@@ -13,7 +13,7 @@ from coxjax._design.sample import Sample
 from coxjax._engine.estimate import Estimate
 from coxjax._inference.penalised import Penalised
 from coxjax._inference.sandwich import Sandwich, score_statistic
-from coxjax._typing import Bools, Floats
+from coxjax._typing import Bools, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +54,28 @@ class Model:
         return objective.with_ties("breslow") if exact else self.likelihood
 
     @property
+    def subdistribution(self) -> _engine.SubdistributionLikelihood | None:
+        """The objective of a Fine-Gray fit, for the analyses that know what it means."""
+        objective = self.objective
+        return objective if isinstance(objective, _engine.SubdistributionLikelihood) else None
+
+    def expected_events(self) -> Floats:
+        """The expected events of one copy of each fitted row."""
+        if self.subdistribution is not None:
+            return self.subdistribution.expected_events(self.estimate.coef)
+        return _engine.expected_events(self.plain, self.estimate.coef)
+
+    def weighted_scores(self, groups: Ints | None) -> Floats:
+        """The score residuals times weight and frequency, by row or summed within groups."""
+        if self.subdistribution is not None:
+            return self.subdistribution.weighted_scores(self.estimate.coef, groups)
+        return _engine.weighted_scores(self.likelihood, self.estimate.coef, groups)
+
+    @property
     def ratio_name(self) -> str:
         """What printouts and plots call exp(coef)."""
+        if self.subdistribution is not None:
+            return "subhazard ratio"
         return "odds ratio" if self.matched else "hazard ratio"
 
     @property

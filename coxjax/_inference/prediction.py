@@ -31,7 +31,9 @@ def predict(model: Model, newdata: object, kind: str) -> pd.Series:
         if expected:
             values = _expected_events(model, new, values)
     elif expected:
-        values, index = _engine.expected_events(model.plain, coef), model.sample.index
+        values, index = model.expected_events(), model.sample.index
+    elif model.subdistribution is not None:
+        values, index = model.subdistribution.linear_predictor(coef), model.sample.index
     else:
         values, index = fitted_predictor(model), model.sample.index
     if kind == "risk":

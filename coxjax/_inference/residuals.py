@@ -42,7 +42,7 @@ def residuals(model: Model, kind: str, by: object) -> pd.Series | pd.DataFrame:
 def _of_counts(model: Model, kind: str, groups: Groups | None) -> Floats:
     sample = model.sample
     observed = sample.event.astype(np.float64)
-    expected = _engine.expected_events(model.plain, model.estimate.coef)
+    expected = model.expected_events()
     if groups is not None:
         copies = 1.0 if sample.frequencies is None else sample.frequencies
         observed = np.bincount(groups.codes, observed * copies).astype(np.float64)
@@ -66,7 +66,7 @@ def _of_scores(model: Model, kind: str, groups: Groups | None) -> Floats:
     weights = sample.weights if kind == "score" else None
     codes = None if groups is None or weights is not None else groups.codes
     if kind == "score":
-        scores = _engine.weighted_scores(model.likelihood, estimate.coef, codes)
+        scores = model.weighted_scores(codes)
     else:
         scores = adjusted_scores(model, codes)
     if codes is None:

@@ -107,7 +107,7 @@ def _moments(
         return total, squares
     codes = None if sample.cluster is None else sample.cluster.codes
     copies = sample.frequencies if codes is None else None
-    if isinstance(likelihood, _engine.VaryingLikelihood):
+    if isinstance(likelihood, _engine.VaryingLikelihood | _engine.SubdistributionLikelihood):
         scores = likelihood.weighted_scores(coef, codes)
     else:
         scores = _engine.weighted_scores(likelihood, coef, codes)

@@ -20,12 +20,13 @@ def diagnosis(model: Model) -> str | None:
         ratios = "likelihood-ratio tests"
         if penalised is None and model.sandwich is None:
             ratios += " and profile limits"
+        finite = "" if model.subdistribution else f"{cure} for finite estimates, use "
         return (
             f"Infinite {'coefficient' if len(infinite) == 1 else 'coefficients'}: "
             f"{listed(infinite)}. The likelihood keeps rising without a maximum, as when a group "
             "has no events or a covariate orders the events perfectly. The values reported are "
             "where the search stopped, and their standard errors, limits and Wald tests mean "
-            f"nothing. Use {cure} for finite estimates, use {ratios}, merge sparse levels, "
+            f"nothing. Use {finite}{ratios}, merge sparse levels, "
             "or remove the covariate."
         )
     if estimate.converged:

@@ -35,6 +35,8 @@ def printout(model: Model) -> Printout:
             robust = "Wald" if _shrinks(model) else "Wald and robust score"
             blocks.append([f"Only the {robust} tests use the robust variance."])
     title = "Conditional logistic regression" if model.matched else "Cox proportional hazards model"
+    if model.subdistribution is not None:
+        title = "Fine-Gray model of the subdistribution hazard"
     return Printout(title, blocks)
 
 
@@ -148,7 +150,7 @@ def _concordance(model: Model) -> list[str]:
     sample = model.sample
     if len(sample.stop) > _CONCORDANCE_ROWS or not (model.df or model.objective.has_offset):
         return []
-    if sample.varying:
+    if sample.varying or model.subdistribution is not None:
         return []
     found = concordance(model)
     if np.isnan(found.estimate):

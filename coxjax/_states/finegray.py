@@ -1,0 +1,46 @@
+"""From rows that end in states to one cause and its competitors."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from coxjax._design import Design, Sample
+from coxjax._design.messages import listing, rows_named
+from coxjax._display import counted
+from coxjax._errors import DataError, FormulaError
+from coxjax._states.response import INITIAL, StateRows
+from coxjax._typing import Bools
+
+
+def for_cause(design: Design, rows: StateRows, cause: object) -> tuple[Design, Bools]:
+    """The design whose events are those of `cause`, and the rows that another cause ends."""
+    sample, origin = design.sample, rows.code(INITIAL)
+    if sample.quadratics or sample.frailties:
+        raise FormulaError(
+            "finegray takes no ridge(), pspline() or frailty() terms. Use ns() for a spline, and "
+            "cluster= for groups."
+        )
+    ended = (rows.target >= 0) & (rows.target != origin)
+    event = ended & (rows.target == rows.code(cause))
+    if not event.any():
+        causes = rows.states[np.unique(rows.target[ended])]
+        raise DataError(
+            f"cause={cause!r} never occurs as an event in `{rows.name}` among the rows in use. "
+            f"Choose one of {listing(causes)}."
+        )
+    if (late := rows.current != origin).any():
+        raise DataError(
+            f"A subject is followed after its first event in {rows_named(sample.index, late)}. "
+            "Competing risks end the follow-up: keep each subject's rows up to its first event."
+        )
+    competing = ended & ~event
+    sample = replace(sample, event=event, notes=(*sample.notes, *_notes(sample, cause, competing)))
+    return replace(design, sample=sample), competing
+
+
+def _notes(sample: Sample, cause: object, competing: Bools) -> list[str]:
+    copies = competing if sample.frequencies is None else sample.frequencies[competing]
+    notes = [f"Cause: {cause}; {counted(round(float(copies.sum())), 'competing event')}"]
+    if sample.weights is not None:
+        notes.append("The censoring curve ignores the sampling weights.")
+    return notes

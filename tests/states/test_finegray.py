@@ -1,0 +1,178 @@
+"""Fine-Gray fits against R, and against a Cox fit to rows expanded the slow way."""
+
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import coxjax as cj
+
+R = json.loads((Path(__file__).parents[1] / "reference" / "finegray.json").read_text())
+NEW = pd.DataFrame({"age": [60, 80], "sex": ["F", "M"]})
+PLAIN, DELAYED = "Surv(time, state) ~ age + sex", "Surv(entry, time, state) ~ age + sex"
+
+
+@pytest.fixture(scope="module")
+def d():
+    d = cj.datasets.load("mgus2").query("id % 6 == 0").reset_index(drop=True)
+    time = np.ceil(d["ptime"] / 6)
+    return d.assign(
+        state=np.select([d["pstat"] == 1, d["death"] == 1], ["pcm", "death"], "censor"),
+        time=time,
+        w=0.5 + d["id"] % 7 / 4,
+        entry=np.minimum((d["id"] % 5) * (d["id"] % 11), time - 1),
+        site=d["id"] % 23,
+    )
+
+
+@pytest.fixture(scope="module")
+def fit(d):
+    return cj.finegray(PLAIN, d, cause="pcm")
+
+
+def split(d, change):
+    long = d["time"] - d["entry"] > 3
+    early = d[long].assign(time=d["entry"] + 2, state="censor", age=d["age"] + change)
+    return pd.concat([early, d.assign(entry=d["entry"] + 2 * long)], ignore_index=True)
+
+
+CASES = {
+    "efron": (PLAIN, {}),
+    "breslow": (PLAIN, {"cause": "death", "ties": "breslow"}),
+    "weighted": (PLAIN, {"weights": "w", "cluster": "site"}),
+    "strata": ("Surv(time, state) ~ age + strata(sex)", {}),
+    "delayed": (DELAYED, {"id": "id"}),
+    "split": (DELAYED, {"id": "id"}),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_against_r(d, case):
+    (formula, options), want = CASES[case], R[case]
+    fit = cj.finegray(formula, split(d, -5) if case == "split" else d, **{"cause": "pcm"} | options)
+    assert_allclose(fit.coef, want["coef"], rtol=1e-7)
+    assert_allclose(fit.se, want["se"], rtol=1e-7)
+    assert_allclose([fit.loglik_init, fit.loglik], want["loglik"], rtol=1e-9)
+    assert_allclose(fit.tests.loc[["score", "robust_score"], "statistic"], want["score"], rtol=1e-7)
+    found = fit.cumulative_incidence(NEW, [5, 20, 35])
+    assert_allclose(found["incidence"], want["incidence"], rtol=1e-6)
+    assert_allclose(found["se"], want["incidence_se"], rtol=1e-6)
+    assert (found["lower"] <= found["incidence"]).all()
+    assert (found["upper"] >= found["incidence"]).all()
+    quick = 1 - fit.predict_survival(NEW, [5, 20, 35]).to_numpy().ravel()
+    assert_allclose(quick, want["incidence"], rtol=1e-6)
+
+
+def expanded(d):
+    """A row for each subject, and one for each event time after a competing event."""
+    time, censored = d["time"].to_numpy(), (d["state"] == "censor").to_numpy()
+
+    def observed(t):
+        falls = np.unique(time[censored & (time < t)])
+        lost = np.array([(censored & (time == u)).sum() for u in falls])
+        return np.prod(1 - lost / (lost + np.array([(time > u).sum() for u in falls])))
+
+    chance = {t: observed(t) for t in np.unique(time)}
+    rows = [d.assign(start=-1.0, event=d["state"] == "pcm", weight=1.0)]
+    for t in np.unique(time[d["state"] == "pcm"]):
+        gone = d[(d["state"] == "death") & (time < t)]
+        weight = chance[t] / gone["time"].map(chance)
+        rows.append(gone.assign(start=t - 0.5, time=t, event=False, weight=weight))
+    return pd.concat(rows, ignore_index=True)
+
+
+def test_residuals_and_baseline_are_those_of_the_expanded_rows(d):
+    d = d[d["time"] > 12].head(60)
+    right, long = "age + entry + offset(w)", expanded(d)
+    fit = cj.finegray(f"Surv(time, state) ~ {right}", d, cause="pcm", cluster="site")
+    slow = cj.coxph(f"Surv(start, time, event) ~ {right}", long, weights="weight", cluster="site")
+    assert_allclose(fit.cov, slow.cov, rtol=1e-7)
+    assert_allclose(fit.residuals("dfbeta"), slow.residuals("dfbeta", by="id"), atol=1e-9)
+    assert_allclose(fit.residuals(), (slow.residuals() * long["weight"]).groupby(long["id"]).sum())
+    assert_allclose(fit.baseline_hazard()["cumhaz"], slow.baseline_hazard()["cumhaz"], rtol=1e-7)
+    assert_allclose(fit.predict(), slow.predict(d), rtol=1e-7)
+
+
+def test_order_units_splitting_and_counts_change_nothing(d, fit):
+    shuffled = d.sample(frac=1, random_state=1).assign(time=d["time"] * 0.1)
+    pieces = split(d.assign(entry=0), 0)
+    for other in (
+        cj.finegray(PLAIN, shuffled, cause="pcm"),
+        cj.finegray(DELAYED, pieces, cause="pcm", id="id"),
+        pickle.loads(pickle.dumps(fit)),
+    ):
+        assert_allclose(other.tests, fit.tests, rtol=1e-8)
+    few = d.head(120).assign(count=d["id"] // 6 % 3)
+    counted = cj.finegray(PLAIN, few, cause="pcm", frequencies="count")
+    repeated = cj.finegray(PLAIN, few.loc[few.index.repeat(few["count"])], cause="pcm")
+    assert_allclose(counted.summary(), repeated.summary(), rtol=1e-8)
+
+
+def test_without_censoring_a_competing_event_never_leaves():
+    """Large enough for quasi-Newton steps and several runs of rows."""
+    rng, n = np.random.default_rng(3), 26_000
+    x = rng.normal(size=(n, 8))
+    time = np.ceil(5 * rng.exponential(np.exp(x[:, 0] / 2)))
+    event = rng.random(n) < 0.5
+    d = pd.DataFrame(x, columns=list("abcdefgh")).assign(time=time, state=2 - event)
+    fit = cj.finegray("Surv(time, state) ~ .", d, cause=1, censored=None, ties="breslow")
+    risk, scores, information = np.exp(x @ fit.coef), np.zeros_like(x), 0
+    for t in np.unique(time[event]):
+        dies, share = event & (time == t), risk * ((time >= t) | ~event)
+        expected = dies.sum() * share / share.sum()
+        centred = x - share @ x / share.sum()
+        scores += (dies - expected)[:, None] * centred
+        information += centred.T @ (expected[:, None] * centred)
+    influence = scores @ np.linalg.inv(information)
+    assert_allclose(influence.sum(0), 0, atol=1e-9)
+    assert_allclose(fit.se, np.linalg.norm(influence, axis=0), rtol=1e-6)
+
+
+def test_redundant_and_infinite_coefficients(d, fit):
+    d = d.assign(twice=2 * d["age"], safe=(d["state"] == "death") & (d["id"] % 5 == 0))
+    assert_allclose(cj.finegray(f"{PLAIN} + twice", d, cause="pcm").se, [*fit.se, np.nan])
+    with pytest.warns(cj.ConvergenceWarning, match="Infinite"):
+        assert len(cj.finegray(f"{PLAIN} + safe", d, cause="pcm").infinite) == 1
+
+
+def test_printout(d, fit):
+    assert "Fine-Gray" in str(fit)
+    assert f"Cause: pcm; {(d['state'] == 'death').sum()} competing events" in str(fit)
+
+
+@pytest.mark.parametrize(
+    "member",
+    [
+        lambda fit, d: fit.bootstrap(5),
+        lambda fit, d: fit.jackknife(),
+        lambda fit, d: fit.concordance(),
+        lambda fit, d: fit.concordance(d),
+        lambda fit, d: fit.ph_test(),
+        lambda fit, d: fit.residuals("schoenfeld"),
+        lambda fit, d: fit.predict(d, "expected"),
+        lambda fit, d: fit.survfit(NEW, given=3),
+        lambda fit, d: fit.survfit(NEW, id=[1, 1]),
+        lambda fit, d: fit.survfit(NEW, estimator="kalbfleisch-prentice"),
+        lambda fit, d: fit.predict_survival(None, [9], given=3),
+    ],
+)
+def test_what_would_ignore_the_weights_is_refused(d, fit, member):
+    with pytest.raises(ValueError, match="Fine-Gray"):
+        member(fit, d)
+
+
+def test_bad_input(d):
+    for cause in ("relapse", "censor", "initial"):
+        with pytest.raises(cj.DataError, match="never occurs"):
+            cj.finegray(PLAIN, d, cause=cause)
+    with pytest.raises(cj.FormulaError, match="pspline"):
+        cj.finegray("Surv(time, state) ~ pspline(age)", d, cause="pcm")
+    rows = {"a": [0, 2, 4], "b": [2, 3, 6], "state": ["death", "censor", "pcm"], "x": [1, 2, 0]}
+    with pytest.raises(cj.DataError, match="after its first event"):
+        cj.finegray("Surv(a, b, state) ~ x", rows, cause="pcm", id=[1, 1, 2])
+    with pytest.raises(cj.DataError, match="nobody is left"):
+        cj.finegray("Surv(a, b, state) ~ x", rows, cause="pcm", id=[1, 2, 3])
