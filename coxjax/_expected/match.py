@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from coxjax._design.column import Column
+from coxjax._design.convert import library, read_column
 from coxjax._design.messages import listing, rows_named, unknown_column
 from coxjax._design.table import Table
 from coxjax._errors import DataError, warn
@@ -29,9 +30,9 @@ def match_subjects(data: Table, table: RateTable, match: Any) -> tuple[Subjects,
         codes = _category(data, dimension, levels, specs[dimension])
         category = category * len(levels) + codes
         known &= codes >= 0
-    date = np.zeros(len(age))
+    date: Floats = np.zeros(len(age))
     if table._years is not None:
-        name, column = data.per_row(specs["year"], "year")
+        name, column = _entry(data, specs["year"])
         date = _dates(name, column)
         known &= ~np.isnan(date)
         if (early := known & (date < first_days(table._years)[0])).any():
@@ -113,6 +114,15 @@ def _ages(data: Table, table: RateTable, name: str, column: Column) -> Floats:
             f"{rows_named(data.index, young)}. Extend the table, or drop those rows."
         )
     return age
+
+
+def _entry(data: Table, spec: Any) -> tuple[str, Column]:
+    """The column of entry dates. Polars would hand over those with a time zone in UTC."""
+    name, column = data.per_row(spec, "year")
+    values = data.raw(spec) if isinstance(spec, str) else spec
+    if library(values) == "polars" and getattr(values.dtype, "time_zone", None):
+        column = read_column(values.dt.replace_time_zone(None), name)
+    return name, column
 
 
 def _dates(name: str, column: Column) -> Floats:

@@ -68,7 +68,7 @@ def read_life_table(
         _refuse(table, (given < 0) | (given > 1), f"`{value}` is not a probability", remedy)
         remedy = "Drop the closing age, so that the one before is carried forward, or use rate=."
         _refuse(table, given == 1, f"`{value}` is 1, an infinite hazard,", remedy)
-    rates = np.empty(len(cell))
+    rates: Floats = np.empty(len(cell))
     rates[cell] = (given if rate else -np.log1p(-given)) / YEAR
     rates = rates.reshape(-1, len(ages), 1 if year is None else len(levels[-1]))
     if not rate:

@@ -9,7 +9,7 @@ from coxjax._expected.table import RateTable
 from coxjax._options import check_choice
 
 _CREDIT = (
-    "United States life tables of the National Center for Health Statistics, as compiled in "
+    "Life tables of the total United States population, as compiled in "
     "survexp.us of R's survival package 3.5-3 (Terry M. Therneau and others; LGPL-2.0-or-later)."
 )
 

@@ -1,0 +1,84 @@
+"""Expected survival and events of a cohort, with a rate table as the reference."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from coxjax._design.factors import as_factor, level_texts
+from coxjax._design.table import Table, as_table
+from coxjax._errors import DataError
+from coxjax._expected import population_averages as averages
+from coxjax._expected.cox_averages import check_size
+from coxjax._expected.match import match_subjects, read_days
+from coxjax._expected.table import RateTable
+from coxjax._expected.walk import cumulative_hazard
+from coxjax._options import as_finite
+from coxjax._typing import Floats, Ints
+
+_FEW_TIMES = 120  # up to here, evaluating every subject at every time is the quicker way
+
+
+def population_survival(
+    table: RateTable, data: Any, times: Any, *, method: str, match: Any, followup: Any, by: Any
+) -> pd.DataFrame:
+    """`curve, time, survival`, curve by curve, at the times in the order asked."""
+    asked = _times(times)
+    rows = as_table(data)
+    subjects, known = match_subjects(rows, table, match)
+    end = np.full(len(known), np.inf) if followup is None else read_days(rows, followup, "followup")
+    codes, labels = _groups(rows, by)
+    kept = np.flatnonzero(known & ~np.isnan(end) & (codes >= 0))
+    if not len(kept):
+        raise DataError("The data has no complete row. Fill in the columns that are matched.")
+    used, curve = np.unique(codes[kept], return_inverse=True)
+    check_size(len(used), len(asked))
+    grid, place = np.unique(asked, return_inverse=True)
+    if method == "ederer" and len(grid) <= max(_FEW_TIMES, 10 * len(used)):
+        survival = averages.ederer(subjects.take(kept), curve, grid)
+    else:
+        groups = np.split(kept[np.argsort(curve, kind="stable")], np.bincount(curve).cumsum()[:-1])
+        weighted = method != "conditional"
+        survival = np.array(
+            [averages.followed(subjects.take(own), end[own], grid, weighted) for own in groups]
+        )
+    result = pd.DataFrame(
+        {
+            "curve": labels[used].repeat(len(asked)),
+            "time": np.tile(asked, len(used)),
+            "survival": survival[:, place].ravel(),
+        }
+    )
+    result.attrs["n_dropped"] = len(known) - len(kept)
+    return result
+
+
+def population_events(table: RateTable, data: Any, followup: Any, match: Any) -> pd.Series:
+    """Each row's cumulative hazard at the end of its follow-up; NaN where anything is missing."""
+    rows = as_table(data)
+    subjects, known = match_subjects(rows, table, match)
+    end = read_days(rows, followup, "followup")
+    known &= ~np.isnan(end)
+    values = np.full(len(known), np.nan)
+    values[known] = cumulative_hazard(subjects.take(known), 0.0, end[known])
+    return pd.Series(values, index=rows.index.copy(), name="expected")
+
+
+def _times(times: Any) -> Floats:
+    given = np.atleast_1d(times)
+    if given.ndim != 1 or not len(given):
+        raise ValueError("times must be a number or a flat list of at least one.")
+    if pd.api.types.infer_dtype(given) in ("timedelta", "timedelta64"):
+        given = pd.to_timedelta(given).to_numpy() / np.timedelta64(1, "D")
+    days = as_finite("times", given)
+    if (days < 0).any():
+        raise ValueError(f"times are days since entry, so they cannot be {days.min():g}.")
+    return days
+
+
+def _groups(rows: Table, by: Any) -> tuple[Ints, pd.Index]:
+    if by is None:
+        return np.zeros(len(rows.index), np.int64), pd.Index(["all"])
+    name, column = rows.per_row(by, "by")
+    factor = as_factor(column, name)
+    return factor.values, pd.Index(f"{name}=" + level_texts(factor.levels))
