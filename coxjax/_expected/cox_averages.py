@@ -123,7 +123,7 @@ def followed(
             log_jump[place[own]] = base.log_jump[own]
             add = _surviving_sums if weighted else _plain_sums
             sums += add(log_jump[:size], rows.eta[cell], reach[cell])
-        jump = np.divide(*sums, out=np.full(size, np.inf), where=sums[1] > 0)
+        jump = np.divide(sums[0], sums[1], out=np.full(size, np.inf), where=sums[1] > 0)
         last = max(followup[cell].max() for cell in cells)
         survival = np.exp(-np.append(0.0, np.cumsum(jump))[ends])
         most = max(reach[cell].max() for cell in cells)

@@ -97,7 +97,8 @@ def relative_death_rate(
             "row's expected events, as from expected_events()."
         )
     used, group = np.unique(codes[known], return_inverse=True)
-    columns = smr.comparison(np.bincount(group, counts), np.bincount(group, means), level)
+    seen, due = (np.bincount(group, values).astype(np.float64) for values in (counts, means))
+    columns = smr.comparison(seen, due, level)
     totals = smr.comparison(counts.sum(keepdims=True), means.sum(keepdims=True), level)
     whole = {key: float(value[0]) for key, value in totals.items()}
     return RelativeDeathRate(
