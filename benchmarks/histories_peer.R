@@ -9,7 +9,7 @@ subjects <- data.frame(id = as.integer(read("id")), end = read("end"), dead = re
 visits <- data.frame(id = as.integer(read("who")), day = read("day"), x = read("x"))
 
 seconds <- system.time({
-  rows <- tmerge(subjects["id"], subjects, id, status = event(end, dead))
+  rows <- tmerge(subjects[c("id", "end")], subjects, id, status = event(end, dead))
   rows <- tmerge(rows, visits, id, x = tdc(day, x, 0))
 })[["elapsed"]]
 columns <- unlist(rows[c("id", "tstart", "tstop", "status", "x")], use.names = FALSE)

@@ -81,6 +81,8 @@ class Clock:
                 values = values.dt.tz_localize(self.zone)
         if values.isna().any():
             raise ValueError(f"{option} must not hold a missing value.")
+        if values.dtype.kind == "f" and np.isinf(values).any():
+            raise ValueError(f"{option} must be finite. Leave out the infinite value.")
         return self.read(values, option)
 
     def span(self, value: Any, option: str) -> float:

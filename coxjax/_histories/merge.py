@@ -16,7 +16,7 @@ from coxjax._design.messages import rows_named
 from coxjax._errors import DataError
 from coxjax._histories.frames import check_free, column
 from coxjax._histories.merge_records import Placed, place_records, running_totals
-from coxjax._histories.merge_rows import Rows, gathered, no_event
+from coxjax._histories.merge_rows import Rows, alike, gathered, no_event
 from coxjax._typing import Ints
 
 Merged: TypeAlias = tuple[Rows, dict[str, list[int]]]  # with a line of the report for each column
@@ -65,10 +65,10 @@ def _check_updates(rows: Rows, measured: Mapping[str, pd.Series], initial: Any) 
         if name in (rows.id, *rows.names, *rows.events):
             raise ValueError(f"Only a covariate can be updated, and `{name}` is not one.")
         old = column(rows.columns, name, "columns")
-        if old.notna().any() and values.notna().any() and no_event(old) != no_event(values):
+        if not alike(old, values):
             raise DataError(
-                f"Only one of the history's `{name}` and the new `{values.name}` holds text. "
-                "Code them alike."
+                f"The history's `{name}` and the new `{values.name}` hold different kinds of "
+                "value. Code them alike."
             )
 
 

@@ -14,6 +14,7 @@ import pandas as pd
 from coxjax._design.messages import listing
 from coxjax._errors import DataError
 from coxjax._histories.frames import column
+from coxjax._histories.merge_reading import listed_names
 from coxjax._histories.merge_rows import Rows, by_subject_and_time, ranks
 from coxjax._typing import Bools, Floats, Ints
 
@@ -65,7 +66,7 @@ def place_records(
     delay: Any = 0,
 ) -> Placed:
     """Cut the rows at the records that are `present`. Each column of `time` holds a record."""
-    labels = list(time) if isinstance(time, list | tuple) else [time]
+    labels = listed_names(time)
     if not labels:
         raise ValueError("time must name at least one column.")
     lag = rows.clock.span(delay, "delay")
@@ -99,14 +100,17 @@ def place_records(
 
 def _subjects(rows: Rows, frame: pd.DataFrame, id: Any) -> Ints:
     """Each record's subject, or -1."""
-    codes, ids = pd.factorize(column(frame, id, "id"))
-    found = rows.ids.get_indexer(pd.Index(ids))
-    if len(ids) and (found < 0).all():
+    ids, known = column(frame, id, "id"), rows.ids
+    if ids.dtype == known.dtype == np.int64 and int(known[-1]) - int(known[0]) == len(known) - 1:
+        known = pd.RangeIndex(known[0], int(known[-1]) + 1)  # found by subtraction, not by hashing
+    found = known.get_indexer(pd.Index(ids))
+    if (found < 0).all() and ids.notna().any():
         raise DataError(
-            f"No value of `{id}` is a subject of the history: it has {listing(ids)}, and the "
-            f"history has {listing(rows.ids)}. Give both the same type and spelling."
+            f"No value of `{id}` is a subject of the history: it has "
+            f"{listing(ids.dropna().unique())}, and the history has {listing(rows.ids)}. Give "
+            "both the same type and spelling."
         )
-    return np.append(found, -1)[codes]
+    return found
 
 
 def _places(key: Ints, start: Ints, stop: Ints, width: int) -> tuple[Ints, Ints]:

@@ -1,17 +1,15 @@
 """Follow-up as (start, stop] rows, and what happens to their columns when a row is cut."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from numbers import Number
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from coxjax._design.messages import listing, rows_named
 from coxjax._engine.times import order_times, stable_order
-from coxjax._errors import DataError
 from coxjax._histories.clock import Clock
-from coxjax._histories.frames import as_frame, check_free, column, subject_codes
 from coxjax._typing import Floats, Ints
 
 _DIRECT_RANGE = 2**24  # whole numbers this close together serve as their own ranks
@@ -84,6 +82,9 @@ def ranks(*times: Floats) -> list[Ints]:
 
 def by_subject_and_time(subject: Ints, rank: Ints) -> Ints:
     """The order of some rows; ties keep theirs."""
+    width = int(rank.max(initial=0)) + 1
+    if ((int(subject.max(initial=0)) + 1) * width).bit_length() + len(rank).bit_length() <= 64:
+        return stable_order(subject * width + rank)
     order = stable_order(rank)
     return order[stable_order(subject[order])]
 
@@ -96,9 +97,7 @@ def gathered(values: pd.Series, positions: Ints, fill: Any, option: str) -> pd.S
     if isinstance(dtype, pd.CategoricalDtype):
         if fill not in dtype.categories:
             values = values.cat.set_categories([fill, *dtype.categories])
-    elif not pd.api.types.is_scalar(fill) or (
-        values.notna().any() and isinstance(fill, str) != isinstance(_example(values), str)
-    ):
+    elif not pd.api.types.is_scalar(fill) or not alike(values, pd.Series([fill])):
         raise ValueError(f"{option} must be a value like those of `{values.name}`, not {fill!r}.")
     try:
         extra = pd.Series([fill]).astype(values.dtype)
@@ -110,103 +109,26 @@ def gathered(values: pd.Series, positions: Ints, fill: Any, option: str) -> pd.S
     return pd.Series(pool.array.take(positions))
 
 
-def _example(values: pd.Series) -> Any:
-    return values.iloc[int(values.notna().to_numpy().argmax())]
+def _family(values: pd.Series) -> type | None:
+    """Text, numbers or something else, by the first known value."""
+    known = values.notna().to_numpy()
+    if not known.any():
+        return None
+    first = values.iloc[int(known.argmax())]
+    return (
+        str
+        if isinstance(first, str)
+        else Number
+        if isinstance(first, Number | np.bool_)
+        else object
+    )
+
+
+def alike(one: pd.Series, other: pd.Series) -> bool:
+    """Whether the values of the two can share a column."""
+    return len({_family(one), _family(other)} - {None}) <= 1
 
 
 def no_event(values: pd.Series) -> Any:
     """The usual mark of a censored row in a column like this one."""
-    return "censor" if values.notna().any() and isinstance(_example(values), str) else 0
-
-
-def _censored(status: pd.Series, given: Any) -> Any:
-    """What a piece without an event gets. A guess could turn such pieces into events."""
-    if given is not None:
-        return given
-    usual, seen = no_event(status), status.dropna().drop_duplicates().tolist()
-    if usual in seen or seen in ([], [1]):
-        return usual
-    raise DataError(
-        f"`{status.name}` holds {listing(seen)}. Say which value means no event with censored=, "
-        "such as censored=1 where 1 is censored and 2 is dead."
-    )
-
-
-def times_of(frame: pd.DataFrame, clock: Clock, spec: Any, option: str) -> Floats:
-    """A time for each row, from the name of a column or from one time."""
-    if isinstance(spec, str):
-        return clock.read(column(frame, spec, option), spec, required=True)
-    if not pd.api.types.is_scalar(spec):
-        raise ValueError(f"{option} must be the name of a column, or one time.")
-    return np.full(len(frame), clock.points(spec, option)[0])
-
-
-def read_rows(
-    data: Any,
-    id: str | None,
-    start: Any,
-    stop: str,
-    event: str | Sequence[str] | None,
-    censored: Any,
-    names: Sequence[str],
-) -> Rows:
-    """Check and sort follow-up. The columns of its times and event give way to `names`."""
-    if isinstance(names, str) or len(names) != 3:
-        raise ValueError("names must be three names, such as ('start', 'stop', 'event').")
-    if event is None and censored is not None:
-        raise ValueError("censored describes the column named by event=, which was not given.")
-    frame = as_frame(data).rename(columns=str, copy=False)
-    clock = Clock.of(column(frame, stop, "stop"), stop)
-    if not len(frame):
-        raise DataError("The data has no rows.")
-    ends = times_of(frame, clock, stop, "stop")
-    if start is None and clock.kind == "dates":
-        raise DataError(f"`{stop}` holds dates, so name the date of entry with start=.")
-    begins = np.zeros(len(frame)) if start is None else times_of(frame, clock, start, "start")
-    if id is None:
-        subject, ids = np.arange(len(frame)), pd.Index(pd.RangeIndex(len(frame)))
-    else:
-        subject, ids = subject_codes(column(frame, id, "id"), id)
-    order = _checked_order(frame.index, subject, begins, ends, stop, id)
-
-    given = [] if event is None else list(event) if isinstance(event, list | tuple) else [event]
-    marks = [_censored(column(frame, name, "event"), censored) for name in given]
-    entry = start if isinstance(start, str) else None
-    lead = [] if id is None else [id]
-    roles = [*lead, *given, stop] + ([] if entry is None else [entry])
-    if len(set(roles)) < len(roles):
-        raise ValueError("id, start, stop and event must name different columns.")
-    others = [i for i, name in enumerate(frame.columns) if name not in roles]
-    written = [names[2]] if isinstance(event, str) else given
-    check_free([*lead, *frame.columns[others]], [*names[:2], *written])
-    kept = [list(frame.columns).index(name) for name in (*lead, *given)] + others
-    columns = frame.iloc[order, kept]
-    columns.index = pd.RangeIndex(len(frame))
-    columns.columns = pd.Index([*lead, *written, *frame.columns[others]])
-    events = dict(zip(written, marks, strict=True))
-    times = begins[order], ends[order]
-    return Rows(
-        clock, id, ids, subject[order], *times, columns, events, (names[0], names[1]), entry
-    )
-
-
-def _checked_order(
-    index: pd.Index, subject: Ints, start: Floats, stop: Floats, label: str, id: str | None
-) -> Ints:
-    begins, ends = ranks(start, stop)
-    if (empty := ends <= begins).any():
-        raise DataError(
-            f"`{label}` is not after the start of follow-up in {rows_named(index, empty)}. Drop "
-            "rows without follow-up, or give them a little, such as half a day."
-        )
-    order = by_subject_and_time(subject, begins)
-    before, after = order[:-1], order[1:]
-    clash = (subject[before] == subject[after]) & (begins[after] < ends[before])
-    if clash.any():
-        marked = np.zeros(len(index), bool)
-        marked[before[clash]] = marked[after[clash]] = True
-        raise DataError(
-            f"Follow-up overlaps within `{id}` in {rows_named(index, marked)}. Give one row for "
-            "each subject, or name the start of each row with start=."
-        )
-    return order
+    return "censor" if _family(values) is str else 0

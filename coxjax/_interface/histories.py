@@ -8,13 +8,14 @@ import pandas as pd
 
 from coxjax._display import Printable, Printout, Table, counted, listed
 from coxjax._histories.frames import as_frame
+from coxjax._histories.layout import Names
 from coxjax._histories.merge import Merged, merge_count, merge_events, merge_values
+from coxjax._histories.merge_reading import read_rows
 from coxjax._histories.merge_records import COUNTS
-from coxjax._histories.merge_rows import Rows, read_rows
+from coxjax._histories.merge_rows import Rows
 from coxjax._histories.split import since_origin, split_rows
 from coxjax._options import as_switch, check_choice
 
-_NAMES = ("start", "stop", "event")
 _NOT_AT_RISK = ("early", "late", "gap", "leading")
 
 
@@ -161,7 +162,7 @@ class History(Printable):
                 notes.append(f"{name} leaves out {counted(lost, 'event')} outside follow-up.")
         if rows.clock.kind != "numbers":
             notes.append(f"The times are {rows.clock.kind}: .since() turns them into days.")
-        report = Table(["", *COUNTS], lines) if lines else []
+        report: Table | list[str] = Table(["", *COUNTS], lines) if lines else []
         return Printout(f"Event history: {size}", [about, report, notes])
 
 
@@ -173,14 +174,15 @@ def event_history(
     start: Any = None,
     event: str | Sequence[str] | None = None,
     censored: Any = None,
-    names: Sequence[str] = _NAMES,
+    names: Names = None,
 ) -> History:
     """Begin a history from each subject's follow-up, to add measurements and events to.
 
     `data` has a row for each subject, or several that do not overlap. `start` is a column or one
     time, by default 0. Times are numbers, dates or durations. `event` is the status at `stop`, and
     `censored` its value for no event, needed unless that is 0, False or "censor". These three
-    columns are renamed to `names`; the columns of a list of events keep their own names.
+    columns become `start`, `stop` and `event`, unless `names` says otherwise, as in
+    `{"event": "death"}`. The columns of a list of events keep their own names.
     """
     if id is None:
         raise ValueError("id must name the column of subjects.")
@@ -198,7 +200,7 @@ def split_followup(
     censored: Any = None,
     origin: Any = None,
     period: str | None = "period",
-    names: Sequence[str] = _NAMES,
+    names: Names = None,
 ) -> pd.DataFrame:
     """Cut each row at the times `cuts`. Its event stays with its last piece.
 

@@ -12,6 +12,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import coxjax as cj
+from coxjax._histories.merge_rows import by_subject_and_time
 
 R = json.loads((Path(__file__).parents[1] / "reference" / "merge.json").read_text())
 SPANS, RECORDS = pd.DataFrame(R["spans"]), pd.DataFrame(R["records"])
@@ -142,6 +143,18 @@ def test_update_keeps_the_baseline_and_its_levels():
     assert grade.cat.categories.tolist() == ["low", "high", "extreme"]
 
 
+@pytest.mark.parametrize("code", [lambda i: 7 * i, lambda i: i + 0.0, lambda i: f"s{i:02}"])
+def test_the_type_of_the_ids_does_not_matter(code):
+    spans, records = (frame.assign(id=frame.id.map(code)) for frame in (SPANS, RECORDS))
+    history = merged("carried", spans, records.astype({"id": "category"}))
+    assert_frame_equal(history.table.iloc[:, 1:], merged("carried").table.iloc[:, 1:])
+
+
+def test_keys_too_wide_for_one_sort():
+    rank, subject = np.random.default_rng(0).integers(4, size=(2, 50)) * 2**30
+    np.testing.assert_array_equal(by_subject_and_time(subject, rank), np.lexsort((rank, subject)))
+
+
 @pytest.mark.parametrize("case", CASES)
 def test_no_records(case):
     history = merged(case, records=RECORDS.iloc[:0])
@@ -186,7 +199,7 @@ def test_bad_records(records, options, message):
         ({"end": [1, np.nan]}, "`end` is missing in row 1"),
         ({"end": pd.to_datetime(["2020-01-01"] * 2)}, "start="),
         ({"dead": [1, 2]}, "censored="),
-        ({"start": 0}, "would replace"),
+        ({"start": 0}, "column `start` already"),
     ],
 )
 def test_bad_follow_up(change, message):

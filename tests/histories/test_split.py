@@ -36,7 +36,8 @@ def test_dates_and_origins():
     assert split("2020-01-01").stop.tolist() == [pd.Timestamp(2020, 1, 1), DATED.out[0]]
     assert split([5], origin="in").stop.tolist() == [5, 20]
     assert split([365], origin="born").start.tolist() == [355, 365]
-    assert split([]).event.tolist() == [1]
+    assert split([0], origin="2020-01-01").stop.tolist() == [0, 10]
+    assert split([], names={"event": "died"}).died.tolist() == [1]
     with pytest.raises(cj.DataError, match="`cuts` holds numbers"):
         split([5])
 
