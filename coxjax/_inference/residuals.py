@@ -65,10 +65,7 @@ def _of_scores(model: Model, kind: str, groups: Groups | None) -> Floats:
     # As in R, influence carries the sampling weight and the score residual does not.
     weights = sample.weights if kind == "score" else None
     codes = None if groups is None or weights is not None else groups.codes
-    if kind == "score":
-        scores = model.weighted_scores(codes)
-    else:
-        scores = adjusted_scores(model, codes)
+    scores = model.weighted_scores(codes) if kind == "score" else adjusted_scores(model, codes)
     if codes is None:
         if weights is not None:
             scores /= weights[:, None]

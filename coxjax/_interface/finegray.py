@@ -87,10 +87,10 @@ def finegray(
 
     Example:
         >>> import coxjax as cj
-        >>> d = cj.datasets.load("mgus2")
+        >>> d = cj.datasets.load("mgus2").head(250)
         >>> d["state"] = d["death"].map({0: "censor", 1: "death"}).mask(d["pstat"] == 1, "pcm")
-        >>> cj.finegray("Surv(ptime, state) ~ age", d, cause="pcm").coef.round(3).to_dict()
-        {'age': -0.017}
+        >>> cj.finegray("Surv(ptime, state) ~ age", d, cause="pcm").coef.round(2).to_dict()
+        {'age': -0.04}
     """
     options = Options.checked(ties=ties, robust=True, max_iter=max_iter, progress=progress)
     design, rows = state_design(

@@ -1,6 +1,6 @@
 # R's Fine-Gray fits. From the project's root: Rscript tests/reference/finegray.R
 library(survival)
-d <- mgus2[mgus2$id %% 6 == 0, ]
+d <- mgus2[mgus2$id %% 31 == 0 | (mgus2$pstat == 1 & mgus2$id %% 6 == 0), ]
 d$state <- factor(ifelse(d$pstat == 1, "pcm", ifelse(d$death == 1, "death", "censor")), c("censor", "pcm", "death"))
 d$time <- ceiling(d$ptime / 6)
 d$w <- 0.5 + (d$id %% 7) / 4

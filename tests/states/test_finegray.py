@@ -18,7 +18,8 @@ PLAIN, DELAYED = "Surv(time, state) ~ age + sex", "Surv(entry, time, state) ~ ag
 
 @pytest.fixture(scope="module")
 def d():
-    d = cj.datasets.load("mgus2").query("id % 6 == 0").reset_index(drop=True)
+    d = cj.datasets.load("mgus2")
+    d = d.query("id % 31 == 0 or (pstat == 1 and id % 6 == 0)").reset_index(drop=True)
     time = np.ceil(d["ptime"] / 6)
     return d.assign(
         state=np.select([d["pstat"] == 1, d["death"] == 1], ["pcm", "death"], "censor"),
@@ -86,7 +87,7 @@ def expanded(d):
 
 
 def test_residuals_and_baseline_are_those_of_the_expanded_rows(d):
-    d = d[d["time"] > 12].head(60)
+    d = d[d["time"] > 12]
     right, long = "age + entry + offset(w)", expanded(d)
     fit = cj.finegray(f"Surv(time, state) ~ {right}", d, cause="pcm", cluster="site")
     slow = cj.coxph(f"Surv(start, time, event) ~ {right}", long, weights="weight", cluster="site")
@@ -106,7 +107,7 @@ def test_order_units_splitting_and_counts_change_nothing(d, fit):
         pickle.loads(pickle.dumps(fit)),
     ):
         assert_allclose(other.tests, fit.tests, rtol=1e-8)
-    few = d.head(120).assign(count=d["id"] // 6 % 3)
+    few = d.assign(count=d["id"] // 6 % 3)
     counted = cj.finegray(PLAIN, few, cause="pcm", frequencies="count")
     repeated = cj.finegray(PLAIN, few.loc[few.index.repeat(few["count"])], cause="pcm")
     assert_allclose(counted.summary(), repeated.summary(), rtol=1e-8)
