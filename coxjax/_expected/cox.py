@@ -9,10 +9,10 @@ from coxjax import _engine
 from coxjax._curves import cox_baseline, cox_rows
 from coxjax._curves.cox_rows import Rows
 from coxjax._curves.intervals import confidence_limits
-from coxjax._design.factors import as_factor, level_texts
 from coxjax._design.messages import rows_named
 from coxjax._errors import ConvergenceWarning, DataError, warn
 from coxjax._expected import cox_averages
+from coxjax._expected.groups import curve_groups
 from coxjax._inference.hazard import entries_through, log_cumulative_hazard, time_range
 from coxjax._inference.model import Model
 from coxjax._options import as_finite
@@ -31,7 +31,8 @@ def cox_expected_survival(
     base = _baseline(model, with_mean=method == "ederer")
     rows = cox_rows.new_rows(model, data, None)
     followed = None if followup is None else _followup(model, data, rows, followup)
-    codes, labels = _groups(data, rows, by)
+    groups = None if by is None else cox_rows.per_row(data, rows.index, by, "by")
+    codes, labels = curve_groups(len(rows.index), groups)
     reach = np.minimum(asked.max(), np.inf if followed is None else followed)
     reach = np.where((codes < 0) | np.isnan(rows.eta), np.nan, reach)
     known = np.flatnonzero(~np.isnan(reach))
@@ -103,14 +104,6 @@ def _followup(model: Model, data: object, rows: Rows, spec: object) -> Floats:
     return values
 
 
-def _groups(data: object, rows: Rows, by: object) -> tuple[Ints, pd.Index]:
-    if by is None:
-        return np.zeros(len(rows.index), np.int64), pd.Index(["all"])
-    name, column = cox_rows.per_row(data, rows.index, by, "by")
-    factor = as_factor(column, name)
-    return factor.values, pd.Index(f"{name}=" + level_texts(factor.levels))
-
-
 def _cells(known: Ints, curve: Ints, stratum: Ints) -> Iterator[list[Ints]]:
     """For each curve, its rows in each stratum that it has."""
     order = np.lexsort((stratum, curve))
@@ -137,6 +130,12 @@ def _warn_of_reach(model: Model, base: _engine.Baseline, rows: Rows, reach: Floa
 
 def _errors(model: Model, survival: Floats, se: Floats) -> dict[str, Floats]:
     """The variance leaves out random effects, so it is withheld from a fit that has them."""
+    if model.sample.frailties:
+        warn(
+            "The standard error of an expected curve cannot allow for frailties, so `se`, `lower` "
+            "and `upper` are NaN. For limits, refit with cluster= in place of the frailty term.",
+            UserWarning,
+        )
     if cox_baseline.doubt(model) or model.sample.frailties:
         se = np.full(len(se), np.nan)
     elif model.singular:

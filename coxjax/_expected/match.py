@@ -13,6 +13,7 @@ from coxjax._design.table import Table
 from coxjax._errors import DataError, warn
 from coxjax._expected.table import YEAR, RateTable
 from coxjax._expected.walk import Subjects, first_days
+from coxjax._options import as_finite
 from coxjax._typing import Bools, Floats, Ints
 
 OLDEST = 150  # years: no age at entry is greater
@@ -51,6 +52,14 @@ def match_subjects(data: Table, table: RateTable, match: Any) -> tuple[Subjects,
 def read_days(data: Table, spec: Any, argument: str) -> Floats:
     """A length of time for each row, from numbers of days or durations. NaN where missing."""
     return _days(data, *data.per_row(spec, argument))
+
+
+def as_times(option: str, given: Any, per_day: float = 1.0) -> Floats:
+    """An option's numbers as they are, or its durations in a unit of which a day has `per_day`."""
+    values = np.atleast_1d(given)
+    if values.ndim == 1 and pd.api.types.infer_dtype(values) in ("timedelta", "timedelta64"):
+        values = pd.to_timedelta(values).to_numpy() / _DAY * per_day
+    return as_finite(option, values)
 
 
 def _specs(data: Table, table: RateTable, match: Any) -> dict[str, Any]:

@@ -12,11 +12,10 @@ from coxjax._design.factors import as_factor
 from coxjax._design.messages import listing, rows_named
 from coxjax._design.table import Table
 from coxjax._errors import DataError
-from coxjax._expected.match import OLDEST, read_days
+from coxjax._expected.match import OLDEST, as_times, read_days
 from coxjax._expected.person_years import Scale
 from coxjax._expected.table import YEAR
 from coxjax._histories.clock import Clock
-from coxjax._options import as_finite
 from coxjax._typing import Floats
 
 PER_YEAR = {"days": YEAR, "weeks": YEAR / 7, "months": 12.0, "years": 1.0}
@@ -65,7 +64,7 @@ def read_groups(table: Table, by: Any) -> list[tuple[str, Column]]:
 
 def period_scale(n: int, periods: Any, unit: str) -> Scale:
     """Time since entry."""
-    breaks = _rising("periods", np.atleast_1d(as_finite("periods", periods)))
+    breaks = _rising("periods", as_times("periods", periods, PER_YEAR[unit] / YEAR))
     if breaks[0] < 0:
         raise ValueError("periods are times since entry, so none can be negative.")
     breaks = np.append(0.0, breaks[breaks > 0])
@@ -79,7 +78,7 @@ def column_scale(table: Table, name: str, given: Any, unit: str) -> Scale:
         entry = column.floats(name)
         if (infinite := np.isinf(entry)).any():
             raise DataError(f"`{name}` is infinite in {rows_named(table.index, infinite)}. Fix it.")
-        breaks = _rising(option, np.atleast_1d(as_finite(option, given)))
+        breaks = _rising(option, as_times(option, given, PER_YEAR[unit] / YEAR))
         _check_units(name, entry[~np.isnan(entry)], breaks, unit)
         return Scale(entry, breaks, _number_labels(breaks, unit))
     levels = pd.Series(column.levels)
@@ -101,10 +100,18 @@ def _rising(option: str, breaks: Floats) -> Floats:
 
 
 def _check_units(name: str, entry: Floats, breaks: Floats, unit: str) -> None:
-    """Refuse a scale that is plainly in years, which would advance a year for each day."""
-    if unit == "years" or not len(entry):
+    """Refuse a scale that is plainly in another unit, and so would advance at the wrong pace."""
+    if not len(entry):
         return
     year, low, high = PER_YEAR[unit], entry.min(), entry.max()
+    if _AGE.search(name) and np.median(entry) > OLDEST * year:
+        raise DataError(
+            f"`{name}` is read in {unit}, like follow-up, which makes most ages over {OLDEST} "
+            f"years ({listing(entry)}). Cut a column of ages in {unit}, or give the ages and "
+            "breaks as durations, as in pd.to_timedelta(age, unit='D')."
+        )
+    if unit == "years":
+        return
     if low >= 1800 and high <= 2200 and breaks[0] >= 1800 and breaks[-1] <= 2200:
         raise DataError(
             f"`{name}` looks like calendar years, but follow-up is in {unit}. Give the dates of "

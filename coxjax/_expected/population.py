@@ -5,16 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from coxjax._design.factors import as_factor, level_texts
-from coxjax._design.table import Table, as_table
+from coxjax._design.table import as_table
 from coxjax._errors import DataError
 from coxjax._expected import population_averages as averages
 from coxjax._expected.cox_averages import check_size
-from coxjax._expected.match import match_subjects, read_days
+from coxjax._expected.groups import curve_groups
+from coxjax._expected.match import as_times, match_subjects, read_days
 from coxjax._expected.table import RateTable
 from coxjax._expected.walk import cumulative_hazard
-from coxjax._options import as_finite
-from coxjax._typing import Floats, Ints
+from coxjax._typing import Floats
 
 _FEW_TIMES = 120  # up to here, evaluating every subject at every time is the quicker way
 
@@ -27,7 +26,7 @@ def population_survival(
     rows = as_table(data)
     subjects, known = match_subjects(rows, table, match)
     end = np.full(len(known), np.inf) if followup is None else read_days(rows, followup, "followup")
-    codes, labels = _groups(rows, by)
+    codes, labels = curve_groups(len(known), None if by is None else rows.per_row(by, "by"))
     kept = np.flatnonzero(known & ~np.isnan(end) & (codes >= 0))
     if not len(kept):
         raise DataError("The data has no complete row. Fill in the columns that are matched.")
@@ -65,20 +64,9 @@ def population_events(table: RateTable, data: Any, followup: Any, match: Any) ->
 
 
 def _times(times: Any) -> Floats:
-    given = np.atleast_1d(times)
-    if given.ndim != 1 or not len(given):
+    days = as_times("times", times)
+    if days.ndim != 1 or not len(days):
         raise ValueError("times must be a number or a flat list of at least one.")
-    if pd.api.types.infer_dtype(given) in ("timedelta", "timedelta64"):
-        given = pd.to_timedelta(given).to_numpy() / np.timedelta64(1, "D")
-    days = as_finite("times", given)
     if (days < 0).any():
         raise ValueError(f"times are days since entry, so they cannot be {days.min():g}.")
     return days
-
-
-def _groups(rows: Table, by: Any) -> tuple[Ints, pd.Index]:
-    if by is None:
-        return np.zeros(len(rows.index), np.int64), pd.Index(["all"])
-    name, column = rows.per_row(by, "by")
-    factor = as_factor(column, name)
-    return factor.values, pd.Index(f"{name}=" + level_texts(factor.levels))

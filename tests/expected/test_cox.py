@@ -112,3 +112,13 @@ def test_too_much_work_is_refused(liver, monkeypatch):
     monkeypatch.setattr(cox_averages, "MAX_PAIRS", 100)
     with pytest.raises(ValueError, match="too much work"):
         cj.expected_survival(liver[1], liver[0], TIMES, method="hakulinen", followup="possible")
+
+
+def test_a_frailty_fit_gives_the_curve_and_says_why_it_has_no_error():
+    kidney = cj.datasets.load("kidney")
+    fit = cj.coxph("Surv(time, status) ~ sex + frailty(id, theta=0.5)", kidney)
+    cohort = kidney[::2]
+    with pytest.warns(UserWarning, match="cannot allow for frailties"):
+        got = cj.expected_survival(cohort, fit, [30, 150])
+    assert_allclose(got["survival"], fit.predict_survival(cohort, [30, 150]).mean())
+    assert got[["se", "lower", "upper"]].isna().all(axis=None)
