@@ -2,6 +2,7 @@
 
 from coxjax import datasets
 from coxjax._errors import ConvergenceWarning, DataError, FormulaError
+from coxjax._expected.table import RateTable
 from coxjax._inference.distributions import Test
 from coxjax._interface.accuracy import brier_score, concordance, time_dependent_auc
 from coxjax._interface.clogit import clogit
@@ -10,13 +11,22 @@ from coxjax._interface.coxnet import coxnet
 from coxjax._interface.coxnet_path import CoxPath
 from coxjax._interface.coxph import coxph, coxph_arrays
 from coxjax._interface.curves import Curves
+from coxjax._interface.expected import expected_events, expected_survival
+from coxjax._interface.finegray import FineGrayFit, finegray
 from coxjax._interface.fit import CoxFit
 from coxjax._interface.grouped import grouped
 from coxjax._interface.grouped_fit import GroupedFit
+from coxjax._interface.histories import History, event_history, split_followup
+from coxjax._interface.layouts import HistoryCheck, check_history, recurrent_events, transition_rows
 from coxjax._interface.logrank import logrank
 from coxjax._interface.many import coxph_by, screen
+from coxjax._interface.mortality import RelativeDeathRate, plot_expected, relative_death_rate
+from coxjax._interface.multistate import coxph_states
+from coxjax._interface.multistate_fit import MultiStateFit
+from coxjax._interface.person_years import person_years
 from coxjax._interface.planning import events_needed, power_for_events, subjects_needed
 from coxjax._interface.selection import best_subsets, stepwise
+from coxjax._interface.states import StateCurves, state_probabilities
 from coxjax._interface.survfit import survfit
 from coxjax._resampling import Resamples
 from coxjax._research.cohort import cohort_loss
@@ -33,13 +43,21 @@ __all__ = [
     "CoxPath",
     "Curves",
     "DataError",
+    "FineGrayFit",
     "FormulaError",
     "GroupedFit",
+    "History",
+    "HistoryCheck",
+    "MultiStateFit",
+    "RateTable",
+    "RelativeDeathRate",
     "Resamples",
+    "StateCurves",
     "Test",
     "anova",
     "best_subsets",
     "brier_score",
+    "check_history",
     "clogit",
     "cohort_loss",
     "concordance",
@@ -48,21 +66,33 @@ __all__ = [
     "coxph",
     "coxph_arrays",
     "coxph_by",
+    "coxph_states",
     "cumlogsumexp",
     "datasets",
     "drop1",
+    "event_history",
     "events_needed",
+    "expected_events",
+    "expected_survival",
+    "finegray",
     "grouped",
     "logrank",
     "parameter_covariance",
     "partial_loglik",
+    "person_years",
+    "plot_expected",
     "power_for_events",
+    "recurrent_events",
+    "relative_death_rate",
     "risk_sets",
     "screen",
     "solve",
+    "split_followup",
+    "state_probabilities",
     "stepwise",
     "subjects_needed",
     "survfit",
     "time_dependent_auc",
     "train",
+    "transition_rows",
 ]
