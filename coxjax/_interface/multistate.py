@@ -1,0 +1,97 @@
+"""Fitting Cox models to the transitions between states."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from coxjax._design import Groups
+from coxjax._interface.coxph import fit_design
+from coxjax._interface.multistate_fit import MultiStateFit
+from coxjax._interface.options import Options, uses_sandwich
+from coxjax._states.cox import stacked
+from coxjax._states.response import state_design
+
+Named = str | Sequence[str]  # transitions
+
+
+def coxph_states(
+    formula: str,
+    data: object,
+    *,
+    censored: object = "censor",
+    id: str | ArrayLike | None = None,
+    initial: str | ArrayLike | None = None,
+    shared: str | Sequence[str] | Mapping[str, Named | Sequence[Named]] | None = None,
+    only: Mapping[str, Named] | None = None,
+    shared_baseline: Named | Sequence[Named] | None = None,
+    ties: str = "efron",
+    weights: str | ArrayLike | None = None,
+    frequencies: str | ArrayLike | None = None,
+    cluster: str | ArrayLike | None = None,
+    robust: bool | None = None,
+    init: ArrayLike | Mapping[str, float] | None = None,
+    max_iter: int = 100,
+    missing: str = "drop",
+    functions: Mapping[str, Callable[..., Any]] | None = None,
+    progress: bool | None = None,
+) -> MultiStateFit:
+    """Fit a Cox model to every transition that the data show, on one running clock.
+
+    By default each transition has its own baseline hazard and its own coefficients. A transition
+    is named `"from -> to"`, where `*` stands for any state. A group of them is a name or a list of
+    names, and several groups are a list of lists. The options from `ties` on are those of `coxph`.
+
+    Args:
+        formula: `"Surv(time, state) ~ ..."` or `"Surv(start, stop, state) ~ ..."`, where `state`
+            is the state that a row moves to at its end.
+        data: A pandas or polars frame, an Arrow table or a dict of columns.
+        censored: The value of `state` for a row that ends without a move.
+        id: The subject of each row. It links rows into paths, and makes the variance robust.
+        initial: The state in which each subject starts, if not all start in `"initial"`.
+        shared: Terms that have one effect on all transitions, or a dict from a term to the groups
+            of transitions within which it has one effect.
+        only: A dict from a term to the only transitions that it acts on.
+        shared_baseline: Groups of transitions whose baseline hazards are proportional. Each but
+            the first of a group gets a coefficient: its log hazard ratio against the first.
+
+    Raises:
+        DataError: The data cannot be fitted as given, as when a subject's rows overlap.
+        FormulaError: The formula cannot be read, or has a tt() or penalised term.
+        ValueError: An option is bad, or names an unknown term or transition.
+
+    Example:
+        >>> import numpy as np
+        >>> import coxjax as cj
+        >>> d = cj.datasets.load("mgus2")
+        >>> d["state"] = np.select([d["pstat"] == 1, d["death"] == 1], ["pcm", "death"], "censor")
+        >>> cj.coxph_states("Surv(ptime, state) ~ age", d).coef.round(3).to_dict()
+        {'age (initial -> death)': 0.062, 'age (initial -> pcm)': 0.013}
+    """
+    options = Options.checked(ties=ties, robust=robust, max_iter=max_iter, progress=progress)
+    design, rows = state_design(
+        formula,
+        data,
+        censored=censored,
+        id=id,
+        initial=initial,
+        weights=weights,
+        frequencies=frequencies,
+        cluster=cluster,
+        missing=missing,
+        functions=functions,
+    )
+    sample = design.sample
+    if uses_sandwich(options.robust, sample):
+        if frequencies is not None and cluster is None and design.recipe.plan.cluster is None:
+            raise ValueError(
+                "A multi-state model with frequencies has no robust variance by subject. Pass "
+                "robust=False, or repeat the rows and give each copy an id of its own."
+            )
+        if sample.cluster is None:  # a row's transitions are not independent of each other
+            units = Groups("rows", np.arange(len(sample.stop)), sample.index)
+            design = replace(design, sample=replace(sample, cluster=units))
+    design, stack = stacked(design, rows, shared, only, shared_baseline)
+    return MultiStateFit(fit_design(design, options, init)._model, stack)

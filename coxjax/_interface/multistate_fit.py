@@ -1,0 +1,104 @@
+"""The result of a multi-state Cox fit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from coxjax._curves import cox_baseline
+from coxjax._display import Printable, Printout, Table, counted
+from coxjax._inference.model import Model
+from coxjax._interface.members.estimates import Estimates
+from coxjax._interface.members.proportional import Proportional
+from coxjax._interface.printout import cluster_lines, printout
+from coxjax._interface.states import StateCurves
+from coxjax._states.cox import Stack
+from coxjax._states.predict import predicted
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MultiStateFit(Estimates, Proportional, Printable):
+    """Cox models of the transitions between states, from `coxph_states`. Print it for a summary.
+
+    Coefficients, tests and limits are as in a `CoxFit`.
+    """
+
+    _model: Model
+    _stack: Stack
+
+    @property
+    def n(self) -> int:
+        """The number of input rows used, counting frequencies and leaving out weights of zero."""
+        sample = self._stack.sample
+        return len(sample.stop) if sample.frequencies is None else round(sample.frequencies.sum())
+
+    @property
+    def transitions(self) -> pd.DataFrame:
+        """A row per transition, by name: `from`, `to`, the `rows` at risk, and the `events`."""
+        stack = self._stack
+        moves, states = stack.layout.transitions, stack.rows.states
+        columns = {"from": states[moves.origin], "to": states[moves.target]}
+        counts = {"rows": stack.at_risk, "events": stack.events}
+        return pd.DataFrame(columns | counts, pd.Index(moves.labels, name="transition"), copy=True)
+
+    def baseline_hazard(self) -> pd.DataFrame:
+        """The cumulative hazards with every column and the offset at zero: `curve, time, cumhaz`.
+
+        There is a curve for each transition in each stratum. A shared baseline is named after all
+        its transitions, and is the hazard of the first.
+        """
+        table = cox_baseline.table(self._model)
+        return table.assign(curve=table["curve"].str.removeprefix("transition="))
+
+    def state_probabilities(
+        self,
+        newdata: object = None,
+        *,
+        state: object = None,
+        given: float | None = None,
+        estimator: str | None = None,
+        conf_type: str = "log",
+        level: float = 0.95,
+    ) -> StateCurves:
+        """The probability of being in each state over time, for each row of `newdata`.
+
+        A row's covariates hold throughout, and the future depends on the past only through the
+        present state. The errors include those of the baseline hazards, and of the coefficients
+        from `cov`. An incomplete row gives NaN.
+
+        Args:
+            newdata: The rows. A model with no covariates, strata or offset needs none.
+            state: The state to start in; by default, the one in which everybody starts.
+            given: The time at which the subject is in `state`; by default, before any event.
+            estimator: Of the hazards: `"breslow"` or `"efron"`. By default it follows `ties`.
+            conf_type: The scale of the limits: `"plain"`, `"log"`, `"log-log"` or `"logit"`.
+            level: Their confidence level.
+        """
+        options = state, given, estimator, conf_type, level
+        return StateCurves(predicted(self._model, self._stack, newdata, *options))
+
+    def _printout(self) -> Printout:
+        model, stack = self._model, self._stack
+        sample, subjects, plan = stack.sample, stack.rows.subjects, stack.layout
+        size = f"n = {self.n:,}, events = {self.n_events:,}"
+        if subjects is not None and sample.frequencies is None:
+            size += f", subjects = {len(subjects.labels):,}"
+        if sample.n_dropped:
+            size += f"; {counted(sample.n_dropped, 'row')} dropped for missing values"
+        lines = [" ".join(str(model.recipe.formula).split()), size]
+        if sample.strata is not None:
+            lines.append(f"Strata: {len(sample.strata.labels):,} ({sample.strata.name})")
+        lines.append(f"Ties: {model.ties.capitalize()}")
+        if sample.weights is not None:
+            lines.append("Rows are weighted.")
+        lines += cluster_lines(model.sample.cluster, model.sandwich is not None)
+        labels = np.array(plan.transitions.labels)
+        for code in np.flatnonzero(np.bincount(plan.baseline) > 1):
+            lines.append(f"Shared baseline: {', '.join(labels[plan.baseline == code])}")
+        counts = zip(plan.transitions.labels, stack.at_risk, stack.events, strict=True)
+        table = Table(
+            ["Transition", "rows at risk", "events"],
+            [[label, f"{rows:,}", f"{events:,}"] for label, rows, events in counts],
+        )
+        _, *estimates = printout(model).blocks  # its description would count the stacked rows
+        return Printout("Multi-state Cox model", [lines, table, *estimates])

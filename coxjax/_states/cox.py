@@ -1,0 +1,111 @@
+"""A multi-state model as one stratified Cox model, with a row for each transition open to a row."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from coxjax._design import Design, Groups, Sample, Source
+from coxjax._design.factors import level_texts
+from coxjax._design.limits import check_size
+from coxjax._errors import FormulaError
+from coxjax._states.cox_layout import Layout, Transitions, layout
+from coxjax._states.response import StateRows
+from coxjax._typing import Floats, Ints
+
+
+@dataclass(frozen=True)
+class StackedMatrix:
+    """The model's design, made a run of rows at a time from one copy of the formula's columns."""
+
+    x: Floats
+    row: Ints
+    transition: Ints
+    layout: Layout
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.row), len(self.layout.names)
+
+    def rows(self, lo: int, hi: int) -> Floats:
+        return self.layout.spread(self.x[self.row[lo:hi]], self.transition[lo:hi])
+
+
+@dataclass(frozen=True, eq=False)
+class Stack:
+    """What the stacked model's rows, strata and coefficients stand for."""
+
+    layout: Layout
+    sample: Sample  # before stacking
+    rows: StateRows
+    # (baselines, the formula's strata): the model's stratum, or -1 where nobody is at risk
+    stratum: Ints
+    at_risk: Ints  # the rows open to each transition, counting frequencies
+    events: Ints
+
+
+def stacked(
+    design: Design, rows: StateRows, shared: Any, only: Any, shared_baseline: Any
+) -> tuple[Design, Stack]:
+    """The design to fit. Its rows come by transition, then in input order."""
+    sample, size = design.sample, len(rows.states)
+    if terms := design.recipe.plan.penalised:
+        raise FormulaError(
+            f"A multi-state model takes no penalised term such as `{terms[0].text}`. Use ns() for "
+            "a curve, or build the rows with transition_rows and fit them with coxph."
+        )
+    moves = np.unique((rows.current * size + rows.target)[sample.event])
+    transitions = Transitions(tuple(level_texts(rows.states)), *np.divmod(moves, size))
+    plan = layout(sample, transitions, shared, only, shared_baseline)
+    counts = np.bincount(rows.current, minlength=size)[transitions.origin]
+    widths = [len(term.columns) for term in plan.terms]
+    check_size(int(counts.sum()), [*(t.label for t in plan.terms), "the transitions"], [*widths, 4])
+    row = np.concatenate([np.flatnonzero(rows.current == state) for state in transitions.origin])
+    transition = np.repeat(np.arange(len(moves)), counts)
+    event = rows.target[row] == transitions.target[transition]
+
+    def take(values: Floats | None) -> Floats | None:
+        return None if values is None else values[row]
+
+    strata, lookup = _strata(sample.strata, plan, row, transition)
+    cluster = sample.cluster
+    model = replace(
+        sample,
+        x=StackedMatrix(np.array(sample.x.rows(0, len(sample.stop))), row, transition, plan),
+        names=plan.names,
+        terms=plan.terms,
+        stop=sample.stop[row],
+        event=event,
+        start=take(sample.start),
+        offset=take(sample.offset),
+        weights=take(sample.weights),
+        frequencies=take(sample.frequencies),
+        strata=strata,
+        cluster=None if cluster is None else _in_use(cluster, row),
+        index=sample.index[row],
+    )
+    source = design.source
+    source = Source(source.table, row if source.rows is None else source.rows[row])
+    copies = np.ones(len(row)) if model.frequencies is None else model.frequencies
+    at_risk, events = (
+        np.bincount(transition, w).astype(np.int64) for w in (copies, copies * event)
+    )
+    return Design(model, design.recipe, source), Stack(plan, sample, rows, lookup, at_risk, events)
+
+
+def _in_use(groups: Groups, row: Ints) -> Groups:
+    used, codes = np.unique(groups.codes[row], return_inverse=True)
+    return Groups(groups.name, codes, groups.labels[used])
+
+
+def _strata(own: Groups | None, plan: Layout, row: Ints, transition: Ints) -> tuple[Groups, Ints]:
+    labels = np.array(plan.transitions.labels, object)
+    names = [", ".join(labels[plan.baseline == b]) for b in range(plan.baseline.max() + 1)]
+    cell, width = plan.baseline[transition], 1 if own is None else len(own.labels)
+    if own is not None:
+        cell = cell * width + own.codes[row]
+        names = [f"{name}; {text}" for name in names for text in level_texts(own.labels)]
+    used = np.bincount(cell, minlength=len(names)) > 0
+    lookup = np.where(used, np.cumsum(used) - 1, -1)
+    return Groups("transition", lookup[cell], pd.Index(names)[used]), lookup.reshape(-1, width)

@@ -1,0 +1,224 @@
+"""State probabilities for given covariates, from a Cox model of each transition."""
+
+import numpy as np
+import pandas as pd
+
+from coxjax import _engine
+from coxjax._curves import cox_baseline
+from coxjax._curves.cox_rows import Rows, warn_if_inestimable
+from coxjax._curves.intervals import CONF_TYPES
+from coxjax._design import NewRows
+from coxjax._design.limits import memory_bytes
+from coxjax._design.messages import listing, rows_named
+from coxjax._display import listed
+from coxjax._errors import ConvergenceWarning, DataError, warn
+from coxjax._inference.hazard import entries_through, time_range
+from coxjax._inference.model import Model
+from coxjax._options import as_finite, as_level, check_choice
+from coxjax._states.cox import Stack, StackedMatrix
+from coxjax._states.predict_flow import Jumps, flow
+from coxjax._states.record import StateSet
+from coxjax._states.response import INITIAL
+from coxjax._typing import Bools, Floats, Ints
+
+_LARGEST_JUMP = 1e8  # beyond this, squaring a matrix exponential loses half its digits
+_CELL_BYTES = 128  # for one probability, with its limits and its row in the table
+
+
+def predicted(
+    model: Model,
+    stack: Stack,
+    newdata: object,
+    state: object,
+    given: object,
+    estimator: str | None,
+    conf_type: str,
+    level: float,
+) -> StateSet:
+    """A set of curves for each new row. An incomplete row has one entry, which is NaN."""
+    check_choice("conf_type", conf_type, CONF_TYPES)
+    if estimator is not None:
+        check_choice("estimator", estimator, ("breslow", "efron"))
+    estimator = cox_baseline.chosen_estimator(model, estimator)
+    level, first, when = as_level(level), _starting_state(stack, state), _given(given)
+    new = _new_rows(model, stack, newdata)
+    n, states = len(new.index), stack.rows.states
+    own = np.zeros(n, np.int64) if new.strata is None else np.maximum(new.strata, 0)
+    origin, end = _follow_up(stack)
+    if when is not None:
+        if (late := new.complete & (when >= end[own])).any():
+            raise DataError(
+                f"given={when:g} is not before the end of follow-up ({end[own][late][0]:g}), so "
+                f"nothing can be predicted for {rows_named(new.index, late)}. Use an earlier time."
+            )
+        origin[:] = when
+    base = cox_baseline.hazard(model, estimator, with_mean=True)
+    strata = stack.stratum[stack.layout.baseline][:, own].T  # rows by transitions
+    lo, hi = _entries(model, base, strata, when)
+    if (needed := int((hi - lo).sum()) * len(states) * _CELL_BYTES) > memory_bytes():
+        raise DataError(
+            f"The curves of {n:,} rows need about {needed / 1e9:,.0f} GB, more than this machine "
+            "has. Predict for fewer rows at a time."
+        )
+    x, start = new.x.rows(0, n), np.eye(len(states))[first]
+    times, blank = [], np.full((1, len(states)), np.nan)
+    probability, se = [], []
+    for i in range(n):
+        time, p, error = np.full(1, origin[own[i]]), blank, blank
+        if new.complete[i]:
+            time, jumps = _jumps(model, stack, base, new, x, i, lo[i], hi[i])
+            p, error = flow(start, jumps, model.cov)
+            if not len(time) or time[-1] < end[own[i]]:  # the curves last as long as follow-up
+                last = (p[-1], error[-1]) if len(time) else (start, 0 * start)
+                time = np.append(time, end[own[i]])
+                p, error = np.vstack([p, last[0]]), np.vstack([error, last[1]])
+        times.append(time)
+        probability.append(p)
+        se.append(error)
+
+    _warn_if_unsupported(model, stack, base, new, x, lo, hi)
+    reached = np.array([p.max(axis=0) > 0 for p in probability]) | (start > 0)
+    _warn_if_never_at_risk(stack, new, (strata < 0) & reached[:, stack.layout.transitions.origin])
+    notes = [f"Everyone is in the state {states[first]} at first."]
+    if when is not None:
+        notes = [f"Conditional on being in the state {states[first]} at time {when:g}."]
+    if doubt := cox_baseline.doubt(model):
+        notes.append(f"Warning: {doubt}")
+        warn(doubt, ConvergenceWarning)
+    index = new.index.to_flat_index()
+    return StateSet(
+        labels=index.rename(None) if index.is_unique else pd.RangeIndex(n),
+        states=states.copy(),
+        edges=np.cumsum([0, *map(len, times)]),
+        time=np.concatenate(times),
+        probability=np.concatenate(probability),
+        se=np.concatenate(se),
+        initial=np.where(new.complete[:, None], start, np.nan),
+        origin=origin[own],
+        conf_type=conf_type,
+        level=level,
+        time_label=model.recipe.plan.response.stop.label,
+        title=f"State probabilities from a multi-state Cox model ({estimator.title()})",
+        notes=tuple(notes),
+    )
+
+
+def _starting_state(stack: Stack, state: object) -> int:
+    rows, transitions = stack.rows, stack.layout.transitions
+    if state is not None:
+        if not np.isscalar(state) or (code := rows.code(state)) < 0:
+            raise ValueError(f"state must be one of {listing(rows.states)}, not {state!r}.")
+        return code
+    never_entered = np.setdiff1d(transitions.origin, transitions.target)
+    if (code := rows.code(INITIAL)) >= 0:
+        return code
+    if len(never_entered) != 1:
+        raise ValueError(
+            "Subjects may start in several states. Say which the curves start in, as in "
+            f"state={rows.states[transitions.origin[0]]!r}."
+        )
+    return int(never_entered[0])
+
+
+def _given(given: object) -> float | None:
+    if given is None:
+        return None
+    if (time := as_finite("given", given)).ndim:
+        raise ValueError("given must be a single time. Make a call for each.")
+    return float(time)
+
+
+def _new_rows(model: Model, stack: Stack, newdata: object) -> NewRows:
+    if newdata is None:
+        sample = stack.sample
+        if sample.names or sample.offset is not None or sample.strata is not None:
+            raise ValueError(
+                "A model with covariates, strata or an offset needs newdata: a row for each set "
+                "of curves."
+            )
+        newdata = pd.DataFrame(index=["all"])
+    new = model.recipe.encode(newdata, strata=True)
+    if not len(new.index):
+        raise DataError("The new data has no rows.")
+    return new
+
+
+def _follow_up(stack: Stack) -> tuple[Floats, Floats]:
+    """When each of the formula's strata is first and last observed."""
+    sample = stack.sample
+    codes = np.zeros(len(sample.stop), np.int64) if sample.strata is None else sample.strata.codes
+    first, last = np.full((2, stack.stratum.shape[1]), [[np.inf], [-np.inf]])
+    np.minimum.at(first, codes, 0 if sample.start is None else sample.start)
+    np.maximum.at(last, codes, sample.stop)
+    return first, last
+
+
+def _entries(
+    model: Model, base: _engine.Baseline, strata: Ints, given: float | None
+) -> tuple[Ints, Ints]:
+    """The range of the baseline's entries after `given`, for each code; empty for -1."""
+    assert model.sample.strata is not None
+    codes = np.arange(len(model.sample.strata.labels))
+    lo, hi = np.searchsorted(base.stratum, codes), np.searchsorted(base.stratum, codes + 1)
+    if given is not None:
+        lo = entries_through(base, time_range(model.sample), codes, np.full(len(codes), given))
+    return np.append(lo, 0)[strata], np.append(hi, 0)[strata]
+
+
+def _jumps(
+    model: Model,
+    stack: Stack,
+    base: _engine.Baseline,
+    new: NewRows,
+    x: Floats,
+    row: int,
+    lo: Ints,
+    hi: Ints,
+) -> tuple[Floats, Jumps]:
+    """The event times of one row's transitions, and the jumps of its hazards at them."""
+    transitions, mean = stack.layout.transitions, base.mean
+    assert mean is not None
+    every = np.arange(len(transitions))
+    entry = np.concatenate([np.arange(a, b) for a, b in zip(lo, hi, strict=True)])
+    order = np.argsort(base.time[entry], kind="stable")
+    entry, transition = entry[order], np.repeat(every, hi - lo)[order]
+    time, step = np.unique(base.time[entry], return_inverse=True)
+    design = stack.layout.spread(np.tile(x[row], (len(every), 1)), every)
+    eta = design @ model.estimate.coef + (0 if new.offset is None else new.offset[row])
+    log_size = base.log_jump[entry] + eta[transition]
+    if not (log_size < np.log(_LARGEST_JUMP)).all():
+        raise DataError(
+            f"The hazard of {transitions.labels[transition[log_size.argmax()]]} in "
+            f"{rows_named(new.index, np.arange(len(x)) == row)} of the new data is over "
+            f"{_LARGEST_JUMP:g} at one event time. Check the units of its covariates."
+        )
+    return time, Jumps(
+        step=step,
+        origin=transitions.origin[transition],
+        target=transitions.target[transition],
+        size=np.exp(log_size),
+        source=entry,
+        variance=base.relative_variance[entry],
+        slope=lambda part: design[transition[part]] - mean[entry[part]],
+    )
+
+
+def _warn_if_unsupported(
+    model: Model, stack: Stack, base: _engine.Baseline, new: NewRows, x: Floats, lo: Ints, hi: Ints
+) -> None:
+    """Warn of rows whose hazards rest on a coefficient that could not be estimated."""
+    row, transition = np.indices(lo.shape).reshape(2, -1)
+    matrix = StackedMatrix(x, row, transition, stack.layout)
+    rows = Rows(new.index[row], np.where(new.complete[row], 0, np.nan), row, matrix, None)
+    warn_if_inestimable(model, base, rows, lo.ravel(), hi.ravel())
+
+
+def _warn_if_never_at_risk(stack: Stack, new: NewRows, unknown: Bools) -> None:
+    unknown = unknown & new.complete[:, None]
+    if unknown.any():
+        labels = np.array(stack.layout.transitions.labels)[unknown.any(axis=0)].tolist()
+        warn(
+            f"In the stratum of {rows_named(new.index, unknown.any(axis=1))} nobody was ever at "
+            f"risk of {listed(labels)}, so that hazard is taken as 0. Use coarser strata.",
+            UserWarning,
+        )
