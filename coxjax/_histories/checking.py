@@ -59,7 +59,8 @@ def follow(frame: pd.DataFrame, names: Columns, censored: Any, transitions: Any)
 
     row = np.flatnonzero(~missing)
     row = row[np.lexsort((stop[row], start[row], stratum[row], subject[row]))]
-    subject, start, stop, stated, target = (a[row] for a in (subject, start, stop, stated, target))
+    subject, stated, target = subject[row], stated[row], target[row]
+    start, stop = start[row], stop[row]
     first = run_starts(subject, stratum[row])
     furthest = pd.Series(np.maximum(start, stop)).groupby(np.cumsum(first)).cummax()
     reached = np.where(first, start, np.roll(furthest.to_numpy(), 1))
@@ -81,8 +82,9 @@ def follow(frame: pd.DataFrame, names: Columns, censored: Any, transitions: Any)
     allowed = None
     if pairs is not None:
         allowed = np.zeros((len(states), len(states)), bool)
-        allowed[tuple(states.get_indexer(list(side)) for side in zip(*pairs, strict=True))] = True
-        ended = ~allowed.any(axis=1)[source]
+        sides = (pd.Index(side, dtype=object) for side in zip(*pairs, strict=True))
+        allowed[tuple(states.get_indexer(side) for side in sides)] = True
+        ended = allowed.sum(axis=1)[source] == 0
         found["after_end"] = ended
         found["impossible"] = (target >= 0) & ~allowed[source, target] & ~ended
     problems = {kind: np.zeros(len(frame), bool) for kind in PROBLEMS} | {"missing": missing}

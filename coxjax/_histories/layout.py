@@ -1,6 +1,6 @@
 """What the layouts share: times given per row or once, and the table that they return."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,7 +12,7 @@ from coxjax._histories.clock import Clock
 from coxjax._histories.frames import check_free, column
 from coxjax._typing import Bools, Floats, Ints
 
-Names: TypeAlias = Mapping[str, str] | Sequence[str] | None
+Names: TypeAlias = Mapping[str, str] | None
 
 _WORK_COLUMNS = 12  # the new columns, and the index arrays that make them
 
@@ -65,40 +65,44 @@ def copies(counts: Ints, width: int, remedy: str) -> tuple[Ints, Ints]:
     return source, np.arange(len(source)) - (np.cumsum(counts) - counts)[source]
 
 
-def new_names(
-    frame: pd.DataFrame, made: Sequence[str], names: Names, given: dict[str, Any]
-) -> dict[str, str]:
-    """The name of each new column. It may replace only the column `given` in the same role."""
+def passed_on(frame: pd.DataFrame, id: str | None, *used: Any) -> pd.DataFrame:
+    """The id and the covariates. The `used` times and status would be wrong for the new rows."""
+    used_up = [name for name in used if isinstance(name, str) and name in frame]
+    roles = used_up + ([] if id is None else [id])
+    if len(set(roles)) < len(roles):
+        raise ValueError("The id, start, stop and status must be different columns.")
+    rest = np.flatnonzero(~frame.columns.isin(roles))
+    return frame.iloc[:, rest if id is None else np.append(list(frame.columns).index(id), rest)]
+
+
+def new_names(taken: Iterable[Any], made: Sequence[str], names: Names) -> dict[str, str]:
+    """The name of each new column, none of which may be `taken`."""
     names = {} if names is None else names
-    if isinstance(names, list | tuple) and len(names) == 3:
-        names = dict(zip(("start", "stop", "event"), names, strict=True))
     if not isinstance(names, Mapping) or any(role not in made for role in names):
         raise ValueError(
-            "names must be three names, for start, stop and event, or a dict that renames some "
-            f"of {list(made)}, not {names!r}."
+            f"names must be a dict that renames some of {list(made)}, as in "
+            f"{{'stop': 'day'}}, not {names!r}."
         )
-    chosen = {role: names.get(role, role) for role in made}
-    replaced = [
-        name for role, name in given.items() if isinstance(name, str) and name == chosen[role]
-    ]
-    taken = [name for name in frame if name not in replaced]
+    chosen, taken = {role: names.get(role, role) for role in made}, list(taken)
     for role, name in chosen.items():
         if name in taken:
             raise DataError(
-                f"The data has a column `{name}` already. Drop it, or call the new one something "
-                f"else, as in names={{'{role}': 'new_{role}'}}."
+                f"The data has a column `{name}` already. Pass it as an argument if it is a time "
+                "or the status, drop it, or call the new one something else, as in "
+                f"names={{'{role}': 'new_{role}'}}."
             )
     check_free(taken, chosen.values())
     return chosen
 
 
 def assemble(
-    frame: pd.DataFrame, rows: Ints, names: dict[str, str], new: dict[str, Any]
+    kept: pd.DataFrame, id: str | None, rows: Ints, names: dict[str, str], new: dict[str, Any]
 ) -> pd.DataFrame:
-    """The frame's rows, followed by the new columns."""
-    kept = frame.loc[:, ~frame.columns.isin(list(names.values()))]
+    """The id, the response, the other columns `passed_on`, and then the other new ones."""
+    old, lead = kept.take(rows).reset_index(drop=True), int(id is not None)
     added = pd.DataFrame({names[role]: values for role, values in new.items()})
-    return pd.concat([kept.take(rows).reset_index(drop=True), added], axis=1)
+    parts = old.iloc[:, :lead], added.iloc[:, :3], old.iloc[:, lead:], added.iloc[:, 3:]
+    return pd.concat(parts, axis=1)
 
 
 def written(clock: Clock, times: Floats, zero: Floats | None) -> Any:

@@ -10,7 +10,7 @@ from coxjax._design.messages import listing, rows_named
 from coxjax._errors import DataError
 from coxjax._histories.clock import Clock
 from coxjax._histories.frames import as_frame, check_free, column, subject_codes
-from coxjax._histories.layout import Names, new_names, per_row, zero_start
+from coxjax._histories.layout import Names, new_names, passed_on, per_row, zero_start
 from coxjax._histories.merge_rows import Rows, by_subject_and_time, no_event, ranks
 from coxjax._typing import Floats, Ints
 
@@ -61,20 +61,20 @@ def read_rows(
     given = [] if event is None else listed_names(event)
     marks = [_censored(column(frame, name, "event"), censored) for name in given]
     entry = start if isinstance(start, str) and start in frame else None
-    lead = [] if id is None else [id]
-    roles = [*lead, *given, stop] + ([] if entry is None else [entry])
-    if len(set(roles)) < len(roles):
-        raise ValueError("id, start, stop and event must name different columns.")
-    others = [i for i, name in enumerate(frame.columns) if name not in roles]
+    kept = passed_on(frame, id, entry, stop, *given)
+    if "event" in kept and id != "event" and not isinstance(event, str):
+        raise DataError(
+            "The column `event` would be copied to every piece of a row, which repeats its "
+            "events. Name it in event=, or rename it if it is a covariate."
+        )
     made = ["start", "stop"] + (["event"] if isinstance(event, str) else [])
-    chosen = new_names(frame.iloc[:0, others], made, names, {})
+    chosen = new_names(kept, made, names)
     written = [chosen["event"]] if isinstance(event, str) else given
     labels = chosen["start"], chosen["stop"]
-    check_free(lead, [*labels, *written])
-    kept = [list(frame.columns).index(name) for name in (*lead, *given)] + others
-    columns = frame.iloc[order, kept]
+    check_free(labels, written)
+    status, lead = frame[given].set_axis(written, axis=1), int(id is not None)
+    columns = pd.concat([kept.iloc[:, :lead], status, kept.iloc[:, lead:]], axis=1).take(order)
     columns.index = pd.RangeIndex(len(frame))
-    columns.columns = pd.Index([*lead, *written, *frame.columns[others]])
     events = dict(zip(written, marks, strict=True))
     times = begins[order], ends[order]
     return Rows(clock, id, ids, subject[order], *times, columns, events, labels, entry)

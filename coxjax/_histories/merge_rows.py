@@ -29,6 +29,7 @@ class Rows:
     events: Mapping[str, Any]  # the columns that describe a row's end, each with its "no event"
     names: tuple[str, str]  # of the two times in the output
     entry: str | None  # the input column that gave the starts
+    moved: bool = False  # whether the times count from another origin than the columns do
 
     @property
     def taken(self) -> list[Any]:
@@ -92,6 +93,8 @@ def by_subject_and_time(subject: Ints, rank: Ints) -> Ints:
 def gathered(values: pd.Series, positions: Ints, fill: Any, option: str) -> pd.Series:
     """The values at some positions, with `fill` at position -1, in their dtype if it allows."""
     if fill is None or (pd.api.types.is_scalar(fill) and pd.isna(fill)):
+        if values.dtype == bool and (positions < 0).any():
+            values = values.astype("boolean")
         return pd.Series(values.array.take(positions, allow_fill=True))
     dtype = values.dtype
     if isinstance(dtype, pd.CategoricalDtype):

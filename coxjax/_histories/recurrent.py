@@ -58,7 +58,7 @@ def at_risk(subjects: Subjects, episodes: Spans, off_risk: Spans, drop_outside: 
     goes_on = risk & ~event & np.append(risk[1:], False)
     first, last = np.flatnonzero(risk & ~np.roll(goes_on, 1)), np.flatnonzero(risk & ~goes_on)
     subject, event = subject[last], event[last]
-    before = np.cumsum(event) - event
+    before: Ints = np.cumsum(event) - event
     enum = before - before[run_heads(run_starts(subject))] + 1
     if len(absent := np.flatnonzero(np.bincount(subject, minlength=len(subjects.ids)) == 0)):
         warn(

@@ -87,7 +87,7 @@ def read_episodes(
         if resume is not None:
             _check_period(table, clock, name, end, first, last)
     known = ~np.isnan(starts)
-    subject = subjects.find(table, known.any(axis=0), "events")
+    subject = subjects.find(table, known.sum(axis=0) > 0, "events")
     return Spans(subject[np.nonzero(known)[1]], starts[known], stops[known] + wait)
 
 

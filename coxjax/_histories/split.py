@@ -32,6 +32,11 @@ def since_origin(rows: Rows, origin: Any) -> Rows:
     """The times as numbers since `origin`: a column, one time, or None for the subject's entry."""
     if origin is None or (isinstance(origin, str) and origin == rows.entry):
         zero = rows.entries()[rows.subject]
+    elif rows.moved and isinstance(origin, str):
+        raise ValueError(
+            f"The times count from a new origin already, but `{origin}` does not. Call since() "
+            "once, on the history as it was before."
+        )
     else:
         zero = per_row(rows.columns, rows.clock, origin, "origin")
     moves = (np.diff(zero) != 0) & (np.diff(rows.subject) == 0)
@@ -41,4 +46,5 @@ def since_origin(rows: Rows, origin: Any) -> Rows:
             f"{listing(rows.ids[np.unique(rows.subject[1:][moves])])}. Give a subject one origin."
         )
     start, stop = (rows.clock.elapsed(times - zero) for times in (rows.start, rows.stop))
-    return replace(rows, clock=Clock("numbers", rows.names[1]), start=start, stop=stop)
+    clock = Clock("numbers", rows.names[1])
+    return replace(rows, clock=clock, start=start, stop=stop, moved=True)

@@ -29,9 +29,9 @@ def refuse_problems(history: History, index: pd.Index) -> None:
 
 
 def expand(
-    history: History, origin: Floats | None, reset: bool, width: int
+    history: History, zero: Floats | None, reset: bool, width: int
 ) -> tuple[Ints, dict[str, Any]]:
-    """The input row behind each new row, and the new columns."""
+    """The input row behind each new row, and the new columns. `zero` is in history's order."""
     states, allowed = history.states, history.allowed
     if allowed is None:
         moved = history.target >= 0
@@ -44,7 +44,6 @@ def expand(
     at, copy = copies(exits[history.source], width, "Allow fewer transitions, or drop columns.")
     transition = (np.cumsum(exits) - exits)[history.source[at]] + copy
 
-    zero = None if origin is None else origin[history.row]
     if zero is not None and (moves := ~history.first & (zero != np.roll(zero, 1))).any():
         raise DataError(
             "origin differs from the subject's previous one in the rows at positions "
@@ -58,7 +57,7 @@ def expand(
         zero = entered[run_heads(history.first | np.roll(history.target >= 0, 1))]
     zero = None if zero is None else zero[at]
     labels = pd.Index(
-        [f"{states[a]} -> {states[b]}" for a, b in zip(sources, targets, strict=True)]
+        [f"{a} -> {b}" for a, b in zip(states[sources], states[targets], strict=True)]
     )
     if not labels.is_unique:
         raise DataError("Two transitions would have the same name. Give the states other labels.")

@@ -64,7 +64,7 @@ class History(Printable):
         in force, unless `missing="keep"`.
         """
         check_choice("missing", missing, ("carry", "keep"))
-        names = [columns] if isinstance(columns, str) else columns
+        names: Any = columns if pd.api.types.is_list_like(columns) else [columns]
         sources = names if isinstance(names, Mapping) else {name: name for name in names}
         if not sources:
             raise ValueError("columns must name at least one column.")
@@ -143,7 +143,8 @@ class History(Printable):
     def since(self, origin: Any = None) -> "History":
         """Count time from `origin`: a column, one time, or by default each subject's entry.
 
-        Dates and durations become days, which a model can be fitted on.
+        Dates and durations become days, which a model can be fitted on. Records and cuts that come
+        later must count from the same origin.
         """
         return History(since_origin(self._rows, origin), self._report)
 

@@ -17,6 +17,7 @@ from coxjax._histories.layout import (
     Names,
     assemble,
     new_names,
+    passed_on,
     per_row,
     run_heads,
     run_starts,
@@ -45,7 +46,7 @@ def recurrent_events(
     origin: Any = None,
     names: Names = None,
 ) -> pd.DataFrame:
-    """The subjects' columns with `start`, `stop`, `event` and the event's number, `enum`.
+    """Rows of the id, `start`, `stop`, `event`, the covariates and the event's number, `enum`.
 
     Args:
         subjects: A row per subject.
@@ -69,8 +70,8 @@ def recurrent_events(
         raise ValueError("max_events must be 1 or more, or None for no cap.")
     frame = as_frame(subjects)
     people = recurrent_reading.read_subjects(frame, id, start, stop)
-    made = ("start", "stop", "event", "enum")
-    chosen = new_names(frame, made, names, {"start": start, "stop": stop})
+    kept = passed_on(frame, id, start, stop)
+    chosen = new_names(kept, ("start", "stop", "event", "enum"), names)
     table = frame if events is None else as_frame(events)
     episodes = recurrent_reading.read_episodes(people, table, time, resume, recovery)
     away = recurrent_reading.read_off_risk(people, off_risk)
@@ -92,7 +93,7 @@ def recurrent_events(
         "event": rows.event.astype(np.int64),
         "enum": rows.enum,
     }
-    return assemble(frame, people.row[rows.subject], chosen, new)
+    return assemble(kept, id, people.row[rows.subject], chosen, new)
 
 
 def transition_rows(
@@ -111,7 +112,8 @@ def transition_rows(
 ) -> pd.DataFrame:
     """Repeat each row for every transition out of its state, to fit with `strata(transition)`.
 
-    The new columns are `start`, `stop`, `event`, `from_state`, `to_state` and `transition`.
+    `start`, `stop` and `event` take the place of the times and the state. The other new columns
+    are `from_state`, `to_state` and `transition`.
 
     Args:
         data: A row per subject for competing risks, or (start, stop] rows with an `id`.
@@ -123,7 +125,7 @@ def transition_rows(
         initial: A column of each row's own state, or of the subject's first; else "initial".
         transitions: Those possible, as `{from: [to, ...]}` or pairs; by default, those seen.
         clock: "forward" keeps the times; "reset" counts from entry to the current state.
-        origin: A column, or one time, to count from. Dates become days.
+        origin: A column or one time to count from, in days for dates; `start`'s means entry.
         names: Other names for the new columns, as in `{"event": "moved"}`.
     """
     check_choice("clock", clock, ("forward", "reset"))
@@ -137,11 +139,14 @@ def transition_rows(
     columns = Columns(id, start, stop, state, initial)
     history = checking.follow(frame, columns, censored, transitions)
     made = ("start", "stop", "event", "from_state", "to_state", "transition")
-    chosen = new_names(frame, made, names, {"start": start, "stop": stop, "event": state})
+    kept = passed_on(frame, id, start, stop, state)
+    chosen = new_names(kept, made, names)
     moves.refuse_problems(history, frame.index)
-    zero = None if origin is None else per_row(frame, history.clock, origin, "origin")
+    zero = None if origin is None else per_row(frame, history.clock, origin, "origin")[history.row]
+    if zero is not None and isinstance(origin, str) and origin == start:
+        zero = zero[run_heads(history.first)]
     rows, new = moves.expand(history, zero, clock == "reset", frame.shape[1])
-    return assemble(frame, rows, chosen, new)
+    return assemble(kept, id, rows, chosen, new)
 
 
 @dataclass(frozen=True, repr=False, eq=False)

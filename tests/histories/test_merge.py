@@ -205,3 +205,16 @@ def test_bad_records(records, options, message):
 def test_bad_follow_up(change, message):
     with pytest.raises(cj.DataError, match=message):
         cj.event_history(PEOPLE.assign(**change), id="id", stop="end", event="dead")
+
+
+def test_a_column_cannot_be_the_origin_of_times_that_have_moved():
+    history = cj.event_history(PEOPLE.assign(seen=2), id="id", stop="end")
+    with pytest.raises(ValueError, match="new origin already"):
+        history.since(1).since("seen")
+
+
+def test_true_and_false_stay_so_beside_missing_values():
+    rows = people().add_measurements("x", {"id": ["a"], "t": [3], "x": [True]}, time="t").table
+    assert (rows.x.dtype, rows.x.isna().tolist()) == ("boolean", [True, False, True])
+    with pytest.raises(ValueError, match="columns must"):
+        people().add_measurements(None, PEOPLE, time="end")

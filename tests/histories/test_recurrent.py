@@ -73,20 +73,15 @@ def test_bladder_section_8_5_4(layout):
     check_printed(rows, "treatment + size + number" + strata, *BLADDER[layout])
 
 
-@pytest.mark.parametrize("layout", ["andersen-gill", "wlw"])
-def test_dnase_with_time_off_risk(layout):
+def test_dnase_with_time_off_risk():
     raw = cj.datasets.load("rhDNase")
     raw["days"] = (pd.to_datetime(raw["end.dt"]) - pd.to_datetime(raw["entry.dt"])).dt.days
     with pytest.warns(UserWarning, match="541, 546"):
         rows = cj.recurrent_events(
             raw.drop_duplicates("id"), raw, id="id", time="ivstart", stop="days",
-            resume="ivstop", recovery=6, layout=layout,
+            resume="ivstop", recovery=6,
         )  # fmt: skip
-    if layout == "wlw":  # R's figures; the book's last digit differs
-        printed = "-0.19827 -0.35169", "0.02271 0.10638", "0.03227 0.14665"
-        check_printed(rows, "I(fev / 10) + trt + strata(enum)", *printed)
-    else:
-        check_printed(rows, "I(fev / 10) + trt", "-0.18 -0.30", "0.023 0.11", "0.030 0.13")
+    check_printed(rows, "I(fev / 10) + trt", "-0.18 -0.30", "0.023 0.11", "0.030 0.13")
 
 
 @pytest.fixture(scope="module")

@@ -55,6 +55,6 @@ def test_several_events_keep_their_names_and_types():
 
 
 def test_too_many_rows_are_refused():
-    data = {"t": np.full(500_000, 1e6), "d": np.ones(500_000)}
+    data = {"t": np.full(100_000, 1e6), "d": np.ones(100_000)}
     with pytest.raises(cj.DataError, match="fewer cuts"):
-        cj.split_followup(data, np.arange(200_000), stop="t", event="d")
+        cj.split_followup(data, np.arange(100_000), stop="t", event="d")

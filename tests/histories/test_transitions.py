@@ -61,6 +61,7 @@ def test_reset_clock_runs_on_through_a_split_row():
     for name in ("start", "stop"):
         d[name] = pd.Timestamp("2021-01-01") + pd.to_timedelta(d[name], "D")
     assert spans(cj.transition_rows(d, **ROLES, transitions=MAP, clock="reset")) == spans(rows)
+    assert cj.transition_rows(d, **ROLES, origin="start")["stop"].unique().tolist() == [3, 6, 8, 9]
     assert cj.transition_rows(d, **ROLES)["stop"].max() == pd.Timestamp("2021-01-11")
 
 
@@ -120,8 +121,10 @@ def test_strata_hold_separate_histories():
         ({"state": [1, 2, 0]}, {}, "never 'censor'"),
         ({"state": "censor"}, {}, "No row ends"),
         ({"transition": 1}, {}, "`transition` already"),
-        ({}, {"origin": "start"}, "single origin"),
-        ({}, {"names": ("a", "b", "id")}, "`id` already"),
+        ({}, {"origin": "stop"}, "single origin"),
+        ({}, {"names": {"event": "id"}}, "`id` already"),
+        ({}, {"names": ("a", "b", "c")}, "must be a dict"),
+        ({}, {"state": "id", "censored": None}, "different columns"),
         ({}, {"id": None}, "give id"),
     ],
 )
