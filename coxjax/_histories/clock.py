@@ -32,12 +32,13 @@ class Clock:
     source: str  # the column that set it
     zone: Any = None
     unit: str = "us"
+    bits: int | None = None  # of its floats, if their rounding could tell
 
     @classmethod
     def of(cls, values: pd.Series, label: str) -> "Clock":
         values = _typed(values, label)
         if values.dtype.kind not in "mM":
-            return cls("numbers", label)
+            return cls("numbers", label, bits=_telling_bits(values.to_numpy()))
         if values.dtype.kind == "m":
             return cls("durations", label, None, values.dt.unit)
         return cls("dates", label, values.dt.tz, values.dt.unit)
@@ -134,11 +135,28 @@ class Clock:
                 f"`{other.source}` holds {other.kind}, but `{self.source}` holds {self.kind}. "
                 "Put them on one scale, as in (date - entry) / pd.Timedelta(days=1)."
             )
+        if {self.bits, other.bits} == {32, 64}:
+            single, double = (self, other) if self.bits == 32 else (other, self)
+            raise DataError(
+                f"`{single.source}` is in single precision and `{double.source}` in double, so "
+                "times that were meant to be equal may differ. Give both in one precision, as "
+                "with np.float32()."
+            )
         if (other.zone is None) != (self.zone is None):
             raise DataError(
                 f"Only one of `{self.source}` and `{other.source}` has a time zone. Give the "
                 "other one with .dt.tz_localize()."
             )
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _telling_bits(times: np.ndarray) -> int | None:
+    """32 for singles that look rounded, and 64 for doubles that a single cannot hold."""
+    if times.dtype == np.float32:
+        return None if _whole(times * 16) else 32
+    if times.dtype == np.float64 and (np.abs(times.astype(np.float32) - times) > 0).any():
+        return 64
+    return None
 
 
 def _whole(times: Floats) -> bool:

@@ -1,6 +1,7 @@
 """Read and check the follow-up that a history begins from."""
 
 from collections.abc import Sequence
+from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
@@ -17,9 +18,16 @@ from coxjax._typing import Floats, Ints
 
 def _censored(status: pd.Series, given: Any) -> Any:
     """What a piece without an event gets. A guess could turn such pieces into events."""
-    if given is not None:
-        return given
     usual, seen = no_event(status), status.dropna().drop_duplicates().tolist()
+    if given is not None:
+        if pd.api.types.is_scalar(given) and not pd.isna(given) and given not in seen:
+            texts = [value.lower() for value in seen if isinstance(value, str)]
+            if usual in seen or get_close_matches(str(given).lower(), texts, cutoff=0.7):
+                raise DataError(
+                    f"censored={given!r} is not among the values of `{status.name}`, which are "
+                    f"{listing(seen)}. Spell it as the column does."
+                )
+        return given
     if usual in seen or seen in ([], [1]):
         return usual
     raise DataError(

@@ -58,3 +58,19 @@ def test_too_many_rows_are_refused():
     data = {"t": np.full(100_000, 1e6), "d": np.ones(100_000)}
     with pytest.raises(cj.DataError, match="fewer cuts"):
         cj.split_followup(data, np.arange(100_000), stop="t", event="d")
+
+
+def test_a_misspelt_mark_of_censoring_is_refused():
+    data = pd.DataFrame({"t": [2, 3], "s": ["alive", "dead"]})
+    with pytest.raises(cj.DataError, match="Spell it as the column does"):
+        cj.split_followup(data, 1, stop="t", event="s", censored="Alive")
+    rows = cj.split_followup(data[1:], 1, stop="t", event="s", censored="alive")
+    assert rows.event.tolist() == ["alive", "dead"]
+
+
+def test_mixed_precisions_cannot_make_a_sliver():
+    data = pd.DataFrame({"t": np.float32([0.1, 0.7]), "s": [1, 0]})
+    with pytest.raises(cj.DataError, match="`t` is in single precision"):
+        cj.split_followup(data, 0.1, stop="t", event="s")
+    for cuts in (np.float32([0.1]), 0.5):
+        assert len(cj.split_followup(data, cuts, stop="t", event="s")) == 3
