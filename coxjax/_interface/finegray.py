@@ -83,7 +83,8 @@ def finegray(
         cluster: The independent units, if they are larger than subjects.
 
     Raises:
-        DataError: `cause` never occurs, or a subject is followed after its first event.
+        DataError: `cause` never occurs, or a subject's follow-up has a gap or goes on after its
+            first event.
 
     Example:
         >>> import coxjax as cj

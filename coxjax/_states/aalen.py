@@ -6,12 +6,12 @@ import pandas as pd
 from coxjax._curves.record import at_risk
 from coxjax._curves.running import sums_by
 from coxjax._design import Groups, Sample
-from coxjax._design.messages import listing, rows_named
+from coxjax._design.messages import listing
 from coxjax._engine.times import stable_order
 from coxjax._errors import DataError
 from coxjax._states.aalen_chain import Chain, Stays
 from coxjax._states.aalen_errors import AreaVariance, variances
-from coxjax._states.paths import tied_times
+from coxjax._states.paths import refuse_repeated_subjects, tied_times
 from coxjax._states.record import Observed, StateSet
 from coxjax._states.response import StateRows
 from coxjax._typing import Bools, Floats, Ints
@@ -90,17 +90,12 @@ def _members(group: Ints) -> list[Ints]:
 def _stays(sample: Sample, rows: StateRows, group: Ints, robust: bool) -> tuple[Stays, Bools]:
     """The rows, and which of them are not carried on by another in the same curve."""
     n, subjects = len(group), rows.subjects
+    refuse_repeated_subjects(sample, subjects)
     start, stop = tied_times(sample)
     weight = np.ones(n) if sample.weights is None else sample.weights
     copies = np.ones(n) if sample.frequencies is None else sample.frequencies
     enters, leaves = np.ones((2, n), bool)
     if subjects is not None:
-        if (repeated := copies > 1).any():
-            raise DataError(
-                f"A frequency above 1 puts one `{subjects.name}` at risk twice at once, in "
-                f"{rows_named(sample.index, repeated)}. Repeat the subject under new ids, or use "
-                "`weights`."
-            )
         order = np.argsort(stop)
         order = order[stable_order(subjects.codes[order])]
         a, b = order[:-1], order[1:]

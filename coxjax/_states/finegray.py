@@ -8,6 +8,7 @@ from coxjax._design import Design, Sample
 from coxjax._design.messages import listing, rows_named
 from coxjax._display import counted
 from coxjax._errors import DataError, FormulaError
+from coxjax._states.paths import refuse_repeated_subjects
 from coxjax._states.response import INITIAL, StateRows
 from coxjax._typing import Bools
 
@@ -20,6 +21,7 @@ def for_cause(design: Design, rows: StateRows, cause: object) -> tuple[Design, B
             "finegray takes no ridge(), pspline() or frailty() terms. Use ns() for a spline, and "
             "cluster= for groups."
         )
+    refuse_repeated_subjects(sample, rows.subjects)
     ended = (rows.target >= 0) & (rows.target != origin)
     event = ended & (rows.target == rows.code(cause))
     if not event.any():
@@ -43,4 +45,6 @@ def _notes(sample: Sample, cause: object, competing: Bools) -> list[str]:
     notes = [f"Cause: {cause}; {counted(round(float(copies.sum())), 'competing event')}"]
     if sample.weights is not None:
         notes.append("The censoring curve ignores the sampling weights.")
+    if sample.n_dropped:
+        notes.append("The dropped rows are left out of the censoring curve too.")
     return notes

@@ -72,7 +72,8 @@ def current_states(
         if gap.any():
             raise DataError(
                 f"Follow-up resumes after a gap in {named(gap)}, so the state there is unknown. "
-                "Fill the gaps, or name a column with each row's own starting state in `initial`."
+                "Fill the gaps, or end follow-up at them. Except in finegray, you can also name a "
+                "column with each row's own starting state in `initial`."
             )
         known = np.where(later, entered, given)
         given = known[np.maximum.accumulate(np.where(known >= 0, np.arange(len(known)), 0))]
@@ -106,6 +107,18 @@ def refuse_lost_rows(
             f"A time, state or weight is missing in {rows_named(table.index, lost)}, so the state "
             f"in the later rows of the same `{name}` is unknown. Fill it in, or leave those "
             "subjects out."
+        )
+
+
+def refuse_repeated_subjects(sample: Sample, subjects: Groups | None) -> None:
+    """Copies of a subject's row would overlap, and would be counted as one independent unit."""
+    if subjects is None or sample.frequencies is None:
+        return
+    if (repeated := sample.frequencies > 1).any():
+        raise DataError(
+            f"A frequency above 1 puts one `{subjects.name}` at risk twice at once, in "
+            f"{rows_named(sample.index, repeated)}. Repeat the subject under new ids, or use "
+            "`weights`."
         )
 
 

@@ -138,6 +138,7 @@ def _read(
     declared = scope.variable(node).levels if scope.variable(node).coded else ends.levels
     _check_censored(declared, censored, node.label)
     entered = [x for x in ends.levels.tolist() if not _same(x, censored)]
+    _warn_of_doubtful_states(entered, censored, node.label)
     states = _ordered([*entered, *([INITIAL] if begins is None else begins.labels.tolist())])
     texts = pd.Index(level_texts(states))
     target = texts.get_indexer(pd.Index(level_texts(ends.levels)))[ends.values]
@@ -209,3 +210,15 @@ def _check_censored(levels: pd.Index, censored: object, name: str) -> None:
         "in `censored`, or pass censored=None if none does.",
         UserWarning,
     )
+
+
+def _warn_of_doubtful_states(entered: list[Any], censored: object, name: str) -> None:
+    """A blank, or another spelling of censoring, would be read as a competing event."""
+    marks = ("", "censor", "censored", level_text(censored).strip().lower())
+    doubtful = [x for x in entered if level_text(x).strip().lower() in marks]
+    if doubtful and censored is not None:
+        warn(
+            f"`{name}` holds {listing(pd.Index(doubtful))}, which is taken as a state: only "
+            f"{censored!r} stands for censoring. Recode it, or give that state a clearer name.",
+            UserWarning,
+        )

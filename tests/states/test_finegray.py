@@ -177,3 +177,28 @@ def test_bad_input(d):
         cj.finegray("Surv(a, b, state) ~ x", rows, cause="pcm", id=[1, 1, 2])
     with pytest.raises(cj.DataError, match="nobody is left"):
         cj.finegray("Surv(a, b, state) ~ x", rows, cause="pcm", id=[1, 2, 3])
+
+
+def test_a_subject_has_no_gaps_and_no_copies(d):
+    rows = split(d, 0)
+    rows.loc[0, "time"] -= 1
+    with pytest.raises(cj.DataError, match=r"after a gap.*Except in finegray"):
+        cj.finegray(DELAYED, rows, cause="pcm", id="id")
+    with pytest.raises(cj.DataError, match="at risk twice"):
+        cj.finegray(PLAIN, d, cause="pcm", id="id", frequencies=np.full(len(d), 2))
+
+
+def test_incomplete_rows_leave_the_censoring_curve(d):
+    holed = d.assign(age=d["age"].mask(d["id"] % 20 == 0))
+    fit = cj.finegray(PLAIN, holed, cause="pcm")
+    assert_allclose(fit.coef, cj.finegray(PLAIN, holed.dropna(subset="age"), cause="pcm").coef)
+    assert "left out of the censoring curve" in str(fit)
+
+
+@pytest.mark.parametrize("stray", ["", "Censored", "censor "])
+def test_a_second_mark_for_censoring_is_pointed_out(d, stray):
+    d = d.assign(state=d["state"].mask(d.index == 0, stray))
+    with pytest.warns(UserWarning, match="taken as a state"):
+        cj.finegray(PLAIN, d, cause="pcm")
+    with pytest.warns(UserWarning, match="taken as a state"):
+        cj.state_probabilities("Surv(time, state) ~ 1", d)
