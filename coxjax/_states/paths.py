@@ -83,20 +83,35 @@ def current_states(
 
 
 def refuse_lost_rows(
-    sample: Sample, scope: Scope, response: Response, per_row: dict[str, Any], id: Any
+    sample: Sample,
+    scope: Scope,
+    response: Response,
+    per_row: dict[str, Any],
+    id: Any,
+    initial: Any,
+    censored: Bools,
 ) -> None:
-    """A row without a time or a state can be dropped only from the end of a subject's history."""
+    """A row that may hold a move can be left out only from the end of a subject's history.
+
+    That is, unless `initial` shows, by changing within a subject, that it holds each row's own
+    state. `censored` marks the table's rows that are known to end without a move.
+    """
     subjects, table = sample.cluster, scope.table
     assert subjects is not None and scope.rows is not None
     if response.start is None or sample.start is None:
         return
     name, column = table.per_row(id, "id")
     who = recode(as_factor(column, name), subjects.labels).values
+    if initial is not None:
+        begins = as_factor(table.per_row(initial, "initial")[1], "initial").values
+        known = (who >= 0) & (begins >= 0)
+        if (pd.Series(begins[known]).groupby(who[known]).nunique() > 1).any():
+            return
     lost = who >= 0
     lost[scope.rows] = False
     for key in ("weights", "frequencies"):
         if per_row[key] is not None:
-            lost &= table.per_row(per_row[key], key)[1].values != 0
+            lost &= ~(censored & (table.per_row(per_row[key], key)[1].values == 0))
     last = np.full(len(subjects.labels), -np.inf)
     np.maximum.at(last, subjects.codes, sample.start)
     everything = Scope(table, None, scope.functions)
@@ -104,9 +119,9 @@ def refuse_lost_rows(
     lost &= ~(np.where(np.isnan(start), stop, start) > last[who])
     if lost.any():
         raise DataError(
-            f"A time, state or weight is missing in {rows_named(table.index, lost)}, so the state "
-            f"in the later rows of the same `{name}` is unknown. Fill it in, or leave those "
-            "subjects out."
+            f"A time, state or weight is missing in {rows_named(table.index, lost)}, or the weight "
+            f"or frequency is 0, so the state in the later rows of the same `{name}` is unknown. "
+            "Fill it in, or leave those subjects out."
         )
 
 

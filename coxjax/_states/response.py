@@ -147,8 +147,10 @@ def _read(
         current = texts.get_indexer(pd.Index(level_texts(begins.labels)))[begins.codes]
 
     if id is not None:
-        if begins is None and whole.n_dropped:
-            refuse_lost_rows(whole, scope, plan.response, per_row, id)
+        if len(whole.stop) < len(table.index):
+            every = as_factor(Scope(table, None, functions).variable(node), node.label)
+            unmoved = (every.values >= 0) & (every.values == _find(every.levels, censored))
+            refuse_lost_rows(whole, scope, plan.response, per_row, id, initial, unmoved)
         current = current_states(whole, current, target, states, begins)
         if len(whole.stop) > len(sample.stop):
             places = np.arange(len(table.index)) if scope.rows is None else scope.rows

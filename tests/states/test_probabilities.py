@@ -210,3 +210,28 @@ def test_result_prints_pickles_and_plots(mgus):
     for options in ({"kind": "stacked"}, {"states": "cured"}):
         with pytest.raises(ValueError, match="'sex=F'|'pcm'"):
             curves.plot(**options)
+
+
+@pytest.mark.parametrize("weight", [0, np.nan])
+def test_a_move_that_is_left_out_does_not_change_the_next_state(weight):
+    rows = pd.DataFrame(
+        {
+            "id": [1, 1, 2, 2, 3],
+            "a": [0, 2, 0, 1, 0],
+            "b": [2, 5, 1, 6, 7],
+            "to": ["ill", "dead", "ill", "censor", "censor"],
+            "own": ["well", "ill", "well", "ill", "well"],
+            "first": "well",
+            "w": [weight, 1, 1, 1, 1],
+        }
+    )
+    formula, options = "Surv(a, b, to) ~ 1", {"id": "id", "weights": "w"}
+    for initial in (None, "first"):
+        with pytest.raises(cj.DataError, match="later rows"):
+            cj.state_probabilities(formula, rows, initial=initial, **options)
+    curves = cj.state_probabilities(formula, rows, initial="own", **options)
+    assert curves.at(5)["probability"].tolist() == [0.25, 0.25, 0.5]
+    if weight == 0:
+        rows.loc[0, "to"] = "censor"
+        curves = cj.state_probabilities(formula, rows, **options)
+        assert curves.at(5)["probability"].tolist() == [0.25, 0.25, 0.5]
