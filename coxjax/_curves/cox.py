@@ -109,6 +109,7 @@ def curves(
         time_label=model.recipe.plan.response.stop.label,
         title=f"{title} ({estimator.title()})",
         modelled=True,
+        subdistribution=model.subdistribution is not None,
         notes=tuple(notes),
         errors=paths if has_errors and not doubt else None,
     )

@@ -91,6 +91,7 @@ class CurveSet:
     hazard_errors: HazardErrors | None = None  # without it, a smoothed hazard's se is NaN
     clustered: bool = False  # `cumhaz_se` allows for repeated events in one subject
     modelled: bool = False  # the curves are predictions, and follow no rows of their own
+    subdistribution: bool = False  # `survival` is 1 − the cumulative incidence of one cause
 
     def __len__(self) -> int:
         return len(self.labels)

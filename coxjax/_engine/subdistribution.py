@@ -81,7 +81,7 @@ class SubdistributionLikelihood(Likelihood):
         dying_cell[tied] = slots + np.arange(len(tied))
         cell = np.where(stream.event, dying_cell.take(stream.slot), stream.slot)
         position, size = self.columns.position[stays.row], 2 * slots + extra
-        bounds = np.ones(length + 1, np.int32 if length < 2**30 else np.int64)
+        bounds: Ints = np.ones(length + 1, np.int32 if length < 2**30 else np.int64)
         bounds[0], bounds[position + 1] = 0, 2
         np.cumsum(bounds, out=bounds)
         cells, weights = np.empty(bounds[-1], bounds.dtype), np.empty(bounds[-1])

@@ -32,7 +32,7 @@ def lingering(sample: Sample, competing: Bools, order: Ordering) -> Lingering:
     kind = np.zeros(len(order.row), np.int8)
     kind[:n] = sample.event + 2 * competing.view(np.int8)
     kind = kind.take(order.row)
-    copies = np.ones(len(kind))
+    copies: Floats = np.ones(len(kind))
     if sample.frequencies is not None:
         copies = sample.frequencies.take(order.row, mode="wrap")
     ends = np.flatnonzero(np.append(order.new_time[1:], True))

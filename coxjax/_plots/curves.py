@@ -72,6 +72,8 @@ def draw(
         marks = observed and _few_marks(record)
     if at_risk is None:
         at_risk = observed and len(record) <= _MAX_ROWS and (own or panel.has_room(ax, len(record)))
+    if record.subdistribution and kind == "survival":
+        ax.set_ylabel(ax.get_ylabel() or "1 − cumulative incidence")
     panel.scale_axes(ax, kind, record.time_label)
     if len(record) <= _MAX_NAMED:
         lines = panel.draw_named(ax, shown, names, colours, kind, marks)

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import coxjax as cj
@@ -202,3 +203,7 @@ def test_a_second_mark_for_censoring_is_pointed_out(d, stray):
         cj.finegray(PLAIN, d, cause="pcm")
     with pytest.warns(UserWarning, match="taken as a state"):
         cj.state_probabilities("Surv(time, state) ~ 1", d)
+
+
+def test_the_plot_does_not_call_it_survival(fit):
+    assert fit.survfit(NEW).plot(Figure().subplots()).get_ylabel() == "1 − cumulative incidence"
