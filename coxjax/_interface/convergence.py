@@ -4,6 +4,7 @@ from coxjax._display import counted, listed
 from coxjax._engine import ExactLikelihood
 from coxjax._errors import ConvergenceWarning, warn
 from coxjax._inference.model import Model
+from coxjax._states.cox import StackedMatrix
 
 
 def diagnosis(model: Model) -> str | None:
@@ -15,6 +16,8 @@ def diagnosis(model: Model) -> str | None:
     if infinite := model.names(estimate.infinite):
         cure = "firth=True" if penalised is None else "a ridge() or a stronger penalty"
         cure = "split rows and firth=True" if model.sample.varying else cure
+        if isinstance(model.sample.x, StackedMatrix):  # a multi-state model takes no penalty
+            cure = "shared= or only= on the sparse transition"
         if isinstance(model.objective, ExactLikelihood):
             cure += " with ties='efron'"
         ratios = "likelihood-ratio tests"

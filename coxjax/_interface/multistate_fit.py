@@ -68,7 +68,8 @@ class MultiStateFit(Estimates, Proportional, Printable):
 
         Args:
             newdata: The rows. A model with no covariates, strata or offset needs none.
-            state: The state to start in; by default, the one in which everybody starts.
+            state: The state to start in; by default, the one in which everybody starts. If they
+                differ, it is `"initial"`, or else the only state that is left but never entered.
             given: The time at which the subject is in `state`; by default, before any event.
             estimator: Of the hazards: `"breslow"` or `"efron"`. By default it follows `ties`.
             conf_type: The scale of the limits: `"plain"`, `"log"`, `"log-log"` or `"logit"`.

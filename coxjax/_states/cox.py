@@ -9,10 +9,12 @@ import pandas as pd
 from coxjax._design import Design, Groups, Sample, Source
 from coxjax._design.factors import level_texts
 from coxjax._design.limits import check_size
-from coxjax._errors import FormulaError
+from coxjax._errors import DataError, FormulaError
 from coxjax._states.cox_layout import Layout, Transitions, layout
 from coxjax._states.response import StateRows
 from coxjax._typing import Floats, Ints
+
+_MOST_STATES = 100  # the work grows as their cube
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,11 @@ def stacked(
         raise FormulaError(
             f"A multi-state model takes no penalised term such as `{terms[0].text}`. Use ns() for "
             "a curve, or build the rows with transition_rows and fit them with coxph."
+        )
+    if size > _MOST_STATES:
+        raise DataError(
+            f"There are {size:,} states, and a multi-state Cox model takes at most {_MOST_STATES}. "
+            f"Check that `{rows.name}` is the state in which each row ends, or merge rare states."
         )
     moves = np.unique((rows.current * size + rows.target)[sample.event])
     transitions = Transitions(tuple(level_texts(rows.states)), *np.divmod(moves, size))

@@ -109,13 +109,20 @@ def _starting_state(stack: Stack, state: object) -> int:
         if not np.isscalar(state) or (code := rows.code(state)) < 0:
             raise ValueError(f"state must be one of {listing(rows.states)}, not {state!r}.")
         return code
-    never_entered = np.setdiff1d(transitions.origin, transitions.target)
-    if (code := rows.code(INITIAL)) >= 0:
+    firsts = rows.current
+    if rows.subjects is not None:
+        order = np.argsort(stack.sample.stop)
+        firsts = firsts[order[np.unique(rows.subjects.codes[order], return_index=True)[1]]]
+    seen, counts = np.unique(firsts, return_counts=True)
+    if len(seen) == 1:
+        return int(seen[0])
+    if (code := rows.code(INITIAL)) in seen:
         return code
+    never_entered = np.setdiff1d(transitions.origin, transitions.target)
     if len(never_entered) != 1:
         raise ValueError(
-            "Subjects may start in several states. Say which the curves start in, as in "
-            f"state={rows.states[transitions.origin[0]]!r}."
+            f"Subjects' first rows in use are in several states: {listing(rows.states[seen])}. Say "
+            f"which the curves start in, as in state={rows.states[seen[counts.argmax()]]!r}."
         )
     return int(never_entered[0])
 
@@ -216,9 +223,9 @@ def _warn_if_unsupported(
 def _warn_if_never_at_risk(stack: Stack, new: NewRows, unknown: Bools) -> None:
     unknown = unknown & new.complete[:, None]
     if unknown.any():
-        labels = np.array(stack.layout.transitions.labels)[unknown.any(axis=0)].tolist()
+        labels = [stack.layout.transitions.labels[k] for k in np.flatnonzero(unknown.any(axis=0))]
         warn(
-            f"In the stratum of {rows_named(new.index, unknown.any(axis=1))} nobody was ever at "
+            f"In the stratum of {rows_named(new.index, unknown.sum(axis=1) > 0)} nobody was ever at "
             f"risk of {listed(labels)}, so that hazard is taken as 0. Use coarser strata.",
             UserWarning,
         )

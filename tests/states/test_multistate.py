@@ -183,6 +183,33 @@ def test_result(rows, fit):
     assert_allclose(got[12:, 0], [1, 0, 0, *R["separate"]["probability"][:9]], rtol=1e-7)
 
 
+@pytest.mark.parametrize("other", ["ill", "initial"])
+def test_curves_start_where_the_subjects_do(other):
+    """Every state can be entered again, so only the first rows tell where subjects start."""
+    d = pd.DataFrame(
+        {
+            "id": [1, 1, 1, 2, 2, 3],
+            "start": [4, 2, 0, 0, 3, 0],
+            "stop": [6, 4, 2, 3, 5, 7],
+            "now": ["well", other, "well", "well", other, "well"],
+            "state": ["censor", "well", other, other, "censor", "censor"],
+        }
+    )
+    formula, options = "Surv(start, stop, state) ~ 1", {"id": "id", "initial": "now"}
+    fit = cj.coxph_states(formula, d, **options)
+    pd.testing.assert_frame_equal(*(fit.state_probabilities(state=s).table for s in (None, "well")))
+    if other == "ill":
+        with pytest.raises(ValueError, match=r"several states: 'ill', 'well'.*state='well'"):
+            cj.coxph_states(formula, d.drop(3), **options).state_probabilities()
+
+
+def test_an_infinite_coefficient_names_a_remedy_that_exists():
+    d = {"time": [1, 2, 3, 4, 5], "state": [1, 2, 0, 1, 0], "x": [1, 3, 2, 0, 1]}
+    with pytest.warns(cj.ConvergenceWarning, match="Use shared= or only="):
+        cj.coxph_states("Surv(time, state) ~ x", d, censored=0)
+    assert cj.coxph_states("Surv(time, state) ~ x", d, censored=0, shared="x").converged
+
+
 def test_unsupported_predictions_warn(rows):
     d = rows.query("sex == 'F' or now == 'initial'")
     fit = cj.coxph_states(FORMULA, d, id="id")
@@ -213,6 +240,8 @@ def test_bad_layouts_are_refused(rows, options, message):
 def test_other_refusals(rows, fit):
     with pytest.raises(cj.FormulaError, match="penalised"):
         cj.coxph_states("Surv(start, stop, state) ~ pspline(age)", rows, id="id")
+    with pytest.raises(cj.DataError, match="at most 100. Check that `stop` is the state"):
+        cj.coxph_states("Surv(age, stop) ~ sex", rows, censored=None)
     for newdata, options, message in [
         (None, {}, "needs newdata"),
         (NEW, {"state": "ill"}, "state must be one of"),
