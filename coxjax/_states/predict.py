@@ -225,7 +225,7 @@ def _warn_if_never_at_risk(stack: Stack, new: NewRows, unknown: Bools) -> None:
     if unknown.any():
         labels = [stack.layout.transitions.labels[k] for k in np.flatnonzero(unknown.any(axis=0))]
         warn(
-            f"In the stratum of {rows_named(new.index, unknown.sum(axis=1) > 0)} nobody was ever at "
+            f"In the stratum of {rows_named(new.index, unknown.sum(1) > 0)} nobody was ever at "
             f"risk of {listed(labels)}, so that hazard is taken as 0. Use coarser strata.",
             UserWarning,
         )
