@@ -1,0 +1,1 @@
+"""Fitting files larger than memory, on one machine or several."""
