@@ -8,6 +8,8 @@ from typing import Any, TypeVar
 
 import jax
 
+from coxjax._engine.devices import current, placed
+
 T = TypeVar("T")
 J = TypeVar("J")
 S = TypeVar("S")
@@ -32,11 +34,11 @@ def _pool(process: int) -> ThreadPoolExecutor:
 def as_ready(work: Callable[..., T], *arguments: Iterable[Any]) -> Iterator[T]:
     """`map`, across threads. Jobs begin, and results come, in order. Calls cannot be nested."""
     jobs = list(zip(*arguments, strict=True))
-    device = jax.config.values["jax_default_device"]
+    placement = current()
 
     def run(job: tuple[Any, ...]) -> T:
         # Both settings are local to a thread.
-        with jax.enable_x64(True), jax.default_device(device):
+        with jax.enable_x64(True), placed(placement):
             return work(*job)
 
     return map(run, jobs) if len(jobs) < 2 else _pool(os.getpid()).map(run, jobs)

@@ -1,0 +1,156 @@
+"""Where the work runs: reading `device=`, placing work there, and what the place can hold."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from coxjax._design.limits import memory_bytes
+
+DeviceOption = Any  # None, a platform's name, a jax.Device, a list of them, or a Mesh
+AXIS = "shards"  # the one axis of `Placement.mesh`
+
+_ALL_ACCELERATORS = False  # tests set this, to take the accelerator's branches on a CPU
+_UNREPORTED_BYTES = 8e9  # for an accelerator that does not tell its memory
+_USABLE = 0.8  # of the free memory; the rest is for the compiler's scratch space
+
+
+@dataclass(frozen=True)
+class Placement:
+    """One device, or several of one platform in the order in which they share the work."""
+
+    devices: tuple[Any, ...]
+
+    @property
+    def first(self) -> Any:
+        """The device of this process that takes whatever is not shared."""
+        return next(d for d in self.devices if d.process_index == d.client.process_index())
+
+    @property
+    def local(self) -> Placement:
+        """The devices of this process."""
+        mine = self.first.process_index
+        return Placement(tuple(d for d in self.devices if d.process_index == mine))
+
+    @property
+    def several(self) -> bool:
+        return len(self.devices) > 1
+
+    @property
+    def accelerator(self) -> bool:
+        """Whether calls and transfers are dear, and wide arrays cheap."""
+        return _ALL_ACCELERATORS or self.devices[0].platform != "cpu"
+
+    @property
+    def mesh(self) -> Mesh:
+        return Mesh(np.array(self.devices), (AXIS,))
+
+    def memory_budget(self) -> float:
+        """The bytes that new arrays may take on each device."""
+        local = self.local.devices
+        if local[0].platform == "cpu":
+            return _USABLE * memory_bytes() / len(local)
+        return _USABLE * min(_free_bytes(device.memory_stats() or {}) for device in local)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _found_again, (self.first.platform, [device.id for device in self.local.devices])
+
+
+def _free_bytes(stats: dict[str, int]) -> float:
+    if not stats.get("bytes_limit"):
+        return _UNREPORTED_BYTES
+    return max(stats["bytes_limit"] - stats.get("bytes_in_use", 0), 0)
+
+
+def _found_again(platform: str, ids: list[int]) -> Placement:
+    """An unpickled result returns to its devices, or to the default if this machine lacks them."""
+    try:
+        here = {device.id: device for device in jax.local_devices(backend=platform)}
+        return Placement(tuple(here[i] for i in ids))
+    except (RuntimeError, KeyError):
+        return Placement((default_device(),))
+
+
+_chosen: ContextVar[Placement | None] = ContextVar("placement", default=None)
+
+
+def default_device() -> Any:
+    """The device on which JAX would now put a new array."""
+    device = jax.config.values["jax_default_device"]
+    return device if isinstance(device, jax.Device) else jax.local_devices(backend=device)[0]
+
+
+def current() -> Placement:
+    """The placement of the innermost `placed`, or else JAX's default device."""
+    return _chosen.get() or Placement((default_device(),))
+
+
+@contextmanager
+def placed(placement: Placement) -> Iterator[Placement]:
+    """Run the block's JAX work there. `threads` passes this on; JAX's own settings are restored."""
+    token = _chosen.set(placement)
+    try:
+        with jax.default_device(placement.first):
+            yield placement
+    finally:
+        _chosen.reset(token)
+
+
+def as_placement(device: DeviceOption, *, only_one: str | None = None) -> Placement:
+    """Read `device=`. `only_one` names work that cannot be shared, for which a list is refused."""
+    if device is None:
+        return Placement((current().first,)) if only_one else current()
+    if isinstance(device, str):
+        return Placement((_named(device),))
+    if isinstance(device, Mesh):
+        device = device.devices
+    if isinstance(device, np.ndarray):
+        device = list(device.flat)
+    devices = tuple(device) if isinstance(device, Sequence) else (device,)
+    if not devices or not all(isinstance(one, jax.Device) for one in devices):
+        raise ValueError(
+            "device must be a platform's name such as 'cpu' or 'gpu', one of jax.devices(), a "
+            f"list of them, or a jax.sharding.Mesh, not {device!r:.80}."
+        )
+    if len(set(devices)) < len(devices):
+        raise ValueError("device lists the same device twice. List each one once.")
+    if len({one.platform for one in devices}) > 1:
+        raise ValueError("device mixes platforms. List devices of one platform only.")
+    if all(one.process_index != one.client.process_index() for one in devices):
+        raise ValueError("device has no device of this process. See jax.local_devices().")
+    if only_one and len(devices) > 1:
+        raise ValueError(
+            f"{only_one} runs on one device, but device lists {len(devices)}. Pass one of them."
+        )
+    return _in_double_precision(devices)
+
+
+def _named(platform: str) -> Any:
+    try:
+        found = jax.local_devices(backend=platform) if platform else []
+    except RuntimeError:
+        found = []
+    if not found:
+        here = " and ".join(map(repr, sorted({"cpu", jax.default_backend()})))
+        hint = " For an NVIDIA GPU, install coxjax[cuda]." if platform in ("gpu", "cuda") else ""
+        raise ValueError(
+            f"device={platform!r} is not available: JAX finds only {here}.{hint} To choose among "
+            "a platform's devices, pass one of jax.devices()."
+        )
+    return _in_double_precision(found[:1]).first
+
+
+def _in_double_precision(devices: Sequence[Any]) -> Placement:
+    if (platform := devices[0].platform).lower() in ("tpu", "metal", "mps"):
+        raise ValueError(
+            f"A {platform} device has no true double precision, which a fit needs. Pass "
+            "device='cpu', or a GPU."
+        )
+    return Placement(tuple(devices))
