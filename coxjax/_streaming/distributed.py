@@ -1,0 +1,121 @@
+"""A team of the processes that `jax.distributed` has joined, talking through its all-gather.
+
+Any exchange can carry an error in place of a value. So a process that fails makes one more
+exchange, and the others raise its error from whichever exchange they have reached.
+"""
+
+import hashlib
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from coxjax._errors import DataError, FormulaError
+from coxjax._streaming.share import ALONE, Team
+
+T = TypeVar("T")
+
+_FIRST = 2048  # bytes that go with the header; a longer message takes a second all-gather
+_VALUE, _DONE, _ERROR = range(3)
+_PASSED_ON = (DataError, FormulaError, ValueError, TypeError, OSError, MemoryError, ImportError)
+
+
+def _encode(leaves: list[Any]) -> bytes:
+    buffer = io.BytesIO()
+    for leaf in leaves:
+        np.save(buffer, leaf, allow_pickle=False)
+    return buffer.getvalue()
+
+
+def _decode(message: bytes) -> list[Any]:
+    buffer, leaves = io.BytesIO(message), []
+    while buffer.tell() < len(message):
+        leaf = np.load(buffer, allow_pickle=False)
+        leaves.append(leaf if leaf.ndim else leaf.item())
+    return leaves
+
+
+class _Processes(Team):
+    def __init__(self) -> None:
+        self.rank, self.size = jax.process_index(), jax.process_count()
+        self._listening = True  # whether the others will make another exchange
+
+    def _all_gather(self, message: bytes, length: int) -> list[bytes]:
+        padded = np.frombuffer(message.ljust(length, b"\0"), np.uint8)
+        try:
+            return [row.tobytes() for row in multihost_utils.process_allgather(padded)]
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            raise ConnectionError(
+                f"Process {self.rank} of {self.size} has lost touch with the others. One may have "
+                "been killed or run out of memory: see their logs, then start all of them again."
+            ) from error
+
+    def _exchange(self, kind: int, leaves: list[Any]) -> list[tuple[int, list[Any]]]:
+        message = _encode(leaves)
+        header = bytes([kind]) + len(message).to_bytes(7, "little")
+        self._listening = False
+        heads = self._all_gather(header + message[:_FIRST], 8 + _FIRST)
+        lengths = [int.from_bytes(head[1:8], "little") for head in heads]
+        if max(lengths) > _FIRST:  # powers of 2, because each length is compiled
+            rests = self._all_gather(message[_FIRST:], 1 << (max(lengths) - _FIRST).bit_length())
+            heads = [head + rest for head, rest in zip(heads, rests, strict=True)]
+        self._listening = all(head[0] == _VALUE for head in heads)
+        return [(h[0], _decode(h[8 : 8 + n])) for h, n in zip(heads, lengths, strict=True)]
+
+    def _in_step(self, kind: int, leaves: list[Any]) -> list[list[Any]]:
+        replies = self._exchange(kind, leaves)
+        for rank, (other, reply) in enumerate(replies):
+            if other == _ERROR:
+                error = {error.__name__: error for error in _PASSED_ON}.get(reply[0], RuntimeError)
+                raise error(f"Process {rank} of {self.size} stopped: {reply[1]}")
+        if any(other != kind or len(reply) != len(leaves) for other, reply in replies):
+            self._listening = False
+            raise RuntimeError("The processes are out of step. All must make the same calls.")
+        return [reply for _, reply in replies]
+
+    def collect(self, value: T) -> list[T]:
+        leaves, structure = jax.tree.flatten(value)
+        return [jax.tree.unflatten(structure, reply) for reply in self._in_step(_VALUE, leaves)]
+
+    def finish(self) -> None:
+        """Wait for the others, any of which may still fail."""
+        self._in_step(_DONE, [])
+
+    def fail(self, error: Exception) -> None:
+        """Tell the others, unless they know."""
+        if self._listening:
+            name = next((kind.__name__ for kind in _PASSED_ON if isinstance(error, kind)), "")
+            with suppress(ConnectionError):
+                self._exchange(_ERROR, [name, str(error) if name else repr(error)])
+
+
+def require_same(team: Team, **things: object) -> None:
+    """Refuse unless each of these has one `repr` in all the processes."""
+    digests = [hashlib.sha256(repr(thing).encode()).hexdigest()[:16] for thing in things.values()]
+    for rank, theirs in enumerate(found := team.collect(tuple(digests))):
+        unlike = [name for name, a, b in zip(things, found[0], theirs, strict=True) if a != b]
+        if unlike:
+            raise ValueError(
+                f"Processes 0 and {rank} differ in their {' and '.join(unlike)}. Every process "
+                "must make the same call on the same files; each then takes its own share."
+            )
+
+
+@contextmanager
+def joined() -> Iterator[Team]:
+    """All of JAX's processes, each of which must enter. An error in one is raised in all."""
+    if not jax.distributed.is_initialized() or jax.process_count() == 1:
+        yield ALONE
+        return
+    team = _Processes()
+    team.collect(())  # connect now: JAX allows little time between the first and last to arrive
+    try:
+        yield team
+    except Exception as error:
+        team.fail(error)
+        raise
+    team.finish()
