@@ -12,6 +12,7 @@ from coxjax import _design, _engine
 from coxjax._design.sample import Sample
 from coxjax._engine.estimate import Estimate
 from coxjax._inference.penalised import Penalised
+from coxjax._inference.rowless import Rowless
 from coxjax._inference.sandwich import Sandwich, score_statistic
 from coxjax._typing import Bools, Floats, Ints
 
@@ -22,6 +23,8 @@ class Model:
 
     Analyses reach the covariates through `likelihood`, never through `sample.x`, which may be a
     view of input that has changed since the fit.
+
+    If `rowless` is set, then `source`, `objective` and every value by row in `sample` are `Absent`.
     """
 
     sample: Sample
@@ -35,6 +38,12 @@ class Model:
     sandwich: Sandwich | None = None  # what `cov` is made of, if it is robust
     penalised: Penalised | None = None
     matched: bool = False  # the strata are the matched sets of a conditional logistic regression
+    rowless: Rowless | None = None
+
+    def require_rows(self) -> None:
+        """Refuse, before any work is done, if the model does not hold its rows."""
+        if self.rowless is not None:
+            raise ValueError(self.rowless.reason)
 
     @property
     def likelihood(self) -> _engine.Likelihood:
@@ -101,26 +110,39 @@ class Model:
             shrunk |= self.penalised.curvature.any(0)
         return shrunk
 
+    @property
+    def rows(self) -> int:
+        """The number of rows, each once."""
+        return len(self.sample.stop) if self.rowless is None else self.rowless.rows
+
     @cached_property
     def n(self) -> int:
         """The number of rows, each as often as its frequency."""
+        if self.rowless is not None:
+            return self.rowless.n
         counts = self.sample.frequencies
         return len(self.sample.stop) if counts is None else round(counts.sum())
 
     @cached_property
     def n_events(self) -> int:
         """The number of events, each as often as its frequency."""
+        if self.rowless is not None:
+            return self.rowless.n_events
         counts, event = self.sample.frequencies, self.sample.event
         return int(np.count_nonzero(event)) if counts is None else round(counts[event].sum())
 
     @cached_property
     def score_statistic(self) -> float:
         """The score test at the starting values. It costs a pass over the data, so it is kept."""
+        if self.rowless is not None:
+            return self.rowless.score_statistic
         return _engine.score_statistic(self.objective, self.estimate) if self.df else 0.0
 
     @cached_property
     def robust_score_statistic(self) -> float:
         """As `score_statistic`, with the variance taken from the clusters or rows."""
+        if self.rowless is not None:
+            return self.rowless.robust_score_statistic
         return score_statistic(self.sample, self.objective, self.estimate) if self.df else 0.0
 
     @cached_property

@@ -49,7 +49,7 @@ def _description(model: Model) -> list[str]:
     lines = [] if formula is None else [" ".join(formula.split())]
     size = f"n = {model.n:,}, {'cases' if model.matched else 'events'} = {model.n_events:,}"
     if sample.frequencies is not None:
-        size += f" (from the frequencies of {counted(len(sample.stop), 'row')})"
+        size += f" (from the frequencies of {counted(model.rows, 'row')})"
     if sample.n_dropped:
         size += f"; {counted(sample.n_dropped, 'row')} dropped for missing values"
     lines.append(size)
@@ -148,6 +148,8 @@ def _likelihood(model: Model) -> list[str]:
 
 def _concordance(model: Model) -> list[str]:
     sample = model.sample
+    if model.rowless is not None:
+        return []
     if len(sample.stop) > _CONCORDANCE_ROWS or not (model.df or model.objective.has_offset):
         return []
     if sample.varying or model.subdistribution is not None:
