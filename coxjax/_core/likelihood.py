@@ -1,5 +1,6 @@
 """The log partial likelihood, and its curvature in O(n p^2) time without O(n p^2) memory."""
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -11,6 +12,9 @@ from coxjax._core.sums import Sums, add_at, cell_sums, shifted_risks, slot_sums,
 from coxjax._core.ties import efron
 
 _TILE = 1024
+_SINGLE_TILE = 256  # the most terms that are summed in float32
+
+Product = Callable[[Array, Array], Array]  # left' right, or a part of it
 
 
 def positive_total(sums: Sums, sets: RiskSets) -> Array:
@@ -59,11 +63,26 @@ def gram(left: Array, right: Array) -> Array:
     return jnp.matmul(left.T, right, precision=lax.Precision.HIGHEST)
 
 
-def weighted_gram(x: Array, weight: Array) -> Array:
+def mixed_gram(left: Array, right: Array) -> Array:
+    """As `gram`, with tiles of rows multiplied in float32 and summed in the arguments' type."""
+
+    def tiles(x: Array) -> Array:
+        whole = jnp.pad(x.astype(jnp.float32), ((0, -len(x) % _SINGLE_TILE), (0, 0)))
+        return whole.reshape(-1, _SINGLE_TILE, x.shape[1])
+
+    return jax.vmap(gram)(tiles(left), tiles(right)).astype(left.dtype).sum(0)
+
+
+def gram_diagonal(left: Array, right: Array) -> Array:
+    """The diagonal of `gram`, with zeros round it. It needs no matrix product."""
+    return jnp.diag((left * right).sum(0))
+
+
+def weighted_gram(x: Array, weight: Array, product: Product = gram) -> Array:
     """x' diag(weight) x. A CPU takes narrow matrices a tile at a time, to stay in its cache."""
 
     def at_once(x: Array, weight: Array) -> Array:
-        return gram(x, weight[:, None] * x)
+        return product(x, weight[:, None] * x)
 
     def by_tiles(x: Array, weight: Array) -> Array:
         tiles = x.reshape(-1, _TILE, p), weight.reshape(-1, _TILE)
@@ -71,12 +90,12 @@ def weighted_gram(x: Array, weight: Array) -> Array:
         return lax.scan(lambda total, tile: (total + at_once(*tile), None), zero, tiles)[0]
 
     n, p = x.shape
-    if n % _TILE or n <= 4 * _TILE or p > 64:
+    if product is not gram or n % _TILE or n <= 4 * _TILE or p > 64:
         return at_once(x, weight)
     return lax.platform_dependent(x, weight, cpu=by_tiles, default=at_once)
 
 
-def between_rows(sums: Sums, moments: Sums, sets: RiskSets) -> Array:
+def between_rows(sums: Sums, moments: Sums, sets: RiskSets, product: Product = gram) -> Array:
     """What must be subtracted from X' diag(expected events) X to give the information.
 
     The denominator depends on the coefficients only through the risk-set sums, whose derivatives
@@ -91,8 +110,8 @@ def between_rows(sums: Sums, moments: Sums, sets: RiskSets) -> Array:
     # The derivative of the share; it is a ratio, which gives the cross term below.
     change = moments.dying / take(total, sets.tied)[:, None] - share[:, None] * tied_mean
     change = jnp.where(sets.deaths[:, None] > 1, change, 0)
-    tied = gram(change, 2 * slope[:, None] * tied_mean - bend[:, None] * change)
-    return weighted_gram(mean, sets.events) + tied
+    tied = product(change, 2 * slope[:, None] * tied_mean - bend[:, None] * change)
+    return weighted_gram(mean, sets.events, product) + tied
 
 
 def slot_slopes(sums: Sums, moments: Sums, sets: RiskSets) -> tuple[Array, Sums]:

@@ -5,8 +5,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from coxjax._core.likelihood import (
+    Product,
     between_rows,
     denominator,
+    gram,
     numerator,
     positive_total,
     weighted_gram,
@@ -80,7 +82,7 @@ def column_sums(x: Array, carry: Array, risks: Risks, sets: RiskSets) -> Sums:
     return Sums(total.T, dying.T)
 
 
-@kernel("signed")
+@kernel("signed", "product")
 def curve(
     block: Block,
     risks: Risks,
@@ -89,6 +91,7 @@ def curve(
     carry: Array,
     gross_carry: Array,
     signed: bool,
+    product: Product = gram,
 ) -> tuple[Array, Array]:
     """The block's part of the information, then of the sum of squares that it was taken from.
 
@@ -96,8 +99,8 @@ def curve(
     over the events, and at worst.
     """
     x, sets = block.x, block.sets
-    within = weighted_gram(x, expected)
-    information = within - between_rows(sums, column_sums(x, carry, risks, sets), sets)
+    within = weighted_gram(x, expected, product)
+    information = within - between_rows(sums, column_sums(x, carry, risks, sets), sets, product)
     magnified = jnp.zeros(2)
     if signed:
         gross = column_sums(jnp.sign(sets.weight), gross_carry, risks, sets).total

@@ -9,6 +9,9 @@ from coxjax._typing import Ints
 SMALL = 4096  # rows; up to here compiling costs far more than any padding
 _ALIGNED = 8  # rows; blocks that begin at a multiple of this can be read in place
 _SLOT_COST = 1.5  # the time that a slot takes, in rows
+_MOST_STACKED = 2**22  # rows; a longer block keeps an accelerator no busier
+_WORKING_COPIES = 8  # of a block's columns, while its information is computed
+_WORKING_SHARE = 0.2  # of a device's memory; the rest is for the stack
 
 
 class Shape(NamedTuple):
@@ -55,6 +58,21 @@ def block_shape(slot: Ints, columns: int) -> Shape:
         if slots > int(slot[-1]) * rows // length // 2
     )
     return min(shapes, key=lambda shape: len(shape.starts) * (rows + _SLOT_COST * shape.slots))
+
+
+def stacked_shape(slot: Ints, columns: int, devices: int, memory: float) -> Shape:
+    """The same number of blocks for each device: as few as its `memory`, in bytes, allows."""
+    length = len(slot)
+    room = _WORKING_SHARE * memory / (8 * _WORKING_COPIES * (columns + 2))
+    most = min(max(int(room), SMALL), _MOST_STACKED)
+    count = devices * -(-length // (devices * most))
+    starts = np.unique(np.arange(count) * length // count // _ALIGNED * _ALIGNED)
+    if length <= SMALL:
+        return block_shape(slot, columns)._replace(starts=starts)
+    ends = np.append(starts[1:], length)
+    sizes = ends - starts, slot[ends - 1] - slot[starts] + 1
+    rows, slots = (bucket(int(size.max()), 256, 8) for size in sizes)
+    return Shape(rows, slots, max(columns, 1), starts)
 
 
 def whole_shape(slot: Ints, rows: int, columns: int) -> Shape:
