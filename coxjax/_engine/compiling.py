@@ -1,10 +1,13 @@
 """`jax.jit` with the compiler set for a short first call, leaving JAX's configuration alone."""
 
 from collections.abc import Callable
-from functools import cache, wraps
-from typing import Any, TypeVar
+from functools import cache, update_wrapper
+from typing import Any, Generic, TypeVar
+from weakref import WeakSet
 
 import jax
+
+from coxjax._engine.devices import default_device
 
 T = TypeVar("T")
 
@@ -22,9 +25,7 @@ _SMALL = 16384  # values in the largest argument
 
 @cache
 def _options(small: bool, sustained: bool) -> dict[str, Any] | None:
-    """None on an accelerator, or if this version of XLA lacks one of the options."""
-    if jax.default_backend() != "cpu":
-        return None
+    """The options for a CPU, or None if this version of XLA lacks one of them."""
     options: dict[str, Any] = _QUICK | _UNOPTIMISED if small else _QUICK
     if sustained:
         options = _QUICK if small else _QUICK | {"xla_cpu_use_fusion_emitters": True}
@@ -35,24 +36,31 @@ def _options(small: bool, sustained: bool) -> dict[str, Any] | None:
     return options
 
 
-def kernel(*static: str, sustained: bool = False) -> Callable[[Callable[..., T]], Callable[..., T]]:
+class Kernel(Generic[T]):
+    """A function that is compiled for the platform on which it is called."""
+
+    def __init__(self, function: Callable[..., T], static: tuple[str, ...], sustained: bool):
+        update_wrapper(self, function)
+        self.function, self.static, self._sustained = function, static, sustained
+        self._compiled: dict[tuple[bool, bool], Callable[..., T]] = {}
+        KERNELS.add(self)
+
+    def __call__(self, *args: Any) -> T:
+        small = all(getattr(leaf, "size", 0) <= _SMALL for leaf in jax.tree.leaves(args))
+        cpu = default_device().platform == "cpu"
+        if (cpu, small) not in self._compiled:
+            options = _options(small, self._sustained) if cpu else None
+            jitted = jax.jit(self.function, static_argnames=self.static, compiler_options=options)
+            self._compiled.setdefault((cpu, small), jitted)
+        return self._compiled[cpu, small](*args)
+
+
+KERNELS: WeakSet[Kernel[Any]] = WeakSet()  # the tests lower each of these for CUDA
+
+
+def kernel(*static: str, sustained: bool = False) -> Callable[[Callable[..., T]], Kernel[T]]:
     """Compile a function that is only ever called from the host, with these static arguments.
 
     A `sustained` one runs for long enough to repay a slower compiler.
     """
-
-    def decorate(function: Callable[..., T]) -> Callable[..., T]:
-        @cache
-        def compiled(small: bool) -> Callable[..., T]:
-            return jax.jit(
-                function, static_argnames=static, compiler_options=_options(small, sustained)
-            )
-
-        @wraps(function)
-        def call(*args: Any) -> T:
-            small = all(getattr(leaf, "size", 0) <= _SMALL for leaf in jax.tree.leaves(args))
-            return compiled(small)(*args)
-
-        return call
-
-    return decorate
+    return lambda function: Kernel(function, static, sustained)

@@ -60,7 +60,8 @@ class Placement:
         return _USABLE * min(_free_bytes(device.memory_stats() or {}) for device in local)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _found_again, (self.first.platform, [device.id for device in self.local.devices])
+        """Devices belong to a process, so what is unpickled goes to the reader's default."""
+        return current, ()
 
 
 def _free_bytes(stats: dict[str, int]) -> float:
@@ -69,21 +70,12 @@ def _free_bytes(stats: dict[str, int]) -> float:
     return max(stats["bytes_limit"] - stats.get("bytes_in_use", 0), 0)
 
 
-def _found_again(platform: str, ids: list[int]) -> Placement:
-    """An unpickled result returns to its devices, or to the default if this machine lacks them."""
-    try:
-        here = {device.id: device for device in jax.local_devices(backend=platform)}
-        return Placement(tuple(here[i] for i in ids))
-    except (RuntimeError, KeyError):
-        return Placement((default_device(),))
-
-
 _chosen: ContextVar[Placement | None] = ContextVar("placement", default=None)
 
 
 def default_device() -> Any:
     """The device on which JAX would now put a new array."""
-    device = jax.config.values["jax_default_device"]
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
     return device if isinstance(device, jax.Device) else jax.local_devices(backend=device)[0]
 
 
@@ -106,7 +98,7 @@ def placed(placement: Placement) -> Iterator[Placement]:
 def as_placement(device: DeviceOption, *, only_one: str | None = None) -> Placement:
     """Read `device=`. `only_one` names work that cannot be shared, for which a list is refused."""
     if device is None:
-        return Placement((current().first,)) if only_one else current()
+        return _in_double_precision((current().first,) if only_one else current().devices)
     if isinstance(device, str):
         return Placement((_named(device),))
     if isinstance(device, Mesh):
@@ -150,7 +142,7 @@ def _named(platform: str) -> Any:
 def _in_double_precision(devices: Sequence[Any]) -> Placement:
     if (platform := devices[0].platform).lower() in ("tpu", "metal", "mps"):
         raise ValueError(
-            f"A {platform} device has no true double precision, which a fit needs. Pass "
+            f"A fit needs native double precision, which a {platform} device lacks. Pass "
             "device='cpu', or a GPU."
         )
     return Placement(tuple(devices))

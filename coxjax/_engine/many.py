@@ -11,11 +11,12 @@ from coxjax._core.sets import table_levels
 from coxjax._design.matrix import ArrayMatrix
 from coxjax._design.sample import Groups, Sample
 from coxjax._engine.batches import Batch, solve
+from coxjax._engine.devices import current
 from coxjax._engine.fitting import maximise
 from coxjax._engine.likelihood import Likelihood
 from coxjax._engine.shapes import SMALL, bucket
 from coxjax._engine.stacking import Stack, centred
-from coxjax._engine.threads import as_ready
+from coxjax._engine.threads import as_ready, thread_count
 from coxjax._engine.times import stable_order
 from coxjax._typing import Bools, Floats, Ints
 
@@ -23,6 +24,8 @@ _MAX_ITER = 100
 _FEW = 16  # fewer models than this do not repay compiling a batch
 _MOST_MODELS = 64  # a batch takes as many steps as its slowest model
 _MOST_VALUES = 2**19  # in a batch's largest array
+_WIDE_MODELS, _WIDE_VALUES = 1024, 2**24  # the same two limits on an accelerator
+_VALUE_BYTES = 128  # allowed for each of those values, with the arrays made from it
 _MOST_ROWS = 65536  # of a screened model; beyond this the ordinary engine's blocks are quicker
 
 
@@ -75,9 +78,13 @@ def _subset(sample: Sample, rows: Ints, x: Floats) -> Sample:
     return replace(sample, x=ArrayMatrix(x), strata=strata, cluster=None, **taken)
 
 
-def _batch_size(stack: Stack, rows: int, slots: int, p: int) -> int:
+def _batch_size(stack: Stack, rows: int, slots: int, p: int, models: int) -> int:
     table = table_levels(slots) << table_levels(slots) if stack.has_spans else 0
-    return min(max(_MOST_VALUES // max(rows * p, p * p, table), 1), _MOST_MODELS)
+    values, most, placement = _MOST_VALUES, _MOST_MODELS, current()
+    if placement.accelerator:
+        room = placement.memory_budget() / thread_count() / _VALUE_BYTES  # a batch for each thread
+        values, most = int(min(_WIDE_VALUES, room)), min(bucket(models, most), _WIDE_MODELS)
+    return min(max(values // max(rows * p, p * p, table), 1), most)
 
 
 def _split(models: Ints, size: int) -> list[Ints]:
@@ -95,7 +102,7 @@ def fit_groups(
     for least, rows in ((1, 64), (64, 256), (256, 1024), (1024, SMALL)):
         members = np.flatnonzero((need > least) & (need <= rows))
         if len(members) >= _FEW:
-            size = _batch_size(stack, rows, rows, p)
+            size = _batch_size(stack, rows, rows, p, len(members))
             jobs += [(groups, size, rows) for groups in _split(members, size)]
 
     def run(job: tuple[Ints, int, int]) -> int:
@@ -143,7 +150,7 @@ def fit_candidates(
         layout, row, weight, copies = jax.tree.map(
             lambda values: values[0], stack.padded(np.zeros(1, np.int64), rows, slots, tied)
         )
-        size, adjusters = _batch_size(stack, rows, slots, p), x[row]
+        size, adjusters = _batch_size(stack, rows, slots, p, count), x[row]
         start = np.tile(np.append(base.coef[0, kept], 0), (size, 1))
 
         def run(job: tuple[Ints, bool]) -> int:

@@ -5,22 +5,28 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
 
+from coxjax._core.sets import table_levels
 from coxjax._engine import kernels
 from coxjax._engine.blocks import whole_block
 from coxjax._engine.columns import padded
+from coxjax._engine.devices import current
 from coxjax._engine.estimate import Estimate
 from coxjax._engine.fitting import maximise
 from coxjax._engine.likelihood import Likelihood
 from coxjax._engine.newton import Metric
-from coxjax._engine.replicates import Setting, solve_batch
-from coxjax._engine.shapes import SMALL
+from coxjax._engine.replicates import Setting, solve_batch, solve_shards
+from coxjax._engine.shapes import SMALL, bucket
 from coxjax._engine.threads import as_ready, thread_count
 from coxjax._engine.witnesses import Witnesses
 from coxjax._errors import DataError
 from coxjax._typing import Bools, Floats, Ints
 
 _WIDE = 12.0  # a range of eta beyond which a replicate may lose to subtraction what the fit did not
+_WIDEST_BATCH = 1024  # on an accelerator; a batch takes as many steps as its slowest replicate
+_MOST_COUNTS = 2**25  # in the table that the host draws for one batch
+_LIVE_ARRAYS = 12  # of each shape, allowed for in a step of a batch
 
 
 class Units(NamedTuple):
@@ -53,6 +59,7 @@ class Refitter:
         elif frequency is not None:
             self._copies *= frequency[row]
         self._metric = Metric(estimate.information, ~estimate.redundant)
+        self._placement = current().local
         self._setting = self._share()
         self._witnesses = Witnesses(likelihood, self._metric, self._unit)
 
@@ -63,9 +70,7 @@ class Refitter:
 
         It is called from several threads, perhaps twice, and only while its batch is under way.
         """
-        # XLA keeps a scan of up to 8 columns in one loop. Wider ones pay by the row, and only
-        # few rows repay that by sharing it among many replicates.
-        size = min(batch_size or (64 if len(self._setting.x) <= 1024 else 8), max(replicates, 64))
+        size = self._batch_size(replicates, batch_size)
 
         def batch(start: int) -> Refits:
             drawn = [counts(i) for i in range(start, min(start + size, replicates))]
@@ -74,7 +79,7 @@ class Refitter:
             table = np.zeros((size, rows if rows <= SMALL else units))
             for i in range(size):
                 table[i, :units] = drawn[i % len(drawn)]
-            change, trusted = map(np.asarray, solve_batch(self._setting, table))
+            change, trusted = map(np.asarray, self._solve(table))
             proven = [self._witnesses.prove_full_rank(count) for count in drawn]
             coefs = self._estimate.coef + change[: len(drawn), : self._likelihood.width]
             return Refits(coefs, trusted[: len(drawn)] & proven)
@@ -86,6 +91,31 @@ class Refitter:
                 for i in np.flatnonzero(~refits.converged):
                     refits.coefs[i], refits.converged[i] = self._alone(counts(start + int(i)))
                 yield refits
+
+    def _batch_size(self, replicates: int, asked: int | None) -> int:
+        """How many replicates to fit at once: the same number on each device."""
+        devices, (rows, width) = len(self._placement.devices), self._setting.x.shape
+        if asked is not None:
+            return -(-min(asked, max(replicates, 64)) // devices) * devices
+        if not self._placement.accelerator:
+            # XLA keeps a scan of up to 8 columns in one loop. Wider ones pay by the row, and only
+            # few rows repay that by sharing it among many replicates.
+            return devices * (64 if rows <= 1024 else 8)
+        sets = self._setting.sets
+        cells = len(sets.restart) + len(sets.tied)
+        if sets.spans is not None:
+            cells += table_levels(len(sets.restart)) << table_levels(len(sets.restart))
+        each = 8 * _LIVE_ARRAYS * (rows + cells + width**2)
+        room = self._placement.memory_budget() / thread_count() / each  # a batch for each thread
+        most = max(int(min(room, _MOST_COUNTS / rows / devices, _WIDEST_BATCH)), 1)
+        return devices * min(1 << (most.bit_length() - 1), bucket(-(-replicates // devices), 64))
+
+    def _solve(self, table: Floats) -> tuple[jax.Array, jax.Array]:
+        if not self._placement.several:
+            return solve_batch(self._setting, table)
+        mesh = self._placement.mesh
+        shards = jax.device_put(table, NamedSharding(mesh, PartitionSpec(mesh.axis_names)))
+        return solve_shards(self._setting, shards, mesh)
 
     def _share(self) -> Setting:
         likelihood, coef = self._likelihood, self._estimate.coef
@@ -105,7 +135,11 @@ class Refitter:
         with jax.enable_x64(True):
             risks, _, _ = kernels.enter(block, padded(coef, width), np.float64(1), stable, False)
             rest = jax.device_put((padded(self._unit, length, np.int32), copies, basis, longest))
-        return Setting(block.x, block.sets, risks, *rest)
+            setting = Setting(block.x, block.sets, risks, *rest)
+            if self._placement.several:
+                everywhere = NamedSharding(self._placement.mesh, PartitionSpec())
+                setting = jax.device_put(setting, everywhere)
+        return setting
 
     def _alone(self, counts: np.ndarray) -> tuple[Floats | float, bool]:
         """Refit one replicate with the full solver, which can tell why a fit has no maximum."""

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
 
 from coxjax._core.likelihood import denominator, gram
 from coxjax._core.sets import RiskSets
@@ -106,3 +107,13 @@ def solve_batch(setting: Setting, counts: Array) -> tuple[Array, Array]:
         _State(jnp.array(0), zero, zero, zero, identity, no, no),
     )
     return (basis @ end.place).T, end.trusted
+
+
+@kernel("mesh", sustained=True)
+def solve_shards(setting: Setting, counts: Array, mesh: Mesh) -> tuple[Array, Array]:
+    """As `solve_batch`, with the replicates shared among devices, which exchange nothing."""
+    whole, shared = PartitionSpec(), PartitionSpec(mesh.axis_names)
+    solve = jax.shard_map(
+        solve_batch.function, mesh=mesh, in_specs=(whole, shared), out_specs=shared, check_vma=False
+    )
+    return solve(setting, counts)
