@@ -49,10 +49,25 @@ class _Processes(Team):
         try:
             return [row.tobytes() for row in multihost_utils.process_allgather(padded)]
         except (jax.errors.JaxRuntimeError, ValueError) as error:
-            raise ConnectionError(
-                f"Process {self.rank} of {self.size} has lost touch with the others. One may have "
-                "been killed or run out of memory: see their logs, then start all of them again."
-            ) from error
+            raise self._lost() from error
+
+    def _lost(self) -> ConnectionError:
+        return ConnectionError(
+            f"Process {self.rank} of {self.size} has lost touch with the others. One may have "
+            "been killed or run out of memory: see their logs, then start all of them again."
+        )
+
+    def meet(self) -> None:
+        """Wait for all, then connect: the first all-gather fails if they come 30 s apart."""
+        devices = jax.devices()
+        try:
+            with multihost_utils.live_devices(devices) as alive:
+                complete = len(alive) == len(devices)
+        except Exception as error:
+            raise self._lost() from error
+        if not complete:
+            raise self._lost()
+        self.collect(())
 
     def _exchange(self, kind: int, leaves: list[Any]) -> list[tuple[int, list[Any]]]:
         message = _encode(leaves)
@@ -112,7 +127,7 @@ def joined() -> Iterator[Team]:
         yield ALONE
         return
     team = _Processes()
-    team.collect(())  # connect now: JAX allows little time between the first and last to arrive
+    team.meet()
     try:
         yield team
     except Exception as error:

@@ -1,11 +1,16 @@
 """The processes that share a fit, as seen from one of them."""
 
+from collections.abc import Iterable, Iterator
 from typing import TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from coxjax._typing import Floats, Ints
+
 T = TypeVar("T")
+
+_ROUND = 2**22  # values that one round of `deal` brings to a member
 
 
 class Team:
@@ -35,6 +40,22 @@ class Team:
     def part(self, count: int) -> range:
         """This member's run of `count` items."""
         return range(count * self.rank // self.size, count * (self.rank + 1) // self.size)
+
+    def deal(self, batches: Iterable[tuple[Ints, Floats]]) -> Iterator[tuple[Ints, Floats]]:
+        """Pass (keys, rows of values) round, so that all rows with one key reach one member."""
+        pieces = (
+            (keys[lo : lo + step], values[lo : lo + step])
+            for keys, values in batches
+            for step in [max(_ROUND // self.size // (values.shape[1] + 1), 1)]
+            for lo in range(0, len(keys), step)
+        )
+        nothing = np.zeros(0, np.int64), np.zeros((0, 0))
+        while offered := [o for o in self.collect(next(pieces, nothing)) if len(o[0])]:
+            keys, values = map(np.concatenate, zip(*offered, strict=True))
+            scrambled = keys.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(32)
+            mine = scrambled % np.uint64(self.size) == self.rank
+            if mine.any():
+                yield keys[mine], values[mine]
 
 
 ALONE = Team()
