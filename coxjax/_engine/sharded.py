@@ -5,7 +5,6 @@ devices exchange the blocks' carries and the final sums, and nothing as long as 
 """
 
 from collections.abc import Callable, Sequence
-from inspect import unwrap
 from typing import Any, NamedTuple
 
 import jax
@@ -24,7 +23,7 @@ from coxjax._engine.likelihood import Carries
 from coxjax._typing import Floats
 
 _BY_BLOCK, _EVERYWHERE = PartitionSpec(AXIS), PartitionSpec()
-_enter, _weigh, _bend = unwrap(kernels.enter), unwrap(kernels.weigh), unwrap(kernels.curve)
+_enter, _weigh, _bend = kernels.enter.function, kernels.weigh.function, kernels.curve.function
 
 
 class Stack(NamedTuple):

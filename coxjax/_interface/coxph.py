@@ -10,11 +10,19 @@ from numpy.typing import ArrayLike
 
 from coxjax import _design, _engine
 from coxjax._display import fixed
+from coxjax._engine.devices import DeviceOption, as_placement, placed
+from coxjax._engine.stacked import StackedLikelihood, likelihood_for
 from coxjax._inference.model import Model
 from coxjax._inference.sandwich import sandwich
 from coxjax._interface.convergence import warn_if_doubtful
 from coxjax._interface.fit import CoxFit
-from coxjax._interface.options import Options, refuse_beside_exact, starting_values, uses_sandwich
+from coxjax._interface.options import (
+    Options,
+    refuse_beside_exact,
+    refuse_stacking,
+    starting_values,
+    uses_sandwich,
+)
 from coxjax._penalties import fitting
 from coxjax._progress import Progress
 
@@ -34,6 +42,8 @@ def coxph(
     penalty: Callable[..., Any] | None = None,
     firth: bool = False,
     functions: Mapping[str, Callable[..., Any]] | None = None,
+    device: DeviceOption = None,
+    precision: str = "double",
     progress: bool | None = None,
 ) -> CoxFit:
     """Fit a Cox proportional hazards model by maximum partial likelihood.
@@ -55,6 +65,10 @@ def coxph(
         firth: Whether to add half the log determinant of the information, which keeps every
             coefficient finite.
         functions: Further functions that the formula may call, by name.
+        device: Where to compute: a platform's name such as `"gpu"`, or one of `jax.devices()`. A
+            list of devices or a `Mesh` shares the rows among them. By default, JAX's own default.
+        precision: `"double"`, or `"mixed"` for a device that is slow in float64: the matrix
+            products of the information are then in float32, unless the variances would suffer.
         progress: Whether to draw a progress bar; by default, for a long fit in a terminal or
             notebook.
 
@@ -80,8 +94,10 @@ def coxph(
         progress=progress,
         penalty=penalty,
         firth=firth,
+        precision=precision,
         exact=True,
     )
+    placement = as_placement(device)
     design = _design.from_formula(
         formula,
         data,
@@ -92,7 +108,8 @@ def coxph(
         functions=functions,
         varying=True,
     )
-    return fit_design(design, options, init)
+    with placed(placement):
+        return fit_design(design, options, init)
 
 
 def coxph_arrays(
@@ -114,6 +131,8 @@ def coxph_arrays(
     missing: str = "drop",
     penalty: Callable[..., Any] | None = None,
     firth: bool = False,
+    device: DeviceOption = None,
+    precision: str = "double",
     progress: bool | None = None,
 ) -> CoxFit:
     """Fit a Cox model to a numeric design matrix. Options and result are those of `coxph`.
@@ -134,8 +153,10 @@ def coxph_arrays(
         progress=progress,
         penalty=penalty,
         firth=firth,
+        precision=precision,
         exact=True,
     )
+    placement = as_placement(device)
     design = _design.from_arrays(
         x,
         time,
@@ -149,12 +170,16 @@ def coxph_arrays(
         missing=missing,
         names=names,
     )
-    return fit_design(design, options, init)
+    with placed(placement):
+        return fit_design(design, options, init)
 
 
 def _likelihood(sample: _design.Sample, options: Options) -> _engine.Likelihood:
+    if options.firth or sample.frailties:
+        refuse_stacking(options, "firth=True" if options.firth else "frailty()")
     if not sample.varying:
-        return _engine.Likelihood(sample, options.ties)
+        return likelihood_for(sample, options.ties, mixed=options.mixed)
+    refuse_stacking(options, "tt() terms")
     if options.ties not in _engine.TIES:
         raise ValueError(f"tt() terms need ties='efron' or 'breslow', not {options.ties!r}.")
     if fitting.is_penalised(sample, options.penalty, options.firth):
@@ -180,6 +205,7 @@ def fit_design(
         likelihood, penalised = _likelihood(sample, options), None
         if options.ties in _engine.EXACT_TIES and likelihood.stream.deaths.max() > 1:
             refuse_beside_exact(options, sample, robust)
+            refuse_stacking(options, f"tied events under the {options.ties} rule")
             likelihood = _engine.ExactLikelihood(likelihood, options.ties)
         if fitting.is_penalised(sample, options.penalty, options.firth):
             likelihood, estimate, penalised = fitting.fit(
@@ -198,6 +224,8 @@ def fit_design(
         if robust and penalised is not None and penalised.firth and options.max_iter:
             plain = _engine.maximise(likelihood, init=None, max_iter=max(options.max_iter, 100))
             penalised = replace(penalised, separated=plain.infinite)
+        if isinstance(likelihood, StackedLikelihood):
+            likelihood.mixed = False  # later analyses take differences that would magnify rounding
         variance = sandwich(sample, likelihood, estimate) if robust else None
     model = Model(
         sample=sample,

@@ -10,6 +10,7 @@ import pandas as pd
 from coxjax import _engine
 from coxjax._design.sample import Sample
 from coxjax._display import counted, listed
+from coxjax._engine.devices import current
 from coxjax._errors import DataError, warn
 from coxjax._inference.hypotheses import positions
 from coxjax._options import as_count, as_finite, as_switch, check_choice
@@ -26,6 +27,7 @@ class Options:
     progress: bool | None
     penalty: Callable[..., Any] | None = None
     firth: bool = False
+    mixed: bool = False
 
     @classmethod
     def checked(
@@ -37,10 +39,12 @@ class Options:
         progress: object,
         penalty: object = None,
         firth: object = False,
+        precision: str = "double",
         exact: bool = False,
     ) -> Self:
         """Raise a ValueError for the first bad one. `exact` admits the exact rules for ties."""
         _check_ties(ties, exact)
+        check_choice("precision", precision, ("double", "mixed"))
         if not (penalty is None or callable(penalty)):
             raise ValueError(
                 "penalty must be a function of the coefficient vector, such as "
@@ -56,6 +60,7 @@ class Options:
             progress=as_switch("progress", progress),
             penalty=penalty,
             firth=bool(firth),
+            mixed=precision == "mixed",
         )
 
 
@@ -89,6 +94,17 @@ def refuse_beside_exact(options: Options, sample: Sample, robust: bool) -> None:
         f"With tied events, the {options.ties} rule cannot be combined with {what}, or use "
         "ties='efron'."
     )
+
+
+def refuse_stacking(options: Options, what: str) -> None:
+    """Refuse mixed precision and several devices for `what`, which has its own evaluation."""
+    if options.mixed:
+        raise ValueError(f"precision='mixed' is not available with {what}. Leave it out.")
+    if (placement := current()).several:
+        raise ValueError(
+            f"A fit with {what} runs on one device, but device lists {len(placement.devices)}. "
+            "Pass one of them."
+        )
 
 
 def uses_sandwich(robust: bool | None, sample: Sample) -> bool:

@@ -1,0 +1,82 @@
+"""Run by test_sharded.py with four virtual devices. Prints what it finds, as JSON."""
+
+import json
+import math
+import re
+
+import jax
+import numpy as np
+
+import coxjax as cj
+from coxjax._engine import shapes, sharded
+from tests import oracle
+
+COLLECTIVE = re.compile(
+    r"stablehlo\.(all_\w+|collective_\w+|reduce_scatter|send|recv).*?-> \(?tensor<([\dx]*)", re.S
+)
+
+
+def difference(data, *, analyses=False, **options):
+    """The largest difference from the fit on one device, relative to each result's size."""
+
+    def results(fit):
+        rest = [fit.residuals("score"), fit.tests["statistic"]] if analyses else []
+        return [np.asarray(value) for value in (fit.coef, fit.cov, fit.loglik, *rest)]
+
+    got = cj.coxph_arrays(**data, **options, device=jax.devices())
+    want = cj.coxph_arrays(**data, **options | {"precision": "double"})
+    pairs = zip(results(got), results(want), strict=True)
+    return got, float(np.max([np.abs(a - b).max() / np.abs(b).max() for a, b in pairs]))
+
+
+def exchanged(likelihood):
+    """The size of the result of every collective in the two programs."""
+    point = likelihood.at(np.zeros(likelihood.width))
+    held = point.blocks.parts.stack
+    given = held, np.zeros(held.blocks.x.shape[2]), 1.0
+    programs = {
+        sharded._evaluate: (*given, held.mesh, True),
+        sharded._curve: (*given, point.carries, held.mesh, True, False),
+    }
+    with jax.enable_x64(True):
+        text = "".join(
+            jax.jit(kernel.function, static_argnames=kernel.static).lower(*arguments).as_text()
+            for kernel, arguments in programs.items()
+        )
+    return [math.prod(map(int, re.findall(r"\d+", shape))) for _, shape in COLLECTIVE.findall(text)]
+
+
+def refusal(**options):
+    try:
+        cj.coxph_arrays(**oracle.awkward(0), device=jax.devices(), **options)
+    except ValueError as error:
+        return str(error)
+
+
+def main():
+    jax.config.update("jax_disable_most_optimizations", True)
+    one_tie = oracle.awkward(0, n=90) | {"time": np.ones(90)}
+    few = {name: values[:14] for name, values in oracle.awkward(4).items()}
+    small = [one_tie, few, *(oracle.awkward(seed, "strata", n=120) for seed in range(3))]
+    found = {"small": [difference(data)[1] for data in small]}
+    found["analyses"] = difference(small[-1], analyses=True, robust=True)[1]
+
+    shapes._MOST_STACKED = 1024
+    data = oracle.awkward(5, *oracle.FEATURES, n=9000)
+    fit, found["large"] = difference(data, robust=False)
+    likelihood = fit._model.objective
+    blocks, slot = likelihood._blocks, likelihood.stream.slot
+    x, edges = blocks.parts.stack.blocks.x, blocks.bounds[1:-1]
+    depth = len(x) // 4
+    found |= {
+        "shards": [[shard.device.id, len(shard.data)] for shard in x.addressable_shards],
+        "blocks": len(x),
+        "ties_across_devices": int((slot[edges] == slot[edges - 1])[depth - 1 :: depth].sum()),
+        "exchanged": exchanged(likelihood),
+        "refusals": [refusal(firth=True), refusal(ties="marginal")],
+    }
+    print(json.dumps(found))
+
+
+if __name__ == "__main__":
+    main()
