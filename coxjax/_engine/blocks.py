@@ -1,5 +1,6 @@
 """Cutting the stream into blocks of one shape, so that one compiled program serves any data."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -35,7 +36,7 @@ class Block(NamedTuple):
 class Blocks:
     """The blocks of a stream, and what the host needs to join them."""
 
-    parts: list[Block]
+    parts: Sequence[Block]
     transfer: Floats  # (blocks, 2, 2): how the carry into each block passes through it
     bounds: Ints  # the position where each block begins, and where the last one ends
     shifted: bool  # whether they use `shifted_risks`
@@ -61,6 +62,45 @@ class Blocks:
         return carries
 
 
+class Run(NamedTuple):
+    """The rows of one block, with its slots numbered from 0."""
+
+    slot: Ints  # this and the next two are by row
+    weight: Floats
+    event: Bools
+    restart: Bools  # this and the next are by slot, and count any rows in other blocks
+    events: Floats
+    tied: Ints  # the slots whose events have a cell of their own
+    deaths: Floats  # of those slots
+    is_open: bool  # whether the next block has more of the last slot
+    goes_on: bool  # whether the next block needs a carry
+
+
+def lay_out(
+    run: Run, rows: int, slots: int, ties: int
+) -> tuple[tuple[np.ndarray, ...], Bools, Bools]:
+    """A block's `sets`, `exits` and `leaves`, on the host and padded to these sizes."""
+    cell, last, tied = run.slot, len(run.restart) - 1, padded(run.tied, ties, np.int32)
+    if len(run.tied):
+        dying_cell = np.arange(slots, dtype=np.int32)
+        dying_cell[run.tied] = slots + np.arange(len(run.tied))
+        cell = cell + run.event * (dying_cell.take(cell) - cell)
+    restart, events = padded(run.restart, slots), padded(run.events, slots)
+
+    exits = aligned_zeros((2, slots + ties), np.bool_)
+    if run.goes_on:
+        reach = int(np.flatnonzero(restart).max(initial=0))
+        exits[0, reach:slots], exits[0, slots:] = True, tied >= reach
+    if run.is_open:
+        events[last] = 0
+        if len(run.tied) and run.tied[-1] == last:
+            exits[:, slots + len(run.tied) - 1] = False, True
+    cell = padded(cell, rows, np.int32)
+    leaves = exits.take(cell, axis=1, out=aligned_zeros((2, rows), np.bool_), mode="clip")
+    weight, event = padded(run.weight, rows), padded(run.event, rows)
+    return (cell, weight, event, restart, events, tied, padded(run.deaths, ties)), exits, leaves
+
+
 def _cut(stream: Stream, columns: Columns, tied: Bools, shape: Shape, stable: bool) -> Blocks:
     size, slots, _, starts = shape
     weight = np.maximum(stream.weight, 0) if stable else stream.weight
@@ -77,25 +117,20 @@ def _cut(stream: Stream, columns: Columns, tied: Bools, shape: Shape, stable: bo
     def build(i: int) -> Block:
         here, own = slice(starts[i], ends[i]), slice(first[i], last[i] + 1)
         own_tied = tied_slots[tied_from[i] : tied_to[i]]
-        local_tied = padded(own_tied - first[i], ties, np.int32)
-        slot, event = stream.slot[here] - first[i], stream.event[here]
-        cell = slot
-        if len(own_tied):
-            dying_cell = np.arange(slots, dtype=np.int32)
-            dying_cell[local_tied[: len(own_tied)]] = slots + np.arange(len(own_tied))
-            cell = slot + event * (dying_cell.take(slot) - slot)
-        restart, events = padded(stream.restart[own], slots), padded(stream.events[own], slots)
-        count = padded(stream.deaths[own_tied], ties)
+        slot, restart = stream.slot[here] - first[i], stream.restart[own].copy()
         restart[0] &= not is_open[i - 1]
-
-        exits = aligned_zeros((2, slots + ties), np.bool_)
-        if goes_on[i]:
-            reach = int(np.flatnonzero(restart).max(initial=0))
-            exits[0, reach:slots], exits[0, slots:] = True, local_tied >= reach
-        if is_open[i]:
-            events[last[i] - first[i]] = 0
-            if tied[last[i]]:
-                exits[:, slots + len(own_tied) - 1] = False, True
+        run = Run(
+            slot=slot,
+            weight=weight[here],
+            event=stream.event[here],
+            restart=restart,
+            events=stream.events[own],
+            tied=own_tied - first[i],
+            deaths=stream.deaths[own_tied],
+            is_open=is_open[i],
+            goes_on=goes_on[i],
+        )
+        sets, exits, leaves = lay_out(run, size, slots, ties)
         transfer[i] = exits[:, [0, slots]]
 
         spans = None
@@ -104,17 +139,6 @@ def _cut(stream: Stream, columns: Columns, tied: Bools, shape: Shape, stable: bo
             spans = interval_spans(
                 jnp.array(padded(slot, size)), jnp.array(padded(until, size)), slots
             )
-        cell = padded(cell, size, np.int32)
-        leaves = exits.take(cell, axis=1, out=aligned_zeros((2, size), np.bool_), mode="clip")
-        sets = (
-            cell,
-            padded(weight[here], size),
-            padded(event, size),
-            restart,
-            events,
-            local_tied,
-            count,
-        )
         window = slice(starts[i], starts[i] + size)  # rows past the block's end have weight 0
         arrays = columns.x[window], columns.offset[window], sets, exits, leaves
         x, offset, on_device, *carries = jax.device_put(arrays, may_alias=True)

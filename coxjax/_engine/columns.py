@@ -41,7 +41,7 @@ def padded(values: np.ndarray, length: int, dtype: type | None = None) -> np.nda
     return result
 
 
-def _middle(values: Floats) -> Floats:
+def middle(values: Floats) -> Floats:
     """A median that is one of the values, so that constants and rare indicators centre to 0."""
     return np.partition(values, len(values) // 2, axis=0)[len(values) // 2]
 
@@ -49,12 +49,12 @@ def _middle(values: Floats) -> Floats:
 def _centre(x: Matrix) -> Floats:
     n, run = x.shape[0], 128
     if n <= 8 * run:
-        return _middle(x.rows(0, n))
+        return middle(x.rows(0, n))
     starts = np.linspace(0, n - run, 8).astype(int)
-    return _middle(np.concatenate([x.rows(lo, lo + run) for lo in starts]))
+    return middle(np.concatenate([x.rows(lo, lo + run) for lo in starts]))
 
 
-def _largest(chunk: Floats) -> Floats:
+def largest(chunk: Floats) -> Floats:
     """The largest magnitude in each column, leaving `chunk` spoilt."""
     np.abs(chunk, out=chunk)
     if len(chunk) % _FOLD == 0:  # NumPy is slow to reduce over short rows
@@ -62,16 +62,25 @@ def _largest(chunk: Floats) -> Floats:
     return chunk.max(0)
 
 
-def _centre_within_strata(x: Floats, stratum: Ints, reach: Floats) -> Floats:
-    """Centre, in place, the columns that vary far more between strata than within them.
+def spread_within(x: Floats, stratum: Ints, pairs: int) -> Floats:
+    """Each column's largest step over about so many pairs of neighbours that share a stratum."""
+    at = np.arange(0, len(stratum) - 1, max(len(stratum) // pairs, 1))
+    at = at[stratum[at] == stratum[at + 1]]
+    return np.abs(x[at] - x[at + 1]).max(0, initial=0)
+
+
+def between_strata(spread: Floats, reach: Floats) -> Ints:
+    """The columns that vary far more between strata than within them.
 
     Only the variation within strata tells, and it would be lost when such a column is squared.
     Variation as small as the column's own rounding is not real, and is left to be lost.
     """
-    pairs = np.arange(0, len(stratum) - 1, max(len(stratum) // 4096, 1))
-    pairs = pairs[stratum[pairs] == stratum[pairs + 1]]
-    spread = np.abs(x[pairs] - x[pairs + 1]).max(0, initial=0)
-    columns = np.flatnonzero((spread < 1e-2 * reach) & (spread > 1e-12 * reach))
+    return np.flatnonzero((spread < 1e-2 * reach) & (spread > 1e-12 * reach))
+
+
+def _centre_within_strata(x: Floats, stratum: Ints, reach: Floats) -> Floats:
+    """Centre, in place, the columns that vary mostly between strata."""
+    columns = between_strata(spread_within(x, stratum, 4096), reach)
     if not len(columns):
         return np.zeros((1, len(reach)))
     begins = np.flatnonzero(np.diff(stratum, prepend=-1))
@@ -105,7 +114,7 @@ def sort_columns(sample: Sample, stream: Stream, length: int, width: int) -> Col
             again = position[n + lo : n + hi]
             keep = slice(None) if again.min() >= 0 else again >= 0
             target[again[keep]] = rows[keep]
-        return _largest(chunk)[:p]
+        return largest(chunk)[:p]
 
     reach = np.max(each(place, range(0, n, step)), axis=0)
     centres = centre[None]
@@ -117,6 +126,6 @@ def sort_columns(sample: Sample, stream: Stream, length: int, width: int) -> Col
         centres = centres + _centre_within_strata(x[: len(stratum), :p], stratum, reach)
     offset, offset_centre = aligned_zeros((length,)), 0.0
     if sample.offset is not None:
-        offset_centre = float(_middle(sample.offset[:: max(n // 1024, 1)]))
+        offset_centre = float(middle(sample.offset[:: max(n // 1024, 1)]))
         offset[: len(stream.row)] = sample.offset.take(stream.row, mode="wrap") - offset_centre
     return Columns(x, offset, centres, offset_centre, reach, position[:n])

@@ -17,7 +17,7 @@ _MANY_ITERATIONS = 20  # whoever asks for fewer wants to see Newton's own steps 
 
 def is_large(likelihood: Likelihood, max_iter: int) -> bool:
     """Whether the search should be sparing with information matrices."""
-    rows = len(likelihood.stream.row)
+    rows = likelihood.length
     return rows > SMALL and rows * likelihood.width >= _LARGE and max_iter >= _MANY_ITERATIONS
 
 
@@ -44,7 +44,7 @@ def maximise(
     init = np.zeros(likelihood.width) if init is None else init
     on_step = on_step or (lambda loglik: None)
     large = is_large(likelihood, max_iter)
-    reference = sampled_information(likelihood) if large else None
+    reference = sampled_information(likelihood) if large and likelihood.holds_rows else None
     if reference is not None:
         estimate = _search(likelihood, init, reference, max_iter, large, on_step)
         if estimate is not None:

@@ -80,6 +80,7 @@ class Likelihood:
     """
 
     unlike_plain: str | None = None  # in a subclass: why its blocks cannot serve other analyses
+    holds_rows = True  # whether it has `stream` and `columns`
 
     def __init__(self, sample: Sample, ties: str, order: Ordering | None = None) -> None:
         self.width = sample.x.shape[1]
@@ -160,6 +161,16 @@ class Likelihood:
         return weight if self.frequencies is None else weight * self.frequencies
 
     @property
+    def length(self) -> int:
+        """The number of positions in the stream."""
+        return len(self.stream.row)
+
+    @property
+    def deaths(self) -> float:
+        """The number of events."""
+        return float(self.stream.deaths.sum())
+
+    @property
     def reach(self) -> Floats:
         """How far a change of 1 in each coefficient can move a row's linear predictor."""
         return self.columns.reach
@@ -178,10 +189,10 @@ class Likelihood:
 
     def at(self, coef: Floats, *, use_offset: bool = True) -> Point:
         """The log likelihood and the score."""
-        point = _evaluate(self._blocks, coef, use_offset)
+        point = self._evaluate(coef, use_offset)
         if point is None:
             self._stabilise()
-            point = _evaluate(self._blocks, coef, use_offset)
+            point = self._evaluate(coef, use_offset)
         if point is None or not np.isfinite(point.loglik):
             raise DataError(
                 "The likelihood overflows: a covariate, offset, weight or starting value is too "
@@ -195,7 +206,7 @@ class Likelihood:
         if point is None or not np.array_equal(point.coef, coef):
             known = (
                 self._trusted is not None
-                and np.abs((coef - self._trusted) * self.columns.reach).sum() < 0.1
+                and np.abs((coef - self._trusted) * self.reach).sum() < 0.1
             )
             point = self.at(coef)
             if point.blocks.signed and not known:
@@ -207,14 +218,14 @@ class Likelihood:
         """As `at`, or None if the risks have moved so far that the step is plainly too long."""
         if self._blocks.shifted or origin.extent > kernels.RANGE**0.4:
             return self.at(coef)
-        return _evaluate(self._blocks, coef, use_offset=True)
+        return self._evaluate(coef, use_offset=True)
 
     def curve(self, point: Point) -> Point:
         """The same point with its information."""
         if point.information is not None:
             return point
         blocks, p = point.blocks, self.width
-        total, magnified = _curvature(point)
+        total, magnified = self._second_derivatives(point)
         trusted = keeps_digits(magnified, self.events)
         if not blocks.shifted and not (trusted and np.isfinite(total).all()):
             self._stabilise()
@@ -224,6 +235,12 @@ class Likelihood:
         self._trusted = point.coef if point.use_offset else None
         information = (total[:p, :p] + total[:p, :p].T) / 2
         return replace(point, information=information, squares=np.abs(total[-1, :p]))
+
+    def _evaluate(self, coef: Floats, use_offset: bool) -> Point | None:
+        return _evaluate(self._blocks, coef, use_offset)
+
+    def _second_derivatives(self, point: Point) -> tuple[Floats, Floats]:
+        return _curvature(point)
 
     def _stabilise(self) -> None:
         if not self._blocks.shifted:

@@ -1,5 +1,6 @@
 """The one sort: rows in the order in which they join the risk set, each with its slot."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -39,14 +40,19 @@ class Stream:
         )
 
 
+def empty_intervals(count: int, first: Iterable[object]) -> DataError:
+    """The error for so many rows whose start and stop count as one time."""
+    return DataError(
+        f"The start and stop times differ only by rounding in {count:,} of the rows (first: "
+        f"{', '.join(map(str, first))}), which leaves no time at risk. Drop those rows, or "
+        "lengthen them."
+    )
+
+
 def refuse_empty_intervals(sample: Sample, empty: Bools) -> None:
     """`empty` flags the rows whose start and stop count as one time."""
     if empty.any():
-        rows = ", ".join(map(str, sample.index[empty][:5]))
-        raise DataError(
-            f"The start and stop times differ only by rounding in {empty.sum():,} of the rows "
-            f"(first: {rows}), which leaves no time at risk. Drop those rows, or lengthen them."
-        )
+        raise empty_intervals(int(empty.sum()), sample.index[empty][:5])
 
 
 def _with_entries(

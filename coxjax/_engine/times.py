@@ -52,31 +52,46 @@ def _descending(time: Floats) -> tuple[Ints, Floats]:
     return row, time
 
 
+def residue_limit(latest: float, earliest: float) -> float:
+    """How far from 0 rounding alone can leave a time, among times with this range."""
+    return min(16 * _EPS * max(abs(latest), abs(earliest)), _CUT)
+
+
+def is_residue(largest: float, nearest: float) -> bool:
+    """Whether the times within that limit are 0, given their size and the least of the others."""
+    return nearest > 1e6 * largest
+
+
 def _snap_to_zero(time: Floats) -> None:
     """Set rounding residue such as 0.3 - 0.1 - 0.2 to 0, if real times lie far from it."""
-    limit = min(16 * _EPS * max(abs(time[0]), abs(time[-1])), _CUT)
+    limit = residue_limit(time[0], time[-1])
     rising = time[::-1]
     lo, hi = np.searchsorted(rising, -limit), np.searchsorted(rising, limit, side="right")
-    neighbours = np.concatenate([rising[max(lo - 1, 0) : lo], rising[hi : hi + 1]])
-    if hi > lo and len(neighbours) and np.abs(neighbours).min() > 1e6 * np.abs(rising[lo:hi]).max():
+    others = np.abs(np.concatenate([rising[max(lo - 1, 0) : lo], rising[hi : hi + 1]]))
+    if hi > lo and len(others) and is_residue(np.abs(rising[lo:hi]).max(), others.min()):
         rising[lo:hi] = 0.0
 
 
-def _merge_near_ties(time: Floats) -> Bools:
-    """Give times that differ only by rounding one value, in place; mark where each time begins.
+def near_ties(time: Floats, latest: float, earliest: float) -> Ints:
+    """The places in a falling run of times where the next one differs, but only by rounding.
 
     Neighbours are tied within 1e-10 of their size, or of the data's range where that is less (as
     with timestamps), and always within a few units in the last place.
     """
-    _snap_to_zero(time)
     gap = time[:-1] - time[1:]
-    new = np.ones(len(time), bool)
-    np.greater(gap, 0, out=new[1:])
-    near = np.flatnonzero(new[1:] & (gap <= _RELATIVE * max(abs(time[0]), abs(time[-1]))))
+    near = np.flatnonzero((gap > 0) & (gap <= _RELATIVE * max(abs(latest), abs(earliest))))
     late, early = time[near], time[near + 1]
     size = np.abs(late)
-    allowed = np.maximum(8 * _EPS * size, _RELATIVE * np.minimum(size, time[0] - time[-1]))
-    near = near[(gap[near] <= allowed) & (np.floor(late + _CUT) == np.floor(early + _CUT))]
+    allowed = np.maximum(8 * _EPS * size, _RELATIVE * np.minimum(size, latest - earliest))
+    return near[(gap[near] <= allowed) & (np.floor(late + _CUT) == np.floor(early + _CUT))]
+
+
+def _merge_near_ties(time: Floats) -> Bools:
+    """Give times that differ only by rounding one value, in place; mark where each time begins."""
+    _snap_to_zero(time)
+    new = np.ones(len(time), bool)
+    np.greater(time[:-1], time[1:], out=new[1:])
+    near = near_ties(time, time[0], time[-1])
     if len(near):
         new[near + 1] = False
         begins = np.flatnonzero(new)

@@ -11,6 +11,7 @@ import pandas as pd
 from coxjax import _design, _engine
 from coxjax._design.sample import Sample
 from coxjax._engine.estimate import Estimate
+from coxjax._inference.passes import Passes
 from coxjax._inference.penalised import Penalised
 from coxjax._inference.rowless import Rowless
 from coxjax._inference.sandwich import Sandwich, score_statistic
@@ -39,6 +40,7 @@ class Model:
     penalised: Penalised | None = None
     matched: bool = False  # the strata are the matched sets of a conditional logistic regression
     rowless: Rowless | None = None
+    passes: Passes | None = None  # how a model without rows still gets sums over them
 
     def require_rows(self) -> None:
         """Refuse, before any work is done, if the model does not hold its rows."""

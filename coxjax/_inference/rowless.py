@@ -37,6 +37,6 @@ class Rowless:
     rows: int
     n: int  # this and the next count frequencies
     n_events: int
+    unit: float  # the mean weight of an event
     score_statistic: float  # NaN for a penalised fit, which has no score test
     robust_score_statistic: float  # NaN unless the fit is robust
-    origin: Any = None  # a `_streaming.fitting.Origin`, if the rows can be streamed again

@@ -16,12 +16,13 @@ def diagnosis(model: Model) -> str | None:
     if infinite := model.names(estimate.infinite):
         cure = "firth=True" if penalised is None else "a ridge() or a stronger penalty"
         cure = "split rows and firth=True" if model.sample.varying else cure
+        cure = "a ridge()" if model.rowless is not None and penalised is None else cure
         if isinstance(model.sample.x, StackedMatrix):  # a multi-state model takes no penalty
             cure = "shared= or only= on the sparse transition"
         if isinstance(model.objective, ExactLikelihood):
             cure += " with ties='efron'"
         ratios = "likelihood-ratio tests"
-        if penalised is None and model.sandwich is None:
+        if penalised is None and model.sandwich is None and model.rowless is None:
             ratios += " and profile limits"
         finite = "" if model.subdistribution else f"{cure} for finite estimates, use "
         return (

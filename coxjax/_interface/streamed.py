@@ -1,0 +1,167 @@
+"""Fitting a Cox model to Parquet files that need not fit in memory."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from coxjax import _engine
+from coxjax._design.sample import Groups, Sample
+from coxjax._display import fixed
+from coxjax._inference.model import Model
+from coxjax._inference.rowless import Absent, Rowless
+from coxjax._interface.convergence import warn_if_doubtful
+from coxjax._interface.fit import CoxFit
+from coxjax._interface.options import Options, refuse_stacking, starting_values, uses_sandwich
+from coxjax._penalties import fitting
+from coxjax._progress import Progress
+from coxjax._streaming import variance
+from coxjax._streaming.design import ScannedDesign, scan_design
+from coxjax._streaming.likelihood import StreamedLikelihood, streamed
+from coxjax._streaming.passes import FilePasses
+from coxjax._streaming.scan import ParquetScan
+from coxjax._streaming.scratch import Scratch
+
+_NO_ROWS = (
+    "This needs the fitted rows, and a fit streamed from files does not hold them. Pass new data "
+    "where that is allowed, or fit a table in memory: all the rows, or a sample of them."
+)
+
+
+def fit_scan(
+    formula: str,
+    scan: ParquetScan,
+    options: Options,
+    init: object,
+    *,
+    weights: Any = None,
+    frequencies: Any = None,
+    cluster: Any = None,
+    missing: str = "drop",
+    functions: Mapping[str, Callable[..., Any]] | None = None,
+) -> CoxFit:
+    """`coxph` for files. The scratch files are gone when it returns."""
+    _refuse_options(options)
+    design = scan_design(
+        formula,
+        scan,
+        weights=weights,
+        frequencies=frequencies,
+        cluster=cluster,
+        missing=missing,
+        functions=functions,
+    )
+    starting_values(init, design.names)  # a bad one is refused before the sort
+    with (
+        Progress("Fitting", unit="iterations", show=options.progress) as progress,
+        Scratch(scan.scratch) as scratch,
+        streamed(design, options.ties, scratch) as likelihood,
+    ):
+        model = _fit(design, likelihood, options, init, scratch, progress)
+    warn_if_doubtful(model)
+    return CoxFit(model)
+
+
+def _refuse_options(options: Options) -> None:
+    if options.ties in _engine.EXACT_TIES:
+        raise ValueError(
+            f"ties={options.ties!r} needs whole risk sets in memory, so it cannot be streamed. "
+            "Use 'efron' or 'breslow', or fit a table in memory."
+        )
+    if options.firth:
+        raise ValueError(
+            "firth=True cannot be streamed. Put the sparse column in a ridge(), or fit a table in "
+            "memory."
+        )
+    refuse_stacking(options, "scan_parquet()")
+
+
+def _sample(design: ScannedDesign, absent: Any) -> Sample:
+    """What the design says of the columns, with `absent` for all that it has by row."""
+    strata = cluster = None
+    if design.strata is not None and design.strata_name is not None:
+        strata = Groups(design.strata_name, absent, design.strata)
+    if design.cluster_name is not None:
+        cluster = Groups(design.cluster_name, absent, absent)
+    return Sample(
+        x=absent,
+        names=design.names,
+        terms=design.terms,
+        stop=absent,
+        event=absent,
+        start=absent if design.has_start else None,
+        offset=absent if design.has_offset else None,
+        weights=absent if design.has_weights else None,
+        frequencies=absent if design.has_frequencies else None,
+        strata=strata,
+        cluster=cluster,
+        index=absent,
+        n_dropped=design.n_dropped,
+        notes=design.notes,
+        quadratics=design.quadratics,
+    )
+
+
+def _fit(
+    design: ScannedDesign,
+    likelihood: StreamedLikelihood,
+    options: Options,
+    init: object,
+    scratch: Scratch,
+    progress: Progress,
+) -> Model:
+    """Everything that a printout shows is found now, while the blocks exist."""
+    absent: Any = Absent(_NO_ROWS)
+    sample, penalised, robust = _sample(design, absent), None, None
+
+    def on_step(loglik: float) -> None:
+        progress.advance(status=f"log likelihood {fixed(loglik)}")
+
+    start, max_iter = starting_values(init, design.names), options.max_iter
+    if fitting.is_penalised(sample, options.penalty, False):
+        _, estimate, penalised = fitting.fit(
+            sample,
+            likelihood,
+            penalty=options.penalty,
+            firth=False,
+            init=start,
+            max_iter=max_iter,
+            on_step=on_step,
+        )
+    else:
+        estimate = _engine.maximise(likelihood, init=start, max_iter=max_iter, on_step=on_step)
+    statistic = math.nan
+    if penalised is None:
+        statistic = 0 if estimate.redundant.all() else _engine.score_statistic(likelihood, estimate)
+
+    by_default = sample.cluster is not None or design.fractional_weights
+    if by_default if options.robust is None else options.robust:
+        robust = variance.robust(likelihood, design, estimate, scratch, test=penalised is None)
+        if sample.cluster is not None:
+            counted = replace(sample.cluster, labels=pd.RangeIndex(robust.units))
+            sample = replace(sample, cluster=counted)
+            uses_sandwich(True, sample)  # refuses a single cluster
+    return Model(
+        sample=sample,
+        recipe=design.recipe,
+        source=absent,
+        ties=options.ties,
+        max_iter=max_iter,
+        objective=absent,
+        estimate=estimate,
+        cov=estimate.cov if robust is None else robust.sandwich.covariance(),
+        sandwich=None if robust is None else robust.sandwich,
+        penalised=penalised,
+        rowless=Rowless(
+            reason=_NO_ROWS,
+            rows=design.n_rows,
+            n=design.n,
+            n_events=design.n_events,
+            unit=likelihood.unit,
+            score_statistic=statistic,
+            robust_score_statistic=math.nan if robust is None else robust.score_statistic,
+        ),
+        passes=FilePasses(design, estimate.coef, likelihood.unit),
+    )
