@@ -20,21 +20,10 @@ def basis(call: Call, expand: Callable[[Floats], Floats], names: Sequence[object
     return Column("basis", call.floats("x"), call.per_row("x").missing, levels, expand)
 
 
-def _quantiles(x: Floats, counts: Floats | None, shares: Floats) -> Floats:
-    """NumPy's default quantiles of `x`, each value repeated `counts` times."""
-    if counts is None:
-        return np.quantile(x, shares)
-    order = np.argsort(x)
-    ends = np.cumsum(counts[order])
-    place = shares * (ends[-1] - 1)
-    low, high = (x[order[np.searchsorted(ends, f(place), "right")]] for f in (np.floor, np.ceil))
-    return np.asarray(low + (high - low) * (place % 1))
-
-
 def outer_knots(call: Call) -> list[float]:
     if "Boundary.knots" not in call:
         x = call.observed()
-        return [float(x.min()), float(x.max())]
+        return [x.low, x.high]
     ends = sorted(call.numbers("Boundary.knots"))
     if len(ends) != 2 or ends[0] == ends[1]:
         raise call.error("needs two different Boundary.knots")
@@ -52,12 +41,10 @@ def _knots(call: Call, fixed_df: int) -> list[float]:
             raise call.error("has a `df` that disagrees with its `knots`; give only one")
     else:
         count = call.whole("df", fixed_df, fixed_df, MAX_DF) - fixed_df
-        x, counts = call.observed(), call.counts()
-        inside = (x >= ends[0]) & (x <= ends[1])
-        if not inside.any():
+        inside = call.observed().between(*ends)
+        if not inside.count:
             raise call.data_error("has no values between its Boundary.knots")
-        shares = np.linspace(0, 1, count + 2)[1:-1]
-        inner = _quantiles(x[inside], None if counts is None else counts[inside], shares).tolist()
+        inner = inside.quantiles(np.linspace(0, 1, count + 2)[1:-1]).tolist()
     if inner and not (ends[0] < inner[0] and inner[-1] < ends[1]):
         raise call.data_error(
             f"needs its knots strictly between {ends[0]:g} and {ends[1]:g}, but they run from "
@@ -135,27 +122,32 @@ def _powers(degree: int, x: Floats) -> Floats:
 def _recurrence(call: Call, degree: int) -> tuple[float, list[float], list[float]]:
     """The three-term recurrence of the polynomials that are orthonormal over the rows."""
     x = call.observed()
-    if len(pd.unique(x)) <= degree:
+    if x.distinct(degree + 1) <= degree:
         raise call.data_error(f"needs more than {degree} different values. Lower the degree")
-    counts = call.counts()
-    roots = np.ones(len(x)) if counts is None else np.sqrt(counts)
-    centre = float(np.average(x, weights=counts))
-    x = x - centre
-    shifts, norms = list[float](), [float(np.linalg.norm(roots))]
-    before, current = np.zeros(len(x)), roots / norms[0]
+    centre, shifts, norms = x.mean(), list[float](), [float(np.sqrt(x.count))]
+
+    def newest(values: Floats) -> Floats:
+        return _poly_columns(centre, shifts, norms, values)[-1]
+
     for _ in range(degree):
-        shifts.append(float(x @ current**2))
-        following = (x - shifts[-1]) * current - norms[-1] * before
-        norms.append(float(np.linalg.norm(following)))
-        before, current = current, following / norms[-1]
+        shifts.append(float(x.total(lambda values: (values - centre) * newest(values) ** 2)))
+        norms.append(1.0)  # until the next polynomial has been measured
+        norms[-1] = float(np.sqrt(x.total(lambda values: newest(values) ** 2)))
     return centre, shifts, norms
 
 
-def _poly_rows(centre: float, shifts: list[float], norms: list[float], x: Floats) -> Floats:
+def _poly_columns(
+    centre: float, shifts: list[float], norms: list[float], x: Floats
+) -> list[Floats]:
+    """The polynomials of degree −1 (zero), 0, 1 and so on."""
     columns = [np.zeros(len(x)), np.full(len(x), 1 / norms[0])]
     for k, shift in enumerate(shifts):
         columns.append(((x - centre - shift) * columns[-1] - norms[k] * columns[-2]) / norms[k + 1])
-    return np.column_stack(columns[2:])
+    return columns
+
+
+def _poly_rows(centre: float, shifts: list[float], norms: list[float], x: Floats) -> Floats:
+    return np.column_stack(_poly_columns(centre, shifts, norms, x)[2:])
 
 
 def rcs(call: Call) -> Column:
@@ -177,13 +169,10 @@ def _rcs_knots(call: Call) -> list[float]:
         return knots
     count = call.whole(name, 5, 3, MAX_DF)
     outer = 0.1 if count == 3 else 0.05 if count < 7 else 0.025
-    x, counts = call.observed(), call.counts()
-    placed = _quantiles(x, counts, np.linspace(outer, 1 - outer, count))
-    n = len(x) if counts is None else counts.sum()
-    if 10 <= n < 100:  # in a small sample, outer quantiles rest on too few rows
-        placed[[0, -1]] = np.sort(x if counts is None else np.repeat(x, counts.astype(int)))[
-            [4, -5]
-        ]
+    x = call.observed()
+    placed = x.quantiles(np.linspace(outer, 1 - outer, count))
+    if 10 <= x.count < 100:  # in a small sample, outer quantiles rest on too few rows
+        placed[[0, -1]] = x.ranked(np.array([4, x.count - 5]))
     if len(np.unique(placed)) < count:
         raise call.data_error(
             f"has too many tied values for {count} knots. Ask for fewer, or give knots = c(...)"

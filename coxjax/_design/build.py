@@ -15,6 +15,7 @@ from coxjax._design.limits import check_size
 from coxjax._design.matrix import ArrayMatrix
 from coxjax._design.plan import Plan, Response, read_plan
 from coxjax._design.recipe import Recipe
+from coxjax._design.response import no_events
 from coxjax._design.rows import read_rows
 from coxjax._design.sample import Frailty, Groups, Quadratic, Sample, Term, Varying
 from coxjax._design.source import Source, as_groups
@@ -116,10 +117,7 @@ def from_plan(
     """The design of a formula that has already been read."""
     sample, scope, code = read_rows(plan, table, per_row, missing, functions, varying)
     if plan.response.event is not None and not sample.event.any():
-        raise DataError(
-            f"There are no events: `{plan.response.event.label}` marks all {len(sample.event):,} "
-            "rows in use as censored. Check which value stands for an event."
-        )
+        raise no_events(plan.response.event, len(sample.event))
     coding = learn_coding(plan, scope)
     names, terms = describe(coding)
     sample = replace(
@@ -127,7 +125,7 @@ def from_plan(
         x=build_matrix(coding, scope),
         names=names,
         terms=terms,
-        quadratics=_quadratics(coding, scope),
+        quadratics=read_quadratics(coding, scope),
         frailties=_frailties(plan, scope),
         varying=_varying(coding, terms, sample, scope),
     )
@@ -137,7 +135,7 @@ def from_plan(
     return Design(sample, recipe, Source(table.unread(), scope.rows))
 
 
-def _quadratics(coding: Coding, scope: Scope) -> tuple[Quadratic, ...]:
+def read_quadratics(coding: Coding, scope: Scope) -> tuple[Quadratic, ...]:
     found = []
     for place, ((node, _), *_) in enumerate(coding.terms):
         if node.calls("ridge"):

@@ -8,6 +8,7 @@ import numpy as np
 
 from coxjax._design.column import Column
 from coxjax._design.syntax import Node
+from coxjax._design.values import Values
 from coxjax._errors import DataError, FormulaError
 from coxjax._typing import Floats
 
@@ -28,6 +29,8 @@ class Call:
     learnt: dict[str, Any]
     learning: bool
     frequencies: Floats | None = None  # of the rows, while learning
+    # Where the rows are only some of the data: the values of an argument over all of it.
+    everywhere: Callable[[str], Values] | None = None
 
     def __contains__(self, name: str) -> bool:
         return name in self.arguments
@@ -59,17 +62,19 @@ class Call:
     def floats(self, name: str) -> Floats:
         return self[name].floats(self.labels[name])
 
-    def observed(self) -> Floats:
-        """The finite values of `x`, which knots and scales are learnt from."""
-        x = self.floats("x")
-        x = x[np.isfinite(x)]
-        if not len(x) or x.min() == x.max():
+    def values(self, name: str) -> Values:
+        """The finite values of an argument, over all the data."""
+        x = self.floats(name)
+        if self.everywhere is None:
+            return Values(lambda: [(x, self.frequencies)], held=True).where(np.isfinite)
+        return self.everywhere(name).where(np.isfinite)
+
+    def observed(self) -> Values:
+        """The values of `x`, which knots and scales are learnt from."""
+        x = self.values("x")
+        if not x.low < x.high:
             raise self.data_error("needs at least two different finite values")
         return x
-
-    def counts(self) -> Floats | None:
-        """How often each of the `observed` values counts; None for once each."""
-        return None if self.frequencies is None else self.frequencies[np.isfinite(self.floats("x"))]
 
     def constants(self, name: str) -> list[Any]:
         column = self[name]

@@ -89,8 +89,8 @@ def _breaks(call: Call) -> list[float]:
     breaks = sorted(call.numbers("breaks", infinite=True))
     if len(breaks) == 1:
         x = call.observed()
-        even = np.linspace(x.min(), x.max(), call.whole("breaks", 2, 2, _MAX_INTERVALS) + 1)
-        even[[0, -1]] += np.array([-1, 1]) * np.ptp(x) / 1000
+        even = np.linspace(x.low, x.high, call.whole("breaks", 2, 2, _MAX_INTERVALS) + 1)
+        even[[0, -1]] += np.array([-1, 1]) * (x.high - x.low) / 1000
         breaks = even.tolist()
     if not np.all(np.diff(breaks) > 0):
         raise call.error("needs breaks that all differ")

@@ -17,6 +17,16 @@ _NUMBERS = {"integer", "floating", "mixed-integer-float", "integer-na", "decimal
 _TIMES = {"date", "datetime", "datetime64", "time", "timedelta", "timedelta64", "period"}
 
 
+ONLY_COXPH_STREAMS = (
+    "Only coxph(formula, data) reads a scan of files. Here the rows must be in memory: load the "
+    "columns that you need, as with pd.read_parquet(path, columns=[...])."
+)
+
+
+class OnDisk:
+    """Data that stay in their files, and so are neither a table nor an array."""
+
+
 def library(value: object) -> str:
     """The package that defines the value's type, so that optional ones are never imported."""
     return type(value).__module__.partition(".")[0]
@@ -24,6 +34,8 @@ def library(value: object) -> str:
 
 def as_array(values: Any, label: str) -> NDArray[Any]:
     """A NumPy array of the values, with masked entries missing and mixed lists left mixed."""
+    if isinstance(values, OnDisk):
+        raise DataError(ONLY_COXPH_STREAMS)
     try:
         if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
             wide = np.float64 if values.dtype.kind == "f" else object

@@ -39,7 +39,7 @@ def call_custom(function: Callable[..., Any], call: Call) -> Column:
     n = len(columns[0].values)
     rows = np.flatnonzero(~np.logical_or.reduce([column.undefined() for column in columns]))
     result = _apply(function, call, rows)
-    if call.learning and len(rows) > 1:
+    if (call.learning or call.everywhere is not None) and len(rows) > 1:
         # x - x.mean() would be centred afresh on new data, and predict wrongly without a sign.
         some = min(len(rows) // 2, _PROBE_ROWS)
         if not _same(_apply(function, call, rows[:some]), result[:some]):

@@ -1,6 +1,7 @@
 """Evaluate an expression over some rows of a table."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from coxjax._design.messages import listing, rows_named, suggestion, unknown_col
 from coxjax._design.operators import infix, prefix
 from coxjax._design.syntax import Node
 from coxjax._design.table import Table
+from coxjax._design.values import Values
 from coxjax._errors import DataError, FormulaError
 from coxjax._typing import Bools, Floats, Ints
 
@@ -43,6 +45,8 @@ class Scope:
         self.learnt = dict(learnt or {})
         self.kinds = dict(kinds or {})
         self.index = table.index if rows is None else table.index[rows]
+        # Set if the table is only some of the data: the values of an expression over all of it.
+        self.everywhere: Callable[[Node], Values] | None = None
         self._variables: dict[str, Column] = {}
 
     def without(self, dropped: Bools) -> "Scope":
@@ -122,7 +126,7 @@ class Scope:
             gap = -1 if fitted in ("text", "factor", "label") else np.nan
             return Column(fitted, np.full(len(column.values), gap), column.missing)
         if fitted in ("factor", "label"):  # categories that are numbers may come as plain numbers
-            return as_factor(column, name)
+            return replace(as_factor(column, name), kind=fitted)
         raise DataError(
             f"`{name}` held {KIND_NAMES[fitted]} when the model was fitted, but now holds "
             f"{KIND_NAMES[column.kind]}. Convert it to match."
@@ -177,7 +181,11 @@ class Scope:
         with np.errstate(all="ignore"):
             arguments = {key: self._evaluate(arg) for key, arg in given.items()}
         labels = {key: arg.label for key, arg in given.items()}
-        return Call(node, arguments, labels, self.learnt, self.learning, self.frequencies)
+        over_all = self.everywhere
+        everywhere = None if over_all is None else lambda key: over_all(given[key])
+        return Call(
+            node, arguments, labels, self.learnt, self.learning, self.frequencies, everywhere
+        )
 
 
 def _logical(word: str) -> Column:

@@ -63,12 +63,16 @@ def _factorise_integers(values: NDArray[Any]) -> tuple[Ints, NDArray[Any]]:
 
 def recode(factor: Column, levels: Sequence[Any] | pd.Index) -> Column:
     """The factor as codes into other levels; a value that is not among them gets -1."""
-    levels = pd.Index(levels, tupleize_cols=False)
+    if not isinstance(levels, pd.Index):  # an index keeps its hash table from call to call
+        levels = pd.Index(levels, tupleize_cols=False)
     if factor.levels.dtype == levels.dtype:
         positions = levels.get_indexer(factor.levels)
     else:
         known = {text: i for i, text in enumerate(level_texts(levels))}
         positions = np.array([known.get(text, -1) for text in level_texts(factor.levels)], np.intp)
+        if {factor.levels.dtype.kind, levels.dtype.kind} == {"i", "f"}:  # 100000 is also 1e+05
+            equal = levels.get_indexer(factor.levels)
+            positions = np.where(equal < 0, positions, equal)
     return replace(factor, kind="factor", values=look_up(positions, factor.values), levels=levels)
 
 

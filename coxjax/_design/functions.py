@@ -114,15 +114,11 @@ def _scale(call: Call) -> Column:
         return values[0]
 
     def learn() -> tuple[float, float]:
-        centre = setting(
-            "center", lambda: float(np.average(call.observed(), weights=call.counts())), 0.0
-        )
+        centre = setting("center", lambda: call.observed().mean(), 0.0)
 
         def spread() -> float:
-            deviations, counts = call.observed() - centre, call.counts()
-            if counts is None:
-                return float(np.sqrt(deviations @ deviations / (len(deviations) - 1)))
-            return float(np.sqrt(counts @ deviations**2 / (counts.sum() - 1)))
+            seen = call.observed()
+            return float(np.sqrt(seen.total(lambda v: (v - centre) ** 2) / (seen.count - 1)))
 
         return centre, setting("scale", spread, 1.0)
 
@@ -140,6 +136,8 @@ _ELEMENTWISE = {
 }
 # Those that take numbers to numbers one at a time, and learn nothing from the data.
 POINTWISE = ("log", *_ELEMENTWISE, "pmin", "pmax", "ifelse", "as.numeric", "I")
+# Those that remember nothing of the rows, apart from the levels of their result.
+FORGETFUL = {*POINTWISE, "is.na", "c", "relevel", "strata", "ridge"} - {"as.numeric"}
 _FACTOR = Function(categorical.factor, ("x", "levels", "labels"))
 
 FUNCTIONS: dict[str, Function] = {

@@ -11,7 +11,7 @@ from coxjax._design.bases import MAX_DEGREE, MAX_DF, basis, linear_beyond, outer
 from coxjax._design.call import Call, Function
 from coxjax._design.column import Column, any_of
 from coxjax._design.sample import Frailty, Groups, Quadratic, Tuning
-from coxjax._typing import Floats
+from coxjax._design.values import Values
 
 _SPLINE_DF = 4.0
 _AIC_INTERVALS = 15
@@ -76,18 +76,16 @@ def ridge(call: Call, term: int) -> Quadratic:
     _check_df(call, tuning, 0, len(keys), "its number of columns")
     scales = np.ones(len(keys))
     if call.flag("scale", True):
-        scales = np.array([_variance(call.floats(key), call.frequencies) for key in keys])
+        scales = np.array([_variance(call.values(key)) for key in keys])
         if not np.isfinite(scales).all():
             raise call.data_error("has values too large to compute with. Rescale them")
     return Quadratic("ridge", term, np.diag(scales), tuning)
 
 
-def _variance(x: Floats, frequencies: Floats | None) -> float:
-    n = len(x) if frequencies is None else frequencies.sum()
+def _variance(x: Values) -> float:
     with np.errstate(all="ignore"):
-        x = x - x[0]  # so that a constant has no variance at all
-        squares = (x - np.average(x, weights=frequencies)) ** 2
-        return float(np.average(squares, weights=frequencies) * n / max(n - 1, 1))
+        mean = x.mean(lambda v: v - x.low)  # so that a constant has no variance at all
+        return x.mean(lambda v: (v - x.low - mean) ** 2) * x.count / max(x.count - 1, 1)
 
 
 @dataclass(frozen=True)
@@ -141,18 +139,15 @@ def pspline(call: Call, term: int) -> Quadratic:
     spline = _spline(call)
     low, high = spline.ends
     x = call.observed()
-    if not ((x >= low) & (x <= high)).any():
+    if not x.between(low, high).count:
         raise call.data_error("has no values between its Boundary.knots")
     if spline.tuning.method == "df":
-        # k values leave k − 1 contrasts. The first rows usually show that there are enough.
-        distinct = len(pd.unique(x[: 10 * MAX_DF]))
-        if distinct <= spline.width:
-            distinct = len(pd.unique(x))
-            if distinct - 1 <= (spline.tuning.value or 0):
-                raise call.error(
-                    f"needs a `df` below {distinct - 1}, as `{call.labels['x']}` has only "
-                    f"{distinct} different values. Lower it, or use factor()"
-                )
+        distinct = x.distinct(spline.width + 1)
+        if distinct - 1 <= (spline.tuning.value or 0):  # k values leave k − 1 contrasts
+            raise call.error(
+                f"needs a `df` below {distinct - 1}, as `{call.labels['x']}` has only "
+                f"{distinct} different values. Lower it, or use factor()"
+            )
     differences = np.diff(np.eye(spline.width + 1), 2, axis=0)[:, 1:]
     steps = np.arange(1, spline.width + 1) - (spline.degree - 1) / 2
     centres = low + (high - low) * steps / spline.intervals

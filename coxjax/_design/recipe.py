@@ -84,7 +84,7 @@ class Recipe:
             read_offset(plan.offsets, scope, blank),
             np.ones(len(table.index), dtype=bool) if blank is None else ~blank,
             table.index,
-            self._strata_codes(scope, blank) if strata else None,
+            self.strata_codes(scope, blank) if strata else None,
             start,
             stop,
             read_events(plan.response.event, self.event_code, scope, blank) if response else None,
@@ -100,7 +100,7 @@ class Recipe:
         kinds = {**self.kinds, **{name: table.column(name).kind for name in plain}}
         return Scope(table, None, self.functions, self.learnt, kinds)
 
-    def _strata_codes(self, scope: Scope, blank: Bools | None) -> Ints | None:
+    def strata_codes(self, scope: Scope, blank: Bools | None) -> Ints | None:
         if self.strata is None:
             return None
         labels = [node.label for node in self.plan.strata]

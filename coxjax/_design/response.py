@@ -37,6 +37,19 @@ def event_code(node: Node | None, scope: Scope) -> int:
     )
 
 
+def status_notes(node: Node | None, code: int) -> tuple[str, ...]:
+    if node is None or code != 2:
+        return ()
+    return (f"{node.label} is coded 1/2: 2 is taken as the event.",)
+
+
+def no_events(node: Node, n_rows: int) -> DataError:
+    return DataError(
+        f"There are no events: `{node.label}` marks all {n_rows:,} "
+        "rows in use as censored. Check which value stands for an event."
+    )
+
+
 def read_events(node: Node | None, code: int, scope: Scope, skip: Bools | None = None) -> Bools:
     if node is None:
         return np.ones(len(scope.index), dtype=bool)

@@ -9,7 +9,7 @@ from coxjax._design.evaluate import Scope
 from coxjax._design.factors import cross
 from coxjax._design.matrix import TermMatrix
 from coxjax._design.plan import Plan
-from coxjax._design.response import event_code, read_events, read_offset, read_times
+from coxjax._design.response import event_code, read_events, read_offset, read_times, status_notes
 from coxjax._design.sample import Groups, Sample
 from coxjax._design.selection import complete_rows, weighted_rows
 from coxjax._design.source import as_groups
@@ -28,12 +28,7 @@ def read_rows(
     varying: bool = False,
 ) -> tuple[Sample, Scope, int]:
     """A sample without columns, the scope of its rows, and the status that marks an event."""
-    if per_row["cluster"] is not None and plan.cluster is not None:
-        raise FormulaError("Give either a cluster() term or the `cluster` argument, not both.")
-    if not isinstance(missing, str) or missing not in ("drop", "raise"):
-        raise ValueError(f'`missing` must be "drop" or "raise", not {missing!r}.')
-    if not len(table.index):
-        raise DataError("The data has no rows.")
+    check_request(plan, per_row, missing, len(table.index))
     extras = {key: table.per_row(spec, key) for key, spec in per_row.items() if spec is not None}
     counts = {key: value for key, value in extras.items() if key != "cluster"}
     response = plan.response
@@ -52,9 +47,6 @@ def read_rows(
     code = event_code(response.event, present)
     start, stop = read_times(response, scope)
     event = read_events(response.event, code, scope)
-    notes = []
-    if response.event is not None and code == 2:
-        notes.append(f"{response.event.label} is coded 1/2: 2 is taken as the event.")
 
     own = {
         key: column.take(scope.rows).floats(name).copy() for key, (name, column) in counts.items()
@@ -75,13 +67,22 @@ def read_rows(
         offset=read_offset(plan.offsets, scope),
         weights=own.get("weights"),
         frequencies=own.get("frequencies"),
-        strata=_strata(plan, scope),
+        strata=read_strata(plan, scope),
         cluster=cluster,
         index=scope.index,
         n_dropped=len(present.index) - len(scope.index),
-        notes=tuple(notes),
+        notes=status_notes(response.event, code),
     )
     return sample, scope, code
+
+
+def check_request(plan: Plan, per_row: dict[str, Any], missing: str, n_rows: int) -> None:
+    if per_row["cluster"] is not None and plan.cluster is not None:
+        raise FormulaError("Give either a cluster() term or the `cluster` argument, not both.")
+    if not isinstance(missing, str) or missing not in ("drop", "raise"):
+        raise ValueError(f'`missing` must be "drop" or "raise", not {missing!r}.')
+    if not n_rows:
+        raise DataError("The data has no rows.")
 
 
 def _fixed_variables(plan: Plan, table: Table, functions: Functions) -> list[Node]:
@@ -93,7 +94,7 @@ def _fixed_variables(plan: Plan, table: Table, functions: Functions) -> list[Nod
     return variables
 
 
-def _strata(plan: Plan, scope: Scope) -> Groups | None:
+def read_strata(plan: Plan, scope: Scope) -> Groups | None:
     if not plan.strata:
         return None
     labels = [node.label for node in plan.strata]

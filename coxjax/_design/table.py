@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from coxjax._design.column import Column, all_finite
-from coxjax._design.convert import as_vector, library, read_column
+from coxjax._design.convert import ONLY_COXPH_STREAMS, OnDisk, as_vector, library, read_column
 from coxjax._design.messages import unknown_column
 from coxjax._errors import DataError, FormulaError
 from coxjax._typing import Ints
@@ -98,6 +98,8 @@ def is_frame(data: object) -> bool:
 
 def as_table(data: Any) -> Table:
     """A shallow snapshot: it shares values with `data`, but not its choice or order of them."""
+    if isinstance(data, OnDisk):
+        raise DataError(ONLY_COXPH_STREAMS)
     if not is_frame(data):
         raise DataError(
             "The data must be a pandas or polars DataFrame, an Arrow table or a dict of columns, "

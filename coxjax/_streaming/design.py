@@ -1,15 +1,38 @@
 """The design of a formula over files: what holds for all the rows, and the rows in chunks."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from coxjax._design import Recipe, Term
-from coxjax._design.custom import Functions
+from coxjax._design.build import read_quadratics
+from coxjax._design.coding import build_matrix, describe, known_codes, learn_coding
+from coxjax._design.custom import Functions, checked_functions
+from coxjax._design.evaluate import Scope
+from coxjax._design.factors import as_factor
+from coxjax._design.plan import Plan, distinct, read_plan
+from coxjax._design.response import (
+    event_code,
+    no_events,
+    read_events,
+    read_offset,
+    read_times,
+    status_notes,
+)
+from coxjax._design.rows import check_request, read_strata
 from coxjax._design.sample import Quadratic
-from coxjax._streaming.scan import ParquetScan
+from coxjax._design.source import as_groups
+from coxjax._design.syntax import Node, name_node
+from coxjax._design.values import ordered_bits
+from coxjax._errors import FormulaError
+from coxjax._streaming.design_learning import Examples, as_factors
+from coxjax._streaming.design_rows import Piece, Rows
+from coxjax._streaming.design_survey import Survey
+from coxjax._streaming.scan import ParquetScan, arrow, column_type
 from coxjax._typing import Bools, Floats, Ints
 
 
@@ -51,6 +74,9 @@ class ScannedDesign:
     has_weights: bool
     has_frequencies: bool
     fractional_weights: bool  # whether some weight is not whole
+    _rows: Rows = field(repr=False)
+    _cluster: Node | None = field(repr=False)
+    _keys: dict[str, Callable[[Scope], Ints]] = field(default_factory=dict, repr=False)
 
     def chunks(
         self, *, x: bool = True, rows: range | None = None, cluster: str | None = None
@@ -62,7 +88,83 @@ class ScannedDesign:
             rows: Only those whose `Chunk.row` is in this range.
             cluster: A column to take `Chunk.cluster` from, in place of the fit's clusters.
         """
-        raise NotImplementedError
+        plan, group = self.recipe.plan, self._cluster
+        if cluster is not None:
+            group = _column(cluster, "cluster")
+            self._rows.open([cluster])
+        nodes = [*plan.response.variables, *plan.strata, *plan.offsets]
+        nodes += plan.covariates if x else []
+        keys = None
+        if group is not None:
+            if group.text not in self._keys:
+                self._keys[group.text] = _cluster_keys(group, self._rows)
+            nodes, keys = [*nodes, group], self._keys[group.text]
+        make = partial(self._chunk, x, keys)
+        return self._rows.each(nodes, make, within=rows, width=len(self.names) * x)
+
+    def _chunk(self, x: bool, keys: Callable[[Scope], Ints] | None, piece: Piece) -> Chunk:
+        recipe, scope, n = self.recipe, piece.scope, len(piece.scope.index)
+        start, stop = read_times(recipe.plan.response, scope)
+        return Chunk(
+            x=build_matrix(recipe.coding, scope).rows(0, n) if x else np.empty((n, 0)),
+            stop=stop,
+            event=read_events(recipe.plan.response.event, recipe.event_code, scope),
+            start=start,
+            offset=read_offset(recipe.plan.offsets, scope),
+            weights=self._rows.count("weights", scope),
+            frequencies=self._rows.count("frequencies", scope),
+            stratum=recipe.strata_codes(scope, None),
+            cluster=None if keys is None else keys(scope),
+            row=piece.positions + (piece.batch.before + piece.batch.first),
+        )
+
+
+def _cluster_keys(node: Node, rows: Rows) -> Callable[[Scope], Ints]:
+    """A column of numbers is its own key. Other labels are numbered, so they must be held."""
+    if node.kind == "name" and rows.kinds.get(node.value) == "number":
+        whole = arrow().types.is_integer(column_type(rows.scan, node.value))
+        unsigned = column_type(rows.scan, node.value) == arrow().uint64()
+
+        def own(scope: Scope) -> Ints:
+            column = scope.variable(node)
+            if not np.isfinite(column.values).all():
+                as_groups(node.label, column, scope.index)  # which names the rows
+            if unsigned:
+                return (column.values.astype(np.uint64) ^ np.uint64(2**63)).view(np.int64)
+            if whole:
+                return column.values.astype(np.int64)
+            return ordered_bits(column.floats(node.label))
+
+        return own
+
+    examples = Examples(rows, [node], partial(as_factors, [node]))
+
+    def visit(piece: Piece) -> None:
+        as_groups(node.label, piece.scope.variable(node), piece.scope.index)
+        examples.add(piece)
+
+    for _ in rows.each([node], visit):
+        pass
+    labels = as_factor(examples.scope().variable(node), node.label).levels
+    return lambda scope: known_codes(scope.variable(node), labels, node.label, scope.index, None)
+
+
+def _column(spec: Any, argument: str) -> Node:
+    if not isinstance(spec, str):
+        raise ValueError(
+            f"With a scan of files, `{argument}` must be the name of one of their columns, "
+            f"not {type(spec).__name__}."
+        )
+    return name_node(spec)
+
+
+def _refuse_unstreamable(plan: Plan) -> None:
+    for node in (*plan.varying, *(node for node, _ in plan.frailties)):
+        instead = "(start, stop] rows" if node.calls("tt") else "strata() or cluster()"
+        raise FormulaError(
+            f"`{node.text}` needs every row in memory, so it cannot be fitted to a scan of files. "
+            f"Use {instead} instead, or load the data."
+        )
 
 
 def scan_design(
@@ -76,4 +178,52 @@ def scan_design(
     functions: Functions | None = None,
 ) -> ScannedDesign:
     """Check every row and learn levels, knots and scales. tt() and frailty() are refused."""
-    raise NotImplementedError
+    plan = read_plan(formula, scan.columns)
+    _refuse_unstreamable(plan)
+    functions = checked_functions(functions)
+    per_row = {"weights": weights, "frequencies": frequencies, "cluster": cluster}
+    check_request(plan, per_row, missing, scan.n_rows)
+    extras = {key: _column(spec, key) for key, spec in per_row.items() if spec is not None}
+    counts = {key: node for key, node in extras.items() if key != "cluster"}
+    group = extras.get("cluster", plan.cluster)
+    variables = [*plan.response.variables, *plan.covariates, *plan.strata, *plan.offsets]
+    variables += [] if plan.cluster is None else [plan.cluster]
+    rows, known = Rows(scan, functions, counts), set(scan.columns)
+    rows.open(name for node in variables for name in node.columns() if name in known)
+    kinds = dict(rows.kinds)
+    rows.open(node.value for node in extras.values())
+    rows.open(scan.columns[:1] if not rows.kinds else ())  # to have rows to report the fault on
+    survey = Survey(plan, rows, distinct([*extras.values(), *variables]), missing)
+
+    event = plan.response.event
+    code = 1 if event is None else event_code(event, survey.status.scope())
+    if event is not None and not survey.statuses[code]:
+        raise no_events(event, survey.n_rows)
+    strata = read_strata(plan, survey.strata.scope()) if plan.strata else None
+    labels = None if strata is None else strata.labels
+    scope = survey.covariates.scope()
+    scope.everywhere = survey.rows.values
+    coding = learn_coding(plan, scope)
+    names, terms = describe(coding)
+    return ScannedDesign(
+        scan=scan,
+        recipe=Recipe(formula, plan, coding, kinds, scope.learnt, labels, code, functions, None),
+        names=names,
+        terms=terms,
+        quadratics=read_quadratics(coding, scope),
+        notes=status_notes(event, code),
+        strata=labels,
+        strata_name=None if strata is None else strata.name,
+        cluster_name=None if group is None else group.label,
+        n_rows=survey.n_rows,
+        n_dropped=survey.n_dropped,
+        n=survey.n,
+        n_events=survey.statuses[code],
+        has_start=plan.response.start is not None,
+        has_offset=bool(plan.offsets),
+        has_weights="weights" in counts,
+        has_frequencies="frequencies" in counts,
+        fractional_weights=survey.fractional_weights,
+        _rows=survey.rows,
+        _cluster=group,
+    )

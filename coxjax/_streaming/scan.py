@@ -1,9 +1,200 @@
 """Parquet files, read a run of rows at a time."""
 
+import os
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
 
-class ParquetScan:
-    """Parquet files that `coxph` reads a piece at a time. Made by `scan_parquet`."""
+import numpy as np
 
-    paths: tuple[str, ...]
-    scratch: str | None  # the folder for temporary files; None for the system's
-    n_rows: int
+from coxjax._design.convert import OnDisk
+from coxjax._design.messages import listing
+from coxjax._errors import DataError
+
+_BUFFER_BYTES = 1 << 18  # for each column, so that a huge row group is never held whole
+_UNNAMED_INDEX = re.compile(r"__index_level_\d+__")
+
+
+def arrow(module: str = "pyarrow") -> Any:
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            'Parquet files need pyarrow. Install it with: pip install "coxjax[parquet]"'
+        ) from error
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Consecutive rows of one file."""
+
+    table: Any  # an Arrow table
+    path: str
+    first: int  # the number of its first row within the file
+    before: int  # the rows of earlier files
+
+
+@dataclass(frozen=True)
+class _File:
+    path: str
+    stamp: tuple[int, int]  # its size and time of change
+    groups: tuple[int, ...]  # the rows of each row group
+
+    def check(self) -> None:
+        if _stamp(self.path) != self.stamp:
+            raise DataError(
+                f"{self.path!r} has changed since scan_parquet opened it. Scan the files and fit "
+                "the model again."
+            )
+
+
+def _stamp(path: str) -> tuple[int, int]:
+    status = os.stat(path)
+    return status.st_size, status.st_mtime_ns
+
+
+@contextmanager
+def _opened(path: str) -> Iterator[Any]:
+    pa, pq = arrow(), arrow("pyarrow.parquet")
+    try:
+        with pa.OSFile(path) as source:  # a path that Arrow cannot take for an address
+            yield pq.ParquetFile(
+                source, buffer_size=_BUFFER_BYTES, pre_buffer=False, page_checksum_verification=True
+            )
+    except MemoryError:
+        raise
+    except (FileNotFoundError, PermissionError) as error:
+        raise DataError(f"Cannot read {path!r}: {os.strerror(error.errno or 0)}.") from None
+    except (pa.ArrowException, OSError, UnicodeError) as error:
+        raise DataError(
+            f"{path!r} is damaged or is not a Parquet file. Write or copy it again. "
+            f"The reader says: {str(error).strip()[:200]!r}"
+        ) from None
+
+
+class ParquetScan(OnDisk):
+    """Parquet files that `coxph` reads a piece at a time. Made by `scan_parquet`.
+
+    Attributes:
+        paths: The files, in the order of their rows.
+        columns: The names of their columns.
+        n_rows: How many rows they hold together.
+        scratch: The folder for temporary files; None for the system's.
+    """
+
+    def __init__(self, paths: Sequence[str], scratch: str | None = None) -> None:
+        self.paths = tuple(paths)
+        self.scratch = scratch
+        self._files: list[_File] = []
+        self._types: dict[str, Any] = {}
+        for path in self.paths:
+            with _opened(path) as file:
+                meta, schema = file.metadata, file.schema_arrow
+                groups = tuple(meta.row_group(i).num_rows for i in range(meta.num_row_groups))
+                self._files.append(_File(path, _stamp(path), groups))
+            self._agree(path, schema)
+        self.columns = tuple(self._types)
+        self.n_rows = sum(sum(file.groups) for file in self._files)
+
+    def __repr__(self) -> str:
+        files = "1 file" if len(self.paths) == 1 else f"{len(self.paths):,} files"
+        return f"<Parquet scan: {self.n_rows:,} rows, {len(self.columns):,} columns, {files}>"
+
+    def _agree(self, path: str, schema: Any) -> None:
+        """Widen each column's type to hold this file's too."""
+        pa = arrow()
+        fields = [field for field in schema if not _UNNAMED_INDEX.fullmatch(field.name)]
+        types = {field.name: field.type for field in fields}
+        if len(types) < len(fields):
+            names = [field.name for field in fields]
+            repeated = next(name for name in names if names.count(name) > 1)
+            raise DataError(f"{path!r} has several columns named `{repeated}`. Rename or drop one.")
+        if len(self._files) == 1:
+            self._types = types
+        if odd := sorted(types.keys() ^ self._types.keys()):
+            raise DataError(
+                f"The files must have the same columns, but only one of {self.paths[0]!r} and "
+                f"{path!r} has {listing(odd)}."
+            )
+        for name, own in types.items():
+            if own != (earlier := self._types[name]):
+                pair = [pa.schema([(name, kind)]) for kind in (earlier, own)]
+                try:
+                    self._types[name] = pa.unify_schemas(pair, promote_options="permissive").types[
+                        0
+                    ]
+                except pa.ArrowException:
+                    raise DataError(
+                        f"`{name}` is {own} in {path!r}, but {earlier} in the files before it. "
+                        "Write it with one type."
+                    ) from None
+
+
+def column_type(scan: ParquetScan, name: str) -> Any:
+    return scan._types[name]
+
+
+def may_have_nulls(scan: ParquetScan, name: str) -> bool:
+    """False only if the statistics of every row group say that the column has none."""
+    for file in scan._files:
+        with _opened(file.path) as opened:
+            meta = opened.metadata
+            places = [j for j in range(meta.num_columns) if meta.schema.column(j).path == name]
+            for i in range(meta.num_row_groups):
+                for j in places:
+                    known = meta.row_group(i).column(j).statistics
+                    if known is None or not known.has_null_count or known.null_count:
+                        return True
+    return False
+
+
+def read_batches(
+    scan: ParquetScan, columns: Sequence[str], size: int, rows: range | None = None
+) -> Iterator[Batch]:
+    """These columns, at most `size` rows at a time. Row groups outside `rows` are not read."""
+    rows = range(scan.n_rows) if rows is None else rows
+    before = 0
+    for file in scan._files:
+        edges = np.cumsum([0, *file.groups])
+        low, high = max(rows.start - before, 0), min(rows.stop - before, int(edges[-1]))
+        if low < high:
+            groups = np.flatnonzero((edges[1:] > low) & (edges[:-1] < high)).tolist()
+            at = int(edges[groups[0]])
+            for table in _read(file, columns, size, groups):
+                first, last = max(low, at), min(high, at + len(table))
+                if first < last:
+                    wanted = _widened(scan, table.slice(first - at, last - first), file.path)
+                    yield Batch(wanted, file.path, first, before)
+                at += len(table)
+        before += int(edges[-1])
+
+
+def _read(file: _File, columns: Sequence[str], size: int, groups: list[int]) -> Iterator[Any]:
+    pa, left = arrow(), sum(file.groups[i] for i in groups)
+    with _opened(file.path) as opened:
+        file.check()
+        for batch in opened.iter_batches(size, groups, list(columns)):
+            file.check()
+            batch.validate(full=True)
+            left -= len(batch)
+            yield pa.Table.from_batches([batch]).select(list(columns))
+        if left:
+            raise OSError("its footer counts other rows than its pages hold")
+
+
+def _widened(scan: ParquetScan, table: Any, path: str) -> Any:
+    pa = arrow()
+    columns = {}
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        wide = column_type(scan, name)
+        try:
+            columns[name] = column if column.type == wide else column.cast(wide)
+        except pa.ArrowException:
+            raise DataError(
+                f"`{name}` is {column.type} in {path!r}, with values that the other files' type, "
+                f"{wide}, cannot hold. Write it with one type."
+            ) from None
+    return pa.table(columns)
