@@ -10,16 +10,17 @@ from jax import Array
 
 from coxjax._design.sample import Sample
 from coxjax._engine import kernels, sharded
-from coxjax._engine.blocks import Block, Blocks
+from coxjax._engine.blocks import Block
 from coxjax._engine.compiling import kernel
 from coxjax._engine.devices import Placement, current, placed
 from coxjax._engine.likelihood import Likelihood, Point
 from coxjax._engine.shapes import Shape, stacked_shape
+from coxjax._engine.stream import Stream
 from coxjax._engine.times import Ordering
 from coxjax._errors import DataError
 from coxjax._typing import Floats, Ints
 
-_MIXED_ERROR = 2.5e-7  # the most relative error that float32 products may be expected to leave
+_MIXED_ERROR = 2e-7  # expected of a variance; 1e-6 with room for the estimate's own error
 _LEAST_ROUNDING = 1.5e-8  # assumed of those products, even if their diagonal happens to be exact
 _ROW_BYTES = 64  # beside the columns: a row's place in the risk sets, and its risk during a pass
 
@@ -89,10 +90,11 @@ class StackedLikelihood(Likelihood):
             )
         return stacked_shape(slot, self.width, devices, memory)
 
-    def _cut_blocks(self) -> Blocks:
+    def _cut(self, stream: Stream, ties: str) -> None:
         """Cut on the host. The columns move only the first time: weights and offsets leave them."""
         with placed(_host()):
-            blocks = super()._cut_blocks()
+            super()._cut(stream, ties)
+        blocks = self._blocks
         parts: list[Any] = list(blocks.parts)
         if self._x is not None:
             parts = [block._replace(x=None) for block in parts]
@@ -102,7 +104,7 @@ class StackedLikelihood(Likelihood):
         stack = sharded.stack(self._placement.mesh, runs, depth)
         self._x = stack.blocks.x if self._x is None else self._x
         stack = stack._replace(blocks=stack.blocks._replace(x=self._x))
-        return replace(blocks, parts=_Parts(stack, len(pairs)))
+        self._blocks = replace(blocks, parts=_Parts(stack, len(pairs)))
 
     def _stabilise(self) -> None:
         with placed(self._placement):
@@ -119,10 +121,10 @@ class StackedLikelihood(Likelihood):
             return None
         return Point(coef, float(loglik), score, use_offset, float(extent), blocks, carries, None)
 
-    def _curvature(self, point: Point) -> tuple[Floats, Floats]:
+    def _second_derivatives(self, point: Point) -> tuple[Floats, Floats]:
         blocks = point.blocks
         if not isinstance(blocks.parts, _Parts):
-            return super()._curvature(point)
+            return super()._second_derivatives(point)
         curvature = sharded.curvature(
             blocks.parts.stack,
             point.coef,
@@ -133,7 +135,7 @@ class StackedLikelihood(Likelihood):
         )
         if self.mixed and not _survives_rounding(curvature, self.width):
             self.mixed = False
-            return self._curvature(point)
+            return self._second_derivatives(point)
         return curvature.total, curvature.magnified
 
 

@@ -25,6 +25,7 @@ from coxjax._interface.options import (
 )
 from coxjax._penalties import fitting
 from coxjax._progress import Progress
+from coxjax._streaming.scan import ParquetScan
 
 
 def coxph(
@@ -50,7 +51,8 @@ def coxph(
 
     Args:
         formula: `"Surv(time, event) ~ ..."` or `"Surv(start, stop, event) ~ ..."`, as in R.
-        data: A pandas or polars frame, an Arrow table or a dict of columns.
+        data: A pandas or polars frame, an Arrow table, a dict of columns, or `scan_parquet` of
+            files that need not fit in memory.
         ties: `"efron"`, `"breslow"`, or an exact rule: `"discrete"` or `"marginal"`.
         weights: Sampling weights: a column name, or one value per row.
         frequencies: How many times each row occurs, given in the same way.
@@ -97,18 +99,19 @@ def coxph(
         precision=precision,
         exact=True,
     )
-    placement = as_placement(device)
-    design = _design.from_formula(
-        formula,
-        data,
-        weights=weights,
-        frequencies=frequencies,
-        cluster=cluster,
-        missing=missing,
-        functions=functions,
-        varying=True,
-    )
-    with placed(placement):
+    reading: dict[str, Any] = {
+        "weights": weights,
+        "frequencies": frequencies,
+        "cluster": cluster,
+        "missing": missing,
+        "functions": functions,
+    }
+    with placed(as_placement(device)):
+        if isinstance(data, ParquetScan):
+            from coxjax._interface.streamed import fit_scan
+
+            return fit_scan(formula, data, options, init, **reading)
+        design = _design.from_formula(formula, data, varying=True, **reading)
         return fit_design(design, options, init)
 
 

@@ -132,6 +132,12 @@ def test_mixed_precision_gives_way_where_float32_would_show(hard):
     np.testing.assert_allclose(got.se, want.se, rtol=1e-9)
 
 
+@pytest.mark.parametrize("noise", [0.5, 0.3, 0.2, 0.1, 0.05])
+def test_mixed_precision_stays_within_1e_6_as_columns_grow_alike(noise):
+    got, want = (cj.coxph_arrays(*simulated(noise), precision=p) for p in ("mixed", "double"))
+    np.testing.assert_allclose(got.se**2, want.se**2, rtol=1e-6)
+
+
 def test_mixed_precision_finds_a_redundant_column():
     fit = cj.coxph_arrays(*simulated(noise=0), precision="mixed")
     assert fit.coef.isna().tolist() == [False, False, True, False, False]
