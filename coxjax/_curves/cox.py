@@ -4,15 +4,15 @@ import numpy as np
 
 from coxjax import _engine
 from coxjax._curves import cox_baseline, cox_effects, cox_layout, cox_rows, marginal
-from coxjax._curves.counts import Tally, tally
+from coxjax._curves.cox_counts import Observed, observed
 from coxjax._curves.cox_layout import Grid, Grouping
 from coxjax._curves.cox_paths import Paths, Steps, square_root
 from coxjax._curves.cox_rows import Rows
 from coxjax._curves.intervals import CONF_TYPES
-from coxjax._curves.record import CurveSet, at_risk
+from coxjax._curves.record import CurveSet
 from coxjax._design.limits import memory_bytes
 from coxjax._errors import ConvergenceWarning, DataError, warn
-from coxjax._inference.hazard import time_range
+from coxjax._inference.hazard import fitted_range
 from coxjax._inference.joint import joint_of
 from coxjax._inference.model import Model
 from coxjax._options import as_level, check_choice
@@ -47,16 +47,14 @@ def curves(
             "competing event. Leave out id."
         )
     rows, grouping = _read(model, newdata, id, given)
-    sample, strata = model.sample, cox_baseline.stratum_codes(model)
-    pools = None if sample.strata is None else strata
-    counts = tally(sample, pools)
+    counts = observed(model)
     unknown = grouping.reduce(np.logical_or, np.isnan(rows.eta))
-    lo, hi = cox_layout.ranges(Grid(counts.group, counts.time), time_range(sample), rows)
+    lo, hi = cox_layout.ranges(Grid(counts.stratum, counts.time), fitted_range(model), rows)
     ranges = cox_layout.blank(grouping, unknown, lo, hi)
     _check_size(len(unknown), int((ranges[1] - ranges[0]).sum()))
 
     base = cox_baseline.hazard(model, estimator, with_mean=True, or_subhazard=True)
-    entries = np.append(0, np.cumsum(counts.counted.events > 0))
+    entries = np.append(0, np.cumsum(counts.has_event))
     cox_rows.warn_if_inestimable(model, base, rows, entries[lo], entries[hi])
     cox_rows.warn_if_unobserved(model, rows)
     mean, x, has_errors = _directions(model, base, estimator, rows)
@@ -101,8 +99,8 @@ def curves(
         cumhaz=cumhaz,
         cumhaz_se=cumhaz_se,
         origin=np.where(unknown, np.nan, _origins(model, rows, grouping)),
-        n=np.append(np.bincount(strata, sample.frequencies), np.nan)[pool],
-        at_risk=at_risk(sample.stop, sample.start, model.objective.row_weights(), pools),
+        n=np.append(counts.rows, np.nan)[pool],
+        at_risk=counts.at_risk,
         pool=pool,
         conf_type=conf_type,
         level=level,
@@ -172,10 +170,10 @@ def _check_size(curves: int, entries: int) -> None:
 def _origins(model: Model, rows: Rows, grouping: Grouping) -> Floats:
     if (begins := cox_layout.begins(rows)) is not None:
         return grouping.reduce(np.minimum, begins)
-    return np.full(len(grouping.labels), min(time_range(model.sample)[0], 0.0))
+    return np.full(len(grouping.labels), min(fitted_range(model)[0], 0.0))
 
 
-def _values(paths: Paths, counts: Tally) -> Floats:
+def _values(paths: Paths, counts: Observed) -> Floats:
     """The time, the three counts and the four estimates of every entry."""
     values = np.empty((8, paths.edges[-1]))
     for cells in paths.pieces():
@@ -208,10 +206,10 @@ def _directions(
 
 
 def _steps(
-    model: Model, base: _engine.Baseline, counts: Tally, estimator: str, mean: Floats
+    model: Model, base: _engine.Baseline, counts: Observed, estimator: str, mean: Floats
 ) -> Steps:
-    """The baseline at the tally's positions."""
-    has_event = counts.counted.events > 0
+    """The baseline at the observed positions."""
+    has_event = counts.has_event
 
     def spread(values: Floats, otherwise: float) -> Floats:
         result = np.full((*values.shape[:-1], len(has_event)), otherwise, np.float64)

@@ -10,6 +10,7 @@ from coxjax._errors import ConvergenceWarning, warn
 from coxjax._inference.hazard import (
     accumulate_runs,
     entries_through,
+    fitted_baseline,
     log_covering_sums,
     time_range,
 )
@@ -30,6 +31,11 @@ def chosen_estimator(model: Model, estimator: str | None) -> str:
     if estimator is None:
         return "efron" if model.ties == "efron" else "breslow"
     check_choice("estimator", estimator, ESTIMATORS)
+    if estimator == PRODUCT_LIMIT and model.rowless is not None:
+        raise ValueError(
+            f"estimator={PRODUCT_LIMIT!r} needs the risk of every event, and this fit does not "
+            "hold its rows. Use 'efron' or 'breslow', or fit to a data frame."
+        )
     return estimator
 
 
@@ -48,8 +54,7 @@ def hazard(
             "A conditional logistic regression has no baseline and no survival curves: matching "
             "fixed the number of cases in each set. Use predict or contrast for odds ratios."
         )
-    likelihood = model.plain.with_ties("efron" if estimator == "efron" else "breslow")
-    return _engine.baseline(likelihood, model.estimate.coef, with_mean=with_mean)
+    return fitted_baseline(model, estimator, with_mean=with_mean)
 
 
 def stratum_codes(model: Model) -> Ints:

@@ -60,7 +60,7 @@ def fitted_rows(model: Model, given: object) -> Rows:
 
 def stratum_rows(model: Model, given: object) -> Rows:
     """A row for each stratum of a model that has nothing else to specify."""
-    _ = model.subdistribution or model.plain  # a fit without curves says so before all else
+    _ = model.passes or model.subdistribution or model.plain  # a fit without curves says so first
     _refuse_given(model, given)
     if model.sample.names or model.sample.offset is not None:
         raise ValueError(
@@ -141,8 +141,11 @@ def warn_if_unobserved(model: Model, rows: Rows) -> None:
     """Warn of rows that are conditioned on a time to which nobody in their stratum was followed."""
     if rows.given is None or rows.stop is not None:
         return
-    last = np.full(len(stratum_labels(model)), -np.inf)
-    np.maximum.at(last, stratum_codes(model), model.sample.stop)
+    if model.passes is None:
+        last = np.full(len(stratum_labels(model)), -np.inf)
+        np.maximum.at(last, stratum_codes(model), model.sample.stop)
+    else:
+        last = model.passes.extent().last
     late = (rows.given > (last + 1e-10 * np.abs(last))[rows.stratum]) & ~np.isnan(rows.eta)
     if late.any():
         warn(

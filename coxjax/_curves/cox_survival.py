@@ -8,7 +8,7 @@ from coxjax._curves.cox_rows import fitted_rows, new_rows, warn_if_inestimable, 
 from coxjax._design.limits import memory_bytes
 from coxjax._engine.threads import each
 from coxjax._errors import ConvergenceWarning, warn
-from coxjax._inference.hazard import accumulate_runs, entries_through, time_range
+from coxjax._inference.hazard import accumulate_runs, entries_through, fitted_range
 from coxjax._inference.model import Model
 from coxjax._options import as_finite
 from coxjax._typing import Floats, Ints
@@ -44,7 +44,7 @@ def survival(
 
     with_mean = bool(model.estimate.redundant.any())
     base = cox_baseline.hazard(model, estimator, with_mean=with_mean, or_subhazard=True)
-    span, order = time_range(model.sample), np.argsort(asked)
+    span, order = fitted_range(model), np.argsort(asked)
     grid = np.tile(strata, len(asked)), asked[order].repeat(len(strata))
     ends = entries_through(base, span, *grid).reshape(len(asked), len(strata))
     cuts = np.vstack([np.searchsorted(base.stratum, strata), ends])

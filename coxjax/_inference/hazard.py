@@ -8,6 +8,7 @@ import numpy as np
 from coxjax import _engine
 from coxjax._design.sample import Sample
 from coxjax._engine.times import order_times
+from coxjax._inference.model import Model
 from coxjax._typing import Floats, Ints
 
 _LONG = 500  # from this mean length on, a NumPy call per run is the fastest way
@@ -17,6 +18,22 @@ def time_range(sample: Sample) -> tuple[float, float]:
     """The first and last time in the data, on which the rule for ties depends."""
     first = sample.stop if sample.start is None else sample.start
     return float(first.min()), float(sample.stop.max())
+
+
+def fitted_range(model: Model) -> tuple[float, float]:
+    """The `time_range` of a fit, whether or not it holds its rows."""
+    if model.passes is None:
+        return time_range(model.sample)
+    first, last = model.passes.extent()
+    return first, float(last.max())
+
+
+def fitted_baseline(model: Model, ties: str, *, with_mean: bool = False) -> _engine.Baseline:
+    """The jumps at the estimate: Efron's if `ties` says so, and otherwise Breslow's."""
+    ties = "efron" if ties == "efron" else "breslow"
+    if model.passes is not None:
+        return model.passes.baseline(ties, with_mean)
+    return _engine.baseline(model.plain.with_ties(ties), model.estimate.coef, with_mean=with_mean)
 
 
 def log_cumulative_hazard(

@@ -6,6 +6,13 @@ from coxjax import _engine
 from coxjax._typing import Floats, Ints
 
 
+class Extent(NamedTuple):
+    """How far the follow-up reaches."""
+
+    first: float  # the earliest start, or stop if there are no starts
+    last: Floats  # the latest stop of each stratum
+
+
 class FollowUp(NamedTuple):
     """The weighted counts at each distinct time of each stratum, by stratum and rising time.
 
@@ -21,13 +28,20 @@ class FollowUp(NamedTuple):
 
 
 class Passes(Protocol):
-    """Sums over rows that are elsewhere. Each may cost a pass over files. It survives pickle."""
+    """Sums over rows that are elsewhere. Each may cost a pass over files. It survives pickle.
 
-    def moments(self, coef: Floats, basis: Floats) -> tuple[Floats, Floats]:
-        """The sum of the independent units' `score @ basis`, and that of its outer products."""
+    These three records are all that curves need, and their holders never write to them.
+    """
 
-    def baseline(self, coef: Floats, ties: str, with_mean: bool) -> _engine.Baseline:
-        """The jumps of the hazard under a tie rule."""
+    @property
+    def unit(self) -> float:
+        """The mean weight of an event."""
+
+    def baseline(self, ties: str, with_mean: bool) -> _engine.Baseline:
+        """The jumps of the hazard at the estimate, under a tie rule."""
+
+    def extent(self) -> Extent:
+        """Where the times begin and end."""
 
     def follow_up(self) -> FollowUp:
         """Who was at risk when."""

@@ -6,12 +6,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from coxjax import _engine
 from coxjax._design import Matrix, NewRows, Recipe
 from coxjax._errors import DataError
 from coxjax._inference.coefficients import wald_limits
 from coxjax._inference.estimability import estimable, variances
-from coxjax._inference.hazard import log_cumulative_hazard, time_range
+from coxjax._inference.hazard import fitted_baseline, fitted_range, log_cumulative_hazard
 from coxjax._inference.joint import Joint, difference_variances, joint_of
 from coxjax._inference.model import Model
 from coxjax._inference.random_effects import row_effects, warn_if_unseen
@@ -90,8 +89,8 @@ def _expected_events(model: Model, new: NewRows, eta: Floats) -> Floats:
     known = new.complete
     logs = eta.copy()
     logs[known] += log_cumulative_hazard(
-        _engine.baseline(model.plain, model.estimate.coef),
-        time_range(model.sample),
+        fitted_baseline(model, model.ties),
+        fitted_range(model),
         None if new.strata is None else new.strata[known],
         new.stop[known],
         None if new.start is None else new.start[known],

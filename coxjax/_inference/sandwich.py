@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -13,6 +14,14 @@ from coxjax._typing import Bools, Floats
 _CHUNK_CELLS = 1 << 16
 # A robust variance below this share of the model's, or of the largest, is rounding error.
 _OF_MODEL, _OF_LARGEST = 1e-10, 1e-13
+
+
+class Weighted(Protocol):
+    """A likelihood, or whatever stands for one."""
+
+    @property
+    def unit(self) -> float:
+        """The mean weight of an event."""
 
 
 @dataclass(frozen=True)
@@ -50,12 +59,10 @@ def sandwich(sample: Sample, likelihood: _engine.Likelihood, estimate: Estimate)
     """The units are the clusters, or else each copy of each row."""
     root = covariance_root(estimate)
     _, meat = _moments(sample, likelihood, estimate.coef, root)
-    return _with_floor(root, meat, likelihood)
+    return with_floor(root, meat, likelihood)
 
 
-def from_deviations(
-    deviations: Floats, likelihood: _engine.Likelihood, estimate: Estimate
-) -> Sandwich:
+def from_deviations(deviations: Floats, likelihood: Weighted, estimate: Estimate) -> Sandwich:
     """The covariance `deviations.T @ deviations`, in the form that shows where it vanishes."""
     root = covariance_root(estimate)
     # The root's columns are orthogonal on the scale of correlations, which gives its inverse.
@@ -63,10 +70,11 @@ def from_deviations(
     dual = root / np.where(variance > 0, variance, 1)
     lengths = (root * dual).sum(0)
     standard = deviations @ (dual / np.where(lengths > 0, lengths, np.inf))
-    return _with_floor(root, standard.T @ standard, likelihood)
+    return with_floor(root, standard.T @ standard, likelihood)
 
 
-def _with_floor(root: Floats, meat: Floats, likelihood: _engine.Likelihood) -> Sandwich:
+def with_floor(root: Floats, meat: Floats, likelihood: Weighted) -> Sandwich:
+    """The sandwich, with the least variance that is more than rounding."""
     largest = float(meat.diagonal().max(initial=0))
     # Scaling the weights scales the model's variance but not the sandwich, hence their `unit`.
     return Sandwich(root, meat, max(_OF_MODEL * likelihood.unit, _OF_LARGEST * largest))
@@ -75,7 +83,11 @@ def _with_floor(root: Floats, meat: Floats, likelihood: _engine.Likelihood) -> S
 def score_statistic(sample: Sample, likelihood: _engine.Likelihood, estimate: Estimate) -> float:
     """The score at the starting values, against the variance that the units show there."""
     kept = ~estimate.redundant
-    score, meat = _moments(sample, likelihood, estimate.init, np.eye(len(kept))[:, kept])
+    return standardised(*_moments(sample, likelihood, estimate.init, np.eye(len(kept))[:, kept]))
+
+
+def standardised(score: Floats, meat: Floats) -> float:
+    """score′·meat⁻¹·score, or NaN if the meat is singular."""
     scale = np.sqrt(meat.diagonal())
     if not (scale > 0).all():
         return math.nan

@@ -1,0 +1,40 @@
+"""The numbers at risk, of events and of censorings that go with a Cox fit's curves."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from coxjax._curves.cox_baseline import stratum_codes
+from coxjax._curves.counts import Counts, tally
+from coxjax._curves.record import AtRisk, at_risk
+from coxjax._inference.model import Model
+from coxjax._typing import Bools, Floats, Ints
+
+
+class Observed(NamedTuple):
+    """A position for each distinct stop time of each stratum, by stratum and rising time."""
+
+    stratum: Ints
+    time: Floats
+    weighted: Counts
+    has_event: Bools
+    at_risk: AtRisk  # a pool for each stratum
+    rows: Floats  # by stratum, counting frequencies
+
+
+def observed(model: Model) -> Observed:
+    """From the fitted rows, or from what a model without them keeps."""
+    if model.passes is not None:
+        seen = model.passes.follow_up()
+        stops = seen.events + seen.censored > 0
+        edges = np.searchsorted(seen.stratum, np.arange(len(seen.rows) + 1))
+        own = Counts(seen.at_risk[stops], seen.events[stops], seen.censored[stops])
+        risk = AtRisk(edges, seen.time, seen.at_risk)
+        return Observed(seen.stratum[stops], seen.time[stops], own, own.events > 0, risk, seen.rows)
+    sample, strata = model.sample, stratum_codes(model)
+    pools = None if sample.strata is None else strata
+    counts = tally(sample, pools)
+    risk = at_risk(sample.stop, sample.start, model.objective.row_weights(), pools)
+    rows = np.bincount(strata, sample.frequencies).astype(np.float64)
+    has_event = counts.counted.events > 0
+    return Observed(counts.group, counts.time, counts.weighted, has_event, risk, rows)
