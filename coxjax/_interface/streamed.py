@@ -1,6 +1,7 @@
 """Fitting a Cox model to Parquet files that need not fit in memory."""
 
 import math
+import os
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -19,10 +20,12 @@ from coxjax._penalties import fitting
 from coxjax._progress import Progress
 from coxjax._streaming import variance
 from coxjax._streaming.design import ScannedDesign, scan_design
+from coxjax._streaming.distributed import joined, require_same
 from coxjax._streaming.likelihood import StreamedLikelihood, streamed
 from coxjax._streaming.passes import FilePasses
 from coxjax._streaming.scan import ParquetScan
 from coxjax._streaming.scratch import Scratch
+from coxjax._streaming.shared_likelihood import SharedLikelihood
 
 _NO_ROWS = (
     "This needs the fitted rows, and a fit streamed from files does not hold them. Pass new data "
@@ -43,23 +46,34 @@ def fit_scan(
     functions: Mapping[str, Callable[..., Any]] | None = None,
 ) -> CoxFit:
     """`coxph` for files. The scratch files are gone when it returns."""
-    _refuse_options(options)
-    design = scan_design(
-        formula,
-        scan,
-        weights=weights,
-        frequencies=frequencies,
-        cluster=cluster,
-        missing=missing,
-        functions=functions,
-    )
-    starting_values(init, design.names)  # a bad one is refused before the sort
-    with (
-        Progress("Fitting", unit="iterations", show=options.progress) as progress,
-        Scratch(scan.scratch) as scratch,
-        streamed(design, options.ties, scratch) as likelihood,
-    ):
-        model = _fit(design, likelihood, options, init, scratch, progress)
+    with joined() as team:
+        _refuse_options(options)
+        design = scan_design(
+            formula,
+            scan,
+            weights=weights,
+            frequencies=frequencies,
+            cluster=cluster,
+            missing=missing,
+            functions=functions,
+        )
+        start = starting_values(init, design.names)  # a bad one is refused before the sort
+        require_same(
+            team,
+            formula=(formula, design.names),
+            files=([os.path.getsize(path) for path in scan.paths], design.n, design.n_events),
+            options=(
+                replace(options, progress=None, penalty=None),
+                (weights, frequencies, cluster, None if start is None else start.tolist()),
+            ),
+        )
+        kind = SharedLikelihood if team.size > 1 else StreamedLikelihood
+        with (
+            Progress("Fitting", unit="iterations", show=options.progress) as progress,
+            Scratch(scan.scratch) as scratch,
+            streamed(design, options.ties, scratch, team=team, kind=kind) as likelihood,
+        ):
+            model = _fit(design, likelihood, options, init, scratch, progress)
     warn_if_doubtful(model)
     return CoxFit(model)
 

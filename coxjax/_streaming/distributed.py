@@ -108,10 +108,17 @@ class _Processes(Team):
                 self._exchange(_ERROR, [name, str(error) if name else repr(error)])
 
 
+def _digest(thing: object) -> str:
+    content = thing.tobytes() if isinstance(thing, np.ndarray) else repr(thing).encode()
+    return hashlib.sha256(content).hexdigest()[:16]
+
+
 def require_same(team: Team, **things: object) -> None:
-    """Refuse unless each of these has one `repr` in all the processes."""
-    digests = [hashlib.sha256(repr(thing).encode()).hexdigest()[:16] for thing in things.values()]
-    for rank, theirs in enumerate(found := team.collect(tuple(digests))):
+    """Refuse unless each of these is one array, or has one `repr`, in all the processes."""
+    if team.size == 1:
+        return
+    found = team.collect(tuple(map(_digest, things.values())))
+    for rank, theirs in enumerate(found):
         unlike = [name for name, a, b in zip(things, found[0], theirs, strict=True) if a != b]
         if unlike:
             raise ValueError(

@@ -1,6 +1,6 @@
 """The processes that share a fit, as seen from one of them."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
 import numpy as np
@@ -37,9 +37,12 @@ class Team:
         """The sum over the members. All add in one order, so all get the same bits."""
         return np.asarray(self.gather(values).sum(0))
 
-    def part(self, count: int) -> range:
-        """This member's run of `count` items."""
-        return range(count * self.rank // self.size, count * (self.rank + 1) // self.size)
+    def in_turn(self, work: Callable[[int], Floats | None], count: int) -> Iterator[Floats | None]:
+        """`work` of each number below `count`, in order. The members take one each per round."""
+        for first in range(0, count, self.size):
+            own = work(first + self.rank) if first + self.rank < count else None
+            results = self.collect((own is not None, np.empty(0) if own is None else own))
+            yield from (result if found else None for found, result in results[: count - first])
 
     def deal(self, batches: Iterable[tuple[Ints, Floats]]) -> Iterator[tuple[Ints, Floats]]:
         """Pass (keys, rows of values) round, so that all rows with one key reach one member."""
