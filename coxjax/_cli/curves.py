@@ -30,7 +30,7 @@ def register(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") ->
         epilog='example: coxjax curves lung "Surv(time, status) ~ sex" --plot lung.pdf',
     )
     add = parser.add_argument
-    add("data", metavar="DATA", help="a CSV file, or a bundled data set's name")
+    add("data", metavar="DATA", help="a CSV or Parquet file, or a bundled data set")
     add("formula", metavar="FORMULA", help="an R formula, in quotes; ~ 1 for one curve")
     add("--estimator", default="kaplan-meier", choices=ESTIMATORS, help="default: %(default)s")
     add("--conf-type", default="log", choices=CONF_TYPES, help="the limits' scale (default: log)")

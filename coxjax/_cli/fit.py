@@ -7,7 +7,7 @@ import numpy as np
 
 import coxjax as cj
 from coxjax._cli.output import print_json
-from coxjax._cli.reading import read_data, rows_as_lines
+from coxjax._cli.reading import read_or_scan, rows_as_lines
 
 
 def register(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
@@ -17,7 +17,12 @@ def register(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") ->
         description="Fit a Cox proportional hazards model and print its summary.",
         epilog='example: coxjax fit lung "Surv(time, status) ~ age + sex"',
     )
-    parser.add_argument("data", metavar="DATA", help="a CSV file, or a bundled data set's name")
+    parser.add_argument(
+        "data",
+        metavar="DATA",
+        nargs="+",
+        help="a CSV file, Parquet files or folders, or a bundled data set's name",
+    )
     parser.add_argument("formula", metavar="FORMULA", help="an R formula, in quotes")
     parser.add_argument(
         "--ties",
@@ -40,6 +45,12 @@ def register(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") ->
         "--bootstrap", type=int, metavar="N", help="refit N resamples of the clusters, else rows"
     )
     parser.add_argument("--seed", type=int, metavar="S", help="make the bootstrap repeatable")
+    parser.add_argument(
+        "--stream",
+        action=argparse.BooleanOptionalAction,
+        help="read Parquet files a piece at a time (the default if they are large)",
+    )
+    parser.add_argument("--scratch", metavar="FOLDER", help="stream, with temporary files here")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     parser.set_defaults(run=run)
 
@@ -51,7 +62,14 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError(f"--bootstrap needs at least 2 replicates, not {args.bootstrap}.")
     # A cluster() term makes the reader take that column as labels, such as 7 and 7b.
     term = "" if args.cluster is None else f" + cluster(`{args.cluster}`)"
-    data = read_data(args.data, args.formula + term, args.weights, args.frequencies)
+    data = read_or_scan(
+        args.data,
+        args.formula + term,
+        args.weights,
+        args.frequencies,
+        stream=args.stream,
+        scratch=args.scratch,
+    )
     with rows_as_lines(data):
         fit = cj.coxph(
             args.formula,

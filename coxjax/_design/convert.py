@@ -74,7 +74,7 @@ def read_column(values: Any, label: str, *, finite: bool = False) -> Column:
     if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
         values = pd.Series(values).array.__arrow_array__().to_pandas()  # type: ignore[attr-defined]
         dtype = values.dtype
-    if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("string"):
+    if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith(("string", "large_string")):
         # pandas cannot compute on Arrow's string views.
         texts = pd.Series(values).array.__arrow_array__().cast("large_string")  # type: ignore[attr-defined]
         return _factorised("text", pd.Series(pd.arrays.ArrowExtensionArray(texts)))  # type: ignore[attr-defined]

@@ -90,11 +90,13 @@ class ParquetScan(OnDisk):
         self.scratch = scratch
         self._files: list[_File] = []
         self._types: dict[str, Any] = {}
+        self._nullable: set[str] = set()
         for path in self.paths:
             with _opened(path) as file:
                 meta, schema = file.metadata, file.schema_arrow
                 groups = tuple(meta.row_group(i).num_rows for i in range(meta.num_row_groups))
                 self._files.append(_File(path, _stamp(path), groups))
+                self._nullable.update(_nullable(meta))
             self._agree(path, schema)
         self.columns = tuple(self._types)
         self.n_rows = sum(sum(file.groups) for file in self._files)
@@ -139,16 +141,15 @@ def column_type(scan: ParquetScan, name: str) -> Any:
 
 def may_have_nulls(scan: ParquetScan, name: str) -> bool:
     """False only if the statistics of every row group say that the column has none."""
-    for file in scan._files:
-        with _opened(file.path) as opened:
-            meta = opened.metadata
-            places = [j for j in range(meta.num_columns) if meta.schema.column(j).path == name]
-            for i in range(meta.num_row_groups):
-                for j in places:
-                    known = meta.row_group(i).column(j).statistics
-                    if known is None or not known.has_null_count or known.null_count:
-                        return True
-    return False
+    return name in scan._nullable
+
+
+def _nullable(meta: Any) -> Iterator[str]:
+    groups = [meta.row_group(i) for i in range(meta.num_row_groups)]
+    for j in range(meta.num_columns):
+        known = (group.column(j).statistics for group in groups)
+        if any(s is None or not s.has_null_count or s.null_count for s in known):
+            yield meta.schema.column(j).path
 
 
 def read_batches(

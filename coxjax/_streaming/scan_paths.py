@@ -8,7 +8,7 @@ from typing import Any
 from coxjax._errors import DataError
 
 _SUFFIXES = (".parquet", ".parq", ".pq")
-_MAGIC = b"PAR1"
+_MAGIC = b"PAR1\x15"  # with the first byte of a header, which text that begins so would lack
 
 
 def is_parquet(path: Path) -> bool:
@@ -18,9 +18,7 @@ def is_parquet(path: Path) -> bool:
     if not path.is_file():
         return False
     with path.open("rb") as file:
-        if file.read(len(_MAGIC)) != _MAGIC:
-            return False
-        return not file.read(1).isalnum()  # a header may begin with a name such as PAR12
+        return file.read(len(_MAGIC)) == _MAGIC
 
 
 def find_files(source: Any) -> list[str]:
@@ -40,7 +38,7 @@ def find_files(source: Any) -> list[str]:
             for path in _expand(entry):
                 if path.resolve() in found:
                     raise DataError(
-                        f"{str(path)!r} is given twice, so its rows would count twice. List it once."
+                        f"{str(path)!r} is given twice. List it once, or its rows would repeat."
                     )
                 found[path.resolve()] = str(path)
         except OSError as error:

@@ -103,7 +103,7 @@ def test_the_printout(capsys):
     ("arguments", "cause"),
     [
         (["nowhere.csv", LUNG], "no file or bundled data set 'nowhere.csv'"),
-        ([".", LUNG], "Cannot read"),
+        ([".", LUNG], "holds no Parquet files"),
         (["lung", "Surv(time, status) ~ height"], "height"),
         (["lung", LUNG, "--ties", "exact"], "exact"),
         (["lung", LUNG, "--weights", "wt.loss"], "wt.loss"),

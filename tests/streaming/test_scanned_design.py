@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -199,6 +200,18 @@ def test_types_and_categories_are_joined_across_files(tmp_path):
     assert design.names == ("x", "gm", "ga")
     expected = [[1, 0, 0], [2, 1, 0], [0.5, 0, 1], [4, 0, 0]]
     np.testing.assert_array_equal(joined(list(design.chunks()), "x"), expected)
+
+
+def test_text_and_enums_written_by_polars(tmp_path):
+    text = [None] * 40 + ["b", "a"] * 10 + ["c"] * 20
+    ranked = pl.Series(text[::-1], dtype=pl.Enum(["unused", "c", "a", "b"]))
+    frame = pl.DataFrame({"t": np.arange(80), "s": text, "r": ranked})
+    frame.write_parquet(tmp_path / "a.parquet", row_group_size=25)
+    for formula in ("Surv(t) ~ s", "Surv(t) ~ r + as.numeric(r)"):
+        design = scan_design(formula, cj.scan_parquet(tmp_path))
+        held = from_formula(formula, frame).sample
+        assert design.names == held.names
+        np.testing.assert_array_equal(joined(list(design.chunks()), "x"), held.x.rows(0, 80))
 
 
 @pytest.mark.parametrize("repeated", [False, True])
