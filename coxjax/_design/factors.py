@@ -70,9 +70,6 @@ def recode(factor: Column, levels: Sequence[Any] | pd.Index) -> Column:
     else:
         known = {text: i for i, text in enumerate(level_texts(levels))}
         positions = np.array([known.get(text, -1) for text in level_texts(factor.levels)], np.intp)
-        if {factor.levels.dtype.kind, levels.dtype.kind} == {"i", "f"}:  # 100000 is also 1e+05
-            equal = levels.get_indexer(factor.levels)
-            positions = np.where(equal < 0, positions, equal)
     return replace(factor, kind="factor", values=look_up(positions, factor.values), levels=levels)
 
 

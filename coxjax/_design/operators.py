@@ -106,11 +106,8 @@ def _member(left: Column, right: Column, labels: tuple[str, str], whole: str) ->
     if left.coded or right.coded:
         _check_comparable(left, right, labels, whole)
         factor = as_factor(left, labels[0])
-        wanted = as_factor(right, labels[1]).levels
-        listed = pd.Index(level_texts(factor.levels)).isin(level_texts(wanted))
-        if factor.levels.dtype.kind in "if" and wanted.dtype.kind in "if":
-            listed |= factor.levels.isin(wanted)  # 100000 is also 1e+05
-        found = look_up(listed, factor.values, np.nan)
+        wanted = level_texts(as_factor(right, labels[1]).levels)
+        found = look_up(pd.Index(level_texts(factor.levels)).isin(wanted), factor.values, np.nan)
     else:
         x = left.floats(labels[0])
         found = np.where(np.isnan(x), np.nan, np.isin(x, right.floats(labels[1])))

@@ -196,14 +196,16 @@ def scan_design(
     survey = Survey(plan, rows, distinct([*extras.values(), *variables]), missing)
 
     event = plan.response.event
-    code = 1 if event is None else event_code(event, survey.status.scope())
+    with survey.status.qualifying_errors():
+        code = 1 if event is None else event_code(event, survey.status.scope())
     if event is not None and not survey.statuses[code]:
         raise no_events(event, survey.n_rows)
     strata = read_strata(plan, survey.strata.scope()) if plan.strata else None
     labels = None if strata is None else strata.labels
     scope = survey.covariates.scope()
     scope.everywhere = survey.rows.values
-    coding = learn_coding(plan, scope)
+    with survey.covariates.qualifying_errors():
+        coding = learn_coding(plan, scope)
     names, terms = describe(coding)
     return ScannedDesign(
         scan=scan,

@@ -5,6 +5,7 @@ such as quantiles, through `Scope.everywhere`, which reads the files.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -17,6 +18,7 @@ from coxjax._design.functions import FORGETFUL
 from coxjax._design.limits import MAX_COLUMNS
 from coxjax._design.plan import distinct
 from coxjax._design.syntax import Node
+from coxjax._errors import DataError
 from coxjax._streaming.design_rows import Piece, Rows
 from coxjax._streaming.scan import arrow
 from coxjax._typing import Ints
@@ -40,6 +42,7 @@ class Examples:
         self._columns = rows.columns(nodes) or None
         self._parts: list[Any] = []
         self._pending = 0
+        self._cut_short = False
 
     def add(self, piece: Piece) -> None:
         table = piece.batch.table
@@ -55,6 +58,7 @@ class Examples:
         for factor in self._factors(scope):
             places = np.zeros(len(factor.levels) + 1, dtype=np.intp)  # the last takes the code -1
             places[factor.values] = np.arange(len(picked))
+            self._cut_short |= self._limit is not None and len(factor.levels) > self._limit
             picked[places[:-1][: self._limit]] = True
         return np.flatnonzero(picked)
 
@@ -65,6 +69,16 @@ class Examples:
     def scope(self) -> Scope:
         """A scope that learns from these rows."""
         return self._rows.scope_of(arrow().concat_tables(self._parts), learning=True)
+
+    @contextmanager
+    def qualifying_errors(self) -> Iterator[None]:
+        """Where levels were left out, say that an error's count of them is too low."""
+        try:
+            yield
+        except DataError as error:
+            if not self._cut_short:
+                raise
+            raise DataError(f"{error} (The files may hold more: counting stopped early.)") from None
 
 
 def _take(table: Any, positions: Ints) -> Any:

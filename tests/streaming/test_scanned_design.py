@@ -181,6 +181,13 @@ def test_no_rows_left(tmp_path, right):
         scan_design(f"Surv(time, status) ~ z + {right}", scan)
 
 
+def test_too_many_levels_are_refused_without_holding_them_all(tmp_path, monkeypatch):
+    monkeypatch.setattr(design_rows, "_CHUNK_ROWS", 12_000)
+    pq.write_table(pa.table({"t": np.arange(30_000)}), tmp_path / "a.parquet")
+    with pytest.raises(cj.DataError, match=r"the limit is 10,000.*counting stopped early"):
+        scan_design("Surv(t) ~ factor(t)", cj.scan_parquet(tmp_path))
+
+
 def test_what_needs_rows_in_memory_is_refused(data):
     for term in ("tt(x * t)", "frailty(g)"):
         with pytest.raises(cj.FormulaError, match="needs every row in memory"):
