@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, islice
 
 import numpy as np
 
@@ -17,7 +17,9 @@ from coxjax._typing import Floats, Ints
 
 _MOST_ROWS = 65536  # in a block
 _MOST_VALUES = 2**20  # in a block's covariates, unless they are very wide
+_AT_ONCE = 8  # blocks in memory while threads write them
 _KEYS = ("row", "time", "event", "cluster", "frequencies", "stratum", "leaves")
+_Pieces = list[tuple[SortedChunk, slice]]
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,7 @@ def _shape(length: int, width: int) -> tuple[int, int]:
     return next(sizes, SMALL), max(width, 1)
 
 
-def _pieces(chunks: Iterable[SortedChunk], rows: int) -> Iterator[list[tuple[SortedChunk, slice]]]:
+def _pieces(chunks: Iterable[SortedChunk], rows: int) -> Iterator[_Pieces]:
     """The parts of the chunks that make up each block."""
     pieces, room = [], rows
     for chunk in chunks:
@@ -59,7 +61,7 @@ def _pieces(chunks: Iterable[SortedChunk], rows: int) -> Iterator[list[tuple[Sor
         yield pieces
 
 
-def _keys(pieces: list[tuple[SortedChunk, slice]]) -> Keys:
+def _keys(pieces: _Pieces) -> Keys:
     keys = {
         name: np.concatenate([getattr(chunk, name)[part] for chunk, part in pieces])
         for name in (*_KEYS, "weights")
@@ -88,27 +90,27 @@ def write_rows(chunks: Iterable[SortedChunk], length: int, shelf: Shelf, team: T
     p = len(centre)
     size, width = _shape(-(-length // team.size), p)
     chunks, first = chain([first] if first else [], chunks), None
-    columns, places, summaries = [], [], []
-    reach, spread = np.zeros((2, p))
-    x, offset = np.zeros((size, width)), np.zeros(size)
-    for pieces in _pieces(chunks, min(size, _MOST_ROWS)):
-        end = 0
+
+    def write(pieces: _Pieces) -> tuple[Place, Place, Summary, Floats]:
+        x, offset, end = np.empty((size, width)), np.zeros(size), 0
         for chunk, part in pieces:
             here = slice(end, end := end + part.stop - part.start)
             np.subtract(chunk.x[part], centre, out=x[here, :p])
             if chunk.offset is not None:
                 offset[here] = chunk.offset[part] - offset_centre
-        x[end:], offset[end:] = 0, 0
-        keys = _keys(pieces)
-        columns.append(shelf.put({"x": x, "offset": offset}))
-        places.append(shelf.put(keys))
-        summaries.append(summarise(keys))
+        x[end:], x[:, p:] = 0, 0
+        keys, spread = _keys(pieces), np.zeros(p)
         if "stratum" in keys:
-            pairs = max(4096 * end // length, 16)
-            spread = np.maximum(spread, spread_within(x[:, :p], keys["stratum"], pairs))
-        reach = np.maximum(reach, largest(x)[:p])
+            spread = spread_within(x[:, :p], keys["stratum"], max(4096 * end // length, 16))
+        place = shelf.put({"x": x, "offset": offset})
+        return place, shelf.put(keys), summarise(keys), np.stack([largest(x)[:p], spread])
 
-    reach, spread = team.gather([reach, spread]).max(0)
+    blocks, written = _pieces(chunks, min(size, _MOST_ROWS)), []
+    while some := list(islice(blocks, _AT_ONCE)):
+        written += each(write, some)
+    columns, places, summaries, sizes = ([block[j] for block in written] for j in range(4))
+
+    reach, spread = team.gather(np.max([np.zeros((2, p)), *sizes], axis=0)).max(0)
     centres = centre[None]
     if len(which := between_strata(spread, reach)):
         strata = max(team.collect(int(summaries[-1].last_stratum) if summaries else 0)) + 1
