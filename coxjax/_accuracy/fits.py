@@ -70,7 +70,8 @@ def _new_rows(model: Model, newdata: Any, per_row: dict[str, Any]) -> tuple[Floa
             )
     if table is not None:
         per_row = {k: table.raw(v) if isinstance(v, str) else v for k, v in per_row.items()}
-    centre = model.plain.columns.centres[0]
+    first = int(np.argmax(new.complete))  # any centre among the data keeps the digits
+    centre = new.x.rows(first, first + 1)[0] if model.rowless else model.plain.columns.centres[0]
     score = _tied_products(
         lambda lo, hi: new.x.rows(lo, hi) - centre, len(new.index), model.estimate.coef
     )

@@ -73,6 +73,15 @@ def stratum_labels(model: Model) -> pd.Index:
     return pd.Index(f"{strata.name}=" + level_texts(strata.labels))
 
 
+def last_times(model: Model) -> Floats:
+    """The end of each stratum's follow-up."""
+    if model.passes is not None:
+        return model.passes.extent().last
+    last = np.full(len(stratum_labels(model)), -np.inf)
+    np.maximum.at(last, stratum_codes(model), model.sample.stop)
+    return last
+
+
 def doubt(model: Model) -> str | None:
     """Why the coefficients are not estimates to build on, if the solver was asked for some."""
     estimate = model.estimate

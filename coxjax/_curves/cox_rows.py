@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from coxjax import _engine
-from coxjax._curves.cox_baseline import stratum_codes, stratum_labels
+from coxjax._curves.cox_baseline import last_times, stratum_codes, stratum_labels
 from coxjax._design import Matrix
 from coxjax._design.column import Column
 from coxjax._design.matrix import ArrayMatrix
@@ -141,11 +141,7 @@ def warn_if_unobserved(model: Model, rows: Rows) -> None:
     """Warn of rows that are conditioned on a time to which nobody in their stratum was followed."""
     if rows.given is None or rows.stop is not None:
         return
-    if model.passes is None:
-        last = np.full(len(stratum_labels(model)), -np.inf)
-        np.maximum.at(last, stratum_codes(model), model.sample.stop)
-    else:
-        last = model.passes.extent().last
+    last = last_times(model)
     late = (rows.given > (last + 1e-10 * np.abs(last))[rows.stratum]) & ~np.isnan(rows.eta)
     if late.any():
         warn(

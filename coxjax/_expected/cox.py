@@ -13,7 +13,7 @@ from coxjax._design.messages import rows_named
 from coxjax._errors import ConvergenceWarning, DataError, warn
 from coxjax._expected import cox_averages
 from coxjax._expected.groups import curve_groups
-from coxjax._inference.hazard import entries_through, log_cumulative_hazard, time_range
+from coxjax._inference.hazard import entries_through, fitted_range, log_cumulative_hazard
 from coxjax._inference.model import Model
 from coxjax._options import as_finite
 from coxjax._typing import Floats, Ints
@@ -26,7 +26,7 @@ def cox_expected_survival(
     asked = np.atleast_1d(as_finite("times", times))
     if asked.ndim != 1 or not len(asked):
         raise ValueError("times must be a number or a flat list of at least one.")
-    if asked.min() < min(time_range(model.sample)[0], 0):
+    if asked.min() < min(fitted_range(model)[0], 0):
         raise ValueError(f"times cannot be before the fit's origin, as {asked.min():g} is.")
     base = _baseline(model, with_mean=method == "ederer")
     rows = cox_rows.new_rows(model, data, None)
@@ -42,7 +42,7 @@ def cox_expected_survival(
     cox_averages.check_size(len(used) + len(np.unique(rows.stratum[known])), len(asked))
     _warn_of_reach(model, base, rows, reach)
 
-    cells, span = _cells(known, curve, rows.stratum[known]), time_range(model.sample)
+    cells, span = _cells(known, curve, rows.stratum[known]), fitted_range(model)
     if followed is None:
         survival, se = cox_averages.ederer(base, span, rows, cells, asked, model.cov)
         columns = {"survival": survival.ravel(), **_errors(model, survival.ravel(), se.ravel())}
@@ -69,7 +69,7 @@ class CoxHazards:
     """The cumulative hazards of new rows, at any times within their follow-up."""
 
     def __init__(self, model: Model, data: object, followup: object) -> None:
-        self._base, self._span = _baseline(model), time_range(model.sample)
+        self._base, self._span = _baseline(model), fitted_range(model)
         self.rows = cox_rows.new_rows(model, data, None)
         self.followup = _followup(model, data, self.rows, followup)
         self.known = ~np.isnan(self.followup + self.rows.eta)
@@ -96,7 +96,7 @@ def _followup(model: Model, data: object, rows: Rows, spec: object) -> Floats:
     if column.kind != "number":
         raise DataError(f"`{name}` must hold follow-up as numbers, in the fit's unit of time.")
     values = column.floats(name)
-    if (bad := np.isinf(values) | (values < min(time_range(model.sample)[0], 0))).any():
+    if (bad := np.isinf(values) | (values < min(fitted_range(model)[0], 0))).any():
         raise DataError(
             f"`{name}` is negative or infinite in {rows_named(rows.index, bad)}. Give the time "
             "from entry to the end of follow-up."
@@ -113,8 +113,7 @@ def _cells(known: Ints, curve: Ints, stratum: Ints) -> Iterator[list[Ints]]:
 
 def _warn_of_reach(model: Model, base: _engine.Baseline, rows: Rows, reach: Floats) -> None:
     """Warn where the fit cannot tell a row's hazard as far as `reach`, which is NaN if unused."""
-    last = np.full(len(cox_baseline.stratum_labels(model)), -np.inf)
-    np.maximum.at(last, cox_baseline.stratum_codes(model), model.sample.stop)
+    last = cox_baseline.last_times(model)
     if (late := reach > (last + 1e-10 * np.abs(last))[rows.stratum]).any():
         warn(
             f"The fit's follow-up ends before the time needed for {rows_named(rows.index, late)}. "
@@ -124,7 +123,7 @@ def _warn_of_reach(model: Model, base: _engine.Baseline, rows: Rows, reach: Floa
         )
     if model.estimate.redundant.any():
         lo = np.searchsorted(base.stratum, rows.stratum)
-        hi = entries_through(base, time_range(model.sample), rows.stratum, np.nan_to_num(reach))
+        hi = entries_through(base, fitted_range(model), rows.stratum, np.nan_to_num(reach))
         cox_rows.warn_if_inestimable(model, base, rows, lo, np.where(np.isnan(reach), lo, hi))
 
 

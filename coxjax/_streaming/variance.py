@@ -12,6 +12,7 @@ from coxjax._inference.sandwich import Sandwich, covariance_root, standardised, 
 from coxjax._streaming.design import ScannedDesign
 from coxjax._streaming.likelihood import StreamedLikelihood
 from coxjax._streaming.scratch import Scratch
+from coxjax._streaming.shared_likelihood import SharedLikelihood
 from coxjax._streaming.sort_records import group_sums
 from coxjax._typing import Floats, Ints
 
@@ -62,11 +63,15 @@ def moments(
                 part /= np.sqrt(keys["frequencies"][:, None])
             yield keys["cluster" if clustered else "row"], part
 
-    # A (start, stop] row is in the stream twice, so it is gathered like a cluster.
-    for keys, part in group_sums(parts(), scratch) if clustered or design.has_start else parts():
+    team, units = likelihood.team, parts()
+    if clustered or design.has_start:  # a (start, stop] row is in the stream twice, like a cluster
+        units = group_sums(units, scratch)
+        if team.size > 1:
+            units = group_sums(team.deal(units), scratch)
+    for keys, part in units:
         squares += part.T @ part
         groups += len(keys)
-    return total, squares, groups if clustered else design.n
+    return team.total(total), team.total(squares), int(team.total(groups)) if clustered else design.n
 
 
 def _block_scores(likelihood: StreamedLikelihood, coef: Floats) -> Iterator[tuple[int, Floats]]:
@@ -76,6 +81,8 @@ def _block_scores(likelihood: StreamedLikelihood, coef: Floats) -> Iterator[tupl
     point, closes = likelihood.checked(coef), likelihood.stored.closes
     blocks, step = range(len(point.blocks.parts))[::-1], 2 * thread_count()
     back: Floats = np.zeros((3, point.carries.columns.shape[2]))
+    if isinstance(likelihood, SharedLikelihood):
+        back = likelihood.scores_from_later(point)
     for lo in range(0, len(blocks), step):
         found: dict[int, Floats] = {}
         some = blocks[lo : lo + step]
