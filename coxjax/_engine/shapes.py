@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from coxjax._engine.devices import current
 from coxjax._typing import Ints
 
 SMALL = 4096  # rows; up to here compiling costs far more than any padding
@@ -40,12 +41,19 @@ def _starts(slot: Ints, rows: int, slots: int) -> Ints:
         starts.append(end - end % _ALIGNED)
 
 
+def small_shape(length: int, columns: int) -> Shape:
+    """One of the few shapes that serve every stream up to `SMALL`."""
+    rows = next(rows for rows in (256, 1024, SMALL) if length <= rows)
+    return Shape(rows, rows, bucket(columns, 8, 1 if columns <= 32 else 4), np.zeros(1, int))
+
+
 def block_shape(slot: Ints, columns: int) -> Shape:
-    """The quickest of a few shapes for a stream with these slots."""
-    length = len(slot)
+    """The quickest of a few shapes for a stream with these slots, on the current devices."""
+    length, placement = len(slot), current()
+    if placement.accelerator or placement.several:
+        return stacked_shape(slot, columns, len(placement.devices), placement.memory_budget())
     if length <= SMALL:
-        rows = next(rows for rows in (256, 1024, SMALL) if length <= rows)
-        return Shape(rows, rows, bucket(columns, 8, 1 if columns <= 32 else 4), np.zeros(1, int))
+        return small_shape(length, columns)
     # Long blocks spread the cost of a call. But there must be several, to keep the cores busy, and
     # their scratch space must be small enough for the allocator to keep between calls.
     scratch = columns * (1 + 3 * int(slot[-1]) / length)
@@ -68,7 +76,7 @@ def stacked_shape(slot: Ints, columns: int, devices: int, memory: float) -> Shap
     count = devices * -(-length // (devices * most))
     starts = np.unique(np.arange(count) * length // count // _ALIGNED * _ALIGNED)
     if length <= SMALL:
-        return block_shape(slot, columns)._replace(starts=starts)
+        return small_shape(length, columns)._replace(starts=starts)
     ends = np.append(starts[1:], length)
     sizes = ends - starts, slot[ends - 1] - slot[starts] + 1
     rows, slots = (bucket(int(size.max()), 256, 8) for size in sizes)

@@ -81,7 +81,7 @@ def stack(mesh: Mesh, runs: Sequence[Sequence[tuple[Block, Floats]]], depth: int
         for j, like in enumerate(members)
     ]
     transfer = spread([[transfer for _, transfer in run] for run in runs], np.eye(2))
-    return Stack(structure.unflatten(stacked), transfer)
+    return Stack(jax.tree.unflatten(structure, stacked), transfer)
 
 
 def _gathered(values: Array) -> Array:

@@ -14,11 +14,10 @@ from coxjax._engine.blocks import Block
 from coxjax._engine.compiling import kernel
 from coxjax._engine.devices import Placement, current, placed
 from coxjax._engine.likelihood import Likelihood, Point
-from coxjax._engine.shapes import Shape, stacked_shape
 from coxjax._engine.stream import Stream
 from coxjax._engine.times import Ordering
 from coxjax._errors import DataError
-from coxjax._typing import Floats, Ints
+from coxjax._typing import Floats
 
 _MIXED_ERROR = 2e-7  # expected of a variance; 1e-6 with room for the estimate's own error
 _LEAST_ROUNDING = 1.5e-8  # assumed of those products, even if their diagonal happens to be exact
@@ -79,19 +78,20 @@ class StackedLikelihood(Likelihood):
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_x": None}
 
-    def _block_shape(self, slot: Ints) -> Shape:
+    def _check_room(self, length: int) -> None:
         devices, memory = len(self._placement.devices), self._placement.memory_budget()
-        needed = len(slot) * (8 * self.width + _ROW_BYTES) / devices
+        needed = length * (8 * self.width + _ROW_BYTES) / devices
         if needed > 0.75 * memory:
             raise DataError(
                 f"The rows need about {needed / 0.75e9:.3g} GB on each device, where "
                 f"{memory / 1e9:.3g} GB is free. List more devices in `device`, or write the data "
                 "to Parquet and fit scan_parquet() of the files."
             )
-        return stacked_shape(slot, self.width, devices, memory)
 
     def _cut(self, stream: Stream, ties: str) -> None:
         """Cut on the host. The columns move only the first time: weights and offsets leave them."""
+        if self._x is None:
+            self._check_room(len(stream.row))
         with placed(_host()):
             super()._cut(stream, ties)
         blocks = self._blocks

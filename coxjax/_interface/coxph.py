@@ -23,6 +23,7 @@ from coxjax._interface.options import (
     starting_values,
     uses_sandwich,
 )
+from coxjax._interface.streamed import fit_scan
 from coxjax._penalties import fitting
 from coxjax._progress import Progress
 from coxjax._streaming.scan import ParquetScan
@@ -108,8 +109,6 @@ def coxph(
     }
     with placed(as_placement(device)):
         if isinstance(data, ParquetScan):
-            from coxjax._interface.streamed import fit_scan
-
             return fit_scan(formula, data, options, init, **reading)
         design = _design.from_formula(formula, data, varying=True, **reading)
         return fit_design(design, options, init)

@@ -21,11 +21,11 @@ def accelerator(monkeypatch):
 
     def shape(slot, columns, *_):
         cuts = np.random.default_rng(len(slot)).choice(len(slot) - 1, 7, replace=False) + 1
-        return shapes.block_shape(slot, columns)._replace(starts=np.append(0, np.sort(cuts)))
+        return shapes.small_shape(len(slot), columns)._replace(starts=np.append(0, np.sort(cuts)))
 
     def switch():
         monkeypatch.setattr(devices, "_ALL_ACCELERATORS", True)
-        monkeypatch.setattr(stacked, "stacked_shape", shape)
+        monkeypatch.setattr(shapes, "stacked_shape", shape)
 
     return switch
 
