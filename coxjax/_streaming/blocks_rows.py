@@ -74,7 +74,7 @@ def _keys(pieces: _Pieces) -> Keys:
 
 def _centres(first: SortedChunk | None, team: Team) -> tuple[Floats, Floats]:
     """The medians of x and of any offset over some of the stream's first rows."""
-    found = np.empty(0), np.empty(0)
+    found: tuple[Floats, Floats] = np.empty(0), np.empty(0)
     if first is not None:
         step = max(len(first.time) // 1024, 1)
         offset = found[1] if first.offset is None else middle(first.offset[::step, None])
@@ -99,7 +99,8 @@ def write_rows(chunks: Iterable[SortedChunk], length: int, shelf: Shelf, team: T
             if chunk.offset is not None:
                 offset[here] = chunk.offset[part] - offset_centre
         x[end:], x[:, p:] = 0, 0
-        keys, spread = _keys(pieces), np.zeros(p)
+        keys = _keys(pieces)
+        spread: Floats = np.zeros(p)
         if "stratum" in keys:
             spread = spread_within(x[:, :p], keys["stratum"], max(4096 * end // length, 16))
         place = shelf.put({"x": x, "offset": offset})
@@ -108,7 +109,8 @@ def write_rows(chunks: Iterable[SortedChunk], length: int, shelf: Shelf, team: T
     blocks, written = _pieces(chunks, min(size, _MOST_ROWS)), []
     while some := list(islice(blocks, _AT_ONCE)):
         written += each(write, some)
-    columns, places, summaries, sizes = ([block[j] for block in written] for j in range(4))
+    columns, places = [block[0] for block in written], [block[1] for block in written]
+    summaries, sizes = [block[2] for block in written], [block[3] for block in written]
 
     reach, spread = team.gather(np.max([np.zeros((2, p)), *sizes], axis=0)).max(0)
     centres = centre[None]

@@ -20,7 +20,7 @@ class Place(NamedTuple):
 
 
 class Shelf:
-    """Any thread may put or get. It reads into fresh memory, as a mapped file counts as resident."""
+    """Any thread may put or get. Nothing is mapped, as a mapped file counts as resident."""
 
     def __init__(self, path: Path) -> None:
         self._path, self._end, self._lock = path, 0, threading.Lock()

@@ -5,6 +5,7 @@ and wherever the risk set empties, and such a slot may have no events.
 """
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -76,7 +77,7 @@ def summarise(keys: Keys) -> Summary:
 def edges_between(blocks: Sequence[Summary], has_start: bool) -> list[Edge]:
     """The edge before each block of the whole stream, and the one after the last."""
     edges = [Edge()]
-    for block, following in zip(blocks, blocks[1:], strict=False):
+    for block, following in pairwise(blocks):
         before, end = edges[-1], (block.last_stratum, block.last_time)
         at_risk = before.at_risk + int(block.joined)
         events, deaths = block.last_events, block.last_deaths
@@ -104,7 +105,7 @@ def find_slots(keys: Keys, before: Edge, after: Edge, efron: bool) -> tuple[Run,
     ends = ends[wanted | empties.take(ends)]
 
     slot = np.repeat(np.arange(len(ends), dtype=np.int32), np.diff(ends, prepend=-1))
-    events, deaths = np.bincount(slot, event * weight), np.bincount(slot, _deaths(keys))
+    events, deaths = (np.bincount(slot, v).astype(float) for v in (event * weight, _deaths(keys)))
     events[0] += before.events
     deaths[0] += before.deaths
     restart, is_open = np.append(before.restart, empties.take(ends[:-1])), after.deaths > 0

@@ -84,9 +84,9 @@ class StreamedLikelihood(Likelihood):
         leaving = ", or rows that leave the risk set dwarf those that stay" * self._blocks.signed
         raise DataError(
             f"The risks are too far apart for a streamed fit: their sums overflow{leaving}. Look "
-            "for extreme values among the covariates, the offset, the weights and init, and for a "
-            "covariate that orders the events perfectly. A fit to a table in memory has no such "
-            "limit, so try one on a sample of the rows."
+            "for extreme values among the covariates, the offset, the weights and init, and for "
+            "an infinite coefficient, as when a covariate orders the events perfectly. A fit to a "
+            "table in memory has no such limit, so try one on a sample of the rows."
         )
 
 

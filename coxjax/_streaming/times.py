@@ -50,7 +50,8 @@ def find_near_ties(design: ScannedDesign, scratch: Scratch) -> NearTies:
     if whole:
         return NearTies(*np.empty((3, 0)))
     stops = (chunk.stop for chunk in design.chunks(x=False))
-    limit, previous, pairs = residue_limit(latest, earliest), np.empty(0), []
+    limit, pairs = residue_limit(latest, earliest), []
+    previous: Floats = np.empty(0)
     residue, nearest = 0.0, np.inf
     for run in stops if falling else sorted_times(design, scratch):
         time, previous = np.concatenate([previous, run]), run[-1:]
