@@ -100,7 +100,7 @@ class _Processes(Team):
         """Wait for the others, any of which may still fail."""
         self._in_step(_DONE, [])
 
-    def fail(self, error: Exception) -> None:
+    def fail(self, error: BaseException) -> None:
         """Tell the others, unless they know."""
         if self._listening:
             name = next((kind.__name__ for kind in _PASSED_ON if isinstance(error, kind)), "")
@@ -137,7 +137,7 @@ def joined() -> Iterator[Team]:
     team.meet()
     try:
         yield team
-    except Exception as error:
+    except BaseException as error:  # Ctrl-C too: it cannot reach one that waits in an exchange
         team.fail(error)
         raise
     team.finish()
