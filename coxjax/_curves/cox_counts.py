@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coxjax._curves.cox_baseline import stratum_codes
 from coxjax._curves.counts import Counts, tally
+from coxjax._curves.cox_baseline import stratum_codes
 from coxjax._curves.record import AtRisk, at_risk
 from coxjax._inference.model import Model
 from coxjax._typing import Bools, Floats, Ints

@@ -11,6 +11,7 @@ from coxjax._engine.threads import each
 from coxjax._engine.times import order_times
 from coxjax._inference.hazard import accumulate_runs
 from coxjax._inference.passes import Extent, FollowUp
+from coxjax._streaming.block_steps import block_jumps, uncentred
 from coxjax._streaming.design import ScannedDesign
 from coxjax._streaming.likelihood import StreamedLikelihood
 from coxjax._streaming.scratch import Scratch
@@ -22,8 +23,6 @@ _COPIES = 6  # of a record, at the peak of making and using it
 
 def baseline(likelihood: StreamedLikelihood, coef: Floats, with_mean: bool) -> Baseline:
     """The jumps under the likelihood's tie rule."""
-    from coxjax._engine.baseline import block_jumps, uncentred
-
     stored, width = likelihood.stored, likelihood.width if with_mean else 0
     slots, edges = [], [0]
     for i in range(len(stored.blocks.parts)):

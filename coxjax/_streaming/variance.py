@@ -9,6 +9,7 @@ import numpy as np
 from coxjax._engine.estimate import Estimate
 from coxjax._engine.threads import thread_count
 from coxjax._inference.sandwich import Sandwich, covariance_root, standardised, with_floor
+from coxjax._streaming.block_steps import relay_scores
 from coxjax._streaming.design import ScannedDesign
 from coxjax._streaming.likelihood import StreamedLikelihood
 from coxjax._streaming.scratch import Scratch
@@ -71,13 +72,15 @@ def moments(
     for keys, part in units:
         squares += part.T @ part
         groups += len(keys)
-    return team.total(total), team.total(squares), int(team.total(groups)) if clustered else design.n
+    return (
+        team.total(total),
+        team.total(squares),
+        int(team.total(groups)) if clustered else design.n,
+    )
 
 
 def _block_scores(likelihood: StreamedLikelihood, coef: Floats) -> Iterator[tuple[int, Floats]]:
     """Each block's number and padded scores, from the last to the first, holding only a few."""
-    from coxjax._engine.residuals import relay_scores
-
     point, closes = likelihood.checked(coef), likelihood.stored.closes
     blocks, step = range(len(point.blocks.parts))[::-1], 2 * thread_count()
     back: Floats = np.zeros((3, point.carries.columns.shape[2]))

@@ -4,7 +4,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from coxjax import _resampling
+from coxjax._engine.devices import DeviceOption, as_placement, placed
 from coxjax._inference.model import Model
+from coxjax._streaming.bootstrap import bootstrap as streamed_bootstrap
+from coxjax._streaming.passes import FilePasses
 
 
 class Resampling:
@@ -23,12 +26,16 @@ class Resampling:
         kind: str = "ordinary",
         batch_size: int | None = None,
         progress: bool | None = None,
+        device: DeviceOption = None,
     ) -> _resampling.Resamples:
         """Refit to units drawn with replacement: the fit's clusters, or else its rows.
 
         A penalised fit keeps its spline bases and ridge scales, chooses each θ again as the fit
         did, and is refitted one replicate at a time. For a frailty fit, pass its groups as
         `cluster`: a group drawn twice is then two groups.
+
+        A streamed fit sorts its files once more and refits one replicate at a time. Beyond 2**20
+        units, it gives each an independent Poisson count. It refuses `strata` and penalties.
 
         Args:
             replicates: How many refits to make.
@@ -40,18 +47,22 @@ class Resampling:
             kind: `"ordinary"`, or `"bayesian"` for random weights in place of counts.
             batch_size: How many replicates to fit at once; chosen by default.
             progress: Whether to draw a progress bar, as in `coxph`.
+            device: Where to refit; by default, where the fit ran. Several share the replicates.
         """
-        return _resampling.bootstrap(
-            self._model,
-            replicates,
-            seed=seed,
-            cluster=cluster,
-            strata=strata,
-            counts=counts,
-            kind=kind,
-            batch_size=batch_size,
-            progress=progress,
-        )
+        in_files = isinstance(self._model.passes, FilePasses)
+        run = streamed_bootstrap if in_files else _resampling.bootstrap
+        with placed(as_placement(device, only_one="A streamed bootstrap" if in_files else None)):
+            return run(
+                self._model,
+                replicates,
+                seed=seed,
+                cluster=cluster,
+                strata=strata,
+                counts=counts,
+                kind=kind,
+                batch_size=batch_size,
+                progress=progress,
+            )
 
     def jackknife(
         self,
@@ -62,6 +73,7 @@ class Resampling:
         seed: int | np.random.Generator | None = None,
         force: bool = False,
         progress: bool | None = None,
+        device: DeviceOption = None,
     ) -> _resampling.Resamples:
         """Refit without each unit in turn: each of the fit's clusters, or else each row.
 
@@ -73,13 +85,15 @@ class Resampling:
             seed: Fixes those groups.
             force: Run even a request that would take so long that it is otherwise refused.
             progress: Whether to draw a progress bar, as in `coxph`.
+            device: Where to refit; by default, where the fit ran. Several share the replicates.
         """
-        return _resampling.jackknife(
-            self._model,
-            cluster,
-            kind=kind,
-            groups=groups,
-            seed=seed,
-            force=force,
-            progress=progress,
-        )
+        with placed(as_placement(device)):
+            return _resampling.jackknife(
+                self._model,
+                cluster,
+                kind=kind,
+                groups=groups,
+                seed=seed,
+                force=force,
+                progress=progress,
+            )
