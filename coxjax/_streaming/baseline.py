@@ -81,7 +81,7 @@ def follow_up(design: ScannedDesign, scratch: Scratch) -> FollowUp:
     )
     at_risk = ending + np.where(number > 0, np.maximum(weight, 0), 0)
     rising = np.repeat(edges[:-1] + edges[1:] - 1, np.diff(edges)) - np.arange(len(time))
-    columns = (values[rising] for values in (time, at_risk, events, censored))
+    columns = time[rising], at_risk[rising], events[rising], censored[rising]
     return FollowUp(stratum.astype(np.int64), *columns, np.bincount(stratum, joined))
 
 
