@@ -79,7 +79,7 @@ def follow_up(design: ScannedDesign, scratch: Scratch) -> FollowUp:
         accumulate_runs(np.add, _later(joins, edges) - leaves, edges)
         for joins, leaves in ((ending, leaving), (joined, left))
     )
-    at_risk = ending + np.where(number > 0, np.maximum(weight, 0), 0)
+    at_risk = np.asarray(ending + np.where(number > 0, np.maximum(weight, 0), 0), np.float64)
     rising = np.repeat(edges[:-1] + edges[1:] - 1, np.diff(edges)) - np.arange(len(time))
     columns = time[rising], at_risk[rising], events[rising], censored[rising]
     return FollowUp(stratum.astype(np.int64), *columns, np.bincount(stratum, joined))
