@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from coxjax._display import Printable, Printout
+from coxjax._engine.resident import Resident
 from coxjax._inference.model import Model
 from coxjax._interface.members.diagnostics import Diagnostics
 from coxjax._interface.members.estimates import Estimates
@@ -26,6 +27,7 @@ class CoxFit(
     Resampling,
     Plots,
     Printable,
+    Resident,
 ):
     """A fitted Cox model, as returned by `coxph` and `coxph_arrays`. Print it for a summary.
 
