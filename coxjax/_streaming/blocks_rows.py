@@ -7,7 +7,7 @@ from itertools import chain, islice
 import numpy as np
 
 from coxjax._engine.columns import between_strata, largest, middle, spread_within
-from coxjax._engine.shapes import SMALL, block_shape
+from coxjax._engine.shapes import SMALL, small_shape
 from coxjax._engine.threads import each
 from coxjax._streaming.blocks_shelf import Place, Shelf
 from coxjax._streaming.blocks_slots import Keys, Summary, summarise
@@ -39,7 +39,7 @@ class Rows:
 def _shape(length: int, width: int) -> tuple[int, int]:
     """The padded rows and columns. Small streams share the shapes of fits in memory."""
     if min(length, _MOST_ROWS) <= SMALL:
-        shape = block_shape(np.zeros(min(length, _MOST_ROWS), np.int32), width)
+        shape = small_shape(min(length, _MOST_ROWS), width)
         return shape.rows, shape.columns
     sizes = (n for n in (65536, 32768, 8192) if length > 5 * n and n * width <= _MOST_VALUES)
     return next(sizes, SMALL), max(width, 1)
