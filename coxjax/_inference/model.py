@@ -42,11 +42,6 @@ class Model:
     rowless: Rowless | None = None
     passes: Passes | None = None  # how a model without rows still gets sums over them
 
-    def require_rows(self) -> None:
-        """Refuse, before any work is done, if the model does not hold its rows."""
-        if self.rowless is not None:
-            raise ValueError(self.rowless.reason)
-
     @property
     def likelihood(self) -> _engine.Likelihood:
         """The rows with fixed covariates under Efron's or Breslow's rule, which analyses read.

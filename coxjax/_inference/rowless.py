@@ -33,10 +33,8 @@ class Absent:
 class Rowless:
     """What a model keeps in place of its rows."""
 
-    reason: str  # why an analysis that needs them is refused, and the remedy
     rows: int
     n: int  # this and the next count frequencies
     n_events: int
-    unit: float  # the mean weight of an event
     score_statistic: float  # NaN for a penalised fit, which has no score test
     robust_score_statistic: float  # NaN unless the fit is robust

@@ -169,11 +169,9 @@ def _fit(
         sandwich=None if robust is None else robust.sandwich,
         penalised=penalised,
         rowless=Rowless(
-            reason=_NO_ROWS,
             rows=design.n_rows,
             n=design.n,
             n_events=design.n_events,
-            unit=likelihood.unit,
             score_statistic=statistic,
             robust_score_statistic=math.nan if robust is None else robust.score_statistic,
         ),
