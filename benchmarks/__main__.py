@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import os
 import pkgutil
 import sys
 import time
@@ -11,6 +12,8 @@ from benchmarks.measure import Settings
 
 
 def main() -> int:
+    # Some rows run in a second process, which needs its share of a GPU's memory.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     known = [module.name for module in pkgutil.iter_modules(topics.__path__)]
     parser = argparse.ArgumentParser(
         prog="python -m benchmarks",

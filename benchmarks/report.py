@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from importlib.metadata import PackageNotFoundError, version
 
+import jax
+
 from benchmarks import peers
 from benchmarks.measure import Run, difference
 
@@ -96,6 +98,8 @@ def environment() -> str:
             parts.append(f"{package} {version(package)}")
         except PackageNotFoundError:
             parts.append(f"no {package}")
+    device = jax.local_devices()[0]
+    parts.append(f"coxjax runs on {device.device_kind}")
     parts.append(peers.r_version() or "no R with survival")
     return (
         f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores; {', '.join(parts)}.\n"

@@ -115,8 +115,11 @@ def as_placement(device: DeviceOption, *, only_one: str | None = None) -> Placem
         raise ValueError("device lists the same device twice. List each one once.")
     if len({one.platform for one in devices}) > 1:
         raise ValueError("device mixes platforms. List devices of one platform only.")
-    if all(one.process_index != one.client.process_index() for one in devices):
-        raise ValueError("device has no device of this process. See jax.local_devices().")
+    if any(one.process_index != one.client.process_index() for one in devices):
+        raise ValueError(
+            "device belongs to another process. Use jax.local_devices(); to fit across processes, "
+            "give coxph a scan_parquet."
+        )
     if only_one and len(devices) > 1:
         raise ValueError(
             f"{only_one} runs on one device, but device lists {len(devices)}. Pass one of them."

@@ -13,8 +13,8 @@ from coxjax._design.sample import Groups, Sample
 from coxjax._engine.batches import Batch, solve
 from coxjax._engine.devices import current
 from coxjax._engine.fitting import maximise
-from coxjax._engine.likelihood import Likelihood
 from coxjax._engine.shapes import SMALL, bucket
+from coxjax._engine.stacked import likelihood_for
 from coxjax._engine.stacking import Stack, centred
 from coxjax._engine.threads import as_ready, thread_count
 from coxjax._engine.times import stable_order
@@ -57,7 +57,7 @@ class Fits(NamedTuple):
         """Ask the ordinary engine about these rows, whose columns are the model's first."""
         if not sample.event[rows].any():
             return
-        likelihood = Likelihood(_subset(sample, rows, x), ties)
+        likelihood = likelihood_for(_subset(sample, rows, x), ties)
         estimate, at = maximise(likelihood, init=None, max_iter=_MAX_ITER), np.s_[: x.shape[1]]
         self.converged[model] = estimate.converged
         self.redundant[model, at], self.infinite[model, at] = estimate.redundant, estimate.infinite

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from coxjax import _design
 from coxjax._design.syntax import parse
+from coxjax._engine.devices import DeviceOption, as_placement, placed
 from coxjax._errors import FormulaError
 from coxjax._interface.coxph import fit_design
 from coxjax._interface.fit import CoxFit
@@ -34,6 +35,7 @@ def clogit(
     penalty: Callable[..., Any] | None = None,
     firth: bool = False,
     functions: Mapping[str, Callable[..., Any]] | None = None,
+    device: DeviceOption = None,
     progress: bool | None = None,
 ) -> CoxFit:
     """Fit a conditional logistic regression to matched sets. The options are those of `coxph`.
@@ -62,6 +64,7 @@ def clogit(
         firth=firth,
         exact=True,
     )
+    placement = as_placement(device)
     design = _design.from_formula(
         _as_survival(formula),
         data,
@@ -77,7 +80,8 @@ def clogit(
     if sample.cluster is None and not sample.frailties and uses_sandwich(options.robust, sample):
         sample = replace(sample, cluster=sample.strata)
     design = replace(design, sample=sample, recipe=replace(design.recipe, formula=formula))
-    return fit_design(design, options, init, matched=True)
+    with placed(placement):
+        return fit_design(design, options, init, matched=True)
 
 
 def _as_survival(formula: str) -> str:

@@ -3,10 +3,12 @@
 import pandas as pd
 
 from coxjax._building import comparing
+from coxjax._engine.resident import beside_result
 from coxjax._inference.model import Model
 from coxjax._interface.fit import CoxFit
 
 
+@beside_result
 def anova(fit: CoxFit, *others: CoxFit) -> pd.DataFrame:
     """Likelihood-ratio tests of one fit's terms in turn, or between nested fits.
 
@@ -26,6 +28,7 @@ def anova(fit: CoxFit, *others: CoxFit) -> pd.DataFrame:
     return comparing.nested(models) if others else comparing.sequential(models[0])
 
 
+@beside_result
 def drop1(fit: CoxFit) -> pd.DataFrame:
     """The likelihood-ratio test of each term, given all the others.
 

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from coxjax import _design
 from coxjax._design.messages import suggestion
+from coxjax._engine.devices import DeviceOption, as_placement, placed
 from coxjax._errors import ConvergenceWarning, FormulaError, warn
 from coxjax._interface.coxnet_path import CoxPath, doubts
 from coxjax._interface.options import Options
@@ -45,12 +46,14 @@ def coxnet(
     max_iter: int = 100,
     missing: str = "drop",
     functions: Mapping[str, Callable[..., Any]] | None = None,
+    device: DeviceOption = None,
     progress: bool | None = None,
 ) -> CoxPath:
     """Minimise −loglik/n + λ·(l1_ratio·‖b‖₁ + (1 − l1_ratio)·‖b‖²/2) for a series of λ.
 
     Args:
         formula, data, ties, weights, frequencies, missing, functions, progress: As in `coxph`.
+        device: Where to compute: a platform's name or one of `jax.devices()`.
         l1_ratio: 1 for the lasso, 0 for a ridge, or a mixture.
         lambdas: Positive values of λ. By default they fall in equal ratios from the least that
             keeps every penalised coefficient at 0.
@@ -87,6 +90,7 @@ def coxnet(
     if not isinstance(standardize, bool | np.bool_):
         raise ValueError(f"standardize must be True or False, not {standardize!r}.")
     grid = _lambdas(lambdas, n_lambdas, min_ratio)
+    placement = as_placement(device, only_one="coxnet")
     design = _design.from_formula(
         formula,
         data,
@@ -103,13 +107,20 @@ def coxnet(
     split = _folds(design, folds, seed)
     steps = grid.length if isinstance(grid, Grid) else len(grid)
     steps *= 1 if split is None else 1 + len(split.labels)
-    with Progress("Fitting", unit="lambdas", total=steps, show=options.progress) as bar:
-        path = fit_path(
-            sample, ties, penalty, grid, max_iter=options.max_iter, folds=split, on_step=bar.advance
-        )
-    for doubt in doubts(path):
-        warn(doubt, ConvergenceWarning)
-    return CoxPath(sample, design.recipe, ties, penalty, options.max_iter, path)
+    with placed(placement):
+        with Progress("Fitting", unit="lambdas", total=steps, show=options.progress) as bar:
+            path = fit_path(
+                sample,
+                ties,
+                penalty,
+                grid,
+                max_iter=options.max_iter,
+                folds=split,
+                on_step=bar.advance,
+            )
+        for doubt in doubts(path):
+            warn(doubt, ConvergenceWarning)
+        return CoxPath(sample, design.recipe, ties, penalty, options.max_iter, path)
 
 
 def _lambdas(lambdas: object, count: object, ratio: object) -> Floats | Grid:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from coxjax._design import Recipe, Sample
 from coxjax._display import Printable, Printout, Table, counted, fixed, listed, number
+from coxjax._engine.resident import Resident
 from coxjax._errors import ConvergenceWarning, warn
 from coxjax._inference.prediction import chunks, linear_predictor
 from coxjax._options import as_count, check_choice
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
 _PRINTED = 10  # lambdas, beside the chosen ones
 
 
-class CoxPath(Printable):
+class CoxPath(Printable, Resident):
     """An elastic-net fit at each of a series of λ. Made by `coxnet`.
 
     Where a method takes `at`, that is a positive λ, or after cross-validation `"best"` or

@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from coxjax._engine.resident import beside_result
 from coxjax._expected.cox import cox_expected_events, cox_expected_survival
 from coxjax._expected.population import population_events, population_survival
 from coxjax._expected.table import RateTable
@@ -18,6 +19,7 @@ _FOLLOWUP = {
 }
 
 
+@beside_result
 def expected_survival(
     data: Any,
     reference: RateTable | CoxFit,
@@ -61,6 +63,7 @@ def expected_survival(
     return cox_expected_survival(model, data, times, method=method, followup=followup, by=by)
 
 
+@beside_result
 def expected_events(
     data: Any,
     reference: RateTable | CoxFit,

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from coxjax import _engine
 from coxjax._display import fixed
+from coxjax._engine.devices import DeviceOption, as_placement, placed
 from coxjax._inference.model import Model
 from coxjax._inference.sandwich import sandwich
 from coxjax._interface.convergence import warn_if_doubtful
@@ -65,6 +66,7 @@ def finegray(
     max_iter: int = 100,
     missing: str = "drop",
     functions: Mapping[str, Callable[..., Any]] | None = None,
+    device: DeviceOption = None,
     progress: bool | None = None,
 ) -> FineGrayFit:
     """Fit Fine and Gray's proportional subdistribution hazards, with robust standard errors.
@@ -81,6 +83,7 @@ def finegray(
         ties: `"efron"` or `"breslow"`.
         weights: Sampling weights. As in R, the censoring curve ignores them.
         cluster: The independent units, if they are larger than subjects.
+        device: Where to compute: a platform's name or one of `jax.devices()`.
 
     Raises:
         DataError: `cause` never occurs, or a subject's follow-up has a gap or goes on after its
@@ -94,6 +97,7 @@ def finegray(
         {'age': -0.04}
     """
     options = Options.checked(ties=ties, robust=True, max_iter=max_iter, progress=progress)
+    placement = as_placement(device, only_one="finegray")
     design, rows = state_design(
         formula,
         data,
@@ -109,7 +113,7 @@ def finegray(
     sample = design.sample
     uses_sandwich(True, sample)  # refuses a single cluster
     start = starting_values(init, sample.names)
-    with Progress("Fitting", unit="iterations", show=options.progress) as bar:
+    with placed(placement), Progress("Fitting", unit="iterations", show=options.progress) as bar:
         likelihood = _engine.SubdistributionLikelihood(sample, competing, options.ties)
         estimate = _engine.maximise(
             likelihood,
@@ -129,5 +133,6 @@ def finegray(
         cov=variance.covariance(),
         sandwich=variance,
     )
-    warn_if_doubtful(model)
-    return FineGrayFit(model)
+    with placed(placement):
+        warn_if_doubtful(model)
+        return FineGrayFit(model)

@@ -14,6 +14,7 @@ from coxjax._design.factors import level_texts
 from coxjax._design.sample import Sample
 from coxjax._display import fixed, listed
 from coxjax._engine import discrete_time
+from coxjax._engine.devices import DeviceOption, as_placement, placed
 from coxjax._engine.discrete_time_tiles import LINKS
 from coxjax._errors import ConvergenceWarning, DataError, FormulaError, warn
 from coxjax._interface.grouped_fit import GroupedFit, doubts
@@ -32,6 +33,7 @@ def grouped(
     max_iter: int = 100,
     missing: str = "drop",
     functions: Mapping[str, Callable[..., Any]] | None = None,
+    device: DeviceOption = None,
     progress: bool | None = None,
 ) -> GroupedFit:
     """Fit link(hazard in interval k) = intercept_k + x′β by maximum likelihood.
@@ -50,6 +52,7 @@ def grouped(
         max_iter: The most iterations to take, 1 or more.
         missing: `"drop"` leaves incomplete rows out and counts them; `"raise"` refuses them.
         functions: Further functions that the formula may call, by name.
+        device: Where to compute: a platform's name or one of `jax.devices()`.
         progress: Whether to draw a progress bar; by default, for a long fit in a terminal or
             notebook.
 
@@ -73,6 +76,7 @@ def grouped(
     if as_count("max_iter", max_iter) < 1:
         raise ValueError("max_iter must be 1 or more.")
     show = as_switch("progress", progress)
+    placement = as_placement(device, only_one="grouped")
     design = _design.from_formula(
         formula,
         data,
@@ -83,7 +87,7 @@ def grouped(
     )
     sample = design.sample
     _refuse_unsupported(sample)
-    with Progress("Fitting", unit="iterations", show=show) as bar:
+    with placed(placement), Progress("Fitting", unit="iterations", show=show) as bar:
         likelihood = discrete_time.GroupedLikelihood(sample, link)
         estimate, point = discrete_time.maximise(
             likelihood,

@@ -16,6 +16,7 @@ from coxjax._design.inputs import read_covariates
 from coxjax._design.messages import listing, rows_named
 from coxjax._design.source import as_groups
 from coxjax._design.table import Table, check_aligned, from_vectors
+from coxjax._engine.devices import DeviceOption, as_placement, placed
 from coxjax._engine.many import Fits, fit_candidates, fit_groups
 from coxjax._errors import ConvergenceWarning, DataError, FormulaError
 from coxjax._inference.coefficients import wald_limits
@@ -38,6 +39,7 @@ def coxph_by(
     missing: str = "drop",
     functions: Mapping[str, Callable[..., Any]] | None = None,
     level: float = 0.95,
+    device: DeviceOption = None,
     progress: bool | None = None,
 ) -> pd.DataFrame:
     """Fit the same Cox model separately to each group of rows.
@@ -57,6 +59,7 @@ def coxph_by(
     """
     options = Options.checked(ties=ties, robust=robust, max_iter=0, progress=progress)
     as_level(level)
+    placement = as_placement(device, only_one="coxph_by")
     design = _design.from_formula(
         formula, data, weights=weights, frequencies=frequencies, missing=missing,
         functions=functions,
@@ -78,7 +81,10 @@ def coxph_by(
     codes[known] = groups.codes
     codes = codes if rows is None else codes[rows]
 
-    with Progress("Fitting", unit="groups", total=count, show=options.progress) as bar:
+    with (
+        placed(placement),
+        Progress("Fitting", unit="groups", total=count, show=options.progress) as bar,
+    ):
         fits = fit_groups(sample, options.ties, codes, count, bar.advance)
     _blank_without_reference(fits, sample, codes)
     totals = [np.bincount(codes, each, count + 1)[:count] for each in _counts(sample).T]
@@ -105,6 +111,7 @@ def screen(
     missing: str = "drop",
     functions: Mapping[str, Callable[..., Any]] | None = None,
     level: float = 0.95,
+    device: DeviceOption = None,
     progress: bool | None = None,
 ) -> pd.DataFrame:
     """Fit one Cox model for each candidate column, added to the formula's adjusters (or `~ 1`).
@@ -126,6 +133,7 @@ def screen(
 
     options = Options.checked(ties=ties, robust=robust, max_iter=0, progress=progress)
     as_level(level)
+    placement = as_placement(device, only_one="screen")
     design = _design.from_formula(
         formula, data, weights=weights, frequencies=frequencies, missing=missing,
         functions=functions,
@@ -152,7 +160,10 @@ def screen(
             _refuse_missing(name, gaps, sample.index)
         incomplete[j], totals[j] = gaps.any(), ~gaps @ counts
 
-    with Progress("Screening", unit="candidates", total=len(names), show=options.progress) as bar:
+    with (
+        placed(placement),
+        Progress("Screening", unit="candidates", total=len(names), show=options.progress) as bar,
+    ):
         fits, null = fit_candidates(sample, options.ties, column, incomplete, bar.advance)
     redundant = fits.redundant[:, -1]
     _warn("candidates", names, fits, totals[:, 1], redundant)

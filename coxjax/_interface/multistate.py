@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from coxjax._design import Groups
+from coxjax._engine.devices import DeviceOption, as_placement, placed
 from coxjax._interface.coxph import fit_design
 from coxjax._interface.multistate_fit import MultiStateFit
 from coxjax._interface.options import Options, uses_sandwich
@@ -36,6 +37,7 @@ def coxph_states(
     max_iter: int = 100,
     missing: str = "drop",
     functions: Mapping[str, Callable[..., Any]] | None = None,
+    device: DeviceOption = None,
     progress: bool | None = None,
 ) -> MultiStateFit:
     """Fit a Cox model to every transition that the data show, on one running clock.
@@ -71,6 +73,7 @@ def coxph_states(
         {'age (initial -> death)': 0.062, 'age (initial -> pcm)': 0.013}
     """
     options = Options.checked(ties=ties, robust=robust, max_iter=max_iter, progress=progress)
+    placement = as_placement(device)
     design, rows = state_design(
         formula,
         data,
@@ -94,4 +97,5 @@ def coxph_states(
             units = Groups("rows", np.arange(len(sample.stop)), sample.index)
             design = replace(design, sample=replace(sample, cluster=units))
     design, stack = stacked(design, rows, shared, only, shared_baseline)
-    return MultiStateFit(fit_design(design, options, init)._model, stack)
+    with placed(placement):
+        return MultiStateFit(fit_design(design, options, init)._model, stack)

@@ -7,6 +7,7 @@ import pandas as pd
 
 from coxjax._curves import cox_baseline
 from coxjax._display import Printable, Printout, Table, counted
+from coxjax._engine.resident import Resident
 from coxjax._inference.model import Model
 from coxjax._interface.members.estimates import Estimates
 from coxjax._interface.members.proportional import Proportional
@@ -17,7 +18,7 @@ from coxjax._states.predict import predicted
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MultiStateFit(Estimates, Proportional, Printable):
+class MultiStateFit(Estimates, Proportional, Printable, Resident):
     """Cox models of the transitions between states, from `coxph_states`. Print it for a summary.
 
     Coefficients, tests and limits are as in a `CoxFit`.

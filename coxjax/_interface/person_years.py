@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from coxjax._design.table import Table, as_table
+from coxjax._engine.resident import beside_result
 from coxjax._errors import DataError
 from coxjax._expected import person_years_reading as reading
 from coxjax._expected import smr
@@ -20,6 +21,7 @@ from coxjax._options import as_level, check_choice
 from coxjax._typing import Bools, Floats, Ints
 
 
+@beside_result
 def person_years(
     data: Any,
     *,

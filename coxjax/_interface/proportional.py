@@ -10,6 +10,7 @@ import pandas as pd
 from coxjax._checking.process import Process
 from coxjax._checking.proportional import Drift, testable
 from coxjax._display import Printable, Printout, Table, counted, fixed, listed, p_value
+from coxjax._engine.resident import Resident
 from coxjax._inference.model import Model
 from coxjax._plots import proportional
 
@@ -20,7 +21,7 @@ _FORMATS = {"statistic": fixed, "df": "{:d}".format, "p": p_value, "rho": "{:z.3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PHTest(Printable):
+class PHTest(Printable, Resident):
     """Tests of proportional hazards, as returned by `CoxFit.ph_test`."""
 
     _model: Model
@@ -94,7 +95,7 @@ class PHTest(Printable):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ScoreProcess(Printable):
+class ScoreProcess(Printable, Resident):
     """The cumulative score and its supremum tests, as returned by `CoxFit.score_process`."""
 
     _model: Model

@@ -7,6 +7,7 @@ from numbers import Real
 from coxjax._building import subsets
 from coxjax._building.selection import Rule, Search
 from coxjax._building.selection_terms import Candidates
+from coxjax._engine.resident import beside_result
 from coxjax._errors import ConvergenceWarning, warn
 from coxjax._interface.fit import CoxFit
 from coxjax._interface.selection_results import Selection, Subsets, selection_of
@@ -14,6 +15,7 @@ from coxjax._options import as_count, as_switch, check_choice
 from coxjax._progress import Progress
 
 
+@beside_result
 def stepwise(
     fit: CoxFit,
     *,
@@ -68,6 +70,7 @@ def stepwise(
     return selection_of(search, by, first)
 
 
+@beside_result
 def best_subsets(
     fit: CoxFit,
     *,

@@ -9,6 +9,7 @@ from coxjax._building.selection import Rule, Search
 from coxjax._building.selection_terms import OPTIMISM, Candidates, Chosen
 from coxjax._building.subsets import Subset
 from coxjax._display import Printable, Printout, Table, fixed, listed, p_value
+from coxjax._engine.resident import Resident
 from coxjax._inference.distributions import Test
 from coxjax._inference.model import Model
 from coxjax._interface.coxph import fit_design
@@ -83,7 +84,7 @@ class Selection(Printable):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Subsets(Printable):
+class Subsets(Printable, Resident):
     """The subsets of terms that `best_subsets` found."""
 
     _candidates: Candidates

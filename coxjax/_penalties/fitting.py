@@ -77,7 +77,7 @@ def _fit_coefficients(
     equal = equal_risks(likelihood)
     assert equal.information is not None
     terms = Quadratics(sample, equal.information, user)
-    dials, events = terms.dials, float(likelihood.stream.deaths.sum())
+    dials, events = terms.dials, likelihood.deaths
     variances = np.array([dial.start for dial in dials])
     solver = Solver(likelihood, equal, terms.at(variances), init, max_iter, on_step)
     last: list[Fitted] = []

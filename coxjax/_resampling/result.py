@@ -7,6 +7,7 @@ import pandas as pd
 
 from coxjax._design.sample import Frailty, Quadratic
 from coxjax._display import Printable, Printout, Table, counted, listed, number
+from coxjax._engine.resident import Resident
 from coxjax._errors import ConvergenceWarning, warn
 from coxjax._inference import coefficients
 from coxjax._inference.model import Model
@@ -23,7 +24,7 @@ _TITLES = {
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Resamples(Printable):
+class Resamples(Printable, Resident):
     """The replicates of `CoxFit.bootstrap` or `CoxFit.jackknife`. Print it for a summary.
 
     Replicates that failed are left out of the covariance and the limits. Every Series and
