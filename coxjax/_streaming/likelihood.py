@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
-from types import SimpleNamespace
 from typing import Any, Self
 
 import numpy as np
@@ -46,8 +45,6 @@ class StreamedLikelihood(Likelihood):
         self.unit = self.events / stored.total.deaths if stored.total.deaths else 1.0
         self._blocks, self._checked, self._trusted = stored.blocks, None, None
         self._first: Point | None = None
-        # Tuning a penalty sums the stream's deaths, and needs nothing else of it.
-        self.stream: Any = SimpleNamespace(deaths=np.array([self.deaths]))
 
     def __enter__(self) -> Self:
         return self
