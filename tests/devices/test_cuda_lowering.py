@@ -1,0 +1,101 @@
+"""Every kernel, as the public functions call it, lowers for CUDA without callbacks or row loops."""
+
+import inspect
+import re
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import coxjax as cj
+from coxjax._engine import compiling, devices, replicates
+
+MOST_STEPS = 64  # of any loop: columns, blocks and iterations are fewer here, and rows are more
+
+
+def name_of(kernel):
+    return f"{kernel.function.__module__}.{kernel.function.__qualname__}"
+
+
+def use_everything():
+    lung, on = cj.datasets.load("lung"), {"device": "cpu"}
+    formula = "Surv(time, status) ~ age + sex"
+    fit = cj.coxph(formula, lung, **on)
+    fit.residuals("score"), fit.baseline_hazard(), fit.bootstrap(4, seed=0).summary()
+    cj.drop1(fit)
+    cj.coxph(formula, lung, firth=True, **on)
+    cj.coxph(formula, lung, ties="marginal", **on)  # the discrete rule is a loop by nature
+    cj.coxph(formula + " + ridge(ph.ecog, theta=1)", lung, **on)
+    cj.coxph(formula + " + frailty(inst, theta=0.5, sparse=TRUE)", lung, **on).frailty_se.sum()
+    varying = cj.coxph(formula + " + tt(age * t)", lung, robust=True, **on)
+    assert varying.converged
+    cj.coxnet(formula, lung, lambdas=[0.01], **on).coef_at(0.02)
+    cj.grouped(formula, lung.assign(time=lung["time"] // 91 + 1), **on)
+    cj.screen(formula, lung, np.random.default_rng(0).normal(size=(len(lung), 16)), **on)
+    state = pd.Series(np.resize(["censor", "a", "b"], len(lung)))
+    gray = cj.finegray("Surv(time, state) ~ age", lung.assign(state=state), cause="a", **on)
+    gray.baseline_hazard()
+
+
+@pytest.fixture(scope="module")
+def calls():
+    """A call of each kernel, and the names of those that ran outside the chosen placement."""
+    seen, strays, call = {}, set(), compiling.Kernel.__call__
+
+    def record(kernel, *args):
+        seen[name_of(kernel)] = kernel, args
+        if devices._chosen.get() is None:
+            strays.add(name_of(kernel))
+        return call(kernel, *args)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(compiling.Kernel, "__call__", record)
+        patch.setattr(devices, "_ALL_ACCELERATORS", True)
+        use_everything()
+    shared = *seen[name_of(replicates.solve_batch)][1], devices.current().mesh
+    seen[name_of(replicates.solve_shards)] = replicates.solve_shards, shared
+    return seen, strays
+
+
+def lowered(kernel, args, platform):
+    names = list(inspect.signature(kernel.function).parameters)
+    static = [i for i in range(len(args)) if names[i] in kernel.static]
+    with jax.enable_x64(True):
+        jitted = jax.jit(kernel.function, static_argnums=static)
+        return jax.export.export(jitted, platforms=[platform])(*args).mlir_module()
+
+
+def longest_loop(program):
+    """The largest bound in the condition of a loop. A loop without one counts as endless."""
+    conditions = list(re.finditer(r"\bcond \{(.*?)\} do \{", program, re.DOTALL))
+    assert len(conditions) == program.count(" stablehlo.while(")
+    longest = 0
+    for condition in conditions:
+        before = program[program.rfind("func.func", 0, condition.start()) : condition.end()]
+        constants = dict(re.findall(r"(%\w+) = stablehlo.constant dense<(\d+)>", before))
+        limits = re.findall(r"compare +LT, %\w+, (%\w+)", condition[1])
+        bounds = [int(constants[limit]) for limit in limits if limit in constants]
+        longest = max(longest, max(bounds, default=np.inf))
+    return longest
+
+
+def test_no_kernel_is_left_out(calls):
+    declared = {name for name in map(name_of, compiling.KERNELS) if "<locals>" not in name}
+    assert declared - set(calls[0]) == set()
+
+
+def test_later_calls_stay_on_the_chosen_device(calls):
+    assert calls[1] == set()
+
+
+def test_no_callbacks_and_no_loops_over_rows(calls):
+    for name, (kernel, args) in calls[0].items():
+        program = lowered(kernel, args, "cuda")
+        assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|infeed)", program), name
+        assert longest_loop(program) <= MOST_STEPS, name
+
+
+def test_the_check_sees_the_loop_of_a_cpu(calls):
+    program = lowered(*calls[0][name_of(replicates.solve_batch)], "cpu")
+    assert MOST_STEPS < longest_loop(program) < np.inf
