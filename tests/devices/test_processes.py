@@ -16,7 +16,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 import coxjax as cj
 from tests.devices.process_cases import CASES, numbers, table
 
-pytest.importorskip("duckdb")
 pytest.importorskip("pyarrow")
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="JAX has no CPU collectives there")
 

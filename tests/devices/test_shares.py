@@ -18,7 +18,6 @@ from coxjax._streaming.shared_likelihood import SharedLikelihood
 from coxjax._streaming.times import tied_chunks
 from tests.devices.process_cases import table
 
-pytest.importorskip("duckdb")
 pytest.importorskip("pyarrow")
 
 
