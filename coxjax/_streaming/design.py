@@ -122,20 +122,10 @@ class ScannedDesign:
 def _cluster_keys(node: Node, rows: Rows) -> Callable[[Scope], Ints]:
     """A column of numbers is its own key. Other labels are numbered, so they must be held."""
     if node.kind == "name" and rows.kinds.get(node.value) == "number":
-        whole = arrow().types.is_integer(column_type(rows.scan, node.value))
-        unsigned = column_type(rows.scan, node.value) == arrow().uint64()
-
-        def own(scope: Scope) -> Ints:
-            column = scope.variable(node)
-            if not np.isfinite(column.values).all():
-                as_groups(node.label, column, scope.index)  # which names the rows
-            if unsigned:
-                return (column.values.astype(np.uint64) ^ np.uint64(2**63)).view(np.int64)
-            if whole:
-                return column.values.astype(np.int64)
-            return ordered_bits(column.floats(node.label))
-
-        return own
+        stored = column_type(rows.scan, node.value)
+        return partial(
+            _own_keys, node, arrow().types.is_integer(stored), stored == arrow().uint64()
+        )
 
     examples = Examples(rows, [node], partial(as_factors, [node]))
 
@@ -146,7 +136,22 @@ def _cluster_keys(node: Node, rows: Rows) -> Callable[[Scope], Ints]:
     for _ in rows.each([node], visit):
         pass
     labels = as_factor(examples.scope().variable(node), node.label).levels
-    return lambda scope: known_codes(scope.variable(node), labels, node.label, scope.index, None)
+    return partial(_numbered_keys, node, labels)  # not a closure, because fits are pickled
+
+
+def _own_keys(node: Node, whole: bool, unsigned: bool, scope: Scope) -> Ints:
+    column = scope.variable(node)
+    if not np.isfinite(column.values).all():
+        as_groups(node.label, column, scope.index)  # which names the rows
+    if unsigned:
+        return (column.values.astype(np.uint64) ^ np.uint64(2**63)).view(np.int64)
+    if whole:
+        return column.values.astype(np.int64)
+    return ordered_bits(column.floats(node.label))
+
+
+def _numbered_keys(node: Node, labels: pd.Index, scope: Scope) -> Ints:
+    return known_codes(scope.variable(node), labels, node.label, scope.index, None)
 
 
 def _column(spec: Any, argument: str) -> Node:
