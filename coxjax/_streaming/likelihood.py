@@ -17,6 +17,8 @@ from coxjax._streaming.sorting import SortedChunk
 from coxjax._streaming.times import tied_chunks
 from coxjax._typing import Floats
 
+_SUSPECT_MOVE = 5.0  # of the linear predictor by one column, for that column to be named
+
 
 class StreamedLikelihood(Likelihood):
     """The likelihood of sorted chunks whose tied times are equal. Leaving `with` frees its disk.
@@ -26,6 +28,7 @@ class StreamedLikelihood(Likelihood):
     """
 
     holds_rows = False
+    names: tuple[str, ...] = ()  # of the columns, for messages
 
     def __init__(
         self,
@@ -45,6 +48,7 @@ class StreamedLikelihood(Likelihood):
         self.unit = self.events / stored.total.deaths if stored.total.deaths else 1.0
         self._blocks, self._checked, self._trusted = stored.blocks, None, None
         self._first: Point | None = None
+        self._latest: Floats = np.zeros(self.width)  # the coefficients that a refusal is about
 
     def __enter__(self) -> Self:
         return self
@@ -73,20 +77,31 @@ class StreamedLikelihood(Likelihood):
         first = self._first
         if first and first.use_offset == use_offset and np.array_equal(first.coef, coef):
             return first
+        self._latest = coef
         return super().at(coef, use_offset=use_offset)
 
     def curve(self, point: Point) -> Point:
+        self._latest = point.coef
         point = super().curve(point)
         self._first = self._first or point
         return point
 
     def _stabilise(self) -> None:
-        leaving = ", or rows that leave the risk set dwarf those that stay" * self._blocks.signed
+        fault = "their sums overflow"
+        if self._blocks.signed:
+            fault = f"rows that leave the risk set dwarf those that stay, or {fault}"
+        advice = "Look for extreme values among the covariates, the offset, the weights and init."
+        moves = np.abs(self._latest * self.reach)[: len(self.names)]
+        if moves.max(initial=0) > _SUSPECT_MOVE:
+            j = int(moves.argmax())
+            advice = (
+                f"The coefficient of `{self.names[j]}` had reached {self._latest[j]:.3g}. It may "
+                "be infinite, as when a covariate orders the events perfectly: if so, drop the "
+                "term or put it in a ridge(). Otherwise look for extreme values in it, and in init."
+            )
         raise DataError(
-            f"The risks are too far apart for a streamed fit: their sums overflow{leaving}. Look "
-            "for extreme values among the covariates, the offset, the weights and init, and for "
-            "an infinite coefficient, as when a covariate orders the events perfectly. A fit to a "
-            "table in memory has no such limit, so try one on a sample of the rows."
+            f"The risks are too far apart for a streamed fit: {fault}. {advice} A fit to a table "
+            "in memory has no such limit."
         )
 
 
@@ -105,5 +120,6 @@ def streamed(
     length = design.n_rows * (1 + design.has_start)
     with closing(chunks):
         likelihood = kind(chunks, ties, scratch, length=length, team=team)
+    likelihood.names = design.names
     with likelihood:
         yield likelihood

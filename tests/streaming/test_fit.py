@@ -166,6 +166,15 @@ def test_overflow_and_lost_digits_are_refused(scan):
         cj.coxph(COUNTING + "a + offset(12 * start)", scan(data))
 
 
+def test_a_refusal_names_the_coefficient_that_runs_away(scan):
+    data = table()
+    early = data.time < data.time.median()
+    data["doomed"] = data.event & ~early
+    data.loc[data.doomed, "start"] = data.time - 0.01
+    with pytest.raises(cj.DataError, match=r"dwarf.*`doomed.*` had reached.*may be infinite"):
+        cj.coxph(COUNTING + "a + doomed", scan(data))
+
+
 def test_an_extreme_row_in_no_risk_set_is_harmless(scan):
     data = table()
     data.loc[0, ["time", "event", "a"]] = 0.5, False, 1e6
