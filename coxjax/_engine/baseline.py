@@ -13,7 +13,7 @@ from coxjax._core.sums import Risks, Sums
 from coxjax._engine.blocks import Block
 from coxjax._engine.compiling import kernel
 from coxjax._engine.kernels import column_sums
-from coxjax._engine.likelihood import Likelihood
+from coxjax._engine.likelihood import Likelihood, Point
 from coxjax._engine.threads import each
 from coxjax._typing import Floats, Ints
 
@@ -57,6 +57,12 @@ def _jumps(
     return slot_jumps(sums, moments, block.sets, 0 if risks.shift is None else risks.shift)
 
 
+def block_jumps(point: Point, i: int, with_mean: bool) -> tuple[Array, Array | None]:
+    """What `slot_jumps` gives for one block. It means something only for the slots closed there."""
+    risks, sums, _ = point.replay(i)
+    return _jumps(point.blocks.parts[i], risks, sums, point.carries.columns[i], with_mean)
+
+
 def baseline(likelihood: Likelihood, coef: Floats, *, with_mean: bool = False) -> Baseline:
     """The jumps under the likelihood's own tie rule; see `Likelihood.with_ties` for the other."""
     point, stream = likelihood.checked(coef), likelihood.stream
@@ -66,8 +72,7 @@ def baseline(likelihood: Likelihood, coef: Floats, *, with_mean: bool = False) -
     mean = np.empty((slots, likelihood.width if with_mean else 0))
 
     def fill(i: int) -> None:
-        risks, sums, _ = point.replay(i)
-        own, means = _jumps(blocks.parts[i], risks, sums, point.carries.columns[i], with_mean)
+        own, means = block_jumps(point, i, with_mean)
         closed = first[i + 1] - first[i]
         table[first[i] : first[i + 1]] = np.asarray(own)[:closed]
         if means is not None:
@@ -81,19 +86,34 @@ def by_rising_time(
     likelihood: Likelihood, coef: Floats, table: Floats, mean: Floats | None
 ) -> Baseline:
     """The record of what `slot_jumps` gives for every slot, with the centring undone."""
-    stream, columns, slots = likelihood.stream, likelihood.columns, len(table)
+    stream, columns = likelihood.stream, likelihood.columns
+    slots = stream.stratum, stream.time, stream.events
+    return uncentred(*slots, table, mean, coef, columns.centres, columns.offset_centre)
+
+
+def uncentred(
+    stratum: Ints,
+    time: Floats,
+    events: Floats,
+    table: Floats,
+    mean: Floats | None,
+    coef: Floats,
+    centres: Floats,
+    offset_centre: float,
+) -> Baseline:
+    """As `by_rising_time`, from the slots themselves and the centres of `Columns`."""
     # Slots run backwards in time within each stratum.
-    sizes = np.bincount(stream.stratum)
-    order = np.repeat(2 * np.cumsum(sizes) - sizes - 1, sizes) - np.arange(slots)
-    centre = stream.stratum if len(columns.centres) > 1 else np.zeros(1, int)
-    level = (columns.centres @ coef)[centre] + columns.offset_centre
+    sizes = np.bincount(stratum)
+    order = np.repeat(2 * np.cumsum(sizes) - sizes - 1, sizes) - np.arange(len(table))
+    centre = stratum if len(centres) > 1 else np.zeros(1, int)
+    level = (centres @ coef)[centre] + offset_centre
     log_total, log_jump, variance = table.take(order, axis=0).T
     return Baseline(
-        stratum=stream.stratum,
-        time=stream.time[order],
-        events=stream.events[order],
+        stratum=stratum,
+        time=time[order],
+        events=events[order],
         log_total=log_total + level,
         log_jump=log_jump - level,
         relative_variance=variance,
-        mean=None if mean is None else mean.take(order, axis=0) + columns.centres[centre],
+        mean=None if mean is None else mean.take(order, axis=0) + centres[centre],
     )

@@ -66,31 +66,55 @@ def _scores(
     return own - expected[:, None] * x - slope
 
 
-def _stream_scores(likelihood: Likelihood, point: Point, events_only: bool) -> Floats:
-    """`_scores` for the whole stream, going through the blocks from last to first."""
-    blocks, stream, p = point.blocks, likelihood.stream, likelihood.width
-    result = np.empty((len(stream.row), p))
-    Begun = tuple[tuple[Risks, Array, Array, Array], Floats]
+def relay_scores(
+    point: Point,
+    among: range,
+    back: Floats,
+    closes: Callable[[int], bool],
+    use: Callable[[int, Floats], None],
+    events_only: bool = False,
+) -> Floats:
+    """Hand `use` the padded `_scores` of each of these blocks, which run from later to earlier.
+
+    `back` is what the later blocks returned, or (3, columns) zeros. `closes` tells whether a block
+    closes its first slot.
+    """
+    blocks, handed = point.blocks, {}
+    Begun = tuple[tuple[Block, Risks, Array, Array, Array], Floats]
 
     def begin(i: int) -> Begun:
-        risks, sums, expected = point.replay(i)
-        mean, slope, head = _spread(blocks.parts[i], risks, sums, point.carries.columns[i])
-        return (risks, expected, mean, slope), np.asarray(head)
+        block, (risks, sums, expected) = blocks.parts[i], point.replay(i)
+        mean, slope, head = _spread(block, risks, sums, point.carries.columns[i])
+        return (block, risks, expected, mean, slope), np.asarray(head)
 
     def hand_on(i: int, begun: Begun, back: Floats) -> Floats:
-        head, (start, end) = begun[1], blocks.bounds[i : i + 2]
-        closes = end == len(stream.slot) or stream.slot[end] > stream.slot[start]
+        head = begun[1]
         return np.vstack(
-            [head[:2] + blocks.transfer[i].T @ back[:2], (head if closes else back)[2]]
+            [head[:2] + blocks.transfer[i].T @ back[:2], (head if closes(i) else back)[2]]
         )
 
     def finish(i: int, begun: Begun, back: Floats) -> None:
-        start, end = blocks.bounds[i : i + 2]
-        scores = _scores(blocks.parts[i], *begun[0], back, events_only)
-        result[start:end] = np.asarray(scores)[: end - start, :p]
+        use(i, np.asarray(_scores(*begun[0], back, events_only)))
+        if i == among[-1]:
+            handed[i] = hand_on(i, begun, back)
+
+    relay(among, back, begin, hand_on, finish)
+    return handed[among[-1]]
+
+
+def _stream_scores(likelihood: Likelihood, point: Point, events_only: bool) -> Floats:
+    """`_scores` for the whole stream."""
+    bounds, slot, p = point.blocks.bounds, likelihood.stream.slot, likelihood.width
+    result = np.empty((len(slot), p))
+
+    def closes(i: int) -> bool:
+        return bool(bounds[i + 1] == len(slot) or slot[bounds[i + 1]] > slot[bounds[i]])
+
+    def keep(i: int, scores: Floats) -> None:
+        result[bounds[i] : bounds[i + 1]] = scores[: bounds[i + 1] - bounds[i], :p]
 
     nothing: Floats = np.zeros((3, likelihood.columns.x.shape[1]))
-    relay(range(len(blocks.parts))[::-1], nothing, begin, hand_on, finish)
+    relay_scores(point, range(len(bounds) - 1)[::-1], nothing, closes, keep, events_only)
     return result
 
 

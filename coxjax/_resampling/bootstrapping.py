@@ -34,16 +34,8 @@ def bootstrap(
     Where the units are rows with frequencies, an entry of `counts` is the number of copies of
     that row in the replicate: it takes the place of the frequency.
     """
-    check_choice("kind", kind, ("ordinary", "bayesian"))
+    replicates = checked_replicates(replicates, seed, strata, counts, kind, batch_size)
     bayesian, progress = kind == "bayesian", as_switch("progress", progress)
-    replicates = as_count("replicates", replicates)
-    if batch_size is not None and not as_count("batch_size", batch_size):
-        raise ValueError("batch_size must be 1 or more, or None to have it chosen.")
-    if counts is None and replicates < 2:
-        raise ValueError(f"replicates must be 2 or more, not {replicates}.")
-    unused = {"seed": seed is not None, "strata": strata is not None, "kind='bayesian'": bayesian}
-    if counts is not None and (clash := [name for name, given in unused.items() if given]):
-        raise ValueError(f"counts replaces the random draw, so leave out {' and '.join(clash)}.")
     if bayesian and model.sample.frailties:
         raise ValueError(
             "A frailty fit has no Bayesian bootstrap: a weight on a group's rows would not weigh "
@@ -63,12 +55,7 @@ def bootstrap(
         law = draws.dirichlet if bayesian else draws.multinomial
         counts_of = draws.seeded(law(population.copies, population.stratum), seed)
     else:
-        table = _as_counts(counts, population)
-        if replicates not in (_REPLICATES, len(table)):
-            raise ValueError(
-                f"replicates is {replicates:,} but counts has {len(table):,} rows, one for each "
-                "replicate. Leave out replicates."
-            )
+        table = as_counts(counts, population, replicates)
         seed, replicates, counts_of = None, len(table), lambda i: table[i].astype(np.float64)
 
     running.check_memory(model, replicates)
@@ -107,7 +94,25 @@ def bootstrap(
     return reported(Replicates(population, kind, coefs, converged, labels, seed=seed))
 
 
-def _as_counts(counts: ArrayLike, population: Population) -> np.ndarray:
+def checked_replicates(
+    replicates: int, seed: object, strata: object, counts: object, kind: str, batch_size: object
+) -> int:
+    """The number of replicates asked for, if the options go together."""
+    check_choice("kind", kind, ("ordinary", "bayesian"))
+    bayesian = kind == "bayesian"
+    replicates = as_count("replicates", replicates)
+    if batch_size is not None and not as_count("batch_size", batch_size):
+        raise ValueError("batch_size must be 1 or more, or None to have it chosen.")
+    if counts is None and replicates < 2:
+        raise ValueError(f"replicates must be 2 or more, not {replicates}.")
+    unused = {"seed": seed is not None, "strata": strata is not None, "kind='bayesian'": bayesian}
+    if counts is not None and (clash := [name for name, given in unused.items() if given]):
+        raise ValueError(f"counts replaces the random draw, so leave out {' and '.join(clash)}.")
+    return replicates
+
+
+def as_counts(counts: ArrayLike, population: Population, replicates: int) -> np.ndarray:
+    """The user's table of replicates by units."""
     try:
         table = np.asarray(counts)
         if table.dtype.kind not in "biuf":
@@ -130,4 +135,9 @@ def _as_counts(counts: ArrayLike, population: Population) -> np.ndarray:
                 f"counts must be whole numbers, 0 or more, but counts[{lo + i}, {j}] is "
                 f"{some[i, j]}. For random weights, use kind='bayesian'."
             )
+    if replicates not in (_REPLICATES, len(table)):
+        raise ValueError(
+            f"replicates is {replicates:,} but counts has {len(table):,} rows, one for each "
+            "replicate. Leave out replicates."
+        )
     return table

@@ -103,7 +103,7 @@ class Population:
 
 def population_of(model: Model, cluster: object, strata: object = None) -> Population:
     """The clusters named, else the fit's own, else its rows. Refuses what cannot be resampled."""
-    _check_estimate(model)
+    check_estimate(model)
     if reason := model.objective.unlike_plain:
         raise ValueError(reason)
     sample = model.sample
@@ -117,11 +117,7 @@ def population_of(model: Model, cluster: object, strata: object = None) -> Popul
     else:
         name, unit, labels = clusters.name, clusters.codes, clusters.labels.rename(clusters.name)
         copies = np.ones(len(labels))
-    if copies.sum() < 2:
-        raise DataError(
-            "Resampling needs at least 2 independent units, but the fit has only one "
-            + ("row." if name is None else f"value of `{name}`. Give a finer `cluster`.")
-        )
+    check_units(copies.sum(), name)
     if strata is None:
         return Population(model, name, unit, labels, copies, np.zeros(len(labels), int), None)
     groups = model.source.groups(strata, "strata")
@@ -146,7 +142,17 @@ def _shared(group: Ints, value: Ints) -> tuple[Ints, Bools]:
     return one, np.bincount(group[one[group] != value], minlength=len(one)) > 0
 
 
-def _check_estimate(model: Model) -> None:
+def check_units(units: float, name: str | None) -> None:
+    """Refuse a lone row, or a lone cluster of this name."""
+    if units < 2:
+        raise DataError(
+            "Resampling needs at least 2 independent units, but the fit has only one "
+            + ("row." if name is None else f"value of `{name}`. Give a finer `cluster`.")
+        )
+
+
+def check_estimate(model: Model) -> None:
+    """Refuse a fit that is no finite maximum."""
     if not model.df:
         raise DataError("The fit estimates no coefficient, so there is nothing to resample.")
     if infinite := model.names(model.estimate.infinite):

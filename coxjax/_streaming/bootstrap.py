@@ -3,7 +3,7 @@
 import pickle
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from pathlib import Path
 from time import perf_counter
 
@@ -14,20 +14,14 @@ from numpy.typing import ArrayLike
 from coxjax import _engine
 from coxjax._errors import DataError, warn
 from coxjax._inference.model import Model
-from coxjax._inference.sandwich import Sandwich, from_deviations
 from coxjax._options import as_switch
 from coxjax._progress import Progress
 from coxjax._resampling import draws, running
-from coxjax._resampling.population import Population
+from coxjax._resampling.bootstrapping import as_counts, checked_replicates
+from coxjax._resampling.population import Population, check_estimate, check_units
 from coxjax._resampling.replicates import Replicates
 from coxjax._resampling.result import Resamples, reported
 from coxjax._streaming import bootstrap_draws
-from coxjax._streaming.bootstrap_checks import (
-    as_counts,
-    check_estimate,
-    check_units,
-    checked_replicates,
-)
 from coxjax._streaming.bootstrap_draws import Census, Draw, hashed, listed, resampled
 from coxjax._streaming.distributed import joined, require_same
 from coxjax._streaming.likelihood import StreamedLikelihood
@@ -89,15 +83,7 @@ def bootstrap(
         coefs, converged = _run(model, lambda i: refit(draw(i)), replicates, team, progress)
     population = _population(model, name, np.array([float(units.size)]))
     labels = pd.RangeIndex(replicates, name="replicate")
-    return reported(_Replicates(population, kind, coefs, converged, labels, seed=seed))
-
-
-class _Replicates(Replicates):
-    @cached_property
-    def spread(self) -> Sandwich:
-        model, deviations = self.population.model, self.deviations(self.coefs[self.converged])
-        assert model.passes is not None
-        return from_deviations(deviations, model.passes, model.estimate)
+    return reported(Replicates(population, kind, coefs, converged, labels, seed=seed))
 
 
 def _supported(model: Model, cluster: object, strata: object, batch_size: int | None) -> str | None:

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from coxjax._engine.estimate import Estimate
+from coxjax._engine.residuals import relay_scores
 from coxjax._engine.threads import thread_count
 from coxjax._inference.sandwich import Sandwich, covariance_root, standardised, with_floor
-from coxjax._streaming.block_steps import relay_scores
 from coxjax._streaming.design import ScannedDesign
 from coxjax._streaming.likelihood import StreamedLikelihood
 from coxjax._streaming.scratch import Scratch
