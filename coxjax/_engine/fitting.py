@@ -83,7 +83,13 @@ def _search(
         starts = [max(starts, key=lambda point: point.loglik)]
 
     point, iterations, converged, infinite = newton(
-        likelihood, starts[-1], metric, max_iter=max_iter, few_hessians=large, on_step=on_step
+        likelihood,
+        starts[-1],
+        metric,
+        max_iter=max_iter,
+        few_hessians=large,
+        on_step=on_step,
+        polish=True,
     )
     assert point.information is not None and point.squares is not None
     if sampled is not None and redundant_columns(point.information, point.squares).any():

@@ -17,6 +17,8 @@ from coxjax._typing import Bools, Floats
 _EPS = float(np.finfo(np.float64).eps)
 _TOLERANCE = 1e-12  # on the decrement; the step that it measures is still taken
 _RADIUS = 4.0  # the longest first step, as a root mean square change in the linear predictor
+# A step that moves no risk by this much changes the information by about as much, at worst.
+_NEGLIGIBLE, _POLISHED = 3e-7, 1e-9
 
 
 class Place(Protocol):
@@ -139,10 +141,10 @@ class _Search(Generic[P]):
         stride = np.where(self.metric.moving(step, decrement), 3, 1)
         return self.advance(stride * (self.metric.basis @ step), tries=1)
 
-    def negligible(self, step: Floats) -> bool:
+    def negligible(self, step: Floats, limit: float = _NEGLIGIBLE) -> bool:
         """Whether the step changes every risk too little to alter the information."""
         change = self.metric.basis @ step
-        return bool(np.abs(change * self.likelihood.reach).max(initial=0) < 3e-7)
+        return bool(np.abs(change * self.likelihood.reach).max(initial=0) < limit)
 
     def unresolved(self, step: Floats, decrement: float) -> bool:
         """Whether the curvature along the step is as small as its own rounding."""
@@ -161,7 +163,9 @@ def updated(curvature: Floats, step: Floats, fall: Floats) -> Floats:
     )
 
 
-def _approach(search: _Search[P], max_iter: int, on_step: Callable[[float], None]) -> int:
+def _approach(
+    search: _Search[P], max_iter: int, polish: bool, on_step: Callable[[float], None]
+) -> int:
     """Take quasi-Newton steps, which need no information, for as long as they gain quickly."""
     basis, unit = search.metric.basis, search.likelihood.unit
     information = search.point.information
@@ -169,11 +173,12 @@ def _approach(search: _Search[P], max_iter: int, on_step: Callable[[float], None
         np.eye(basis.shape[1]) if information is None else search.metric.curvature(information)
     )
     decrements = [np.inf] * 3
+    least, limit = (1e-20, _POLISHED) if polish else (0.2 * _TOLERANCE, _NEGLIGIBLE)
     for iteration in range(max_iter):
         gradient = search.point.score @ basis
         step = np.linalg.solve(curvature, gradient)
         decrements.append(float(gradient @ step))
-        near = decrements[-1] < 0.2 * _TOLERANCE * unit or search.negligible(1.3 * step)
+        near = decrements[-1] < least * unit or search.negligible(1.3 * step, limit)
         if near or decrements[-1] > decrements[-4] / 30:
             return iteration
         fraction = search.advance(basis @ step)
@@ -193,11 +198,16 @@ def newton(
     max_iter: int,
     few_hessians: bool,
     on_step: Callable[[float], None],
+    polish: bool = False,
 ) -> Outcome[P]:
-    """Maximise from `start`. Every verdict rests on the exact information."""
+    """Maximise from `start`. Every verdict rests on the exact information.
+
+    With `few_hessians` the information is from before a last, negligible step. `polish` spends a
+    gradient or two on making that step so short that the route taken does not show in the result.
+    """
     search, unit = _Search(likelihood, metric, start), likelihood.unit
     nothing = np.zeros(likelihood.width, bool)
-    iteration = _approach(search, max_iter // 2, on_step) if few_hessians else 0
+    iteration = _approach(search, max_iter // 2, polish, on_step) if few_hessians else 0
     previous, gain = None, np.inf
     while True:
         point = search.point = likelihood.curve(search.point)

@@ -118,6 +118,22 @@ def test_few_hessians_reach_the_answer_of_exact_newton(monkeypatch, extra):
     np.testing.assert_allclose(np.diag(quick.cov)[finite], np.diag(exact.cov)[finite], rtol=1e-6)
 
 
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("sampled", [True, False])  # a streamed fit starts without a sample
+def test_the_one_last_information_is_that_at_the_estimate(monkeypatch, seed, sampled):
+    data = large(seed)
+    data = with_column(data, data["x"][:, 0] > 1.5)
+    likelihood, passes = Likelihood(from_arrays(**data).sample, "efron"), []
+    inner = likelihood._second_derivatives
+    monkeypatch.setattr(likelihood, "holds_rows", sampled)
+    monkeypatch.setattr(likelihood, "_second_derivatives", lambda p: passes.append(p) or inner(p))
+    estimate = maximise(likelihood, init=None, max_iter=100)
+    assert sum(point.coef.any() for point in passes) == 1
+    want = fit(data, estimate.coef, max_iter=0).cov
+    se = np.sqrt(np.diag(want))
+    assert np.abs((estimate.cov - want) / np.outer(se, se)).max() < 5e-10
+
+
 def test_an_outlier_outside_the_sampled_rows_does_not_end_the_search_early(monkeypatch):
     data = large()
     data["x"][np.flatnonzero(~data["event"])[5], 0] = 1e9
