@@ -1,6 +1,5 @@
 """The engine's blocks, kept in a scratch file and read one at a time."""
 
-import threading
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -26,16 +25,15 @@ class _Parts(Sequence[Block]):
 
     def __init__(self, shelf: Shelf, columns: list[Place], sets: list[Place]) -> None:
         self._shelf, self._columns, self._sets = shelf, columns, sets
-        self._last = threading.local()
 
     def __len__(self) -> int:
         return len(self._sets)
 
     def __getitem__(self, i: Any) -> Any:
-        last = vars(self._last)
+        last = vars(self._shelf.last)
         if i not in last:
             last.clear()
-            arrays = self._shelf.get(self._columns[i]) | self._shelf.get(self._sets[i])
+            arrays = self._shelf.view(self._columns[i]) | self._shelf.view(self._sets[i])
             with jax.enable_x64(True):
                 held = jax.device_put(arrays, may_alias=True)
             sets = RiskSets(*(held[name] for name in _SETS))

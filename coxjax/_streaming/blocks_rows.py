@@ -8,7 +8,7 @@ import numpy as np
 
 from coxjax._engine.columns import between_strata, largest, middle, spread_within
 from coxjax._engine.shapes import SMALL, small_shape
-from coxjax._engine.threads import each
+from coxjax._engine.threads import as_ready, each
 from coxjax._streaming.blocks_shelf import Place, Shelf
 from coxjax._streaming.blocks_slots import Keys, Summary, summarise
 from coxjax._streaming.share import Team
@@ -16,8 +16,8 @@ from coxjax._streaming.sorting import SortedChunk
 from coxjax._typing import Floats, Ints
 
 _MOST_ROWS = 65536  # in a block
-_MOST_VALUES = 2**20  # in a block's covariates, unless they are very wide
-_AT_ONCE = 8  # blocks in memory while threads write them
+_MOST_VALUES = 2**21  # in a block's covariates, unless they are very wide
+_AT_ONCE = 4  # blocks that threads write, while as many more are read
 _KEYS = ("row", "time", "event", "cluster", "frequencies", "stratum", "leaves")
 _Pieces = list[tuple[SortedChunk, slice]]
 
@@ -106,9 +106,13 @@ def write_rows(chunks: Iterable[SortedChunk], length: int, shelf: Shelf, team: T
         place = shelf.put({"x": x, "offset": offset})
         return place, shelf.put(keys), summarise(keys), np.stack([largest(x)[:p], spread])
 
-    blocks, written = _pieces(chunks, min(size, _MOST_ROWS)), []
-    while some := list(islice(blocks, _AT_ONCE)):
-        written += each(write, some)
+    blocks = _pieces(chunks, min(size, _MOST_ROWS))
+    written: list[tuple[Place, Place, Summary, Floats]] = []
+    some = list(islice(blocks, _AT_ONCE))
+    while some:
+        writing = as_ready(write, some)
+        some = list(islice(blocks, _AT_ONCE))
+        written += writing
     columns, places = [block[0] for block in written], [block[1] for block in written]
     summaries, sizes = [block[2] for block in written], [block[3] for block in written]
 
