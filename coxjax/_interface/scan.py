@@ -24,7 +24,7 @@ def scan_parquet(
         scratch: An existing folder for temporary files; by default, the system's.
 
     Raises:
-        DataError: A file is absent, damaged or given twice, or the files' columns disagree.
+        DataError: A file is absent, damaged or given twice, or the files' column names differ.
         ValueError: `scratch` is not a folder.
     """
     if scratch is not None:

@@ -90,6 +90,7 @@ class ParquetScan(OnDisk):
         self.scratch = scratch
         self._files: list[_File] = []
         self._types: dict[str, Any] = {}
+        self._conflicts: dict[str, str] = {}
         self._nullable: set[str] = set()
         for path in self.paths:
             with _opened(path) as file:
@@ -107,7 +108,6 @@ class ParquetScan(OnDisk):
 
     def _agree(self, path: str, schema: Any) -> None:
         """Widen each column's type to hold this file's too."""
-        pa = arrow()
         fields = [field for field in schema if not _UNNAMED_INDEX.fullmatch(field.name)]
         types = {field.name: field.type for field in fields}
         if len(types) < len(fields):
@@ -122,20 +122,33 @@ class ParquetScan(OnDisk):
                 f"{path!r} has {listing(odd)}."
             )
         for name, own in types.items():
-            if own != (earlier := self._types[name]):
-                pair = [pa.schema([(name, kind)]) for kind in (earlier, own)]
-                try:
-                    self._types[name] = pa.unify_schemas(pair, promote_options="permissive").types[
-                        0
-                    ]
-                except pa.ArrowException:
-                    raise DataError(
-                        f"`{name}` is {own} in {path!r}, but {earlier} in the files before it. "
-                        "Write it with one type."
-                    ) from None
+            earlier = self._types[name]
+            if (common := _common_type(earlier, own)) is not None:
+                self._types[name] = common
+            elif name not in self._conflicts:
+                self._conflicts[name] = (
+                    f"`{name}` is {own} in {path!r}, but {earlier} in the files before it. "
+                    "Write it with one type."
+                )
+
+
+def _common_type(first: Any, second: Any) -> Any:
+    """A type that holds both, or None."""
+    if first == second:
+        return first
+    pa = arrow()
+    kinds = [pa.large_string() if pa.types.is_string_view(k) else k for k in (first, second)]
+    try:
+        pair = [pa.schema([("column", kind)]) for kind in kinds]
+        return pa.unify_schemas(pair, promote_options="permissive").types[0]
+    except pa.ArrowException:
+        return None
 
 
 def column_type(scan: ParquetScan, name: str) -> Any:
+    """Types that disagree are an error only here, so that an unused column does no harm."""
+    if name in scan._conflicts:
+        raise DataError(scan._conflicts[name])
     return scan._types[name]
 
 

@@ -56,7 +56,14 @@ def test_bad_sources(path, tmp_path):
 def test_files_must_agree(path, tmp_path, other, message):
     other.to_parquet(tmp_path / "other.parquet")
     with pytest.raises(cj.DataError, match=message):
-        cj.scan_parquet(tmp_path)
+        scan_design(FORMULA, cj.scan_parquet(tmp_path))
+
+
+def test_text_may_be_stored_differently_and_unused_columns_may_disagree(tmp_path):
+    for name, kind, note in (("a", pa.string(), 1), ("b", pa.string_view(), "one")):
+        rows = {"t": [1, 2], "g": pa.array([name, "c"], kind), "note": [note] * 2}
+        pq.write_table(pa.table(rows), tmp_path / f"{name}.pq")
+    assert scan_design("Surv(t) ~ g", cj.scan_parquet(tmp_path)).names == ("gb", "gc")
 
 
 def test_a_damaged_file_is_named(path):
