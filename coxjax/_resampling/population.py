@@ -127,11 +127,7 @@ def population_of(model: Model, cluster: object, strata: object = None) -> Popul
             f"`{groups.name}` varies within clusters of `{name}`: {listing(labels[spanning])}. "
             "A cluster is drawn whole, so give `strata` that are constant within each."
         )
-    if len(groups.labels) == copies.sum():
-        raise DataError(
-            f"Each value of `{groups.name}` holds a single unit, so every replicate would be the "
-            "original data. Give coarser `strata`, or none."
-        )
+    check_strata(len(groups.labels), copies.sum(), groups.name)
     return Population(model, name, unit, labels, copies, stratum, groups.name)
 
 
@@ -148,6 +144,15 @@ def check_units(units: float, name: str | None) -> None:
         raise DataError(
             "Resampling needs at least 2 independent units, but the fit has only one "
             + ("row." if name is None else f"value of `{name}`. Give a finer `cluster`.")
+        )
+
+
+def check_strata(strata: int, units: float, name: str) -> None:
+    """Refuse strata that leave nothing to draw."""
+    if strata == units:
+        raise DataError(
+            f"Each value of `{name}` holds a single unit, so every replicate would be the "
+            "original data. Give coarser `strata`, or none."
         )
 
 

@@ -53,25 +53,29 @@ def bootstrap(
     replicates = checked_replicates(replicates, seed, strata, counts, kind, batch_size)
     bayesian, progress = kind == "bayesian", as_switch("progress", progress)
     check_estimate(model)
-    column = _supported(model, cluster, strata, batch_size)
+    _check_supported(model, batch_size)
+    column, within = _column("cluster", cluster), _column("strata", strata)
     given, seed = seed is not None, draws.as_seed(seed) if counts is None else None
     design, name = passes.design, passes.design.cluster_name if column is None else column
     running.check_memory(model, replicates)
     with joined() as team, passes.scratch() as scratch:
         if seed is not None and not given:
             seed = team.collect(seed)[0]
-        require_same(team, fit=model.estimate.loglik, seed=seed, options=(replicates, kind, column))
+        options = replicates, kind, column, within
+        require_same(team, fit=model.estimate.loglik, seed=seed, options=options)
         # Whoever gives counts already holds something as long as the units.
         most = bootstrap_draws.MOST_LISTED if counts is None else design.n_rows
         units = bootstrap_draws.census(design, column, scratch, most)
         check_units(units.size, name)
+        codes = None if within is None else bootstrap_draws.strata_of(design, column, units, within)
         draw: Callable[[int], Draw]
         if units.keys is None or units.copies is None:
             assert seed is not None
             draw = partial(hashed, seed, bayesian)
         elif seed is not None:
             law = draws.dirichlet if bayesian else draws.multinomial
-            seeded = draws.seeded(law(units.copies, np.zeros(units.labels, int)), seed)
+            stratum = np.zeros(units.labels, int) if codes is None else codes
+            seeded = draws.seeded(law(units.copies, stratum), seed)
             draw = partial(listed, units.keys, seeded)
         else:
             assert counts is not None
@@ -81,34 +85,36 @@ def bootstrap(
         spool = _Spool.of(tied_chunks(design, scratch, cluster=column), scratch)
         refit = partial(_refit, model, spool, scratch, units, bayesian)
         coefs, converged = _run(model, lambda i: refit(draw(i)), replicates, team, progress)
-    population = _population(model, name, np.array([float(units.size)]))
+    population = _population(model, name, np.array([float(units.size)]), within)
     labels = pd.RangeIndex(replicates, name="replicate")
     return reported(Replicates(population, kind, coefs, converged, labels, seed=seed))
 
 
-def _supported(model: Model, cluster: object, strata: object, batch_size: int | None) -> str | None:
-    """The column of clusters, if any, after refusing what only a fit in memory can do."""
+def _check_supported(model: Model, batch_size: int | None) -> None:
+    """Refuse what only a fit in memory can do."""
     if model.penalised is not None:
         raise ValueError(
             "A streamed penalised fit has no bootstrap, which would choose each theta again in "
             "every replicate. Use ns() in place of pspline(), or fit to a data frame."
         )
-    if strata is not None:
-        raise ValueError(
-            "A streamed fit cannot draw within strata. Leave them out, pass your own draw as "
-            "counts, or fit to a data frame."
-        )
     if batch_size not in (None, 1):
         raise ValueError("A streamed fit refits one replicate at a time. Leave out batch_size.")
-    if cluster is not None and not isinstance(cluster, str):
-        raise ValueError("For a streamed fit, cluster must be the name of a column of the files.")
-    return cluster
 
 
-def _population(model: Model, cluster: str | None, copies: Floats) -> Population:
+def _column(argument: str, spec: object) -> str | None:
+    if spec is not None and not isinstance(spec, str):
+        raise ValueError(
+            f"For a streamed fit, {argument} must be the name of a column of the files."
+        )
+    return spec
+
+
+def _population(
+    model: Model, cluster: str | None, copies: Floats, strata: str | None = None
+) -> Population:
     """Units without their rows. A result needs only their number: one label of so many copies."""
     labels, stratum = pd.RangeIndex(len(copies)), np.zeros(len(copies), int)
-    return Population(model, cluster, np.empty(0, int), labels, copies, stratum, None)
+    return Population(model, cluster, np.empty(0, int), labels, copies, stratum, strata)
 
 
 @dataclass(frozen=True)

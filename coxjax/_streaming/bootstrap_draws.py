@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from coxjax._errors import DataError
 from coxjax._resampling.draws import Counts
+from coxjax._resampling.population import check_strata
 from coxjax._streaming.design import Chunk, ScannedDesign
 from coxjax._streaming.scratch import Scratch
 from coxjax._streaming.sort_records import group_sums
@@ -56,6 +58,33 @@ def census(design: ScannedDesign, cluster: str | None, scratch: Scratch, most: i
     if count > most:
         return Census(count, count, None, None, private)
     return Census(count, count, np.concatenate(found), np.ones(count), private)
+
+
+def strata_of(design: ScannedDesign, cluster: str | None, units: Census, strata: str) -> Ints:
+    """The stratum of the draw for each listed unit, coded in the order of the column's labels."""
+    if units.keys is None:
+        raise ValueError(
+            f"A streamed fit draws within strata for at most {MOST_LISTED:,} rows or clusters, "
+            f"and this one has {units.labels:,}. Leave out strata, or fit to a data frame."
+        )
+    value, seen = np.zeros(units.labels, np.int64), np.zeros(units.labels, bool)
+    labelled, ahead = design.chunks(x=False, cluster=strata), np.empty(0, np.int64)
+    for chunk in design.chunks(x=False, cluster=cluster):
+        while len(ahead) < len(chunk.row):  # the two readings need not cut the rows alike
+            ahead = np.append(ahead, _unit(next(labelled)))
+        own, ahead = np.split(ahead, [len(chunk.row)])
+        at = np.searchsorted(units.keys, _unit(chunk))
+        value[at] = np.where(seen[at], value[at], own)
+        seen[at] = True
+        if (spanning := value[at] != own).any():
+            raise DataError(
+                f"`{strata}` varies within clusters of `{cluster or design.cluster_name}`, such as "
+                f"that of row {chunk.row[spanning][0]}, counted from 0 through all the files. "
+                "A cluster is drawn whole, so give `strata` that are constant within each."
+            )
+    labels, codes = np.unique(value, return_inverse=True)
+    check_strata(len(labels), units.size, strata)
+    return codes
 
 
 def listed(keys: Ints, counts: Counts, replicate: int) -> Draw:

@@ -60,6 +60,7 @@ def data():
             "site": rng.choice(list("kcxamzeb"), N),
         }
     )
+    frame["arm"] = frame.id % 3 - 1.5
     frame.loc[[3, 77], "a"] = np.nan
     return frame
 
@@ -162,6 +163,26 @@ def test_other_draws(plain, options):
     assert_frame_equal(streamed.coefs, held.coefs, rtol=0, atol=1e-6)
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"strata": "site"},
+        {"strata": "event", "kind": "bayesian"},
+        {"strata": "arm", "cluster": "id"},
+    ],
+)
+def test_draws_within_strata(plain, options):
+    streamed, held = (fit.bootstrap(2, seed=5, **options) for fit in plain)
+    assert_frame_equal(streamed.coefs, held.coefs, rtol=0, atol=1e-6)
+    assert str(streamed).splitlines()[0] == str(held).splitlines()[0]
+
+
+def test_strata_need_units_that_can_be_listed(plain, monkeypatch):
+    monkeypatch.setattr(bootstrap_draws, "MOST_LISTED", 5)
+    with pytest.raises(ValueError, match="within strata for at most 5 rows"):
+        plain[0].bootstrap(2, strata="site")
+
+
 def test_counts_give_the_fit_to_those_rows(plain, data):
     used = data.dropna()
     counts = np.random.default_rng(0).poisson(1, (4, len(used)))
@@ -209,7 +230,10 @@ def test_hashed_draws_follow_their_laws(copies):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"strata": "s"}, "cannot draw within strata"),
+        ({"strata": np.arange(N)}, "strata must be the name of a column"),
+        ({"strata": "s", "cluster": "site"}, "`s` varies within clusters of `site`"),
+        ({"strata": "id", "cluster": "id"}, "holds a single unit"),
+        ({"strata": "a"}, "holds a single unit"),
         ({"batch_size": 4}, "one replicate at a time"),
         ({"cluster": np.arange(N)}, "name of a column"),
         ({"cluster": "nowhere"}, "nowhere"),
