@@ -15,8 +15,8 @@ from coxjax._engine import kernels
 from coxjax._engine.blocks import Block
 from coxjax._engine.columns import padded
 from coxjax._engine.likelihood import Carries, Point
+from coxjax._engine.residuals import relay_scores
 from coxjax._engine.threads import each
-from coxjax._streaming.block_steps import relay_scores
 from coxjax._streaming.likelihood import StreamedLikelihood
 from coxjax._typing import Floats
 
@@ -57,7 +57,8 @@ class SharedLikelihood(StreamedLikelihood):
 
     def scores_from_later(self, point: Point) -> Floats:
         """What `relay_scores` must be handed at the end of this run. It costs a pass."""
-        closes, head = self.stored.closes, np.zeros((3, self._padded_width))
+        closes = self.stored.closes
+        head: Floats = np.zeros((3, self._padded_width))
         if self.team.rank and len(closes):  # nobody needs the head of the first run
             blocks = range(len(closes))[::-1]
             head = relay_scores(point, blocks, head, lambda i: bool(closes[i]), lambda *_: None)
