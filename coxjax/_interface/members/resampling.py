@@ -35,7 +35,8 @@ class Resampling:
         `cluster`: a group drawn twice is then two groups.
 
         A streamed fit sorts its files once more and refits one replicate at a time. Beyond 2**20
-        units, it gives each an independent Poisson count. It refuses `strata` and penalties.
+        units, it gives each an independent Poisson count and refuses `strata`. It takes only
+        column names for `cluster` and `strata`, and refuses penalties.
 
         Args:
             replicates: How many refits to make.
