@@ -12,7 +12,7 @@ from coxjax._core.sums import Sums, add_at, cell_sums, shifted_risks, slot_sums,
 from coxjax._core.ties import efron
 
 _TILE = 1024
-_SINGLE_TILE = 256  # the most terms that are summed in float32
+_SINGLE_TILES = 64, 256  # terms summed in float32: few round less, many save memory on wide data
 
 Product = Callable[[Array, Array], Array]  # left' right, or a part of it
 
@@ -66,9 +66,11 @@ def gram(left: Array, right: Array) -> Array:
 def mixed_gram(left: Array, right: Array) -> Array:
     """As `gram`, with tiles of rows multiplied in float32 and summed in the arguments' type."""
 
+    tile = _SINGLE_TILES[left.shape[1] > 128]
+
     def tiles(x: Array) -> Array:
-        whole = jnp.pad(x.astype(jnp.float32), ((0, -len(x) % _SINGLE_TILE), (0, 0)))
-        return whole.reshape(-1, _SINGLE_TILE, x.shape[1])
+        whole = jnp.pad(x.astype(jnp.float32), ((0, -len(x) % tile), (0, 0)))
+        return whole.reshape(-1, tile, x.shape[1])
 
     return jax.vmap(gram)(tiles(left), tiles(right)).astype(left.dtype).sum(0)
 

@@ -5,6 +5,7 @@ devices exchange the blocks' carries and the final sums, and nothing as long as 
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -38,6 +39,13 @@ class Stack(NamedTuple):
         return mesh
 
 
+class Combined(NamedTuple):
+    """Linear combinations of a stack's columns: `x` is the blocks' own `x` times `basis`."""
+
+    x: Array
+    basis: Floats
+
+
 class Totals(NamedTuple):
     """One evaluation, the same on every device."""
 
@@ -53,6 +61,7 @@ class Curvature(NamedTuple):
     total: Any
     magnified: Any
     exact: Any  # under mixed precision: the diagonal of the information in float64
+    squares: Any  # with other columns: the last row that `total` has for the blocks' own
 
 
 @jax.enable_x64(True)
@@ -103,7 +112,7 @@ def _handed_on(transfer: Array, tails: Array, reverse: bool = False) -> Array:
     return lax.scan(hand_on, jnp.zeros_like(tails[0]), (transfer, tails), reverse=reverse)[1]
 
 
-def _on_each(mesh: Mesh, work: Callable[..., Any], held: Stack, *shared: Any) -> Any:
+def _on_each(mesh: Mesh, work: Callable[..., Any], held: Any, *shared: Any) -> Any:
     specs = (_BY_BLOCK, *[_EVERYWHERE] * len(shared))
     # The scan's primitive has no rule for the check that results are the same on all devices.
     program = jax.shard_map(work, mesh=mesh, in_specs=specs, out_specs=_EVERYWHERE, check_vma=False)
@@ -146,27 +155,50 @@ def _curve(
     mesh: Mesh,
     signed: bool,
     mixed: bool,
+    columns: Array | None = None,
 ) -> Curvature:
-    def work(held: Stack, coef: Array, use_offset: Array, carries: Carries) -> Curvature:
-        def add(so_far: Curvature, given: tuple[Block, Carries]) -> tuple[Curvature, None]:
-            block, carry = given
+    def work(rows: Any, coef: Array, use_offset: Array, carries: Carries) -> Curvature:
+        def add(so_far: Curvature, given: Any) -> tuple[Curvature, None]:
+            (block, other), carry = given
             risks, cells, _ = _enter(block, coef, use_offset, False, signed)
             sums, expected, _, _ = _weigh(block, risks, cells, carry.risk, carry.back)
+            squares = so_far.squares
+            if other is not None:
+                squares += (expected[:, None] * block.x**2).sum(0)
+                block = block._replace(x=other)
             inputs = block, risks, sums, expected, carry.columns, carry.gross, signed
             part, (mean, most) = _bend(*inputs, mixed_gram if mixed else gram)
             exact = jnp.diag(_bend(*inputs, gram_diagonal)[0]) if mixed else 0
             magnified = so_far.magnified[0] + mean, jnp.maximum(so_far.magnified[1], most)
-            return Curvature(so_far.total + part, jnp.stack(magnified), so_far.exact + exact), None
+            total = so_far.total + part
+            return Curvature(total, jnp.stack(magnified), so_far.exact + exact, squares), None
 
         p = len(coef)
-        nothing = Curvature(jnp.zeros((p + 1, p)), jnp.zeros(2), jnp.zeros(p))
-        mine = lax.scan(add, nothing, (held.blocks, _own(carries, len(held.transfer))))[0]
+        nothing = Curvature(jnp.zeros((p + 1, p)), jnp.zeros(2), jnp.zeros(p), jnp.zeros(p))
+        mine = lax.scan(add, nothing, (rows, _own(carries, len(rows[0].x))))[0]
         means, mosts = _gathered(mine.magnified[None]).T
-        total, exact = lax.psum((mine.total, mine.exact), AXIS)
-        return Curvature(total, jnp.stack([means.sum(), mosts.max()]), exact)
+        total, exact, squares = lax.psum((mine.total, mine.exact, mine.squares), AXIS)
+        return Curvature(total, jnp.stack([means.sum(), mosts.max()]), exact, squares)
 
-    result: Curvature = _on_each(mesh, work, held, coef, use_offset, carries)
+    result: Curvature = _on_each(mesh, work, (held.blocks, columns), coef, use_offset, carries)
     return result
+
+
+@kernel("mesh")
+def _combine(x: Array, basis: Array, mesh: Mesh) -> Array:
+    product = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+    return jnp.asarray(
+        jax.shard_map(product, mesh=mesh, in_specs=(_BY_BLOCK, _EVERYWHERE), out_specs=_BY_BLOCK)(
+            x, basis
+        )
+    )
+
+
+@jax.enable_x64(True)
+def combine(held: Stack, basis: Floats) -> Combined:
+    """The blocks' columns times a square matrix, in float64. They stay on their devices."""
+    wide = np.pad(basis, (0, held.blocks.x.shape[2] - len(basis)))
+    return Combined(_combine(held.blocks.x, wide, held.mesh), wide)
 
 
 @jax.enable_x64(True)
@@ -181,11 +213,23 @@ def evaluate(held: Stack, coef: Floats, use_offset: bool, signed: bool) -> Total
 
 @jax.enable_x64(True)
 def curvature(
-    held: Stack, coef: Floats, use_offset: bool, carries: Carries, signed: bool, mixed: bool = False
+    held: Stack,
+    coef: Floats,
+    use_offset: bool,
+    carries: Carries,
+    signed: bool,
+    mixed: bool = False,
+    of: Combined | None = None,
 ) -> Curvature:
-    """The information, on the host, at a point whose `carries` came from `evaluate`."""
+    """The information, on the host, at a point whose `carries` came from `evaluate`.
+
+    It is that of the blocks' own columns, or else `of` some combinations of them.
+    """
+    columns = None
+    if of is not None:
+        columns, carries = of.x, carries._replace(columns=carries.columns @ of.basis)
     wide = padded(coef, held.blocks.x.shape[2])
     result: Curvature = jax.device_get(
-        _curve(held, wide, np.float64(use_offset), carries, held.mesh, signed, mixed)
+        _curve(held, wide, np.float64(use_offset), carries, held.mesh, signed, mixed, columns)
     )
     return result

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,13 +15,12 @@ from coxjax._engine.blocks import Block
 from coxjax._engine.compiling import kernel
 from coxjax._engine.devices import Placement, current, placed
 from coxjax._engine.likelihood import Likelihood, Point
+from coxjax._engine.mixed import MixedPrecision
 from coxjax._engine.stream import Stream
 from coxjax._engine.times import Ordering
 from coxjax._errors import DataError
 from coxjax._typing import Floats
 
-_MIXED_ERROR = 2e-7  # expected of a variance; 1e-6 with room for the estimate's own error
-_LEAST_ROUNDING = 1.5e-8  # assumed of those products, even if their diagonal happens to be exact
 _ROW_BYTES = 64  # beside the columns: a row's place in the risk sets, and its risk during a pass
 
 
@@ -54,14 +54,14 @@ class _Parts(Sequence[Block]):
 class StackedLikelihood(Likelihood):
     """A likelihood whose blocks move to the devices once, and are evaluated there all together.
 
-    While `mixed` is true, the matrix products of the information are in float32. It turns false by
-    itself when their rounding could show in a variance, so every doubtful verdict is in float64.
+    While it has a `mixed`, that is asked first for the information.
     """
 
     def __init__(
         self, sample: Sample, ties: str, order: Ordering | None = None, *, mixed: bool = False
     ) -> None:
-        self.mixed, self._placement = mixed, current()
+        self._placement = current()
+        self.mixed = MixedPrecision(self._has_room_for_a_copy) if mixed else None
         if self._placement.local != self._placement:
             raise ValueError(
                 "Data in memory can be shared only among the devices of this process: pass "
@@ -76,7 +76,10 @@ class StackedLikelihood(Likelihood):
         return other
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_x": None}
+        return super().__getstate__() | {"_x": None, "mixed": None}
+
+    def _has_room_for_a_copy(self, x: Array) -> bool:
+        return x.nbytes / len(self._placement.devices) < 0.5 * self._placement.memory_budget()
 
     def _check_room(self, length: int) -> None:
         devices, memory = len(self._placement.devices), self._placement.memory_budget()
@@ -107,6 +110,8 @@ class StackedLikelihood(Likelihood):
         self._blocks = replace(blocks, parts=_Parts(stack, len(pairs)))
 
     def _stabilise(self) -> None:
+        if self.mixed:
+            self.mixed.give_up("the rows' risks differ too widely")
         with placed(self._placement):
             super()._stabilise()
 
@@ -125,18 +130,12 @@ class StackedLikelihood(Likelihood):
         blocks = point.blocks
         if not isinstance(blocks.parts, _Parts):
             return super()._second_derivatives(point)
-        curvature = sharded.curvature(
-            blocks.parts.stack,
-            point.coef,
-            point.use_offset,
-            point.carries,
-            blocks.signed,
-            self.mixed,
+        stack = blocks.parts.stack
+        measure = partial(
+            sharded.curvature, stack, point.coef, point.use_offset, point.carries, blocks.signed
         )
-        if self.mixed and not _survives_rounding(curvature, self.width):
-            self.mixed = False
-            return self._second_derivatives(point)
-        return curvature.total, curvature.magnified
+        found = self.mixed.curvature(measure, stack, self.width) if self.mixed else None
+        return found or measure()[:2]
 
 
 def _host() -> Placement:
@@ -144,22 +143,6 @@ def _host() -> Placement:
         return Placement((jax.local_devices(backend="cpu")[0],))
     except RuntimeError:  # JAX_PLATFORMS leaves the CPU out
         return current()
-
-
-@np.errstate(all="ignore")
-def _survives_rounding(curvature: sharded.Curvature, p: int) -> bool:
-    """Whether the inverse of an information from float32 products is still good.
-
-    Their rounding is measured on the diagonal, relative to the sums of squares. Inverting
-    magnifies it by up to the inverse of the smallest eigenvalue on that scale.
-    """
-    information, squares = curvature.total[:p, :p], curvature.total[-1, :p]
-    scaled = (information + information.T) / 2 / np.outer(np.sqrt(squares), np.sqrt(squares))
-    if not np.isfinite(scaled).all():
-        return False
-    rounding = np.abs((np.diag(information) - curvature.exact[:p]) / squares)
-    least = np.linalg.eigvalsh(scaled).min(initial=1)
-    return bool(rounding.max(initial=_LEAST_ROUNDING) < _MIXED_ERROR * least)
 
 
 def likelihood_for(

@@ -12,6 +12,7 @@ from coxjax import _design, _engine
 from coxjax._display import fixed
 from coxjax._engine.devices import DeviceOption, as_placement, placed
 from coxjax._engine.stacked import StackedLikelihood, likelihood_for
+from coxjax._errors import warn
 from coxjax._inference.model import Model
 from coxjax._inference.sandwich import sandwich
 from coxjax._interface.convergence import warn_if_doubtful
@@ -71,7 +72,8 @@ def coxph(
         device: Where to compute: a platform's name such as `"gpu"`, or one of `jax.devices()`. A
             list of devices or a `Mesh` shares the rows among them. By default, JAX's own default.
         precision: `"double"`, or `"mixed"` for a device that is slow in float64: the matrix
-            products of the information are then in float32, unless the variances would suffer.
+            products of the information are then in float32. If the variances would suffer, the fit
+            returns to float64 with a `UserWarning`.
         progress: Whether to draw a progress bar; by default, for a long fit in a terminal or
             notebook.
 
@@ -193,6 +195,18 @@ def _likelihood(sample: _design.Sample, options: Options) -> _engine.Likelihood:
     return _engine.VaryingLikelihood(sample, options.ties)
 
 
+def _leave_mixed_precision(likelihood: object) -> None:
+    """Later analyses take differences that would magnify its rounding."""
+    if isinstance(likelihood, StackedLikelihood) and likelihood.mixed:
+        cause, likelihood.mixed = likelihood.mixed.gave_up, None
+        if cause:
+            warn(
+                f"precision='mixed' gave way to float64, because {cause}. The results are those "
+                "of precision='double', which is quicker for this model.",
+                UserWarning,
+            )
+
+
 def fit_design(
     design: _design.Design, options: Options, init: object, matched: bool = False
 ) -> CoxFit:
@@ -226,8 +240,7 @@ def fit_design(
         if robust and penalised is not None and penalised.firth and options.max_iter:
             plain = _engine.maximise(likelihood, init=None, max_iter=max(options.max_iter, 100))
             penalised = replace(penalised, separated=plain.infinite)
-        if isinstance(likelihood, StackedLikelihood):
-            likelihood.mixed = False  # later analyses take differences that would magnify rounding
+        _leave_mixed_precision(likelihood)
         variance = sandwich(sample, likelihood, estimate) if robust else None
     model = Model(
         sample=sample,

@@ -4,6 +4,7 @@ import inspect
 import re
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -24,8 +25,9 @@ def use_everything():
     fit = cj.coxph(formula, lung, **on)
     fit.residuals("score"), fit.baseline_hazard(), fit.bootstrap(4, seed=0).summary()
     cj.drop1(fit)
+    cj.coxph(formula + " + I(age^2)", lung, precision="mixed", **on)
     cj.coxph(formula, lung, firth=True, **on)
-    cj.coxph(formula, lung, ties="marginal", **on)  # the discrete rule is a loop by nature
+    cj.coxph(formula, lung, ties="marginal", **on)  # the discrete rule has its own test
     cj.coxph(formula + " + ridge(ph.ecog, theta=1)", lung, **on)
     cj.coxph(formula + " + frailty(inst, theta=0.5, sparse=TRUE)", lung, **on).frailty_se.sum()
     varying = cj.coxph(formula + " + tt(age * t)", lung, robust=True, **on)
@@ -66,18 +68,24 @@ def lowered(kernel, args, platform):
         return jax.export.export(jitted, platforms=[platform])(*args).mlir_module()
 
 
-def longest_loop(program):
-    """The largest bound in the condition of a loop. A loop without one counts as endless."""
+def loop_bounds(program):
+    """The largest bound in the condition of each loop. A loop without one counts as endless."""
     conditions = list(re.finditer(r"\bcond \{(.*?)\} do \{", program, re.DOTALL))
     assert len(conditions) == program.count(" stablehlo.while(")
-    longest = 0
     for condition in conditions:
         before = program[program.rfind("func.func", 0, condition.start()) : condition.end()]
         constants = dict(re.findall(r"(%\w+) = stablehlo.constant dense<(\d+)>", before))
         limits = re.findall(r"compare +LT, %\w+, (%\w+)", condition[1])
         bounds = [int(constants[limit]) for limit in limits if limit in constants]
-        longest = max(longest, max(bounds, default=np.inf))
-    return longest
+        yield max(bounds, default=np.inf)
+
+
+def longest_loop(program):
+    return max(loop_bounds(program), default=0)
+
+
+def has_callback(program):
+    return bool(re.search(r"custom_call @\w*callback|stablehlo\.(send|infeed)", program))
 
 
 def test_no_kernel_is_left_out(calls):
@@ -92,10 +100,49 @@ def test_later_calls_stay_on_the_chosen_device(calls):
 def test_no_callbacks_and_no_loops_over_rows(calls):
     for name, (kernel, args) in calls[0].items():
         program = lowered(kernel, args, "cuda")
-        assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|infeed)", program), name
+        assert not has_callback(program), name
         assert longest_loop(program) <= MOST_STEPS, name
 
 
 def test_the_check_sees_the_loop_of_a_cpu(calls):
     program = lowered(*calls[0][name_of(replicates.solve_batch)], "cpu")
     assert MOST_STEPS < longest_loop(program) < np.inf
+
+
+def test_the_discrete_rule_loops_over_one_risk_set_at_most(monkeypatch):
+    seen, call = {}, compiling.Kernel.__call__
+
+    def record(kernel, *args):
+        seen[name_of(kernel)] = kernel, args
+        return call(kernel, *args)
+
+    monkeypatch.setattr(compiling.Kernel, "__call__", record)
+    row = np.arange(1200)
+    x = np.random.default_rng(0).normal(size=(len(row), 1))
+    cj.coxph_arrays(x, np.ones(len(row)), row % 6 < 2, strata=row // 6, ties="discrete", max_iter=0)
+    programs = [lowered(*seen[name], "cuda") for name in seen if ".exact" in name]
+    assert programs
+    assert not any(map(has_callback, programs))
+    assert 6 <= max(map(longest_loop, programs)) <= MOST_STEPS
+
+
+RESEARCH = {
+    "cox_loss": lambda x, rows: cj.cox_loss(x[:, 0], rows["time"], rows["event"]),
+    "partial_loglik": lambda x, rows: cj.partial_loglik(x[:, 0], cj.risk_sets(**rows)),
+    "solve": lambda x, rows: cj.solve(x, cj.risk_sets(rows["time"], rows["event"])).sum(),
+    "cumlogsumexp": lambda x, rows: cj.cumlogsumexp(x[:, 0], starts=rows["event"]).sum(),
+}
+
+
+@pytest.mark.parametrize("name", RESEARCH)
+def test_research_functions_and_their_gradients(name):
+    n, function = 5000, jax.jit(jax.value_and_grad(RESEARCH[name]))
+    kinds = {"time": jnp.float32, "event": bool, "start": jnp.float32, "strata": jnp.int32}
+    kinds |= {"weights": jnp.float32, "mask": bool}
+    rows = {name: jax.ShapeDtypeStruct((n,), kind) for name, kind in kinds.items()}
+    x = jax.ShapeDtypeStruct((n, 3), jnp.float32)
+    program = jax.export.export(function, platforms=["cuda"])(x, rows).mlir_module()
+    assert not has_callback(program)
+    long = [bound for bound in loop_bounds(program) if bound > MOST_STEPS]
+    assert set(long) <= {100, np.inf}
+    assert len(long) == (2 if name == "solve" else 0)  # Newton's steps, and their halvings

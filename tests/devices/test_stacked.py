@@ -126,20 +126,38 @@ def test_mixed_precision_rounds_but_stays_within_1e_6():
     np.testing.assert_allclose(got.tests["statistic"], want.tests["statistic"], rtol=1e-6)
 
 
-@pytest.mark.parametrize("hard", [{"noise": 1e-2}, {"scale": 1e25}, {"scale": 1e-22}], ids=str)
+@pytest.mark.parametrize("hard", [{"noise": 1e-4}, {"scale": 1e25}, {"scale": 1e-22}], ids=str)
 def test_mixed_precision_gives_way_where_float32_would_show(hard):
-    got, want = (cj.coxph_arrays(*simulated(**hard), precision=p) for p in ("mixed", "double"))
-    np.testing.assert_allclose(got.se, want.se, rtol=1e-9)
+    with pytest.warns(UserWarning, match="gave way to float64"):
+        got = cj.coxph_arrays(*simulated(**hard), precision="mixed")
+    np.testing.assert_allclose(got.se, cj.coxph_arrays(*simulated(**hard)).se, rtol=1e-7)
 
 
-@pytest.mark.parametrize("noise", [0.5, 0.3, 0.2, 0.1, 0.05])
+def test_mixed_precision_gives_way_without_room_to_whiten(monkeypatch):
+    monkeypatch.setattr(stacked.StackedLikelihood, "_has_room_for_a_copy", lambda *_: False)
+    with pytest.warns(UserWarning, match="no room"):
+        cj.coxph_arrays(*simulated(0.01), precision="mixed")
+
+
+@pytest.mark.filterwarnings("error")
+def test_whitened_columns_cross_the_edges_of_blocks(accelerator):
+    accelerator()
+    data = oracle.awkward(1, *oracle.FEATURES, n=55)
+    data["x"] = data["x"] + 10 * data["x"][:, :1]
+    got, want = (cj.coxph_arrays(**data, robust=False, precision=p) for p in ("mixed", "double"))
+    np.testing.assert_allclose(got.se**2, want.se**2, rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("noise", [0.5, 0.2, 0.1, 0.05, 0.002])
 def test_mixed_precision_stays_within_1e_6_as_columns_grow_alike(noise):
     got, want = (cj.coxph_arrays(*simulated(noise), precision=p) for p in ("mixed", "double"))
     np.testing.assert_allclose(got.se**2, want.se**2, rtol=1e-6)
 
 
 def test_mixed_precision_finds_a_redundant_column():
-    fit = cj.coxph_arrays(*simulated(noise=0), precision="mixed")
+    with pytest.warns(UserWarning, match="redundant"):
+        fit = cj.coxph_arrays(*simulated(noise=0), precision="mixed")
     assert fit.coef.isna().tolist() == [False, False, True, False, False]
 
 
