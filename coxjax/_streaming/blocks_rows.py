@@ -16,7 +16,7 @@ from coxjax._streaming.sorting import SortedChunk
 from coxjax._typing import Floats, Ints
 
 _MOST_ROWS = 65536  # in a block
-_MOST_VALUES = 2**21  # in a block's covariates, unless they are very wide
+_MOST_VALUES = 2**20  # in a block's covariates, unless they are very wide or times are few
 _AT_ONCE = 4  # blocks that threads write, while as many more are read
 _KEYS = ("row", "time", "event", "cluster", "frequencies", "stratum", "leaves")
 _Pieces = list[tuple[SortedChunk, slice]]
@@ -36,12 +36,14 @@ class Rows:
     reach: Floats
 
 
-def _shape(length: int, width: int) -> tuple[int, int]:
+def _shape(length: int, width: int, few_times: bool) -> tuple[int, int]:
     """The padded rows and columns. Small streams share the shapes of fits in memory."""
     if min(length, _MOST_ROWS) <= SMALL:
         shape = small_shape(min(length, _MOST_ROWS), width)
         return shape.rows, shape.columns
-    sizes = (n for n in (65536, 32768, 8192) if length > 5 * n and n * width <= _MOST_VALUES)
+    # Sums by event time take room too, and the allocator keeps only so much between calls.
+    most = _MOST_VALUES * (1 + few_times)
+    sizes = (n for n in (65536, 32768, 8192) if length > 5 * n and n * width <= most)
     return next(sizes, SMALL), max(width, 1)
 
 
@@ -88,7 +90,8 @@ def write_rows(chunks: Iterable[SortedChunk], length: int, shelf: Shelf, team: T
     first = next(chunks, None)
     centre, offset_centre = _centres(first, team)
     p = len(centre)
-    size, width = _shape(-(-length // team.size), p)
+    few_times = first is None or 8 * np.count_nonzero(np.diff(first.time)) < len(first.time)
+    size, width = _shape(-(-length // team.size), p, all(team.collect(bool(few_times))))
     chunks, first = chain([first] if first else [], chunks), None
 
     def write(pieces: _Pieces) -> tuple[Place, Place, Summary, Floats]:
