@@ -81,7 +81,8 @@ def follow_up(design: ScannedDesign, scratch: Scratch) -> FollowUp:
     at_risk = np.asarray(ending + np.where(number > 0, np.maximum(weight, 0), 0), np.float64)
     rising = np.repeat(edges[:-1] + edges[1:] - 1, np.diff(edges)) - np.arange(len(time))
     columns = time[rising], at_risk[rising], events[rising], censored[rising]
-    return FollowUp(stratum.astype(np.int64), *columns, np.bincount(stratum, joined))
+    rows = np.bincount(stratum, joined).astype(np.float64)
+    return FollowUp(stratum.astype(np.int64), *columns, rows)
 
 
 def _amounts(chunk: SortedChunk) -> Floats:

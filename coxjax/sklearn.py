@@ -1,0 +1,1 @@
+"""A scikit-learn estimator for the Cox model."""
