@@ -2,6 +2,17 @@
 
 import inspect
 import warnings
+from importlib import import_module
+from typing import Any
+
+# For each optional package: what needs it, and the extra that installs it.
+_EXTRAS = {
+    "matplotlib": ("Plots need matplotlib", "plot"),
+    "openpyxl": ("Excel files need openpyxl", "excel"),
+    "pyarrow": ("Parquet files need pyarrow", "parquet"),
+    "sklearn": ("coxjax.sklearn needs scikit-learn", "sklearn"),
+    "xlrd": ("Excel's .xls files need xlrd", "excel"),
+}
 
 
 class DataError(ValueError):
@@ -20,6 +31,25 @@ class ConvergenceWarning(UserWarning):
     """A fit ended, but some of its numbers should not be trusted."""
 
     __module__ = "coxjax"
+
+
+class MissingExtraError(ImportError):
+    """An optional package cannot be imported. The message says which extra installs it."""
+
+
+def import_extra(module: str) -> Any:
+    """An optional package or one of its modules, or an error that says how to get it."""
+    package = module.partition(".")[0]
+    need, extra = _EXTRAS[package]
+    try:
+        import_module(package)
+        return import_module(module)
+    except ImportError as error:
+        absent = isinstance(error, ModuleNotFoundError) and error.name == package
+        cause = "" if absent else f", which could not be imported ({error})"
+        raise MissingExtraError(
+            f'{need}{cause}. Install it with: pip install "coxjax[{extra}]"', name=package
+        ) from error
 
 
 def warn(message: str, category: type[Warning]) -> None:
