@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from coxjax._cli.reading.roles import column_roles
 from coxjax._design.limits import memory_bytes
 from coxjax._design.plan import read_plan
 from coxjax._errors import DataError
+from coxjax._files.roles import column_roles
 from coxjax._interface.scan import scan_parquet
 from coxjax._streaming.scan import ParquetScan, arrow, read_batches
 from coxjax._streaming.scan_paths import is_parquet

@@ -1,6 +1,7 @@
 """Which columns of a file a formula uses, and which of them only tell groups apart."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 
 from coxjax._design.plan import read_plan
 from coxjax._design.syntax import Node, parse
@@ -8,6 +9,23 @@ from coxjax._errors import DataError
 
 _MAKE_FACTORS = {"factor", "as.factor", "C", "relevel"}
 _MATCHES = {("==",), ("!=",), ("%in%",)}
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What the caller wants from a file."""
+
+    # From the header's names to the columns to read, each with whether it holds labels.
+    choose: Callable[[Sequence[str]], dict[str, bool]]
+    # Names that the header should have, which help to find it and the sheet that it is on.
+    names: frozenset[str] = frozenset()
+
+
+def formula_needs(formula: str, others: Sequence[str | None]) -> Needs:
+    def choose(names: Sequence[str]) -> dict[str, bool]:
+        return column_roles(formula, names) | {name: False for name in names if name in others}
+
+    return Needs(choose, frozenset(parse(formula).columns()))
 
 
 def column_roles(formula: str, names: Sequence[str]) -> dict[str, bool]:

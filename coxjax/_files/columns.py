@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from coxjax._cli.reading.table import Cells
+from coxjax._files.delimited import Cells
 from coxjax._errors import DataError
 from coxjax._typing import Ints
 
