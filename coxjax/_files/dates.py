@@ -1,0 +1,140 @@
+"""Dates and durations written as text. Where two readings are possible, neither is taken."""
+
+import re
+from collections.abc import Sequence
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+import pandas as pd
+
+from coxjax._errors import DataError
+
+_MONTHS = (
+    "january february march april may june july august september october november december"
+).split()
+_MONTH_NUMBERS = {"sept": 9} | {
+    name: number for number, month in enumerate(_MONTHS, 1) for name in (month, month[:3])
+}
+_MONTH = "|".join(_MONTH_NUMBERS)
+_CLOCK = (
+    r"(?:(?:T|,? |:)(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d{1,9})?))?"
+    r" ?(?P<half>[AP]M)? ?(?P<zone>Z|UTC|[+-]\d\d(?::?\d\d)?)?)?"
+)
+_YEAR = r"(?P<year>\d{4}|\d\d)"
+_FORMS = [
+    re.compile(form + _CLOCK, re.IGNORECASE | re.ASCII)
+    for form in (
+        r"(?P<year>\d{4})(?P<mark>[-/.])(?P<month>\d\d?)(?P=mark)(?P<day>\d\d?)",
+        rf"(?P<first>\d\d?)(?P<mark>[-/.]) ?(?P<next>\d\d?)(?P=mark) ?{_YEAR}",
+        rf"(?P<day>\d\d?)\.?[-/ ]?(?P<month>{_MONTH})\.?[-/ ]?{_YEAR}",
+        rf"(?P<month>{_MONTH})\.?[-/ ](?P<day>\d\d?),?[-/ ]{_YEAR}",
+    )
+]
+_AMOUNT = r"(?P<days>-?\d{1,9}(?:\.\d{1,20})?(?:e-\d\d)?)"
+_HOURS = r"(?P<hours>\d{1,6}):(?P<minutes>[0-5]\d):(?P<seconds>[0-5]\d(?:\.\d{1,9})?)"
+_DURATIONS = [
+    re.compile(form, re.ASCII)
+    for form in (f"P{_AMOUNT}D", rf"{_AMOUNT} days?(?:,? \+?{_HOURS})?", _HOURS)
+]
+_SAMPLED = 200
+_ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+
+
+def parse_dates(
+    texts: Sequence[str], name: str, order: str | None = None
+) -> pd.DatetimeIndex | pd.TimedeltaIndex | None:
+    """The dates or durations that some texts stand for, or None if most are neither."""
+    sample = texts[:: len(texts) // _SAMPLED + 1]
+    for forms, kind in ((_FORMS, "date"), (_DURATIONS, "duration")):
+        if not len(sample) or 2 * sum(_match(forms, t) is not None for t in sample) < len(sample):
+            continue
+        found = []
+        for text in texts:
+            if (match := _match(forms, text)) is None:
+                raise DataError(
+                    f"Column {name!r} holds {kind}s, but {text[:60]!r} is not one. Correct it, or "
+                    "leave the cell empty."
+                )
+            found.append(match)
+        return _dates(found, name, order) if forms is _FORMS else _durations(found, name)
+    return None
+
+
+def _match(forms: Sequence[re.Pattern[str]], text: str) -> re.Match[str] | None:
+    for form in forms:
+        if match := form.fullmatch(text):
+            return match
+    return None
+
+
+def _durations(matches: Sequence[re.Match[str]], name: str) -> pd.TimedeltaIndex:
+    parts = ({unit: float(n or 0) for unit, n in m.groupdict().items()} for m in matches)
+    try:
+        return pd.TimedeltaIndex([timedelta(**part) for part in parts])
+    except (OverflowError, ValueError):
+        raise DataError(f"Column {name!r} has a duration of over 292 years. Correct it.") from None
+
+
+def _dates(matches: Sequence[re.Match[str]], name: str, order: str | None) -> pd.DatetimeIndex:
+    for match in matches:
+        if len(match["year"]) == 2:
+            raise DataError(
+                f"Column {name!r} has {match[0]!r}, whose year has two digits and so no century. "
+                "Write dates like 2020-12-31."
+            )
+    if len({bool(match["zone"]) for match in matches}) > 1:
+        raise DataError(f"Column {name!r} gives a time zone for only some dates. Give all or none.")
+    order = _order([match for match in matches if match.re is _FORMS[1]], name, order)
+    dates = []
+    for match in matches:
+        try:
+            dates.append(_date(match.groupdict(), order))
+        except (OverflowError, ValueError):
+            how = f" when read {_ORDERS[order]}" if match.re is _FORMS[1] else ""
+            raise DataError(
+                f"Column {name!r} has {match[0]!r}, which is not a date{how}. Correct it."
+            ) from None
+    index = pd.DatetimeIndex(np.array(dates, dtype="datetime64[us]"))
+    return index.tz_localize(UTC) if matches[0]["zone"] else index
+
+
+def _order(matches: Sequence[re.Match[str]], name: str, given: str | None) -> str:
+    """The order of day and month: as given, or as a number over 12 proves."""
+    if given is not None:
+        return given
+    day_first = next((m[0] for m in matches if int(m["first"]) > 12), None)
+    month_first = next((m[0] for m in matches if int(m["next"]) > 12), None)
+    if day_first and month_first:
+        raise DataError(
+            f"Column {name!r} has the day first in {day_first!r} but the month first in "
+            f"{month_first!r}. Write dates like 2020-12-31."
+        )
+    either = next((m[0] for m in matches if int(m["first"]) != int(m["next"])), None)
+    if either and not (day_first or month_first):
+        raise DataError(
+            f"Column {name!r} has dates such as {either!r}, which are ambiguous: the day or the "
+            'month may be first. Say which with date_order="dmy" or "mdy" (--date-order).'
+        )
+    return "mdy" if month_first else "dmy"
+
+
+def _date(parts: dict[str, str], order: str) -> datetime:
+    if "first" not in parts:
+        day, month = parts["day"], parts["month"]
+    elif order == "ymd":
+        raise ValueError
+    else:
+        day, month = (parts["first"], parts["next"])[:: 1 if order == "dmy" else -1]
+    date = datetime(int(parts["year"]), _MONTH_NUMBERS.get(month.lower()) or int(month), int(day))
+    if not parts["hour"]:
+        return date
+    hour, second = int(parts["hour"]), float((parts["second"] or "0").replace(",", "."))
+    if second >= 61 or (parts["half"] and hour > 12):
+        raise ValueError
+    if parts["half"]:
+        hour = hour % 12 + 12 * (parts["half"].upper() == "PM")
+    date = date.replace(hour=hour, minute=int(parts["minute"])) + timedelta(seconds=second)
+    zone = (parts["zone"] or "Z").replace(":", "")
+    if zone[0] in "+-":
+        date -= int(zone[0] + "1") * timedelta(hours=int(zone[1:3]), minutes=int(zone[3:] or 0))
+    return date
