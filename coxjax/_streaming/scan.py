@@ -5,26 +5,20 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from importlib import import_module
 from typing import Any
 
 import numpy as np
 
 from coxjax._design.convert import OnDisk
 from coxjax._design.messages import listing
-from coxjax._errors import DataError
+from coxjax._errors import DataError, import_extra
 
 _BUFFER_BYTES = 1 << 18  # for each column, so that a huge row group is never held whole
 _UNNAMED_INDEX = re.compile(r"__index_level_\d+__")
 
 
 def arrow(module: str = "pyarrow") -> Any:
-    try:
-        return import_module(module)
-    except ImportError as error:
-        raise ImportError(
-            'Parquet files need pyarrow. Install it with: pip install "coxjax[parquet]"'
-        ) from error
+    return import_extra(module)
 
 
 @dataclass(frozen=True)
