@@ -53,6 +53,17 @@ class Training(Printable):
         """
         return self._history.copy()
 
+    def __getstate__(self) -> dict[str, Any]:
+        """JAX would round float64 to float32 in a process that has not enabled it."""
+        return vars(self) | {"_params": jax.tree.map(np.asarray, self._params)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        def restored(leaf: np.ndarray) -> Any:
+            fits = jax.dtypes.canonicalize_dtype(leaf.dtype) == leaf.dtype
+            return jax.device_put(leaf) if fits else leaf
+
+        vars(self).update(state, _params=jax.tree.map(restored, state["_params"]))
+
     def _printout(self) -> Printout:
         history = self._history
         shown = history[history.index.isin([1, self.best_epoch, len(history)])]
