@@ -25,6 +25,10 @@ _TOO_MANY = (
     "These curves involve too many frailty groups or strata for their errors to be found. "
     "Standard errors and limits are NaN: ask for fewer curves at once."
 )
+_NOT_KEPT = (
+    "This fit had too many frailty groups or event times to be saved with the errors of these "
+    "curves, which need the training rows. Standard errors and limits are NaN."
+)
 
 
 def curves(
@@ -71,7 +75,7 @@ def curves(
         notes.append(f"{doubt} Standard errors and limits are NaN.")
     elif not has_errors:
         log_se[:] = cumhaz_se[:] = np.nan
-        notes.append(_TOO_MANY)
+        notes.append(_TOO_MANY if model.rowless is None else _NOT_KEPT)
     elif model.singular:
         notes.append(_SINGULAR)
     for note in notes:
@@ -193,13 +197,9 @@ def _directions(
     root, centre = square_root(model.cov).T, base.mean[0]
     mean, x = root @ (base.mean - centre).T, root @ (rows.x.rows(0, len(rows.eta)) - centre).T
     joint = None if cox_baseline.doubt(model) else joint_of(model)
-    if joint is None or (own := cox_effects.loadings(joint, base, rows)) is None:
+    if joint is None or not (found := cox_effects.directions(joint, base, estimator, rows, root)):
         return mean, x, joint is None
-    loadings = np.hstack([-joint.slopes @ root.T, own])
-    if not loadings.size:
-        return mean, x, True
-    all_means = cox_effects.means(joint, loadings, estimator)
-    all_x = (joint.indicators(rows.groups) @ loadings).T
+    all_means, all_x = found
     all_means[: len(root)] += mean
     all_x[: len(root)] += x
     return all_means, all_x, True
@@ -218,7 +218,7 @@ def _steps(
 
     variance = base.relative_variance
     if estimator == cox_baseline.PRODUCT_LIMIT:
-        share = np.exp(np.minimum(base.log_jump + _typical_predictor(model), 0))
+        share = np.exp(np.minimum(base.log_jump + cox_baseline.typical_predictor(model), 0))
         variance = variance / np.where(share < 1 - 1e-10, 1 - share, 1)
     return Steps(
         log_jump=spread(base.log_jump, -np.inf),
@@ -227,20 +227,3 @@ def _steps(
         drop_variance=spread(variance, 0),
         mean=spread(mean, 0),
     )
-
-
-def _typical_predictor(model: Model) -> float:
-    """The eta whose risk counts as 1 in Greenwood's term d / (R·(R - d)), chosen as R chooses it.
-
-    Columns that hold only -1, 0 and 1 are at 0, and the others and the offset at their means. With
-    (start, stop] rows, the means of the columns ignore sampling weights.
-    """
-    sample, columns, weight = model.sample, model.plain.columns, model.plain.row_weights()
-    total = 0.0 if sample.offset is None else np.average(sample.offset, weights=weight)
-    counts = weight if sample.start is None else sample.frequencies
-    own = cox_baseline.stratum_codes(model) if len(columns.centres) > 1 else 0
-    for j, coef in enumerate(model.estimate.coef):
-        x = columns.x[:, j][columns.position] + columns.centres[own, j]
-        if not np.isin(x, (-1, 0, 1)).all():
-            total += coef * np.average(x, weights=counts)
-    return float(total)

@@ -10,8 +10,9 @@ from coxjax import _engine
 from coxjax._curves.cox_baseline import stratum_codes
 from coxjax._curves.cox_rows import Rows
 from coxjax._design.limits import memory_bytes
-from coxjax._inference.hazard import entries_through, time_range
-from coxjax._inference.joint import DENSE, Joint
+from coxjax._inference.hazard import entries_through, fitted_baseline, time_range
+from coxjax._inference.joint import DENSE, Joint, RowlessJoint
+from coxjax._inference.penalised import KeptJoint
 from coxjax._inference.prediction import fitted_predictor
 from coxjax._typing import Floats
 
@@ -20,9 +21,50 @@ _MOST_DIRECTIONS = 1024
 _SMALL_CELLS = 1 << 24  # directions times the larger of rows and effects
 _CELL_BYTES = 96
 _AT_ONCE = 32
+_KEPT_CELLS = 1 << 23  # directions times the larger of event times and effects: 64 MB
 
 
-def loadings(joint: Joint, base: _engine.Baseline, rows: Rows) -> Floats | None:
+def directions(
+    joint: Joint, base: _engine.Baseline, estimator: str, rows: Rows, root: Floats
+) -> tuple[Floats, Floats] | None:
+    """What the effects give the risk sets' means and the rows; None if that cannot be found.
+
+    The first directions are the coefficients' own, which `root` defines.
+    """
+    members = joint.indicators(rows.groups)
+    if isinstance(joint, RowlessJoint):
+        kept = joint.kept
+        if kept is None or (members.nnz and not kept.whole):
+            return None
+        mean, p = kept.means["efron" if estimator == "efron" else "breslow"], root.shape[1]
+        along = np.hstack([-kept.slopes @ root.T, kept.loadings])
+        return np.vstack([-root @ mean[:p], mean[p:]]), (members @ along).T
+    if (own := _loadings(joint, base, rows)) is None:
+        return None
+    along = np.hstack([-joint.slopes @ root.T, own])
+    return _means(joint, along, estimator, len(base.time)), (members @ along).T
+
+
+def to_keep(joint: Joint) -> KeptJoint | None:
+    """Enough for the curves of any group if that is small, or else for those of a new group."""
+    if isinstance(joint, RowlessJoint):
+        return joint.kept
+    base = fitted_baseline(joint.model, joint.model.ties)
+    entries, strata = len(base.time), np.unique(base.stratum)
+    most = min(_MOST_DIRECTIONS, _KEPT_CELLS // max(entries, joint.size))
+    if whole := joint.size <= min(DENSE, most):
+        span = np.eye(joint.size)
+    elif np.minimum(np.bincount(base.stratum), _KNOTS).sum() <= most:
+        span = _span(joint, base, np.empty(0, int), strata)
+    else:
+        return None
+    loadings = _root(joint, span)
+    both = np.hstack([joint.slopes, loadings])
+    means = {ties: _means(joint, both, ties, entries) for ties in ("breslow", "efron")}
+    return KeptJoint(joint.slopes, loadings, whole, means)
+
+
+def _loadings(joint: Joint, base: _engine.Baseline, rows: Rows) -> Floats | None:
     """A matrix W of effects by directions, with W·W′ = B⁻¹ wherever these curves can tell.
 
     With many effects, W spans only the rows' own and the risk sets' accumulated shares up to some
@@ -36,7 +78,10 @@ def loadings(joint: Joint, base: _engine.Baseline, rows: Rows) -> Floats | None:
     count = joint.size if whole else needed
     if count > min(_MOST_DIRECTIONS, memory_bytes() / (_CELL_BYTES * length)):
         return None
-    span = np.eye(joint.size) if whole else _span(joint, base, own, strata)
+    return _root(joint, np.eye(joint.size) if whole else _span(joint, base, own, strata))
+
+
+def _root(joint: Joint, span: Floats) -> Floats:
     solved = joint.solve(span)
     gram = span.T @ solved
     scale = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
@@ -79,9 +124,9 @@ def _knots(entries: int) -> np.ndarray:
     return np.unique(np.rint(share * entries).clip(1).astype(int))
 
 
-def means(joint: Joint, directions: Floats, estimator: str) -> Floats:
+def _means(joint: Joint, directions: Floats, estimator: str, entries: int) -> Floats:
     """Directions by entries: the mean of the fitted rows' loadings over each risk set."""
-    parts = []
+    parts = [np.empty((0, entries))]
     for lo in range(0, directions.shape[1], _AT_ONCE):
         likelihood = joint.as_columns(directions[:, lo : lo + _AT_ONCE])
         likelihood = likelihood.with_ties("efron" if estimator == "efron" else "breslow")

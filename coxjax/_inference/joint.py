@@ -19,7 +19,7 @@ from coxjax._engine.grouped import Grouped
 from coxjax._engine.joint import Border, conjugate_gradients
 from coxjax._errors import DataError
 from coxjax._inference.model import Model
-from coxjax._inference.penalised import Effects
+from coxjax._inference.penalised import Effects, KeptJoint
 from coxjax._inference.random_effects import effects_of, fitted_groups
 from coxjax._typing import Floats, Ints
 
@@ -30,7 +30,9 @@ _MOST_SOLVED_CELLS = 10**8  # rows times the vectors to solve for: about a minut
 
 def joint_of(model: Model) -> "Joint | None":
     """None if no effect is uncertain: there is no frailty, or θ is 0."""
-    return Joint(model) if any(term.theta for term in effects_of(model)) else None
+    if not any(term.theta for term in effects_of(model)):
+        return None
+    return Joint(model) if model.rowless is None else RowlessJoint(model)
 
 
 class Joint:
@@ -92,6 +94,33 @@ class Joint:
         return self._grouped.effects_times(self._spot, vectors) + self._stiffness * vectors
 
 
+class RowlessJoint(Joint):
+    """The same, from what a saved fit keeps."""
+
+    def __init__(self, model: Model) -> None:
+        assert model.penalised is not None
+        self.model, self.kept = model, model.penalised.joint
+        self._terms = {k: term for k, term in enumerate(effects_of(model)) if term.theta}
+        self.size = sum(len(term.values) for term in self._terms.values())
+
+    @cached_property
+    def slopes(self) -> Floats:
+        return self._whole().slopes
+
+    def solve(self, vectors: Floats) -> Floats:
+        loadings = self._whole().loadings
+        return loadings @ (loadings.T @ vectors)
+
+    def _whole(self) -> KeptJoint:
+        if self.kept is None or not self.kept.whole:
+            raise ValueError(
+                "Comparing frailty groups needs the training rows: this fit had too many groups "
+                "or event times to be saved with their joint variance. Keep all rows in one group, "
+                "see fit.frailties and fit.frailty_se, or fit the model again."
+            )
+        return self.kept
+
+
 def _stiffness(term: Effects) -> Floats:
     """The curvature of the penalty: (exp(b) - b)/θ for the gamma, and b²/2θ for the Gaussian."""
     gamma = term.frailty.distribution == "gamma"
@@ -110,7 +139,7 @@ def adjusted_scores(model: Model, groups: Ints | None = None) -> Floats:
 def difference_variances(joint: Joint, groups: Sequence[Ints], origin: Sequence[Ints]) -> Floats:
     """v′B⁻¹v, where v is each row's effects less those of the one row `origin`."""
     patterns, place = np.unique(np.column_stack(groups), axis=0, return_inverse=True)
-    most = max(_MOST_SOLVED_CELLS // joint.members.shape[0], _AT_ONCE)
+    most = max(_MOST_SOLVED_CELLS // joint.model.rows, _AT_ONCE)
     if joint.size > DENSE and len(patterns) > most:
         raise DataError(
             f"newdata names {len(patterns):,} frailty groups, and in a fit of this size each takes "

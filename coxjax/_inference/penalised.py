@@ -35,6 +35,17 @@ class Effects:
 
 
 @dataclass(frozen=True)
+class KeptJoint:
+    """What a fit without rows keeps of the uncertainty of its effects; see `joint` for A and B."""
+
+    slopes: Floats  # A: effects by coefficients
+    loadings: Floats  # W: effects by directions
+    whole: bool  # W·W′ = B⁻¹. If not, they agree only where the curves of a new group can tell
+    # By tie rule, the mean of [A, W] over each risk set: columns by the baseline's entries.
+    means: Mapping[str, Floats]
+
+
+@dataclass(frozen=True)
 class Penalised:
     """With I the information and H that plus the penalty's curvature, the model's `cov` is H⁻¹."""
 
@@ -47,6 +58,7 @@ class Penalised:
     curvature: Floats | None = None  # of the user's penalty, at the estimate
     firth_gain: float | None = None  # the rise of Firth's objective from the starting values
     separated: Bools | None = None  # for a robust Firth fit: what is infinite without the penalty
+    joint: KeptJoint | None = None  # only without rows, and then only if it is small enough
 
     @property
     def firth(self) -> bool:

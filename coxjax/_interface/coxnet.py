@@ -20,6 +20,7 @@ from coxjax._options import as_count, as_finite
 from coxjax._penalties.net.folds import Folds, drawn_folds, given_folds
 from coxjax._penalties.net.path import Grid, fit_path
 from coxjax._penalties.net.problem import Penalty
+from coxjax._penalties.net.record import recorded
 from coxjax._progress import Progress
 from coxjax._typing import Floats
 
@@ -120,7 +121,8 @@ def coxnet(
             )
         for doubt in doubts(path):
             warn(doubt, ConvergenceWarning)
-        return CoxPath(sample, design.recipe, ties, penalty, options.max_iter, path)
+        record = recorded(path, sample, design.recipe, ties, penalty, options.max_iter)
+        return CoxPath(record, sample)
 
 
 def _lambdas(lambdas: object, count: object, ratio: object) -> Floats | Grid:

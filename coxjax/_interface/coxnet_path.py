@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from coxjax._design import Recipe, Sample
+from coxjax._design import Sample
 from coxjax._display import Printable, Printout, Table, counted, fixed, listed, number
 from coxjax._engine.resident import Resident
 from coxjax._errors import ConvergenceWarning, warn
 from coxjax._inference.prediction import chunks, linear_predictor
 from coxjax._options import as_count, check_choice
 from coxjax._penalties.net.path import SATURATED, Path, fit_path
-from coxjax._penalties.net.problem import Penalty
+from coxjax._penalties.net.record import PathRecord
 from coxjax._plots import path as plots
 from coxjax._typing import Bools, Floats
 
@@ -32,11 +32,8 @@ class CoxPath(Printable, Resident):
     `"1se"`. A λ that is not on the path is fitted afresh, not interpolated.
     """
 
-    def __init__(
-        self, sample: Sample, recipe: Recipe, ties: str, penalty: Penalty, max_iter: int, path: Path
-    ) -> None:
-        self._sample, self._recipe, self._ties = sample, recipe, ties
-        self._penalty, self._max_iter, self._path = penalty, max_iter, path
+    def __init__(self, record: PathRecord, sample: Sample | None = None) -> None:
+        self._record, self._path, self._sample = record, record.path, sample
 
     @property
     def lambdas(self) -> Floats:
@@ -46,7 +43,7 @@ class CoxPath(Printable, Resident):
     @property
     def coefs(self) -> pd.DataFrame:
         """A row for each λ and a column for each coefficient, in the data's units."""
-        return pd.DataFrame(self._path.coefs, self._index(), list(self._sample.names), copy=True)
+        return pd.DataFrame(self._path.coefs, self._index(), list(self._record.names), copy=True)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -78,7 +75,7 @@ class CoxPath(Printable, Resident):
 
     def coef_at(self, at: float | str) -> pd.Series:
         """The coefficients at one λ."""
-        return pd.Series(self._coef(at), list(self._sample.names), name="coef", copy=True)
+        return pd.Series(self._coef(at), list(self._record.names), name="coef", copy=True)
 
     def predict(self, newdata: object = None, kind: str = "lp", *, at: float | str) -> pd.Series:
         """Predict at one λ for each row of `newdata` (NaN if incomplete), or for the fitted rows.
@@ -86,19 +83,20 @@ class CoxPath(Printable, Resident):
         `kind="lp"` gives x·coef + offset, not centred, and `"risk"` its exponential.
         """
         check_choice("kind", kind, ("lp", "risk"))
-        coef, sample = self._coef(at), self._sample
+        coef = self._coef(at)
         if newdata is None:
+            sample = self._rows("predict without newdata", "Pass newdata")
             values, index = np.concatenate([x @ coef for _, x in chunks(sample.x)]), sample.index
             values += 0 if sample.offset is None else sample.offset
         else:
-            new = self._recipe.encode(newdata)
+            new = self._record.recipe.encode(newdata)
             values, index = linear_predictor(new, coef), new.index
         with np.errstate(over="ignore"):
             return pd.Series(np.exp(values) if kind == "risk" else values, index.copy(), name=kind)
 
     def plot(self, ax: Axes | None = None, *, named: int = 8) -> Axes:
         """Draw each coefficient against λ, with the first `named` to leave 0 in a legend."""
-        return plots.coefficients(self._path, self._sample.names, ax, as_count("named", named))
+        return plots.coefficients(self._path, self._record.names, ax, as_count("named", named))
 
     def plot_cv(self, ax: Axes | None = None) -> Axes:
         """Draw the cross-validated likelihood against λ, with one standard error either side."""
@@ -116,6 +114,14 @@ class CoxPath(Printable, Resident):
         if self._path.validation is None:
             raise ValueError(f"{what} needs cross-validation. Fit the path with folds=10, say.")
 
+    def _rows(self, what: str, remedy: str) -> Sample:
+        if self._sample is None:
+            raise ValueError(
+                f"{what} needs the training rows, which a saved path does not hold. {remedy}, or "
+                "fit the path again."
+            )
+        return self._sample
+
     def _coef(self, at: object) -> Floats:
         path = self._path
         if isinstance(at, str) and at in ("best", "1se"):
@@ -124,33 +130,34 @@ class CoxPath(Printable, Resident):
         if isinstance(at, bool) or not (isinstance(at, Real) and 0 < float(at) < np.inf):
             raise ValueError(f"at must be a positive lambda, 'best' or '1se', not {at!r}.")
         if float(at) not in path.lambdas:
-            lambdas = np.array([float(at)])
-            path = fit_path(
-                self._sample, self._ties, self._penalty, lambdas, max_iter=self._max_iter
+            nearest = float(path.lambdas[np.abs(path.lambdas - float(at)).argmin()])
+            sample = self._rows(
+                f"at={at!r} is not on the path, so it", f"Use one of lambdas, such as {nearest!r}"
             )
+            record, lambdas = self._record, np.array([float(at)])
+            path = fit_path(sample, record.ties, record.penalty, lambdas, max_iter=record.max_iter)
             for doubt in doubts(path):
                 warn(doubt, ConvergenceWarning)
         return path.coefs[np.argmax(path.lambdas == float(at))]
 
     def _printout(self) -> Printout:
-        ratio, path = self._penalty.l1_ratio, self._path
+        ratio, path = self._record.penalty.l1_ratio, self._path
         kind = {1.0: "Lasso", 0.0: "Ridge"}.get(ratio, f"Elastic-net (l1_ratio = {ratio:g})")
         warnings = [f"Warning: {doubt}" for doubt in doubts(path)]
         blocks = self._description(), warnings, self._steps(), self._choice()
         return Printout(f"{kind} path of a Cox model", blocks)
 
     def _description(self) -> list[str]:
-        sample, (_, factors, standardize) = self._sample, self._penalty
-        copies = np.ones(len(sample.stop)) if sample.frequencies is None else sample.frequencies
-        size = f"n = {copies.sum():,.0f}, events = {copies[sample.event].sum():,.0f}, "
+        record, (_, factors, standardize) = self._record, self._record.penalty
+        size = f"n = {record.n:,}, events = {record.n_events:,}, "
         size += f"{counted(len(factors), 'coefficient')}, {counted(len(self.lambdas), 'lambda')}"
-        if sample.n_dropped:
-            size += f"; {counted(sample.n_dropped, 'row')} dropped for missing values"
-        lines = [" ".join(str(self._recipe.formula).split()), size]
-        if sample.strata is not None:
-            lines.append(f"Strata: {len(sample.strata.labels):,} ({sample.strata.name})")
-        lines.append(f"Ties: {self._ties.capitalize()}")
-        lines += [] if sample.weights is None else ["Rows are weighted."]
+        if record.n_dropped:
+            size += f"; {counted(record.n_dropped, 'row')} dropped for missing values"
+        lines = [" ".join(str(self._record.recipe.formula).split()), size]
+        if record.recipe.strata is not None:
+            lines.append(f"Strata: {len(record.recipe.strata):,} ({record.strata_name})")
+        lines.append(f"Ties: {record.ties.capitalize()}")
+        lines += ["Rows are weighted."] if record.weighted else []
         units = "per standard deviation" if standardize else "in the data's units"
         unequal = ", times each coefficient's factor" if (factors[factors > 0] != 1).any() else ""
         lines.append(f"Penalty: {units}{unequal}")
@@ -159,8 +166,8 @@ class CoxPath(Printable, Resident):
             ("Redundant, so held at 0", self._path.redundant),
         ):
             if len(columns):
-                lines.append(f"{title}: {listed([sample.names[j] for j in columns])}")
-        return [*lines, *sample.notes]
+                lines.append(f"{title}: {listed([record.names[j] for j in columns])}")
+        return [*lines, *record.notes]
 
     def _steps(self) -> Table:
         path, validation = self._path, self._path.validation
@@ -187,7 +194,7 @@ class CoxPath(Printable, Resident):
         by = "" if validation.cluster is None else f" of whole clusters ({validation.cluster})"
         lines = [f"Cross-validation: {validation.folds:,} folds{by}"]
         for title, i in zip(("the best lambda", "1se"), path.chosen(), strict=True):
-            kept = [self._sample.names[j] for j in np.flatnonzero(path.coefs[i])]
+            kept = [self._record.names[j] for j in np.flatnonzero(path.coefs[i])]
             lines.append(f"Nonzero at {title}: {listed(kept) or 'none'}")
         if self.lambda_best == path.lambdas.min():
             lines.append("The best lambda is the smallest tried, so a smaller one may be better.")

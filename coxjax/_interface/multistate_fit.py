@@ -30,14 +30,13 @@ class MultiStateFit(Estimates, Proportional, Printable, Resident):
     @property
     def n(self) -> int:
         """The number of input rows used, counting frequencies and leaving out weights of zero."""
-        sample = self._stack.sample
-        return len(sample.stop) if sample.frequencies is None else round(sample.frequencies.sum())
+        return self._stack.cohort.n
 
     @property
     def transitions(self) -> pd.DataFrame:
         """A row per transition, by name: `from`, `to`, the `rows` at risk, and the `events`."""
         stack = self._stack
-        moves, states = stack.layout.transitions, stack.rows.states
+        moves, states = stack.layout.transitions, stack.states
         columns = {"from": states[moves.origin], "to": states[moves.target]}
         counts = {"rows": stack.at_risk, "events": stack.events}
         return pd.DataFrame(columns | counts, pd.Index(moves.labels, name="transition"), copy=True)
@@ -81,15 +80,15 @@ class MultiStateFit(Estimates, Proportional, Printable, Resident):
 
     def _printout(self) -> Printout:
         model, stack = self._model, self._stack
-        sample, subjects, plan = stack.sample, stack.rows.subjects, stack.layout
+        sample, cohort, plan = model.sample, stack.cohort, stack.layout
         size = f"n = {self.n:,}, events = {self.n_events:,}"
-        if subjects is not None and sample.frequencies is None:
-            size += f", subjects = {len(subjects.labels):,}"
+        if cohort.subjects is not None:
+            size += f", subjects = {cohort.subjects:,}"
         if sample.n_dropped:
             size += f"; {counted(sample.n_dropped, 'row')} dropped for missing values"
         lines = [" ".join(str(model.recipe.formula).split()), size]
-        if sample.strata is not None:
-            lines.append(f"Strata: {len(sample.strata.labels):,} ({sample.strata.name})")
+        if cohort.strata_name is not None:
+            lines.append(f"Strata: {len(cohort.last):,} ({cohort.strata_name})")
         lines.append(f"Ties: {model.ties.capitalize()}")
         if sample.weights is not None:
             lines.append("Rows are weighted.")

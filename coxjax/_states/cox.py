@@ -34,13 +34,26 @@ class StackedMatrix:
         return self.layout.spread(self.x[self.row[lo:hi]], self.transition[lo:hi])
 
 
+@dataclass(frozen=True)
+class Cohort:
+    """Totals of the rows before stacking."""
+
+    n: int  # counting frequencies
+    subjects: int | None  # None without `id`, or with frequencies
+    strata_name: str | None
+    first_states: Ints  # by state: the subjects, or else the rows, that begin in it
+    first: Floats  # when each of the formula's strata is first observed
+    last: Floats
+
+
 @dataclass(frozen=True, eq=False)
 class Stack:
-    """What the stacked model's rows, strata and coefficients stand for."""
+    """What the stacked model's rows, strata and coefficients stand for. It holds no rows."""
 
     layout: Layout
-    sample: Sample  # before stacking
-    rows: StateRows
+    states: pd.Index  # the user's own values
+    columns: int  # of the formula
+    cohort: Cohort
     # (baselines, the formula's strata): the model's stratum, or -1 where nobody is at risk
     stratum: Ints
     at_risk: Ints  # the rows open to each transition, counting frequencies
@@ -98,7 +111,34 @@ def stacked(
     at_risk, events = (
         np.bincount(transition, w).astype(np.int64) for w in (copies, copies * event)
     )
-    return Design(model, design.recipe, source), Stack(plan, sample, rows, lookup, at_risk, events)
+    cohort = _cohort(sample, rows)
+    stack = Stack(plan, rows.states, len(sample.names), cohort, lookup, at_risk, events)
+    return Design(model, design.recipe, source), stack
+
+
+def _cohort(sample: Sample, rows: StateRows) -> Cohort:
+    strata, subjects, copies, firsts = (
+        sample.strata,
+        rows.subjects,
+        sample.frequencies,
+        rows.current,
+    )
+    if subjects is not None:
+        earliest = np.full(len(subjects.labels), np.inf)
+        np.minimum.at(earliest, subjects.codes, sample.stop)
+        firsts = firsts[sample.stop == earliest[subjects.codes]]
+    codes = np.zeros(len(sample.stop), np.int64) if strata is None else strata.codes
+    first, last = np.full((2, 1 if strata is None else len(strata.labels)), [[np.inf], [-np.inf]])
+    np.minimum.at(first, codes, 0.0 if sample.start is None else sample.start)
+    np.maximum.at(last, codes, sample.stop)
+    return Cohort(
+        n=len(sample.stop) if copies is None else round(copies.sum()),
+        subjects=len(subjects.labels) if subjects is not None and copies is None else None,
+        strata_name=None if strata is None else strata.name,
+        first_states=np.bincount(firsts, minlength=len(rows.states)),
+        first=first,
+        last=last,
+    )
 
 
 def _in_use(groups: Groups, row: Ints) -> Groups:

@@ -12,13 +12,13 @@ from coxjax._design.limits import memory_bytes
 from coxjax._design.messages import listing, rows_named
 from coxjax._display import listed
 from coxjax._errors import ConvergenceWarning, DataError, warn
-from coxjax._inference.hazard import entries_through, time_range
+from coxjax._inference.hazard import entries_through, fitted_range
 from coxjax._inference.model import Model
 from coxjax._options import as_finite, as_level, check_choice
 from coxjax._states.cox import Stack, StackedMatrix
 from coxjax._states.predict_flow import Jumps, flow
 from coxjax._states.record import StateSet
-from coxjax._states.response import INITIAL
+from coxjax._states.response import INITIAL, state_code
 from coxjax._typing import Bools, Floats, Ints
 
 _LARGEST_JUMP = 1e8  # beyond this, squaring a matrix exponential loses half its digits
@@ -42,9 +42,9 @@ def predicted(
     estimator = cox_baseline.chosen_estimator(model, estimator)
     level, first, when = as_level(level), _starting_state(stack, state), _given(given)
     new = _new_rows(model, stack, newdata)
-    n, states = len(new.index), stack.rows.states
+    n, states = len(new.index), stack.states
     own = np.zeros(n, np.int64) if new.strata is None else np.maximum(new.strata, 0)
-    origin, end = _follow_up(stack)
+    origin, end = stack.cohort.first.copy(), stack.cohort.last
     if when is not None:
         if (late := new.complete & (when >= end[own])).any():
             raise DataError(
@@ -104,25 +104,22 @@ def predicted(
 
 
 def _starting_state(stack: Stack, state: object) -> int:
-    rows, transitions = stack.rows, stack.layout.transitions
+    states, transitions = stack.states, stack.layout.transitions
     if state is not None:
-        if not np.isscalar(state) or (code := rows.code(state)) < 0:
-            raise ValueError(f"state must be one of {listing(rows.states)}, not {state!r}.")
+        if not np.isscalar(state) or (code := state_code(states, state)) < 0:
+            raise ValueError(f"state must be one of {listing(states)}, not {state!r}.")
         return code
-    firsts = rows.current
-    if rows.subjects is not None:
-        order = np.argsort(stack.sample.stop)
-        firsts = firsts[order[np.unique(rows.subjects.codes[order], return_index=True)[1]]]
-    seen, counts = np.unique(firsts, return_counts=True)
+    counts = stack.cohort.first_states
+    seen = np.flatnonzero(counts)
     if len(seen) == 1:
         return int(seen[0])
-    if (code := rows.code(INITIAL)) in seen:
+    if (code := state_code(states, INITIAL)) in seen:
         return code
     never_entered = np.setdiff1d(transitions.origin, transitions.target)
     if len(never_entered) != 1:
         raise ValueError(
-            f"Subjects' first rows in use are in several states: {listing(rows.states[seen])}. Say "
-            f"which the curves start in, as in state={rows.states[seen[counts.argmax()]]!r}."
+            f"Subjects' first rows in use are in several states: {listing(states[seen])}. Say "
+            f"which the curves start in, as in state={states[counts.argmax()]!r}."
         )
     return int(never_entered[0])
 
@@ -137,8 +134,7 @@ def _given(given: object) -> float | None:
 
 def _new_rows(model: Model, stack: Stack, newdata: object) -> NewRows:
     if newdata is None:
-        sample = stack.sample
-        if sample.names or sample.offset is not None or sample.strata is not None:
+        if stack.columns or model.sample.offset is not None or model.recipe.strata is not None:
             raise ValueError(
                 "A model with covariates, strata or an offset needs newdata: a row for each set "
                 "of curves."
@@ -150,16 +146,6 @@ def _new_rows(model: Model, stack: Stack, newdata: object) -> NewRows:
     return new
 
 
-def _follow_up(stack: Stack) -> tuple[Floats, Floats]:
-    """When each of the formula's strata is first and last observed."""
-    sample = stack.sample
-    codes = np.zeros(len(sample.stop), np.int64) if sample.strata is None else sample.strata.codes
-    first, last = np.full((2, stack.stratum.shape[1]), [[np.inf], [-np.inf]])
-    np.minimum.at(first, codes, 0 if sample.start is None else sample.start)
-    np.maximum.at(last, codes, sample.stop)
-    return first, last
-
-
 def _entries(
     model: Model, base: _engine.Baseline, strata: Ints, given: float | None
 ) -> tuple[Ints, Ints]:
@@ -168,7 +154,7 @@ def _entries(
     codes = np.arange(len(model.sample.strata.labels))
     lo, hi = np.searchsorted(base.stratum, codes), np.searchsorted(base.stratum, codes + 1)
     if given is not None:
-        lo = entries_through(base, time_range(model.sample), codes, np.full(len(codes), given))
+        lo = entries_through(base, fitted_range(model), codes, np.full(len(codes), given))
     return np.append(lo, 0)[strata], np.append(hi, 0)[strata]
 
 

@@ -38,7 +38,7 @@ class StateRows:
 
     def code(self, state: object) -> int:
         """The code of a state that a user names, or -1."""
-        return _find(self.states, state)
+        return state_code(self.states, state)
 
 
 def state_design(
@@ -149,7 +149,7 @@ def _read(
     if id is not None:
         if len(whole.stop) < len(table.index):
             every = as_factor(Scope(table, None, functions).variable(node), node.label)
-            unmoved = (every.values >= 0) & (every.values == _find(every.levels, censored))
+            unmoved = (every.values >= 0) & (every.values == state_code(every.levels, censored))
             refuse_lost_rows(whole, scope, plan.response, per_row, id, initial, unmoved)
         current = current_states(whole, current, target, states, begins)
         if len(whole.stop) > len(sample.stop):
@@ -165,7 +165,7 @@ def _read(
 def _starting_states(table: Table, scope: Scope, initial: Any, censored: object) -> Groups:
     name, column = table.per_row(initial, "initial")
     begins = as_groups(name, column.take(scope.rows), scope.index)
-    if _find(begins.labels, censored) >= 0:
+    if state_code(begins.labels, censored) >= 0:
         raise DataError(
             f"`{name}` holds {censored!r}, which stands for censoring and cannot be a state to "
             "start in. Give that state a name of its own."
@@ -179,7 +179,7 @@ def _same(level: object, label: object) -> bool:
     return level_text(level) == level_text(label) or (isinstance(level, bool) and level == label)
 
 
-def _find(levels: pd.Index, label: object) -> int:
+def state_code(levels: pd.Index, label: object) -> int:
     return next((k for k, level in enumerate(levels.tolist()) if _same(level, label)), -1)
 
 
@@ -197,7 +197,7 @@ def _check_censored(levels: pd.Index, censored: object, name: str) -> None:
     """Censored rows that were read as a state would bias every estimate."""
     if not (censored is None or np.isscalar(censored)) or censored != censored:
         raise ValueError(f"censored must be one value of `{name}`, or None, not {censored!r}.")
-    if censored is None or _find(levels, censored) >= 0:
+    if censored is None or state_code(levels, censored) >= 0:
         return
     problem = f"`{name}` holds {listing(levels)}, but never {censored!r}"
     for level in levels.tolist():
