@@ -8,6 +8,7 @@ import pytest
 import coxjax as cj
 
 os.environ["MPLBACKEND"] = "Agg"  # no test opens a window
+os.environ["COXJAX_CACHE"] = "off"  # nor writes to the user's cache folder
 
 # The tests spend their time compiling, for tiny arrays.
 jax.config.update("jax_disable_most_optimizations", True)

@@ -1,16 +1,17 @@
-"""The `coxjax` command. Each subcommand is a module with `register(commands)`."""
+"""The `coxjax` command. Each subcommand is a module with `register` and `EXAMPLES`."""
 
 import argparse
-import io
 import os
 import sys
 import warnings
 from collections.abc import Sequence
 
 from coxjax import __version__
-from coxjax._cli import curves, fit
+from coxjax._cli import curves, fit, flags, predict
+from coxjax._cli.cache import compiled_code_kept
+from coxjax._errors import MissingExtraError
 
-_SUBCOMMANDS = (fit, curves)
+_SUBCOMMANDS = (fit, predict, curves)
 
 _BAD_INPUT = 2
 _INTERRUPTED = 130  # the shell's codes for SIGINT and SIGPIPE
@@ -19,20 +20,24 @@ _PIPE_CLOSED = 141
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status."""
-    parser = argparse.ArgumentParser(prog="coxjax", description="Survival analysis on JAX.")
+    parser = argparse.ArgumentParser(
+        prog="coxjax",
+        description="Survival analysis on JAX. `coxjax COMMAND --help` lists a command's options.",
+        epilog=flags.epilog(*(subcommand.EXAMPLES[0] for subcommand in _SUBCOMMANDS)),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
     parser.add_argument("--version", action="version", version=f"coxjax {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for subcommand in _SUBCOMMANDS:
         subcommand.register(commands)
     args = parser.parse_args(argv)
 
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the code page
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = _show_warning
-            args.run(args)
+            with compiled_code_kept(not args.no_cache):
+                args.run(args)
         sys.stdout.flush()
     except BrokenPipeError:
         # Python flushes again at exit, and would complain again.
@@ -40,7 +45,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _PIPE_CLOSED
     except KeyboardInterrupt:
         return _INTERRUPTED
-    except (ValueError, OSError) as error:
+    except (ValueError, OSError, MissingExtraError) as error:
         return _fail(str(error))
     except MemoryError:
         return _fail("The data do not fit in memory. Use fewer rows or columns.")

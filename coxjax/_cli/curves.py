@@ -1,8 +1,7 @@
-"""`coxjax curves`: survival curves by group, their log-rank test and their plot."""
+"""`coxjax curves`: survival curves by group with their log-rank test, or from a saved model."""
 
 import argparse
-import io
-import math
+import os
 from pathlib import Path
 from typing import Any
 
@@ -10,80 +9,157 @@ import pandas as pd
 
 import coxjax as cj
 from coxjax import _display
-from coxjax._cli.output import print_json, write_whole
+from coxjax._cli import flags, output, picture, saved, tables
 from coxjax._cli.reading import read_data, rows_as_lines
-from coxjax._curves.estimators import ESTIMATORS
 from coxjax._curves.intervals import CONF_TYPES
 from coxjax._design.plan import read_plan
 from coxjax._interface.logrank import LogrankTest
-from coxjax._plots.style import matplotlib
 
-_PLOT_SUFFIXES = (".pdf", ".svg", ".png")
-_DOTS_PER_INCH = 300
+EXAMPLES = (
+    'curves lung "Surv(time, status) ~ sex" --times 180,365 --plot lung.pdf',
+    "curves lung.cox patients.csv --label id -o curves.csv",
+)
+_USAGE = "coxjax curves DATA FORMULA [options]\n       coxjax curves MODEL [DATA] [options]"
+_TABLES = ("curves", "medians", "logrank")
 
 
-def register(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
-    parser = commands.add_parser(
-        "curves",
-        help="estimate, compare and plot survival curves",
-        description="Estimate a survival curve for each group, and test whether they differ.",
-        epilog='example: coxjax curves lung "Surv(time, status) ~ sex" --plot lung.pdf',
-    )
+def register(commands: flags.Commands) -> None:
+    summary = "estimate, compare and plot survival curves, from data or a saved model"
+    parser = flags.add_command(commands, "curves", summary, *EXAMPLES, usage=_USAGE)
     add = parser.add_argument
-    add("data", metavar="DATA", help="a CSV or Parquet file, or a bundled data set")
-    add("formula", metavar="FORMULA", help="an R formula, in quotes; ~ 1 for one curve")
-    add("--estimator", default="kaplan-meier", choices=ESTIMATORS, help="default: %(default)s")
+    add("first", metavar="DATA | MODEL", help=f"{flags.DATA_HELP}; or {saved.MODEL_HELP}")
+    add(
+        "second",
+        metavar="FORMULA | DATA",
+        nargs="?",
+        help="an R formula, in quotes, with ~ 1 for one curve; or the rows to draw curves for",
+    )
+    add(
+        "--estimator",
+        metavar="NAME",
+        help="kaplan-meier (the default), nelson-aalen or fleming-harrington; from a model, "
+        "breslow, efron or kalbfleisch-prentice",
+    )
     add("--conf-type", default="log", choices=CONF_TYPES, help="the limits' scale (default: log)")
-    add("--level", default=0.95, type=_number, metavar="P", help="their level (default: 0.95)")
+    add("--level", default=0.95, type=flags.number, metavar="P", help="their level (default: 0.95)")
     add("--weights", metavar="COLUMN", help="sampling weights")
     add("--frequencies", metavar="COLUMN", help="how often each row occurs")
     add("--cluster", metavar="COLUMN", help="groups of rows that are correlated")
     add("--id", metavar="COLUMN", help="the subject of each (start, stop] row")
-    add("--times", type=_numbers, action="extend", metavar="T,T,...", help="print survival then")
-    add("--rho", type=_number, metavar="R", help="weigh the log-rank test by S(t-)^R")
+    add("--label", metavar="COLUMN", help="from a model: the name of each row's curve")
+    add("--given", type=flags.number_or_name, metavar="T", help="from a model: if event-free then")
+    add("--times", type=flags.numbers, action="extend", metavar="T,T,...", help="survival then")
+    add("--rho", type=flags.number, metavar="R", help="weigh the log-rank test by S(t-)^R")
     add("--plot", type=Path, metavar="FILE", help="draw the curves in a .pdf, .svg or .png file")
-    add("--json", action="store_true", help="print one JSON object")
+    flags.add_shared(parser, "curves (the default), medians or logrank")
     parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace) -> None:
+    form = output.chosen_form(args, "text")
+    name = output.chosen_table(args, form, _TABLES)
+    if form == "csv" and name != "curves":
+        flags.refuse(args, f"does not change the table {name!r}", "times")
+    if form == "csv" and name != "logrank":
+        flags.refuse(args, "is for --table logrank", "rho")
+    modelled = not _is_formula(args.second)
+    args.model, args.data = (args.first, args.second) if modelled else (None, args.first)
+    args.formula = None if modelled else args.second
+    inputs = {kind: [path] for kind in ("model", "data") if (path := getattr(args, kind))}
+    output.check_targets({"--plot": args.plot, "--output": args.output}, inputs)
     if args.plot is not None:
-        _check_plot(args.plot, Path(args.data))
+        picture.check(args.plot)
+    curves, test, omitted = (_from_model(args), None, None) if modelled else _from_data(args)
+    at = None if args.times is None else curves.at(args.times)
+
+    if form == "json":
+        frames = {"medians": curves.quantile(0.5), "at": at, "table": curves.table}
+        records = {key: f.to_dict("records") for key, f in frames.items() if f is not None}
+        given = {key: getattr(args, key) for key in ("formula", "estimator", "conf_type", "level")}
+        tested = {"logrank": _describe_test(test, args.rho), "logrank_omitted": omitted}
+        text = tables.json_text(given | tested | records)
+    elif form == "csv":
+        text = tables.csv_text(_table(name, curves, at, test, omitted))
+    else:
+        parts = [curves, None if at is None else _at_text(at, args.level), test]
+        if omitted is not None:
+            parts.append(_display.Printout("No log-rank test", [[omitted]]).text())
+        text = iter(["\n\n".join(str(part) for part in parts if part is not None) + "\n"])
+    if args.plot is not None:
+        picture.write(args.plot, curves)
+    output.emit(text, args.output, form)
+
+
+def _is_formula(text: str | None) -> bool:
+    return text is not None and not os.path.exists(text) and ("~" in text or "Surv(" in text)
+
+
+def _from_data(args: argparse.Namespace) -> tuple["cj.Curves", LogrankTest | None, str | None]:
+    flags.refuse(args, "is for curves from a saved model", "label", "given")
+    args.estimator = args.estimator or "kaplan-meier"
     # A strata() term makes the reader take that column as labels, such as 7 and 7b.
     terms = "".join(f" + strata(`{name}`)" for name in (args.cluster, args.id) if name is not None)
-    data = read_data(args.data, args.formula + terms, args.weights, args.frequencies)
+    others, reading = (args.weights, args.frequencies), flags.read_options(args)
+    data = read_data(args.data, args.formula + terms, *others, options=reading)
     options = {key: getattr(args, key) for key in ("estimator", "conf_type", "level")}
     columns = {key: getattr(args, key) for key in ("weights", "frequencies", "cluster", "id")}
     with rows_as_lines(data):
-        curves = cj.survfit(args.formula, data, **options, **columns)
-        test, omitted = _logrank(args, data)
-    at = None if args.times is None else curves.at(args.times)
-    if args.plot is not None:
-        write_whole(args.plot, _picture(curves, args.plot.suffix[1:].lower()))
-
-    if args.json:
-        frames = {"medians": curves.quantile(0.5), "at": at, "table": curves.table}
-        records = {key: f.to_dict("records") for key, f in frames.items() if f is not None}
-        tested = {"logrank": _describe_test(test, args.rho), "logrank_omitted": omitted}
-        print_json({"formula": args.formula, **options, **tested, **records})
-        return
-    parts = [curves, None if at is None else _at_text(at, args.level), test]
-    if omitted is not None:
-        parts.append(_display.Printout("No log-rank test", [[omitted]]).text())
-    print(*(part for part in parts if part is not None), sep="\n\n")
+        return cj.survfit(args.formula, data, **options, **columns), *_logrank(args, data)
 
 
-def _number(text: str) -> float:
+def _from_model(args: argparse.Namespace) -> "cj.Curves":
     try:
-        if math.isfinite(value := float(text)):
-            return value
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"{text!r} is not a finite number")
+        fit = saved.load(args.model, "curves", cj.CoxFit)
+    except (ValueError, OSError) as error:
+        hint = 'For curves from data, give a formula such as "Surv(time, status) ~ 1".'
+        raise ValueError(f"{error} {hint}") from None
+    flags.refuse(args, "is not for a saved model", "weights", "frequencies", "cluster", "rho")
+    recipe = saved.recipe_of(fit)
+    args.formula = recipe.formula
+    options = {
+        key: getattr(args, key) for key in ("estimator", "conf_type", "level", "given", "id")
+    }
+    if args.data is None:
+        flags.refuse(args, "needs DATA", "id", "label")
+        flags.read_options(args).allow("a model without DATA")
+        if recipe.plan.covariates or recipe.plan.offsets:
+            raise ValueError("This model has covariates. Give DATA with a row for each curve.")
+        return fit.survfit(**options)
+    if args.id is not None:
+        flags.refuse(args, "is not needed with --id, which names the curves", "label")
+    response = recipe.plan.response
+    times = [node for node in (response.start, response.stop) if node and args.id is not None]
+    labels = [name for name in (args.id, args.label) if name is not None]
+    data = saved.new_rows(
+        fit, args, strata=True, response=times, values=[args.given], labels=labels
+    )
+    data = data.set_axis(saved.row_numbers(data) if args.label is None else _labels(args, data))
+    with rows_as_lines(data):
+        return fit.survfit(data, **options)
 
 
-def _numbers(text: str) -> list[float]:
-    return [_number(part) for part in text.split(",")]
+def _labels(args: argparse.Namespace, data: pd.DataFrame) -> pd.Index:
+    labels = pd.Index(data[args.label].to_list())
+    if labels.hasnans or labels.has_duplicates:
+        raise ValueError(f"--label {args.label!r} must have a different value in every row.")
+    return labels
+
+
+def _table(
+    name: str,
+    curves: "cj.Curves",
+    at: pd.DataFrame | None,
+    test: LogrankTest | None,
+    omitted: str | None,
+) -> pd.DataFrame:
+    if name == "curves":
+        return curves.table if at is None else at
+    if name == "medians":
+        return curves.quantile(0.5)
+    if test is None:
+        raise ValueError(f"There is no log-rank test. {omitted or 'It needs data with groups.'}")
+    figures = {"statistic": test.statistic, "df": test.df, "p": test.p}
+    return tables.labelled(test.table, "group").assign(**figures)
 
 
 def _logrank(args: argparse.Namespace, data: pd.DataFrame) -> tuple[LogrankTest | None, str | None]:
@@ -126,32 +202,3 @@ def _at_text(at: pd.DataFrame, level: float) -> str:
         for curve, time, n, *values in shown.itertuples(index=False)
     ]
     return _display.Printout("Survival at chosen times", [_display.Table(header, rows)]).text()
-
-
-def _check_plot(path: Path, data: Path) -> None:
-    """Refuse, before any work is done, a plot that could not or must not be written."""
-    name = repr(str(path))
-    if path.exists() and data.exists() and path.samefile(data):
-        raise ValueError(f"--plot {name} is the data file. Choose another name.")
-    if path.suffix.lower() not in _PLOT_SUFFIXES:
-        raise ValueError(f"--plot {name} must end in one of {', '.join(_PLOT_SUFFIXES)}.")
-    if path.exists() and not path.is_file():
-        raise ValueError(f"--plot {name} is there already, and is not a file. Choose another name.")
-    if not path.parent.is_dir():
-        raise ValueError(f"--plot {name} is in a folder that does not exist.")
-    try:
-        matplotlib()
-    except ImportError as error:
-        raise ValueError(str(error)) from None
-
-
-def _picture(curves: "cj.Curves", form: str) -> bytes:
-    from matplotlib import pyplot
-
-    pyplot.switch_backend("agg")  # needs no display
-    figure: Any = curves.plot().figure
-    try:
-        figure.savefig(buffer := io.BytesIO(), format=form, dpi=_DOTS_PER_INCH)
-    finally:
-        pyplot.close(figure)
-    return buffer.getvalue()

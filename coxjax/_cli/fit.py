@@ -1,27 +1,28 @@
 """`coxjax fit`: fit a Cox model and print its summary."""
 
 import argparse
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import coxjax as cj
-from coxjax._cli.output import print_json
+from coxjax._cli import flags, output, tables
 from coxjax._cli.reading import read_or_scan, rows_as_lines
 
+EXAMPLES = (
+    'fit lung "Surv(time, status) ~ age + sex" --save lung.cox',
+    'fit trial.xlsx "Surv(exit - entry, died) ~ arm + strata(site)" --csv',
+    'fit cgd "Surv(tstart, tstop, status) ~ treat" --cluster id --bootstrap 2000',
+)
+_TABLES = ("coefficients", "tests", "terms", "baseline", "frailties", "bootstrap")
 
-def register(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
-    parser = commands.add_parser(
-        "fit",
-        help="fit a Cox model",
-        description="Fit a Cox proportional hazards model and print its summary.",
-        epilog='example: coxjax fit lung "Surv(time, status) ~ age + sex"',
-    )
+
+def register(commands: flags.Commands) -> None:
+    parser = flags.add_command(commands, "fit", "fit a Cox model and print its summary", *EXAMPLES)
     parser.add_argument(
-        "data",
-        metavar="DATA",
-        nargs="+",
-        help="a CSV file, Parquet files or folders, or a bundled data set's name",
+        "data", metavar="DATA", nargs="+", help=f"{flags.DATA_HELP}; or Parquet files and folders"
     )
     parser.add_argument("formula", metavar="FORMULA", help="an R formula, in quotes")
     parser.add_argument(
@@ -51,7 +52,8 @@ def register(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") ->
         help="read Parquet files a piece at a time (the default if they are large)",
     )
     parser.add_argument("--scratch", metavar="FOLDER", help="stream, with temporary files here")
-    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    parser.add_argument("--save", type=Path, metavar="FILE", help="keep the model in this file")
+    flags.add_shared(parser, f"{_TABLES[0]} (the default), {', '.join(_TABLES[1:])}")
     parser.set_defaults(run=run)
 
 
@@ -60,6 +62,11 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError("--seed is for the bootstrap. Add --bootstrap N, or leave it out.")
     if args.bootstrap is not None and args.bootstrap < 2:
         raise ValueError(f"--bootstrap needs at least 2 replicates, not {args.bootstrap}.")
+    form = output.chosen_form(args, "text")
+    name = output.chosen_table(args, form, _TABLES)
+    if form == "csv" and (name == "bootstrap") != bool(args.bootstrap):
+        raise ValueError("With CSV output, --bootstrap N and --table bootstrap go together.")
+    output.check_targets({"--save": args.save, "--output": args.output}, {"data": args.data})
     # A cluster() term makes the reader take that column as labels, such as 7 and 7b.
     term = "" if args.cluster is None else f" + cluster(`{args.cluster}`)"
     data = read_or_scan(
@@ -69,6 +76,7 @@ def run(args: argparse.Namespace) -> None:
         args.frequencies,
         stream=args.stream,
         scratch=args.scratch,
+        options=flags.read_options(args),
     )
     with rows_as_lines(data):
         fit = cj.coxph(
@@ -82,12 +90,32 @@ def run(args: argparse.Namespace) -> None:
             firth=args.firth,
         )
         resamples = fit.bootstrap(args.bootstrap, seed=args.seed) if args.bootstrap else None
-    if args.json:
+    if form == "json":
         extra = {} if resamples is None else {"bootstrap": _describe_bootstrap(resamples)}
         given = {"formula": args.formula, "ties": args.ties, "firth": args.firth}
-        print_json(given | _describe_fit(fit) | extra)
+        text = tables.json_text(given | _describe_fit(fit) | extra)
+    elif form == "csv":
+        text = tables.csv_text(_table(name, fit, resamples))
     else:
-        print(fit if resamples is None else f"{fit}\n\n{resamples}")
+        text = iter([f"{fit}\n" if resamples is None else f"{fit}\n\n{resamples}\n"])
+    if args.save is not None:
+        fit.save(args.save)
+    output.emit(text, args.output, form)
+
+
+def _table(name: str, fit: "cj.CoxFit", resamples: "cj.Resamples | None") -> pd.DataFrame:
+    if name == "baseline":
+        return fit.baseline_hazard()
+    if name == "tests":
+        return tables.labelled(fit.tests, "test")
+    if name == "terms":
+        return tables.labelled(fit.terms, "term")
+    if name == "frailties":
+        if not (terms := _describe_frailties(fit).get("frailties")):
+            raise ValueError("--table frailties needs a frailty() term in the formula.")
+        rows = [(term, *pair) for term, effects in terms.items() for pair in effects.items()]
+        return pd.DataFrame(rows, columns=["term", "group", "log_frailty"])
+    return tables.labelled((fit if resamples is None else resamples).summary(), "name")
 
 
 def _describe_fit(fit: "cj.CoxFit") -> dict[str, Any]:

@@ -1,31 +1,88 @@
-"""Print results for other programs to read, and write files whole or not at all."""
+"""Where a result goes and in what form. Files are written whole or not at all."""
 
-import json
-import math
+import argparse
+import io
+import os
 import secrets
+import sys
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-import pandas as pd
+from coxjax._options import check_choice
+from coxjax._streaming.scan_paths import is_parquet
 
-
-def print_json(result: dict[str, Any]) -> None:
-    """Print strict JSON. A frame maps its row labels to its rows; NaN and infinities are null."""
-    print(json.dumps(_plain(result), indent=2, allow_nan=False))
+_FORMS = {".csv": "csv", ".json": "json"}
+_NOT_WRITTEN = {".tsv", ".xlsx", ".xls", ".parquet", ".dta", ".html", ".pdf", ".gz", ".zip"}
 
 
-def write_whole(path: Path, content: bytes) -> None:
+def chosen_form(args: argparse.Namespace, default: str) -> str:
+    """CSV, JSON or the default, from the flags and the name of the output file."""
+    suffix = "" if args.output is None else args.output.suffix.lower()
+    named = _FORMS.get(suffix)
+    if suffix in _NOT_WRITTEN:
+        raise ValueError(f"--output cannot write a {suffix} file. End its name in .csv or .json.")
+    if args.form and named and args.form != named:
+        raise ValueError(f"--{args.form} does not match --output {str(args.output)!r}.")
+    return args.form or named or default
+
+
+def chosen_table(args: argparse.Namespace, form: str, names: Sequence[str]) -> str:
+    """The table that CSV output holds: by default the first."""
+    if args.table is None:
+        return names[0]
+    if form != "csv":
+        raise ValueError("--table chooses what CSV output holds. Add --csv, or leave it out.")
+    check_choice("--table", args.table, tuple(names))
+    return str(args.table)
+
+
+def check_targets(targets: Mapping[str, Path | None], inputs: Mapping[str, Sequence[str]]) -> None:
+    """Refuse, before any work is done, a file that could not or must not be written.
+
+    `targets` has the path given to each flag, and `inputs` the paths of each kind of input.
+    """
+    taken = [(f"the {kind} file", Path(name)) for kind, names in inputs.items() for name in names]
+    for flag, path in targets.items():
+        if path is None:
+            continue
+        what, real = f"{flag} {str(path)!r}", _real(path)
+        for role, other in taken:
+            if _same_file(path, other):
+                raise ValueError(f"{what} is {role}. Choose another name.")
+            if other.is_dir() and path.is_file() and is_parquet(path):
+                raise ValueError(f"{what} may be one of the data files. Choose another name.")
+        if path.exists() and not path.is_file():
+            raise ValueError(f"{what} is there already, and is not a file. Choose another name.")
+        if not real.parent.is_dir():
+            raise ValueError(f"{what} is in a folder that does not exist.")
+        if not os.access(real.parent, os.W_OK) or (real.exists() and not os.access(real, os.W_OK)):
+            raise ValueError(f"{what} cannot be written: permission denied.")
+        taken.append((f"also the file of {flag}", path))
+
+
+def emit(parts: Iterable[str], path: Path | None, form: str) -> None:
+    """Write text to a file, or else to standard output. Only a printout is not always UTF-8."""
+    if path is not None:
+        write_whole(path, (part.encode(errors="backslashreplace") for part in parts))
+        return
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A name may not fit the code page.
+        encoding = None if form == "text" else "utf-8"
+        sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
+    sys.stdout.writelines(parts)
+
+
+def write_whole(path: Path, content: Iterable[bytes]) -> None:
     """Write beside the file and then rename, so that a failure leaves what was there before."""
-    target = path.resolve()  # a link keeps pointing at the file
+    target = _real(path)  # a link keeps pointing at the file
     draft = target.with_name(f".coxjax-{secrets.token_hex(8)}")
     try:
         with draft.open("xb") as file:
             try:
-                file.write(content)
-                file.close()
                 if target.exists():
                     draft.chmod(target.stat().st_mode)
+                file.writelines(content)
+                file.close()
                 draft.replace(target)
             finally:
                 draft.unlink(missing_ok=True)
@@ -33,13 +90,9 @@ def write_whole(path: Path, content: bytes) -> None:
         raise OSError(f"Cannot write {str(path)!r}: {error.strerror}.") from None
 
 
-def _plain(value: Any) -> Any:
-    if isinstance(value, pd.DataFrame):
-        value = value.to_dict("index")
-    if isinstance(value, np.generic):
-        value = value.item()
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+def _real(path: Path) -> Path:
+    return Path(os.path.realpath(path))  # Path.resolve may raise RuntimeError on a loop of links
+
+
+def _same_file(one: Path, other: Path) -> bool:
+    return one.samefile(other) if one.exists() and other.exists() else _real(one) == _real(other)

@@ -13,6 +13,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from coxjax._errors import import_extra
+
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
@@ -43,12 +45,7 @@ _TEX |= {"<": r"\textless{}", ">": r"\textgreater{}"} | {c: "\\" + c for c in "#
 
 def matplotlib() -> Any:
     """The package, or an error that says how to get it."""
-    try:
-        return import_module("matplotlib")
-    except ImportError as error:
-        raise ImportError(
-            'Plots need matplotlib. Install it with: pip install "coxjax[plot]"'
-        ) from error
+    return import_extra("matplotlib")
 
 
 def axes(ax: Axes | None, width: float = 6.0, height: float = 4.0) -> Axes:

@@ -13,7 +13,8 @@ from coxjax._cli.reading import parquet
 from coxjax._errors import DataError
 from coxjax._files.options import NO_OPTIONS, ReadOptions
 from coxjax._files.read import read_file
-from coxjax._files.roles import formula_needs
+from coxjax._files.roles import Needs, formula_needs
+from coxjax._interface.scan import scan_parquet
 from coxjax._streaming.scan import ParquetScan
 
 
@@ -26,19 +27,24 @@ def read_data(
     fault elsewhere does no harm. The rest are there but empty. Rows of text are labelled by
     line number.
     """
+    return read_columns(source, formula_needs(formula, others), options)
+
+
+def read_columns(source: str, needs: Needs, options: ReadOptions) -> pd.DataFrame:
+    """As `read_data`, for any choice of columns."""
     if _is_bundled(source):
         options.allow("a bundled data set")
         return datasets.load(source)
     if parquet.names_parquet(source):
         options.allow("a Parquet file")
-        scan = parquet.open_scan([source])
-        return parquet.load(scan, parquet.used_columns(scan, formula, others))
+        scan = scan_parquet([source])
+        return parquet.load(scan, list(needs.choose(scan.columns)))
     if not Path(source).exists():
         raise DataError(
             f"There is no file or bundled data set {source!r}. "
             f"The bundled data sets are: {', '.join(datasets.names())}."
         )
-    return read_file(source, options, formula_needs(formula, others))
+    return read_file(source, options, needs)
 
 
 def _is_bundled(source: str) -> bool:
@@ -69,7 +75,7 @@ def read_or_scan(
     if other:
         return read_data(other[0], formula, *others, options=options)
     options.allow("a Parquet file")
-    scan = parquet.open_scan(sources, scratch)
+    scan = scan_parquet(sources, scratch=scratch)
     columns = parquet.used_columns(scan, formula, others)
     if stream is None and parquet.is_large(scan, columns):
         print(

@@ -11,7 +11,6 @@ from coxjax._design.limits import memory_bytes
 from coxjax._design.plan import read_plan
 from coxjax._errors import DataError
 from coxjax._files.roles import column_roles
-from coxjax._interface.scan import scan_parquet
 from coxjax._streaming.scan import ParquetScan, arrow, read_batches
 from coxjax._streaming.scan_paths import is_parquet
 
@@ -26,13 +25,6 @@ def names_parquet(source: str) -> bool:
         return bool(source) and (path.is_dir() or is_parquet(path))
     except OSError as error:
         raise DataError(f"Cannot read {source!r}: {error.strerror}.") from None
-
-
-def open_scan(sources: Sequence[str], scratch: str | None = None) -> ParquetScan:
-    try:
-        return scan_parquet(sources, scratch=scratch)
-    except ImportError as error:
-        raise ValueError(str(error)) from None
 
 
 def used_columns(scan: ParquetScan, formula: str, others: Sequence[str | None]) -> list[str]:

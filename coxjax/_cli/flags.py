@@ -1,0 +1,90 @@
+"""What the subcommands' arguments have in common."""
+
+import argparse
+import math
+from dataclasses import fields
+from pathlib import Path
+from typing import TypeAlias
+
+from coxjax._files.options import DATE_ORDERS, DECIMAL_MARKS, ReadOptions
+
+Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
+
+DATA_HELP = "a CSV, Excel, Parquet, Stata or SAS file, or a bundled data set's name"
+_SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " "}
+
+
+def add_command(
+    commands: Commands, name: str, summary: str, *examples: str, usage: str | None = None
+) -> argparse.ArgumentParser:
+    return commands.add_parser(
+        name,
+        help=summary,
+        usage=usage,
+        description=f"{summary[0].upper()}{summary[1:]}.",
+        epilog=epilog(*examples),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,  # a later option would change what an abbreviation means
+    )
+
+
+def epilog(*examples: str) -> str:
+    return "\n  coxjax ".join(["examples:", *examples])
+
+
+def add_shared(parser: argparse.ArgumentParser, tables: str | None = None) -> None:
+    """The options for reading, output and the cache. `tables` describes those of --table."""
+    add = parser.add_argument_group("reading DATA, where its content leaves a doubt").add_argument
+    add("--separator", type=_separator, metavar="CHAR", help="between fields; tab for a tab")
+    add("--decimal", choices=DECIMAL_MARKS, metavar="MARK", help="the decimal mark: . or ,")
+    add("--encoding", metavar="NAME", help="such as cp1252")
+    add("--header", type=int, metavar="LINE", help="the line that names the columns, from 1")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    add("--missing", action="append", metavar="WORD", help="also means missing; may be repeated")
+    add("--date-order", choices=DATE_ORDERS, help="of day, month and year")
+
+    group = parser.add_argument_group("output")
+    form = group.add_mutually_exclusive_group().add_argument
+    form("--csv", dest="form", action="store_const", const="csv", help="one table, as CSV")
+    form("--json", dest="form", action="store_const", const="json", help="one JSON object")
+    add = group.add_argument
+    if tables is not None:
+        add("--table", metavar="NAME", help=f"the table for --csv: {tables}")
+    add("-o", "--output", type=Path, metavar="FILE", help="write here; .csv or .json sets the form")
+    parser.add_argument("--no-cache", action="store_true", help="keep and reuse no compiled code")
+
+
+def read_options(args: argparse.Namespace) -> ReadOptions:
+    given = {field.name: getattr(args, field.name, field.default) for field in fields(ReadOptions)}
+    return ReadOptions(**given | {"missing": tuple(args.missing or ())})  # type: ignore[arg-type]
+
+
+def refuse(args: argparse.Namespace, why: str, *names: str) -> None:
+    """Refuse any of these options that was given."""
+    for name in names:
+        if getattr(args, name) is not None:
+            raise ValueError(f"--{name.replace('_', '-')} {why}. Leave it out.")
+
+
+def number(text: str) -> float:
+    try:
+        if math.isfinite(value := float(text)):
+            return value
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a finite number")
+
+
+def numbers(text: str) -> list[float]:
+    return [number(part) for part in text.split(",")]
+
+
+def number_or_name(text: str) -> float | str:
+    try:
+        return number(text)
+    except argparse.ArgumentTypeError:
+        return text
+
+
+def _separator(text: str) -> str:
+    return _SEPARATORS.get(text, text)
