@@ -17,6 +17,7 @@ from coxjax._inference.model import Model
 from coxjax._inference.random_effects import fitted_groups, row_effects, warn_if_unseen
 from coxjax._typing import Floats
 
+_HEADLINE_ROWS = 100_000  # beyond this, counting pairs would make printing slow
 _CHUNK_CELLS = 1 << 16
 _EPS = float(np.finfo(np.float64).eps)
 
@@ -54,6 +55,19 @@ def concordance(
         score += sample.offset
     score += row_effects(model, fitted_groups(model))
     return counting.concordance(score, sample, method, tau)
+
+
+def headline_concordance(model: Model) -> tuple[float, float] | None:
+    """The estimate and standard error that a printout shows, if it shows any."""
+    sample = model.sample
+    if model.rowless is not None:
+        return model.rowless.concordance
+    if len(sample.stop) > _HEADLINE_ROWS or not (model.df or model.objective.has_offset):
+        return None
+    if sample.varying or model.subdistribution is not None:
+        return None
+    found = concordance(model)
+    return None if np.isnan(found.estimate) else (found.estimate, found.se)
 
 
 def _new_rows(model: Model, newdata: Any, per_row: dict[str, Any]) -> tuple[Floats, Sample]:

@@ -21,6 +21,10 @@ from coxjax._typing import Floats, Ints
 
 PRODUCT_LIMIT = "kalbfleisch-prentice"
 ESTIMATORS = ("breslow", "efron", PRODUCT_LIMIT)
+NO_BASELINE = (
+    "A conditional logistic regression has no baseline and no survival curves: matching "
+    "fixed the number of cases in each set. Use predict or contrast for odds ratios."
+)
 
 _FEW_SURVIVE = 1e-4  # below this share of the risk, 1 minus the events' share has too few digits
 _MAX_STEPS = 200
@@ -31,12 +35,19 @@ def chosen_estimator(model: Model, estimator: str | None) -> str:
     if estimator is None:
         return "efron" if model.ties == "efron" else "breslow"
     check_choice("estimator", estimator, ESTIMATORS)
-    if estimator == PRODUCT_LIMIT and model.rowless is not None:
+    if estimator == PRODUCT_LIMIT and model.streamed:
         raise ValueError(
             f"estimator={PRODUCT_LIMIT!r} needs the risk of every event, and this fit does not "
             "hold its rows. Use 'efron' or 'breslow', or fit to a data frame."
         )
     return estimator
+
+
+def has_product_limit(model: Model) -> bool:
+    """Whether a fit that has curves has Kalbfleisch and Prentice's among them."""
+    if model.passes is not None:
+        return model.passes.product_limit is not None
+    return model.subdistribution is None
 
 
 def hazard(
@@ -47,13 +58,12 @@ def hazard(
     A Fine-Gray fit is refused, unless the caller can use the hazard of its subdistribution.
     """
     if or_subhazard and model.subdistribution is not None and estimator != PRODUCT_LIMIT:
+        if model.passes is not None:
+            return model.passes.baseline(estimator, with_mean)
         own = model.subdistribution.with_ties(estimator)
         return own.baseline(model.estimate.coef, with_mean=with_mean)
     if model.matched:
-        raise ValueError(
-            "A conditional logistic regression has no baseline and no survival curves: matching "
-            "fixed the number of cases in each set. Use predict or contrast for odds ratios."
-        )
+        raise ValueError(NO_BASELINE)
     return fitted_baseline(model, estimator, with_mean=with_mean)
 
 
@@ -118,6 +128,8 @@ def log_drops(model: Model, base: _engine.Baseline, estimator: str) -> Floats:
     """
     if estimator != PRODUCT_LIMIT:
         return base.log_jump
+    if model.passes is not None and (kept := model.passes.product_limit) is not None:
+        return kept.log_drop
     sample, span, stratum = model.sample, time_range(model.sample), stratum_codes(model)
     eta, weight, event = fitted_predictor(model), model.plain.row_weights(), sample.event
     end = entries_through(base, span, stratum, sample.stop) - event  # of the entries it survives
@@ -134,6 +146,25 @@ def log_drops(model: Model, base: _engine.Baseline, estimator: str) -> Floats:
         log_left[few] = totals - base.log_total[few]
     guess = np.log(base.events / (1 - dying / 2))
     return _solve(guess, log_left, entry, log_risk, weight[event]) - base.log_total
+
+
+def typical_predictor(model: Model) -> float:
+    """The eta whose risk counts as 1 in Greenwood's term d / (R·(R - d)), chosen as R chooses it.
+
+    Columns that hold only -1, 0 and 1 are at 0, and the others and the offset at their means. With
+    (start, stop] rows, the means of the columns ignore sampling weights.
+    """
+    if model.passes is not None and (kept := model.passes.product_limit) is not None:
+        return kept.typical_predictor
+    sample, columns, weight = model.sample, model.plain.columns, model.plain.row_weights()
+    total = 0.0 if sample.offset is None else np.average(sample.offset, weights=weight)
+    counts = weight if sample.start is None else sample.frequencies
+    own = stratum_codes(model) if len(columns.centres) > 1 else 0
+    for j, coef in enumerate(model.estimate.coef):
+        x = columns.x[:, j][columns.position] + columns.centres[own, j]
+        if not np.isin(x, (-1, 0, 1)).all():
+            total += coef * np.average(x, weights=counts)
+    return float(total)
 
 
 def _solve(guess: Floats, log_left: Floats, entry: Ints, log_risk: Floats, w: Floats) -> Floats:

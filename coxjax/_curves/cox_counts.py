@@ -6,8 +6,11 @@ import numpy as np
 
 from coxjax._curves.counts import Counts, tally
 from coxjax._curves.cox_baseline import stratum_codes
+from coxjax._curves.cox_layout import Grid
 from coxjax._curves.record import AtRisk, at_risk
+from coxjax._inference.hazard import entries_through, fitted_range
 from coxjax._inference.model import Model
+from coxjax._inference.passes import FollowUp
 from coxjax._typing import Bools, Floats, Ints
 
 
@@ -38,3 +41,17 @@ def observed(model: Model) -> Observed:
     rows = np.bincount(strata, sample.frequencies).astype(np.float64)
     has_event = counts.counted.events > 0
     return Observed(counts.group, counts.time, counts.weighted, has_event, risk, rows)
+
+
+def follow_up(model: Model) -> FollowUp:
+    """The record from which `observed` gives the same counts without the rows."""
+    if model.passes is not None:
+        return model.passes.follow_up()
+    seen = observed(model)
+    risk = seen.at_risk
+    grid = Grid(np.repeat(np.arange(len(seen.rows)), np.diff(risk.edges)), risk.time)
+    stops = entries_through(grid, fitted_range(model), seen.stratum, seen.time) - 1
+    counts = np.zeros((3, len(risk.time)))
+    counts[0] = risk.count
+    counts[:, stops] = seen.weighted
+    return FollowUp(grid.stratum, grid.time, counts[0], counts[1], counts[2], seen.rows)

@@ -31,6 +31,8 @@ def fitted_range(model: Model) -> tuple[float, float]:
 def fitted_baseline(model: Model, ties: str, *, with_mean: bool = False) -> _engine.Baseline:
     """The jumps at the estimate: Efron's if `ties` says so, and otherwise Breslow's."""
     ties = "efron" if ties == "efron" else "breslow"
+    if model.subdistribution is not None:
+        raise ValueError(_engine.SubdistributionLikelihood.unlike_plain)
     if model.passes is not None:
         return model.passes.baseline(ties, with_mean)
     return _engine.baseline(model.plain.with_ties(ties), model.estimate.coef, with_mean=with_mean)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -55,14 +56,17 @@ class Model:
     @property
     def plain(self) -> _engine.Likelihood:
         """As `likelihood`, but Breslow's after an exact rule: for predictors and hazards only."""
-        objective = self.objective
-        exact = isinstance(objective, _engine.ExactLikelihood)
-        return objective.with_ties("breslow") if exact else self.likelihood
+        return self.objective.with_ties("breslow") if self.exact else self.likelihood
 
     @property
     def subdistribution(self) -> _engine.SubdistributionLikelihood | None:
-        """The objective of a Fine-Gray fit, for the analyses that know what it means."""
-        objective = self.objective
+        """The objective of a Fine-Gray fit, for the analyses that know what it means.
+
+        That of a saved one is `Absent`.
+        """
+        objective: Any = self.objective
+        if self.rowless is not None:
+            return objective if self.rowless.subdistribution else None
         return objective if isinstance(objective, _engine.SubdistributionLikelihood) else None
 
     def expected_events(self) -> Floats:
@@ -127,6 +131,28 @@ class Model:
             return self.rowless.n_events
         counts, event = self.sample.frequencies, self.sample.event
         return int(np.count_nonzero(event)) if counts is None else round(counts[event].sum())
+
+    @property
+    def streamed(self) -> bool:
+        """Whether it was fitted to files."""
+        return self.rowless is not None and self.rowless.streamed
+
+    @property
+    def exact(self) -> bool:
+        """Whether there were tied events, and they followed an exact rule."""
+        if self.rowless is not None:
+            return self.rowless.exact
+        return isinstance(self.objective, _engine.ExactLikelihood)
+
+    @property
+    def idle_sets(self) -> int:
+        """The number of matched sets without both a case and a control."""
+        if self.rowless is not None:
+            return self.rowless.idle_sets
+        sets = self.sample.strata
+        assert sets is not None
+        cases = np.bincount(sets.codes, self.sample.event)
+        return int(np.count_nonzero((cases == 0) | (cases == np.bincount(sets.codes))))
 
     @cached_property
     def score_statistic(self) -> float:

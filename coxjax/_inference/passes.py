@@ -27,15 +27,26 @@ class FollowUp(NamedTuple):
     rows: Floats  # by stratum, counting frequencies
 
 
+class ProductLimit(NamedTuple):
+    """What Kalbfleisch and Prentice's estimator takes from the rows."""
+
+    log_drop: Floats  # of log survival at each of the baseline's entries, where eta is zero
+    typical_predictor: float
+
+
 class Passes(Protocol):
     """Sums over rows that are elsewhere. Each may cost a pass over files. It survives pickle.
 
-    These three records are all that curves need, and their holders never write to them.
+    These records are all that curves need, and their holders never write to them.
     """
 
     @property
     def unit(self) -> float:
         """The mean weight of an event."""
+
+    @property
+    def product_limit(self) -> ProductLimit | None:
+        """None unless the risk of every event was once at hand."""
 
     def baseline(self, ties: str, with_mean: bool) -> _engine.Baseline:
         """The jumps of the hazard at the estimate, under a tie rule."""

@@ -38,3 +38,8 @@ class Rowless:
     n_events: int
     score_statistic: float  # NaN for a penalised fit, which has no score test
     robust_score_statistic: float  # NaN unless the fit is robust
+    streamed: bool = True  # False if the fit had its rows in memory, and was then saved
+    exact: bool = False
+    subdistribution: bool = False  # it is a Fine-Gray fit
+    concordance: tuple[float, float] | None = None  # with its se, if the printout had one
+    idle_sets: int = 0

@@ -1,7 +1,6 @@
 """What to tell the user about a fit without a finite maximum or a usable variance."""
 
 from coxjax._display import counted, listed
-from coxjax._engine import ExactLikelihood
 from coxjax._errors import ConvergenceWarning, warn
 from coxjax._inference.model import Model
 from coxjax._states.cox import StackedMatrix
@@ -16,15 +15,15 @@ def diagnosis(model: Model) -> str | None:
     if infinite := model.names(estimate.infinite):
         cure = "firth=True" if penalised is None else "a ridge() or a stronger penalty"
         cure = "split rows and firth=True" if model.sample.varying else cure
-        cure = "a ridge()" if model.rowless is not None and penalised is None else cure
+        cure = "a ridge()" if model.streamed and penalised is None else cure
         if isinstance(model.sample.x, StackedMatrix):  # a multi-state model takes no penalty
             cure = "shared= or only= on the sparse transition"
-        if isinstance(model.objective, ExactLikelihood):
+        if model.exact:
             cure += " with ties='efron'"
         ratios = "likelihood-ratio tests"
-        if penalised is None and model.sandwich is None and model.rowless is None:
+        if penalised is None and model.sandwich is None and not model.streamed:
             ratios += " and profile limits"
-        finite = "" if model.subdistribution else f"{cure} for finite estimates, use "
+        finite = f"{cure} for finite estimates, use " if model.subdistribution is None else ""
         return (
             f"Infinite {'coefficient' if len(infinite) == 1 else 'coefficients'}: "
             f"{listed(infinite)}. The likelihood keeps rising without a maximum, as when a group "

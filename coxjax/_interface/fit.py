@@ -1,6 +1,7 @@
 """The result of a Cox fit."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from coxjax._display import Printable, Printout
 from coxjax._engine.resident import Resident
@@ -13,7 +14,9 @@ from coxjax._interface.members.plots import Plots
 from coxjax._interface.members.predictions import Predictions
 from coxjax._interface.members.proportional import Proportional
 from coxjax._interface.members.resampling import Resampling
+from coxjax._interface.members.saving import Saving
 from coxjax._interface.printout import printout
+from coxjax._saving.model import write_model
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,6 +29,7 @@ class CoxFit(
     Proportional,
     Resampling,
     Plots,
+    Saving,
     Printable,
     Resident,
 ):
@@ -38,3 +42,6 @@ class CoxFit(
 
     def _printout(self) -> Printout:
         return printout(self._model)
+
+    def _saved(self, curves: bool) -> tuple[str, dict[str, Any]]:
+        return "cox", {"model": write_model(self._model, curves)}

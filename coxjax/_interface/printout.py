@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from coxjax._accuracy.fits import concordance
+from coxjax._accuracy.fits import headline_concordance
 from coxjax._design import Groups
 from coxjax._display import Printout, Table, counted, fixed, listed, number, p_value
 from coxjax._inference.coefficients import aic, bic, sampling_errors, summary
@@ -11,7 +11,6 @@ from coxjax._inference.wald import global_tests
 from coxjax._interface import penalty_printout
 from coxjax._interface.convergence import doubts
 
-_CONCORDANCE_ROWS = 100_000  # beyond this, counting pairs would make printing slow
 _TEST_NAMES = {
     "likelihood_ratio": "Likelihood ratio",
     "wald": "Wald",
@@ -62,10 +61,8 @@ def _description(model: Model) -> list[str]:
 
 
 def _matched_sets(model: Model) -> str:
-    sets, event = model.sample.strata, model.sample.event
+    sets, idle = model.sample.strata, model.idle_sets
     assert sets is not None
-    cases = np.bincount(sets.codes, event)
-    idle = np.count_nonzero((cases == 0) | (cases == np.bincount(sets.codes)))
     line = f"Matched sets: {len(sets.labels):,} ({sets.name})"
     return f"{line}; {idle:,} without both a case and a control" if idle else line
 
@@ -147,17 +144,8 @@ def _likelihood(model: Model) -> list[str]:
 
 
 def _concordance(model: Model) -> list[str]:
-    sample = model.sample
-    if model.rowless is not None:
-        return []
-    if len(sample.stop) > _CONCORDANCE_ROWS or not (model.df or model.objective.has_offset):
-        return []
-    if sample.varying or model.subdistribution is not None:
-        return []
-    found = concordance(model)
-    if np.isnan(found.estimate):
-        return []
-    return [f"Concordance: {number(found.estimate)} (se {number(found.se)})"]
+    found = headline_concordance(model)
+    return [] if found is None else [f"Concordance: {number(found[0])} (se {number(found[1])})"]
 
 
 def _tests(model: Model) -> Table:

@@ -18,6 +18,7 @@ class FilePasses:
     design: ScannedDesign
     coef: Floats
     unit: float
+    product_limit: None = field(default=None, init=False)
     _baselines: dict[str, Baseline] = field(default_factory=dict, init=False)
     _extent: Extent | None = field(default=None, init=False)
     _follow_up: FollowUp | None = field(default=None, init=False)

@@ -1,0 +1,61 @@
+"""Loading a saved model."""
+
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from coxjax._design.custom import Functions, checked_functions
+from coxjax._errors import DataError, FormulaError
+from coxjax._interface.fit import CoxFit
+from coxjax._saving import container
+from coxjax._saving.fields import Fields
+from coxjax._saving.model import read_model
+
+
+def _cox(fields: Fields, functions: Functions) -> CoxFit:
+    return CoxFit(read_model(fields.part("model"), functions))
+
+
+READERS: dict[str, Callable[[Fields, Functions], Any]] = {
+    "cox": _cox,
+}
+
+
+def load(
+    path: str | os.PathLike[str], *, functions: Mapping[str, Callable[..., Any]] | None = None
+) -> Any:
+    """Read a model that `save` wrote. Nothing in the file is executed.
+
+    The result is of the class that was saved. Whatever needs the fitted rows raises a ValueError.
+
+    Args:
+        path: The file.
+        functions: Those that the formula was given when it was fitted: a file holds no code.
+
+    Raises:
+        DataError: The file is not a saved model, or is damaged, too large or too new.
+        FormulaError: The formula calls a function that is not in `functions`.
+    """
+    source, known = as_path(path), checked_functions(functions)
+    try:
+        return restored(container.read(source), known)
+    except (DataError, FormulaError) as error:
+        raise type(error)(f"Cannot load {str(source)!r}. {error}") from None
+
+
+def restored(content: bytearray, functions: Functions) -> Any:
+    """The result that these bytes hold."""
+    fields = container.decode(content)
+    if (kind := fields.text("kind")) not in READERS:
+        raise DataError(
+            f"It holds a kind of model, {kind[:40]!r}, that this coxjax does not know. "
+            "Upgrade coxjax."
+        )
+    return READERS[kind](fields, functions)
+
+
+def as_path(path: object) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise ValueError(f"path must be the name of a file, not {type(path).__name__}.")
+    return Path(os.fsdecode(path)).expanduser()

@@ -1,0 +1,167 @@
+"""The bytes of a saved model: a preamble, a JSON header, raw arrays and a checksum.
+
+Nothing is compressed, so a file cannot take much more memory than its own size.
+"""
+
+import hashlib
+import json
+import math
+import struct
+from collections.abc import Mapping
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from coxjax._design.limits import memory_bytes
+from coxjax._errors import DataError
+from coxjax._saving.fields import Fields, damaged
+
+VERSION = 1
+MAGIC = b"\x89COXJAX\n"
+PREAMBLE = struct.Struct("<8sQQQ")  # the magic, the version, and the sizes of header and arrays
+MAX_HEADER = 1 << 26
+MAX_NESTING = 32
+_DIGEST = 32
+_TYPES = {"float64": "<f8", "int64": "<i8", "bool": "u1"}
+_TYPE_OF_KIND = {"f": "float64", "i": "int64", "u": "int64", "b": "bool"}
+
+
+def encode(kind: str, body: Mapping[str, Any]) -> bytearray:
+    """The file for a tree of JSON values and arrays."""
+    data = bytearray()
+    tree = _plain({"kind": kind, "written_by": _writer(), **body}, data)
+    return framed(json.dumps(tree, allow_nan=False, separators=(",", ":")).encode(), data)
+
+
+def framed(header: bytes, data: bytes | bytearray) -> bytearray:
+    """A header and its arrays, between the preamble and the checksum."""
+    header += b" " * (-len(header) % 8)
+    content = bytearray(PREAMBLE.pack(MAGIC, VERSION, len(header), len(data)) + header)
+    content += data
+    content += hashlib.sha256(content).digest()
+    return content
+
+
+def _writer() -> str:
+    try:
+        return f"coxjax {metadata.version('coxjax')}"
+    except metadata.PackageNotFoundError:
+        return "coxjax"
+
+
+def _plain(value: Any, data: bytearray) -> Any:
+    if isinstance(value, np.ndarray):
+        name, offset = _TYPE_OF_KIND[value.dtype.kind], len(data)
+        data += value.astype(_TYPES[name], copy=False).tobytes()
+        data += bytes(-len(data) % 8)
+        return {"$array": name, "shape": value.shape, "offset": offset}
+    if isinstance(value, Mapping):
+        return {key: _plain(item, data) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item, data) for item in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"$float": str(value)}
+    return value
+
+
+def is_saved(path: Path) -> bool:
+    """Whether a file begins as a saved model does."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.read(len(MAGIC)) == MAGIC
+
+
+def read(path: Path) -> bytearray:
+    """The bytes of a file, once its preamble shows that they are worth reading."""
+    if path.exists() and not path.is_file():
+        raise DataError("It is not a regular file.")
+    with path.open("rb") as file:
+        size = path.stat().st_size
+        _header_size(file.read(PREAMBLE.size), size)
+        file.seek(0)
+        content = bytearray(size)
+        file.readinto(content)
+    return content
+
+
+def _header_size(start: bytes | bytearray, size: int) -> int:
+    if not start.startswith(MAGIC):
+        raise DataError("It is not a saved coxjax model. Such files come from fit.save(path).")
+    if len(start) < PREAMBLE.size:
+        raise damaged("it is cut short")
+    _, version, header, data = PREAMBLE.unpack_from(start)
+    if version > VERSION:
+        raise DataError(
+            f"It is in version {version} of the format, and this coxjax reads up to version "
+            f"{VERSION}. Upgrade coxjax."
+        )
+    if not version or header % 8:
+        raise damaged("its preamble is not valid")
+    if size != (stated := PREAMBLE.size + header + data + _DIGEST):
+        raise damaged(f"it has {size:,} bytes and should have {stated:,}")
+    if header > MAX_HEADER:
+        raise DataError(f"Its names and labels exceed the limit of {MAX_HEADER >> 20} MiB.")
+    if size > (limit := memory_bytes() / 4):
+        raise DataError(
+            f"It takes {size / 1e9:,.1f} GB: the limit is a quarter of this machine's memory, "
+            f"{limit / 1e9:,.1f} GB. A model saved with curves=False is much smaller."
+        )
+    return int(header)
+
+
+def decode(content: bytearray) -> Fields:
+    """The header, with views of `content` for its arrays."""
+    end = PREAMBLE.size + _header_size(content[: PREAMBLE.size], len(content))
+    view = memoryview(content)
+    if hashlib.sha256(view[:-_DIGEST]).digest() != content[-_DIGEST:]:
+        raise damaged("its checksum does not match")
+    text = bytes(view[PREAMBLE.size : end])
+    _check_structure(text)
+    try:
+        tree = json.loads(text.decode(), object_hook=_Arrays(view[end:-_DIGEST]))
+    except DataError:
+        raise
+    except ValueError:
+        raise damaged("its header is not JSON") from None
+    return Fields(tree, "")
+
+
+def _check_structure(text: bytes) -> None:
+    """Measure the nesting, and the memory that the values will take, without parsing."""
+    codes = np.frombuffer(text.replace(b"\\\\", b"").replace(b'\\"', b""), np.uint8)
+    outside = codes[~np.logical_xor.accumulate(codes == ord('"'))]
+    folded = outside | 0x20  # square brackets become braces
+    opens = folded[(folded == ord("{")) | (folded == ord("}"))] == ord("{")
+    if np.cumsum(opens.astype(np.int8) * 2 - 1, dtype=np.int32).max(initial=0) > MAX_NESTING:
+        raise DataError(f"Its header nests deeper than the limit of {MAX_NESTING} levels.")
+    if 100 * (len(opens) + np.count_nonzero(outside == ord(","))) > memory_bytes() / 4:
+        raise DataError("Its header has too many entries for this machine's memory.")
+
+
+class _Arrays:
+    """Resolves the two objects that stand for what JSON lacks."""
+
+    def __init__(self, data: memoryview) -> None:
+        self.data, self.left = data, len(data)
+
+    def __call__(self, record: dict[str, Any]) -> Any:
+        if "$float" in record:
+            return float(Fields(record, "a number").choice("$float", ("nan", "inf", "-inf")))
+        return self._array(Fields(record, "an array")) if "$array" in record else record
+
+    def _array(self, fields: Fields) -> NDArray[Any]:
+        name, shape = fields.choice("$array", tuple(_TYPES)), fields.items("shape")
+        fields.require(len(shape) <= 4, "shape")
+        fields.require(all(type(n) is int and 0 <= n < 1 << 40 for n in shape), "shape")
+        fields.require(math.prod(n or 1 for n in shape) < 1 << 48, "shape")
+        count, dtype = math.prod(shape), np.dtype(_TYPES[name])
+        self.left -= count * dtype.itemsize  # so that arrays cannot share bytes many times over
+        offset = fields.whole("offset", 0, len(self.data) - count * dtype.itemsize)
+        fields.require(self.left >= 0 and offset % 8 == 0, "offset")
+        values = np.frombuffer(self.data, dtype, count, offset).reshape(shape)
+        return values != 0 if name == "bool" else values.astype(name, copy=False)

@@ -1,0 +1,237 @@
+"""A fitted Cox model without its rows."""
+
+import math
+from typing import Any
+
+import pandas as pd
+
+from coxjax import _engine
+from coxjax._accuracy.fits import headline_concordance
+from coxjax._curves.cox_baseline import NO_BASELINE
+from coxjax._design import Groups, Recipe, Sample, Term
+from coxjax._design.custom import Functions
+from coxjax._design.sample import Varying
+from coxjax._engine.estimate import Estimate
+from coxjax._inference.model import Model
+from coxjax._inference.rowless import Absent, Rowless
+from coxjax._inference.sandwich import Sandwich
+from coxjax._saving.curves import read_curves, write_curves
+from coxjax._saving.fields import Fields
+from coxjax._saving.recipe import read_recipe, write_recipe
+
+ABSENT: Any = Absent(
+    "This needs the fitted rows, and a saved model does not hold them. Pass new data where that "
+    "is allowed, or fit the model to the data again."
+)
+_NO_CURVES = (
+    "This needs the baseline hazard, and the model was saved with curves=False. Save the "
+    "original fit again without that option."
+)
+_TIES = ("efron", "breslow", *_engine.EXACT_TIES)
+
+
+def write_model(model: Model, curves: bool) -> dict[str, Any]:
+    """The model, and with `curves` whatever baseline it has."""
+    penalised = None
+    if model.penalised is not None:
+        from coxjax._saving.penalised import write_penalised  # it builds on this module
+
+        penalised = write_penalised(model, curves)
+    sample, sandwich = model.sample, model.sandwich
+    curves = curves and not (model.matched or sample.varying)
+    return {
+        "likelihood": _likelihood(model),
+        "ties": model.ties,
+        "max_iter": model.max_iter,
+        "recipe": write_recipe(model.recipe),
+        "names": sample.names,
+        "terms": [
+            {"label": term.label, "width": len(term.columns), "variables": sorted(term.variables)}
+            for term in sample.terms
+        ],
+        "data": _write_data(model),
+        "statistics": _write_statistics(model),
+        "estimate": write_estimate(model.estimate),
+        "robust": None
+        if sandwich is None
+        else {
+            "cov": model.cov,
+            "root": sandwich.root,
+            "meat": sandwich.meat,
+            "floor": sandwich.floor,
+        },
+        "curves": write_curves(model) if curves else None,
+        "penalised": penalised,
+    }
+
+
+def _likelihood(model: Model) -> str:
+    if model.subdistribution is not None:
+        return "subdistribution"
+    return "conditional" if model.matched else "partial"
+
+
+def _write_data(model: Model) -> dict[str, Any]:
+    sample, strata, cluster = model.sample, model.sample.strata, model.sample.cluster
+    return {
+        "rows": model.rows,
+        "n": model.n,
+        "events": model.n_events,
+        "dropped": sample.n_dropped,
+        "streamed": model.streamed,
+        "exact_ties": model.exact,
+        "has_start": sample.start is not None,
+        "has_offset": sample.offset is not None,
+        "has_weights": sample.weights is not None,
+        "has_frequencies": sample.frequencies is not None,
+        "strata": None if strata is None else strata.name,
+        "idle_sets": model.idle_sets if model.matched else 0,
+        "cluster": cluster and {"name": cluster.name, "count": len(cluster.labels)},
+        "notes": sample.notes,
+    }
+
+
+def _write_statistics(model: Model) -> dict[str, Any]:
+    tested = model.penalised is None or model.penalised.firth
+    robust = tested and model.sandwich is not None and not model.singular
+    found = headline_concordance(model)
+    return {
+        "score": model.score_statistic if tested else math.nan,
+        "robust_score": model.robust_score_statistic if robust else math.nan,
+        "concordance": found and {"estimate": found[0], "se": found[1]},
+    }
+
+
+def write_estimate(estimate: Estimate) -> dict[str, Any]:
+    return {
+        "coef": estimate.coef,
+        "init": estimate.init,
+        "loglik": float(estimate.loglik),
+        "loglik_init": float(estimate.loglik_init),
+        "score": estimate.score,
+        "information": estimate.information,
+        "cov": estimate.cov,
+        "redundant": estimate.redundant,
+        "infinite": estimate.infinite,
+        "iterations": int(estimate.iterations),
+        "converged": bool(estimate.converged),
+    }
+
+
+def read_estimate(fields: Fields, p: int) -> Estimate:
+    return Estimate(
+        coef=fields.floats("coef", p),
+        init=fields.floats("init", p),
+        loglik=fields.number("loglik"),
+        loglik_init=fields.number("loglik_init"),
+        score=fields.floats("score", p),
+        information=fields.floats("information", p, p),
+        cov=fields.floats("cov", p, p),
+        redundant=fields.bools("redundant", p),
+        infinite=fields.bools("infinite", p),
+        iterations=fields.whole("iterations"),
+        converged=fields.flag("converged"),
+    )
+
+
+def read_model(fields: Fields, functions: Functions, *, coded: bool = True) -> Model:
+    """The model. Unless `coded`, its columns and strata need not be those of its recipe."""
+    recipe = read_recipe(fields.part("recipe"), functions)
+    sample = _sample(fields, recipe, coded)
+    p = len(sample.names)
+    estimate = read_estimate(fields.part("estimate"), p)
+    kind = fields.choice("likelihood", ("partial", "conditional", "subdistribution"))
+    fields.require(kind != "conditional" or sample.strata is not None, "likelihood")
+    cov, sandwich = estimate.cov, None
+    if fields.has("robust"):
+        part, df = fields.part("robust"), p - int(estimate.redundant.sum())
+        root, meat = part.floats("root", p, df), part.floats("meat", df, df)
+        cov, sandwich = part.floats("cov", p, p), Sandwich(root, meat, part.number("floor"))
+
+    passes: Any = Absent(_NO_CURVES)
+    if kind == "conditional":
+        passes = Absent(NO_BASELINE)
+    elif sample.varying:
+        passes = Absent(str(_engine.VaryingLikelihood.unlike_plain))
+    elif fields.has("curves"):
+        strata = 1 if sample.strata is None else len(sample.strata.labels)
+        passes = read_curves(fields.part("curves"), p, strata)
+    model = Model(
+        sample=sample,
+        recipe=recipe,
+        source=ABSENT,
+        ties=fields.choice("ties", _TIES),
+        max_iter=fields.whole("max_iter"),
+        objective=ABSENT,
+        estimate=estimate,
+        cov=cov,
+        sandwich=sandwich,
+        matched=kind == "conditional",
+        rowless=_rowless(fields.part("data"), fields.part("statistics"), kind),
+        passes=passes,
+    )
+    if not fields.has("penalised"):
+        fields.require(not recipe.plan.penalised, "penalised")
+        return model
+    from coxjax._saving.penalised import read_penalised
+
+    return read_penalised(fields.part("penalised"), model)
+
+
+def _rowless(data: Fields, statistics: Fields, likelihood: str) -> Rowless:
+    concordance = None
+    if statistics.has("concordance"):
+        found = statistics.part("concordance")
+        concordance = found.number("estimate"), found.number("se")
+    return Rowless(
+        rows=data.whole("rows", 1),
+        n=data.whole("n", 1, 10**308),
+        n_events=data.whole("events", 1, 10**308),
+        score_statistic=statistics.number("score"),
+        robust_score_statistic=statistics.number("robust_score"),
+        streamed=data.flag("streamed"),
+        exact=data.flag("exact_ties"),
+        subdistribution=likelihood == "subdistribution",
+        concordance=concordance,
+        idle_sets=data.whole("idle_sets"),
+    )
+
+
+def _sample(fields: Fields, recipe: Recipe, coded: bool) -> Sample:
+    names, data = fields.texts("names"), fields.part("data")
+    fields.require(len(set(names)) == len(names), "names")
+    terms, end = [], 0
+    for part in fields.parts("terms"):
+        columns = range(end, end := end + part.whole("width", 0, len(names)))
+        terms.append(Term(part.text("label"), columns, frozenset(part.texts("variables"))))
+    fields.require(end == len(names), "terms")
+    varying = []
+    if coded:
+        fields.require([len(term.columns) for term in terms] == recipe.coding.widths(), "terms")
+        data.require(data.flag("has_start") == (recipe.plan.response.start is not None), "has_start")
+        for term, ((node, _), *_) in zip(terms, recipe.coding.terms, strict=True):
+            if node.calls("tt"):
+                varying.append(Varying(term.label, term.columns.start, ABSENT))
+    strata = cluster = None
+    if recipe.strata is not None:
+        strata = Groups(data.text("strata"), ABSENT, recipe.strata)
+    if data.has("cluster"):
+        units = data.part("cluster")
+        cluster = Groups(units.text("name"), ABSENT, pd.RangeIndex(units.whole("count", 1)))
+    return Sample(
+        x=ABSENT,
+        names=names,
+        terms=tuple(terms),
+        stop=ABSENT,
+        event=ABSENT,
+        start=ABSENT if data.flag("has_start") else None,
+        offset=ABSENT if data.flag("has_offset") else None,
+        weights=ABSENT if data.flag("has_weights") else None,
+        frequencies=ABSENT if data.flag("has_frequencies") else None,
+        strata=strata,
+        cluster=cluster,
+        index=ABSENT,
+        n_dropped=data.whole("dropped"),
+        notes=data.texts("notes"),
+        varying=tuple(varying),
+    )

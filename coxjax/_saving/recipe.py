@@ -1,0 +1,178 @@
+"""How new rows are coded. Expressions are saved as text, and read by the formula's own parser."""
+
+from collections.abc import Iterator
+from typing import Any, get_args
+
+from coxjax._design.coding import Coding
+from coxjax._design.column import Kind
+from coxjax._design.custom import Functions
+from coxjax._design.inputs import ROLES, ArrayLayout
+from coxjax._design.limits import MAX_COLUMNS
+from coxjax._design.plan import FRAILTIES, MAX_FRAILTIES, Plan, Response, distinct, has_columns
+from coxjax._design.recipe import Recipe
+from coxjax._design.syntax import Node, name_node, parse
+from coxjax._errors import FormulaError
+from coxjax._saving.fields import Fields
+from coxjax._saving.labels import read_labels, read_values, write_labels
+from coxjax._saving.learnt import lacks_state, read_learnt, write_learnt
+
+_UNNAMED = name_node("")  # an array fit may have such a column, though no formula can
+
+
+def write_expression(node: Node | None) -> str | None:
+    return None if node is None else node.text
+
+
+def read_expression(fields: Fields, key: str) -> Node:
+    return _parsed(fields, key, fields.text(key))
+
+
+def _parsed(fields: Fields, key: str, text: str) -> Node:
+    try:
+        return _UNNAMED if text == _UNNAMED.text else parse(text)
+    except FormulaError:
+        raise fields.error(key) from None
+
+
+def _expressions(fields: Fields, key: str) -> tuple[Node, ...]:
+    return tuple(_parsed(fields, key, text) for text in fields.texts(key))
+
+
+def _optional(fields: Fields, key: str) -> Node | None:
+    return read_expression(fields, key) if fields.has(key) else None
+
+
+def _calls(plan: Plan) -> list[Node]:
+    """Every call that coding new rows may evaluate."""
+
+    def within(node: Node) -> Iterator[Node]:
+        if node.kind == "call":
+            yield node
+        for arg in node.args:
+            yield from within(arg)
+
+    roots = [*plan.response.variables, *plan.covariates, *plan.strata, *plan.offsets]
+    roots += [node for node, _ in plan.frailties]
+    return distinct(call for root in roots for call in within(root))
+
+
+def write_recipe(recipe: Recipe) -> dict[str, Any]:
+    """All but the user's functions, of which only the names are kept."""
+    plan, coding, arrays = recipe.plan, recipe.coding, recipe.arrays
+    calls = _calls(plan)
+    built_in = [call for call in calls if call.value not in recipe.functions]
+    skips = iter(coding.terms)
+    return {
+        "formula": recipe.formula,
+        "start": write_expression(plan.response.start),
+        "stop": write_expression(plan.response.stop),
+        "event": write_expression(plan.response.event),
+        "event_code": recipe.event_code,
+        "terms": [
+            {
+                "variables": [node.text for node in term],
+                "skipped_levels": [n for _, n in next(skips)] if has_columns(term) else None,
+            }
+            for term in plan.terms
+        ],
+        "strata": [node.text for node in plan.strata],
+        "strata_labels": None if recipe.strata is None else write_labels(recipe.strata),
+        "offsets": [node.text for node in plan.offsets],
+        "cluster": write_expression(plan.cluster),
+        "frailties": [
+            {"call": node.text, "place": place, "groups": write_labels(groups)}
+            for (node, place), groups in zip(plan.frailties, recipe.groups, strict=True)
+        ],
+        "inputs": [{"column": name, "kind": kind} for name, kind in recipe.kinds.items()],
+        "factors": [{"variable": k, "levels": write_labels(v)} for k, v in coding.levels.items()],
+        "bases": [{"variable": k, "suffixes": v} for k, v in coding.suffixes.items()],
+        "learnt": write_learnt(built_in, recipe.learnt),
+        "functions": sorted({call.value for call in calls} & {*recipe.functions}),
+        "arrays": None
+        if arrays is None
+        else {"columns": arrays.names, "named": arrays.named, "roles": dict(arrays.keys)},
+    }
+
+
+def read_recipe(fields: Fields, functions: Functions) -> Recipe:
+    """The recipe, with those of the `functions` that it was fitted with."""
+    plan, own = _plan(fields), _functions(fields, functions)
+    learnt = dict(read_learnt(read_expression(f, "call"), f) for f in fields.parts("learnt"))
+    if not plan.varying:  # which never codes new rows
+        lacking = (call.value not in own and lacks_state(call, learnt) for call in _calls(plan))
+        fields.require(not any(lacking), "learnt")
+    strata = read_labels(fields.part("strata_labels")) if plan.strata else None
+    fields.require(strata is None or len(strata), "strata_labels")
+    return Recipe(
+        formula=fields.text("formula") if fields.has("formula") else None,
+        plan=plan,
+        coding=_coding(fields, plan),
+        kinds={f.text("column"): f.choice("kind", get_args(Kind)) for f in fields.parts("inputs")},
+        learnt=learnt,
+        strata=strata,
+        event_code=fields.whole("event_code", 1, 2),
+        functions=own,
+        arrays=_arrays(fields.part("arrays")) if fields.has("arrays") else None,
+        groups=tuple(read_labels(part.part("groups")) for part in fields.parts("frailties")),
+    )
+
+
+def _functions(fields: Fields, given: Functions) -> Functions:
+    names = fields.texts("functions")
+    try:
+        return {name: given[name] for name in names}
+    except KeyError:
+        entries = ", ".join(f"{name[:40]!r}: ..." for name in names[:10])
+        raise FormulaError(
+            "Its formula calls your own functions, and a saved model holds no code. Pass the "
+            f"same ones again: load(path, functions={{{entries}}})."
+        ) from None
+
+
+def _plan(fields: Fields) -> Plan:
+    terms = tuple(_expressions(part, "variables") for part in fields.parts("terms"))
+    fields.require(all(terms), "terms")
+    frailties = tuple(
+        (read_expression(part, "call"), part.whole("place", 0, len(terms)))
+        for part in fields.parts("frailties")
+    )
+    valid = all(node.kind == "call" and node.value in FRAILTIES for node, _ in frailties)
+    fields.require(valid and len(frailties) <= MAX_FRAILTIES, "frailties")
+    stop = read_expression(fields, "stop")
+    return Plan(
+        response=Response(_optional(fields, "start"), stop, _optional(fields, "event")),
+        terms=terms,
+        strata=_expressions(fields, "strata"),
+        offsets=_expressions(fields, "offsets"),
+        cluster=_optional(fields, "cluster"),
+        frailties=frailties,
+    )
+
+
+def _coding(fields: Fields, plan: Plan) -> Coding:
+    levels = {
+        read_expression(part, "variable").text: tuple(read_values(part.part("levels")))
+        for part in fields.parts("factors")
+    }
+    suffixes = {
+        read_expression(part, "variable").text: part.texts("suffixes")
+        for part in fields.parts("bases")
+    }
+    fields.require(all(levels.values()), "factors")
+    fields.require(all(suffixes.values()), "bases")
+    terms = []
+    for part, term in zip(fields.parts("terms"), plan.terms, strict=True):
+        if has_columns(term):
+            terms.append(tuple(zip(term, part.items("skipped_levels", len(term)), strict=True)))
+            for node, skipped in terms[-1]:
+                most = len(levels.get(node.text, ())) > 1
+                part.require(type(skipped) is int and 0 <= skipped <= most, "skipped_levels")
+    coding = Coding(levels, suffixes, tuple(terms))
+    fields.require(sum(coding.widths()) <= MAX_COLUMNS, "terms")
+    return coding
+
+
+def _arrays(fields: Fields) -> ArrayLayout:
+    roles = fields.part("roles")
+    keys = {role: roles.text(role) for role in ROLES if roles.has(role)}
+    return ArrayLayout(fields.texts("columns"), fields.flag("named"), keys)
