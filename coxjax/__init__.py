@@ -25,6 +25,7 @@ from coxjax._interface.multistate import coxph_states
 from coxjax._interface.multistate_fit import MultiStateFit
 from coxjax._interface.person_years import person_years
 from coxjax._interface.planning import events_needed, power_for_events, subjects_needed
+from coxjax._interface.saving import load
 from coxjax._interface.scan import scan_parquet
 from coxjax._interface.selection import best_subsets, stepwise
 from coxjax._interface.states import StateCurves, state_probabilities
@@ -77,6 +78,7 @@ __all__ = [
     "expected_survival",
     "finegray",
     "grouped",
+    "load",
     "logrank",
     "parameter_covariance",
     "partial_loglik",
