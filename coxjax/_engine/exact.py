@@ -169,7 +169,7 @@ class ExactLikelihood(Likelihood):
         rank, own = np.arange(len(batch.position))[:, None], eta.take(batch.position) * batch.sign
         leads = rank < batch.leading
         copies = (rank < batch.size).astype(np.float64)
-        if self.frequencies is not None and self.ties == "marginal":
+        if self.frequencies is not None and self.ties != "discrete":  # which lists each copy
             copies *= self.stream.weight.take(batch.position)
         return own - own[0], copies * leads, copies * ~leads
 
