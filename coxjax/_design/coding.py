@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from coxjax._design.column import Column
+from coxjax._design.doubts import check_meant_as_factor, check_spellings
 from coxjax._design.evaluate import Scope
 from coxjax._design.factors import as_factor, level_text, level_texts, recode
 from coxjax._design.limits import check_size
@@ -22,7 +23,6 @@ from coxjax._design.syntax import Node
 from coxjax._errors import DataError, FormulaError
 from coxjax._typing import Bools, Ints
 
-_NUMERIC_TEXT_LEVELS = 10
 _CHECK_CELLS = 1 << 20
 
 
@@ -57,8 +57,9 @@ def learn_coding(plan: Plan, scope: Scope) -> Coding:
             levels[node.text] = (False, True)
         elif column.kind in ("text", "factor"):
             found = as_factor(column, node.label).levels
-            if column.kind == "text":
-                _refuse_numeric_text(node, found)
+            check_meant_as_factor(node, column, found)
+            if not node.calls("strata"):  # which are checked as strata
+                check_spellings(node.label, found)
             levels[node.text] = tuple(found.tolist())
         else:
             column.floats(node.label)
@@ -80,19 +81,6 @@ def learn_coding(plan: Plan, scope: Scope) -> Coding:
     coding = Coding(levels, suffixes, tuple(terms))
     check_size(len(scope.index), coding.labels(), coding.widths())
     return coding
-
-
-def _refuse_numeric_text(node: Node, levels: pd.Index) -> None:
-    """Measurements read as text would otherwise get a coefficient for each distinct value."""
-    if len(levels) <= _NUMERIC_TEXT_LEVELS:
-        return
-    words = np.asarray(pd.isna(pd.to_numeric(levels[:1000].to_numpy(object), errors="coerce")))
-    if words.mean() < 0.2:
-        stray = f", apart from {listing(levels[:1000][words])}" if words.any() else ""
-        raise DataError(
-            f"`{node.label}` is text that looks like numbers{stray}. Convert it with "
-            f"pd.to_numeric, or write factor({node.text}) to fit its {len(levels):,} levels."
-        )
 
 
 def describe(coding: Coding) -> tuple[tuple[str, ...], tuple[Term, ...]]:

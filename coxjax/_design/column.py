@@ -59,8 +59,8 @@ class Column:
         if self.kind == "label":
             raise DataError(
                 f"`{label}` holds {KIND_NAMES['label']}, which have no exact value as plain "
-                "numbers. Convert them first, as in (end - begin) / pd.Timedelta(days=1), or "
-                "use factor() to treat them as categories."
+                "numbers. Subtract one date from another, write as.numeric() for a number of "
+                "days, or use factor() to treat them as categories."
             )
         if self.coded:
             raise DataError(

@@ -10,6 +10,7 @@ import pandas as pd
 from coxjax._design import bases, categorical, penalised
 from coxjax._design.call import NUMBERING, Call, Function
 from coxjax._design.column import Column, Kind, any_of, derived
+from coxjax._design.dates import as_days, combine, read_clock
 from coxjax._design.factors import as_factor, level_texts, look_up, recode
 from coxjax._design.operators import check_recycling
 
@@ -30,6 +31,9 @@ def _log(call: Call) -> Column:
 def _extreme(function: Callable[..., Any], call: Call) -> Column:
     inputs = call.arguments.values()
     check_recycling(call.node.text, *inputs)
+    labels = list(call.labels.values())
+    if timed := combine(call.node.value, function, list(inputs), labels, call.node.text):
+        return timed
     return derived("number", reduce(function, map(call.floats, call.arguments)), *inputs)
 
 
@@ -90,16 +94,16 @@ def _combine(call: Call) -> Column:
 
 
 def _as_numeric(call: Call) -> Column:
-    """As in R, a factor gives the position of its level, and text is read as numbers."""
+    """As in R, a factor gives the position of its level, text a number and a date days."""
     x = call["x"]
     levels = call.learn(lambda: x.levels.tolist() if x.kind == "factor" else None, NUMBERING)
     if levels is not None:
         codes = recode(as_factor(x, call.labels["x"]), levels).values
         return derived("number", np.where(codes < 0, np.nan, codes + 1.0), x)
-    if x.kind in ("text", "factor"):
+    if x.kind in ("text", "factor") and read_clock(x, call.labels["x"]) is None:
         numbers = np.asarray(pd.to_numeric(level_texts(x.levels), errors="coerce"), np.float64)
         return derived("number", look_up(numbers, x.values, np.nan), x)
-    return derived("number", call.floats("x"), x)
+    return derived("number", as_days(x, call.labels["x"]), x)
 
 
 def _scale(call: Call) -> Column:

@@ -6,11 +6,11 @@ from typing import Any
 import pandas as pd
 
 from coxjax._design.custom import Functions, checked_functions
-from coxjax._design.factors import cross, level_texts
+from coxjax._design.factors import level_texts
 from coxjax._design.plan import Plan, distinct, read_plan, strata_arguments
 from coxjax._design.rows import read_rows
 from coxjax._design.sample import Groups, Sample
-from coxjax._design.source import Source
+from coxjax._design.source import Source, cross_groups
 from coxjax._design.table import Table, as_table
 from coxjax._errors import DataError, FormulaError
 
@@ -71,7 +71,7 @@ def grouped_from_plan(
                 f"`{label}` gives several columns, so it cannot group the rows. "
                 "Use a variable with one value for each group."
             )
-    factor = cross(columns, labels)
+    factor = cross_groups(columns, labels)
     if len(columns) > 1:
         return GroupedSample(
             sample, Groups(", ".join(labels), factor.values, factor.levels), source

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from coxjax._design.column import KIND_NAMES, Column, any_of, derived
+from coxjax._design.dates import combine
+from coxjax._design.doubts import check_near_misses
 from coxjax._design.factors import as_factor, level_texts, look_up, recode
 from coxjax._errors import DataError, FormulaError
 
@@ -56,7 +58,13 @@ def infix(
     if operator == "%in%":
         return _member(left, right, labels, whole)
     check_recycling(whole, left, right)
-    if operator in ("==", "!=") and (left.coded or right.coded):
+    matching = operator in ("==", "!=")
+    function = _ARITHMETIC.get(operator) or _COMPARISONS.get(operator)
+    if function and (not matching or "label" in (left.kind, right.kind)):
+        timed = combine(operator, function, (left, right), labels, whole)
+        if timed is not None:
+            return timed
+    if matching and (left.coded or right.coded):
         return _same_level(operator, left, right, labels, whole)
     a, b = left.floats(labels[0]), right.floats(labels[1])
     if operator == ":":
@@ -94,6 +102,9 @@ def _same_level(
 ) -> Column:
     _check_comparable(left, right, labels, whole)
     a, b = as_factor(left, labels[0]), as_factor(right, labels[1])
+    if a.constant != b.constant:
+        fixed, column = (a, b) if a.constant else (b, a)
+        check_near_misses(whole, column.levels, fixed.levels)
     same = a.values == recode(b, a.levels).values
     values = np.where(a.undefined() | b.undefined(), np.nan, same == (operator == "=="))
     return derived("logical", values, left, right)
@@ -107,6 +118,7 @@ def _member(left: Column, right: Column, labels: tuple[str, str], whole: str) ->
         _check_comparable(left, right, labels, whole)
         factor = as_factor(left, labels[0])
         wanted = level_texts(as_factor(right, labels[1]).levels)
+        check_near_misses(whole, factor.levels, wanted)
         found = look_up(pd.Index(level_texts(factor.levels)).isin(wanted), factor.values, np.nan)
     else:
         x = left.floats(labels[0])

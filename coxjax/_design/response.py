@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from coxjax._design.convert import EXACT_INTEGERS
+from coxjax._design.dates import Clock, as_days, check_zones, read_clock
 from coxjax._design.evaluate import Scope
 from coxjax._design.factors import as_factor, level_text
 from coxjax._design.messages import listing, rows_named
@@ -37,12 +38,6 @@ def event_code(node: Node | None, scope: Scope) -> int:
     )
 
 
-def status_notes(node: Node | None, code: int) -> tuple[str, ...]:
-    if node is None or code != 2:
-        return ()
-    return (f"{node.label} is coded 1/2: 2 is taken as the event.",)
-
-
 def no_events(node: Node, n_rows: int) -> DataError:
     return DataError(
         f"There are no events: `{node.label}` marks all {n_rows:,} "
@@ -71,7 +66,8 @@ def read_times(
     response: Response, scope: Scope, skip: Bools | None = None
 ) -> tuple[Floats | None, Floats]:
     """Start and stop times, as copies, with NaN in the rows to `skip`."""
-    stop = _times(response.stop, scope, skip)
+    first, last = _clocks(response, scope, skip)
+    stop = _times(response.stop, last, scope, skip)
     if response.start is None:
         if (negative := stop < 0).any():
             raise DataError(
@@ -79,7 +75,7 @@ def read_times(
                 f"{listing(stop[negative])}. Correct the times, or give start times as well."
             )
         return None, stop
-    start = _times(response.start, scope, skip)
+    start = _times(response.start, first, scope, skip)
     if (empty := stop <= start).any():
         raise DataError(
             f"Each stop time must be after its start, but `{response.stop.label}` <= "
@@ -89,14 +85,40 @@ def read_times(
     return start, stop
 
 
-def _times(node: Node, scope: Scope, skip: Bools | None) -> Floats:
+def _clocks(
+    response: Response, scope: Scope, skip: Bools | None
+) -> tuple[Clock | None, Clock | None]:
+    """The start and stop as dates or durations, where they are those."""
+    start, stop = response.start, response.stop
+    last = read_clock(scope.checked(stop, skip), stop.label)
+    if start is None:
+        if last is not None and last.dated:
+            raise DataError(
+                f"`{stop.label}` holds dates, where a length of follow-up is needed. Subtract the "
+                f"date on which follow-up began, as in Surv({stop.text} - entry, event)."
+            )
+        return None, last
+    first = read_clock(scope.checked(start, skip), start.label)
+    dates = [clock for clock in (first, last) if clock is not None and clock.dated]
+    check_zones(dates, f"Surv({start.text}, {stop.text})")
+    if len(dates) == 1 and (skip is None or not skip.all()):
+        raise DataError(
+            f"Only one of `{start.label}` and `{stop.label}` holds dates. Start and stop times "
+            "must be on one scale: subtract an origin from the dates."
+        )
+    return first, last
+
+
+def _times(node: Node, clock: Clock | None, scope: Scope, skip: Bools | None) -> Floats:
+    if clock is not None:
+        return _own(clock.days, skip)
     column = scope.checked(node, skip)
     if column.kind == "logical":
         raise DataError(
             f"`{node.label}` holds true/false values where times are needed. "
             "The times come first and the event last."
         )
-    times = _own(column.floats(node.label), skip)
+    times = _own(as_days(column, node.label), skip)
     for name in filter(scope.table.__contains__, node.columns()):
         source = scope.table.column(name)
         if source.kind == "number" and source.values.dtype.kind in "iu":

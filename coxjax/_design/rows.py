@@ -6,13 +6,13 @@ import numpy as np
 
 from coxjax._design.custom import Functions
 from coxjax._design.evaluate import Scope
-from coxjax._design.factors import cross
 from coxjax._design.matrix import TermMatrix
+from coxjax._design.notes import on_calendar, reading_notes
 from coxjax._design.plan import Plan
-from coxjax._design.response import event_code, read_events, read_offset, read_times, status_notes
+from coxjax._design.response import event_code, read_events, read_offset, read_times
 from coxjax._design.sample import Groups, Sample
 from coxjax._design.selection import complete_rows, weighted_rows
-from coxjax._design.source import as_groups
+from coxjax._design.source import as_groups, cross_groups
 from coxjax._design.syntax import Node
 from coxjax._design.table import Table
 from coxjax._design.varying import check_term, fixed_parts
@@ -71,7 +71,7 @@ def read_rows(
         cluster=cluster,
         index=scope.index,
         n_dropped=len(present.index) - len(scope.index),
-        notes=status_notes(response.event, code),
+        notes=reading_notes(plan, code, scope.kinds, on_calendar(response, scope)),
     )
     return sample, scope, code
 
@@ -98,5 +98,5 @@ def read_strata(plan: Plan, scope: Scope) -> Groups | None:
     if not plan.strata:
         return None
     labels = [node.label for node in plan.strata]
-    factor = cross([scope.checked(node) for node in plan.strata], labels)
+    factor = cross_groups([scope.checked(node) for node in plan.strata], labels)
     return Groups(", ".join(labels), factor.values, factor.levels)

@@ -1,12 +1,14 @@
 """The input of a fit, kept so that later calls can group its rows by any column."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
 from coxjax._design.column import Column
-from coxjax._design.factors import as_factor
+from coxjax._design.doubts import check_spellings
+from coxjax._design.factors import as_factor, cross
 from coxjax._design.messages import rows_named
 from coxjax._design.sample import Groups
 from coxjax._design.table import Table
@@ -35,4 +37,13 @@ def as_groups(name: str, column: Column, index: pd.Index) -> Groups:
             f"`{name}` is missing or infinite in {rows_named(index, undefined)}. "
             "Give every row that the fit uses a group."
         )
+    check_spellings(name, factor.levels)
     return Groups(name, factor.values, factor.levels)
+
+
+def cross_groups(columns: Sequence[Column], labels: Sequence[str]) -> Column:
+    """The combinations that group a fit's rows, with doubtful spellings pointed out."""
+    for column, label in zip(columns, labels, strict=True):
+        if column.coded:
+            check_spellings(label, as_factor(column, label).levels)
+    return cross(columns, labels)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from coxjax._errors import DataError
 
-_MONTHS = (
+_MONTHS = (  # noqa: SIM905
     "january february march april may june july august september october november december"
 ).split()
 _MONTH_NUMBERS = {"sept": 9} | {

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from coxjax._design import Groups, Sample
+from coxjax._design.dates import as_days
 from coxjax._design.evaluate import Scope
 from coxjax._design.factors import as_factor, recode
 from coxjax._design.messages import listing, rows_named
@@ -115,7 +116,7 @@ def refuse_lost_rows(
     last = np.full(len(subjects.labels), -np.inf)
     np.maximum.at(last, subjects.codes, sample.start)
     everything = Scope(table, None, scope.functions)
-    start, stop = (everything.variable(x).floats(x.label) for x in (response.start, response.stop))
+    start, stop = (as_days(everything.variable(x), x.label) for x in (response.start, response.stop))
     lost &= ~(np.where(np.isnan(start), stop, start) > last[who])
     if lost.any():
         raise DataError(

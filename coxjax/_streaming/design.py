@@ -14,6 +14,7 @@ from coxjax._design.coding import build_matrix, describe, known_codes, learn_cod
 from coxjax._design.custom import Functions, checked_functions
 from coxjax._design.evaluate import Scope
 from coxjax._design.factors import as_factor
+from coxjax._design.notes import reading_notes
 from coxjax._design.plan import Plan, distinct, read_plan
 from coxjax._design.response import (
     event_code,
@@ -21,7 +22,6 @@ from coxjax._design.response import (
     read_events,
     read_offset,
     read_times,
-    status_notes,
 )
 from coxjax._design.rows import check_request, read_strata
 from coxjax._design.sample import Quadratic
@@ -218,7 +218,7 @@ def scan_design(
         names=names,
         terms=terms,
         quadratics=read_quadratics(coding, scope),
-        notes=status_notes(event, code),
+        notes=reading_notes(plan, code, kinds, survey.calendar),
         strata=labels,
         strata_name=None if strata is None else strata.name,
         cluster_name=None if group is None else group.label,

@@ -11,6 +11,7 @@ from coxjax._design.call import NUMBERING
 from coxjax._design.column import Column, any_of
 from coxjax._design.evaluate import Scope
 from coxjax._design.factors import cross
+from coxjax._design.notes import on_calendar
 from coxjax._design.plan import Plan
 from coxjax._design.response import read_offset, read_times
 from coxjax._design.selection import all_incomplete, all_weightless, find_gaps
@@ -66,7 +67,7 @@ class Survey:
         self._plan = plan
         self.n = self.n_dropped = 0
         self.statuses: Counter[int] = Counter()  # how often 1 and 2 occur
-        self.fractional_weights = False
+        self.fractional_weights = self.calendar = False
         event = [] if plan.response.event is None else [plan.response.event]
         # Read before rows are dropped: a 1/2 status that loses its 2s must not become all events.
         self.status = Examples(rows, event, partial(as_factors, event), _STATUS_LEVELS)
@@ -111,6 +112,7 @@ class Survey:
 
     def _check(self, scope: Scope) -> None:
         read_times(self._plan.response, scope)
+        self.calendar = self.calendar or on_calendar(self._plan.response, scope)
         read_offset(self._plan.offsets, scope)
         for node in self._plan.covariates:
             whole = scope.in_place(node)

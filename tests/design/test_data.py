@@ -59,7 +59,7 @@ def test_status_one_two(frame):
         ({"time": [1, 2, -3, 4, 5, 6]}, {}, "negative in row 12"),
         ({"time": [1, 2, 3, 4, 5, np.inf]}, {}, "infinite in row 15"),
         ({"time": 2**53 + np.arange(6)}, {}, "2^53"),
-        ({"time": pd.to_timedelta(np.arange(6), unit="D")}, {}, "Timedelta"),
+        ({"time": pd.date_range("2020", periods=6)}, {}, "Surv(time - entry, event)"),
         ({"age": pd.date_range("2020", periods=6, tz="UTC")}, {}, "dates"),
         ({"age": [1, np.nan, -np.inf, 4, 5, 6]}, {}, "`age` is infinite in row 12"),
         ({"age": [1, "two", 3, 4, 5, 6]}, {}, "only numbers or only text"),

@@ -1,0 +1,103 @@
+"""Factors that were probably not meant: numbers read as text, and one level spelt in two ways.
+
+Either way the model still fits, and answers another question.
+"""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+
+import pandas as pd
+
+from coxjax._design.column import Column
+from coxjax._design.dates import WRITTEN_DATE
+from coxjax._design.messages import listing
+from coxjax._design.syntax import Node
+from coxjax._errors import DataError, warn
+
+_FEW_LEVELS = 10
+_MAX_COMPARED = 100_000  # more are identifiers, and comparing them would take longer than the fit
+_AMOUNT = r"[-+\u2212]?[.,]?\d[\d.,'\s]*(?:[eE][-+]?\d+)?"
+_NUMBER = re.compile(_AMOUNT)
+_MEASURED = re.compile(rf"[<>≤≥=~$€£¥\s]*{_AMOUNT}(?P<unit>[^\d\s.,'][^\d]{{0,12}}\d?)?")
+_INVISIBLE = re.compile(r"[\s\u00ad\u200b\u200e\u200f\u2060\ufeff]")
+_LIKE_MISSING = {"", ".", "?", "na", "n/a", "nan", "null", "<na>", "#n/a"}
+_LIKE_MISSING |= {"#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!"}
+
+
+def _loose(text: str) -> str:
+    return _INVISIBLE.sub("", unicodedata.normalize("NFKC", text)).casefold()
+
+
+def _texts(levels: pd.Index) -> list[str]:
+    if levels.dtype.kind != "O" or len(levels) > _MAX_COMPARED:
+        return []
+    return [level for level in levels.tolist() if isinstance(level, str)]
+
+
+def check_meant_as_factor(node: Node, column: Column, levels: pd.Index) -> None:
+    """Measurements read as text would otherwise get a coefficient for each distinct value."""
+    if node.kind != "name" and not node.calls("I"):
+        return  # the formula itself asks for these levels
+    texts = [text[:100] for text in _texts(levels[:: len(levels) // _MAX_COMPARED + 1])]
+    words = [text for text in texts if not _NUMBER.fullmatch(text.strip())]
+    numbers, many = len(texts) - len(words), len(texts) > _FEW_LEVELS
+    remedy = f"or write factor({node.text}) to fit its {len(levels):,} levels."
+    stray = f", apart from {listing(words)}" if words else ""
+    numeric = f"`{node.label}` is text that looks like numbers{stray}. Convert it with pd.to_numeric"
+    if column.kind != "text":  # the caller made these categories, but perhaps with a whole file
+        if many and 0 < len(words) < numbers:
+            warn(f"{numeric}, {remedy}", UserWarning)
+    elif numbers > len(words) and (many or words):
+        raise DataError(f"{numeric}, {remedy}")
+    elif many and (example := _measurement(texts)):
+        raise DataError(
+            f"`{node.label}` is text that looks like numbers or dates, such as {example!r}. "
+            f"Convert it to plain numbers, {remedy}"
+        )
+    elif numbers and words:
+        warn(
+            f"`{node.label}` mixes numbers with {listing(words)}, so it is fitted as categories. "
+            f"Convert it with pd.to_numeric, {remedy}",
+            UserWarning,
+        )
+    elif gaps := [text for text in texts if _loose(text) in _LIKE_MISSING]:
+        warn(
+            f"`{node.label}` has {listing(gaps)} as a level. If that stands for a missing value, "
+            f"replace it with None, {remedy}",
+            UserWarning,
+        )
+
+
+def _measurement(texts: list[str]) -> str | None:
+    """One of the texts, if most are dates, or amounts with at most one unit."""
+    amounts = [match for text in texts if (match := _MEASURED.fullmatch(text.strip()))]
+    if 2 * len(amounts) > len(texts) and len({m["unit"] for m in amounts} - {None}) < 2:
+        return amounts[0][0]
+    dates = [text for text in texts if WRITTEN_DATE.fullmatch(text.strip())]
+    return dates[0] if 2 * len(dates) > len(texts) else None
+
+
+def check_spellings(label: str, levels: pd.Index) -> None:
+    """Point out levels that differ only in case, spaces or the encoding of their letters."""
+    first: dict[str, str] = {}
+    pairs = [(first.setdefault(_loose(text), text), text) for text in _texts(levels)]
+    if pairs := [pair for pair in pairs if pair[0] != pair[1]]:
+        more = f", as do {len(pairs) - 1:,} more" if len(pairs) > 1 else ""
+        warn(
+            f"`{label}` has the levels {pairs[0][0]!r} and {pairs[0][1]!r}, which differ only in "
+            f"case or spaces{more}. They are kept apart: spell them alike if they are one.",
+            UserWarning,
+        )
+
+
+def check_near_misses(whole: str, levels: pd.Index, wanted: Iterable[object]) -> None:
+    """Point out values that a comparison misses only by their case or spaces."""
+    exact = {text for text in wanted if isinstance(text, str)}
+    loose = {*map(_loose, exact)}
+    if near := [text for text in _texts(levels) if text not in exact and _loose(text) in loose]:
+        warn(
+            f"`{whole}` does not match {listing(near)}, which differs only in case or spaces. "
+            "Spell them alike if they are one level.",
+            UserWarning,
+        )
