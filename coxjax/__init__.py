@@ -25,6 +25,7 @@ from coxjax._interface.multistate import coxph_states
 from coxjax._interface.multistate_fit import MultiStateFit
 from coxjax._interface.person_years import person_years
 from coxjax._interface.planning import events_needed, power_for_events, subjects_needed
+from coxjax._interface.reading import read_table
 from coxjax._interface.saving import load
 from coxjax._interface.scan import scan_parquet
 from coxjax._interface.selection import best_subsets, stepwise
@@ -85,6 +86,7 @@ __all__ = [
     "person_years",
     "plot_expected",
     "power_for_events",
+    "read_table",
     "recurrent_events",
     "relative_death_rate",
     "risk_sets",
