@@ -1,35 +1,39 @@
-"""Turn a column of text into numbers, booleans or a factor, and refuse where that means guessing.
+"""Turn a column of text into numbers, booleans, dates or words, and refuse to guess.
 
 The danger is a numeric column that one odd cell turns into a factor: the model still fits, and
 answers another question.
 """
 
 import re
-import unicodedata
-import warnings
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from coxjax._files.delimited import Cells
-from coxjax._errors import DataError
+from coxjax._errors import DataError, warn
+from coxjax._files.dates import parse_dates
+from coxjax._files.header import tidy
+from coxjax._files.numbers import Marks, is_number, parse_numbers
+from coxjax._files.options import ReadOptions, option
 from coxjax._typing import Ints
+
+Cells: TypeAlias = np.ndarray[Any, np.dtype[Any]]  # of StringDType
+# A formula uses a column's values, or its labels to tell groups apart; a saved model may know them
+# as levels in words. Without a model its use is unknown, unless the user has asked for its text.
+Use: TypeAlias = Literal["values", "labels", "levels", "unknown", "text"]
 
 _MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n", "."}
 _BOOLEANS = {"true": True, "false": False}
-_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.IGNORECASE)
-# 1.234 and 1,234 are each a decimal in one country and a thousand and more in another.
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-# Amounts, percentages, grouped digits, limits such as <5, and dates: digits and no words.
+_SHEET_ERROR = re.compile(r"#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|SPILL!|CALC!|#{3,})")
+# Amounts, percentages, limits such as <5, and dates: digits and no words.
 _NUMBER_LIKE = re.compile(
-    r"\W*\d[\d\W_]*([TE][\d\W]+Z?| ?[AP]M)?|(\d+\W)?[a-z]{3,9}\W\d+\W+\d+|\d+\W[a-z]{3,9}\W\d+",
+    r"\W*+\d[\d\W_]*+([TE][\d\W]++Z?|[AP]M)?|(\d++\W)?[a-z]{3,9}\W\d++\W++\d++|\d++\W[a-z]{3,9}\W\d++",
     re.IGNORECASE,
 )
-_WITH_UNIT = re.compile(r"[+-]?\d[\d.,]*\s*(\D+)")
-_INVISIBLE = re.compile("[\u200b\u200e\u200f\u2060\ufeff]")
+_WITH_UNIT = re.compile(r"[+-]?\d[\d.,]*+\s*+(\D+)")
+_EXACT = 2.0**53  # larger whole numbers may be rounded
 
 
 @dataclass(frozen=True)
@@ -39,77 +43,108 @@ class Column:
     name: str
     cells: Cells
     lines: Ints
-    is_label: bool  # the formula uses it only to tell groups apart
-    decimal_comma: bool  # the file may write 1.5 as 1,5
+    place: str  # "line" or "row"
+    use: Use
+    marks: Marks
+    options: ReadOptions
 
-    def where(self, value: str) -> str:
-        return f"{value[:60]!r} on line {self.lines[np.argmax(self.cells == value)]}"
+    def where(self, cell: str) -> str:
+        return f"{cell[:60]!r} on {self.place} {self.lines[np.argmax(self.cells == cell)]}"
 
 
 def convert(column: Column) -> Any:
-    """The column's values, with NaN where one is missing."""
-    if not column.is_label and not column.decimal_comma:
+    """The column's values, with NaN or its like where one is missing."""
+    if column.use in ("values", "unknown"):
         with suppress(ValueError):
-            return _plain_numbers(column.cells)
+            return _finish_numbers(column, _plain_numbers(column))
 
     codes, distinct = pd.factorize(column.cells.astype(object))
-    texts = {cell: _tidy(cell) for cell in distinct}
-    known = {cell: text for cell, text in texts.items() if text.lower() not in _MISSING}
+    texts = {cell: tidy(cell) for cell in distinct}
+    declared = {tidy(word).lower() for word in column.options.missing}
+    # Text that was asked for keeps NA, which may be Namibia or sodium.
+    missing = declared | ({""} if column.use == "text" else _MISSING)
+    known = {cell: text for cell, text in texts.items() if text.lower() not in missing}
+    words = np.array([known.get(cell, np.nan) for cell in distinct], dtype=object)
+    if column.use in ("text", "levels"):
+        return words[codes]
     if known and all(text.lower() in _BOOLEANS for text in known.values()):
-        truth = [_BOOLEANS.get(text.lower()) for text in texts.values()]
+        truth = [_BOOLEANS.get(known.get(cell, "").lower()) for cell in distinct]
         return pd.array(truth, dtype="boolean").take(codes)
-    numbers = _numbers(column, known)
-    if len(numbers) == len(known):
-        if column.is_label:
-            _check_labels_stay_apart(column, numbers)
-        return np.array([numbers.get(cell, np.nan) for cell in distinct])[codes]
 
-    if not column.is_label:
-        _check_is_text(column, known, numbers)
-    _warn_of_doubtful_levels(column, texts, known)
-    return pd.Categorical([known.get(cell) for cell in distinct]).take(codes)
+    numeric = [cell for cell, text in known.items() if is_number(text)]
+    if len(numeric) == len(known):
+        cell_of = {text: cell for cell, text in known.items()}
+        values = parse_numbers(
+            cell_of, column.name, column.marks, lambda t: column.where(cell_of[t])
+        )
+        numbers = {cell: values[text] for cell, text in known.items()}
+        if column.use == "unknown" and any(map(_is_long_id, values, values.values())):
+            return words[codes]
+        if column.use == "labels":
+            _check_labels_stay_apart(column, numbers, known)
+        return _finish_numbers(column, np.array([numbers.get(c, np.nan) for c in distinct])[codes])
+
+    if column.use != "labels":
+        dates = parse_dates(list(known.values()), column.name, column.options.date_order)
+        if dates is not None:
+            position = np.cumsum(present := pd.notna(words)) - 1
+            return dates.array.take(np.where(present, position, -1)[codes], allow_fill=True)
+        # "inf" is also short for inferior.
+        _check_is_text(column, known, [cell for cell in numeric if not known[cell].isalpha()])
+    for cell, text in texts.items():
+        if _SHEET_ERROR.fullmatch(text) and cell in known:
+            raise DataError(
+                f"Column {column.name!r} has the spreadsheet error {column.where(cell)}. Correct "
+                f"it, or read it as missing with {option('missing', text)}."
+            )
+        if cell not in known and text not in ("", "NA") and text.lower() not in declared:
+            found = column.where(cell)
+            warn(
+                f"In column {column.name!r}, {found} is read as missing, not as a level.",
+                UserWarning,
+            )
+    return pd.Categorical(words).take(codes) if column.use == "labels" else words[codes]
 
 
-def _plain_numbers(cells: Cells) -> Any:
-    """The usual case, without a Python object for each cell."""
-    if (np.strings.find(cells, "_") >= 0).any():
-        raise ValueError("float() would read 1_0 as 10")
-    values = np.full(len(cells), np.nan)
+def _plain_numbers(column: Column) -> Any:
+    """The usual case, without a Python object for each cell. Raises ValueError in any other."""
+    cells, mark = column.cells, column.marks.likely
+    # float() would read 1_0 as 10, and a point as a decimal mark in any file.
+    for sign in "_" if mark == "." else "_.":
+        if (np.strings.find(cells, sign) >= 0).any():
+            raise ValueError
     known = (cells != "") & (cells != "NA")
-    values[known] = cells[known].astype(np.float64)
+    for word in column.options.missing:
+        known &= cells != word
+    if mark == ",":
+        cells = np.strings.replace(cells, ",", ".")
+    values = np.full(len(cells), np.nan)
+    with np.errstate(over="ignore"):
+        values[known] = (cells if known.all() else cells[known]).astype(np.float64)
+    if column.use == "unknown" and (np.abs(values) >= _EXACT).any():
+        raise ValueError
     return values
 
 
-def _tidy(cell: str) -> str:
-    """One spelling for texts that look the same."""
-    return " ".join(unicodedata.normalize("NFC", _INVISIBLE.sub("", cell)).split())
+def _finish_numbers(column: Column, values: Any) -> Any:
+    for word in column.options.missing:  # -99 stands for -99.0 too
+        with suppress(ValueError):
+            values[values == float(word)] = np.nan
+    if column.use == "unknown" and (np.abs(values) < _EXACT).all() and not (values % 1).any():
+        return values.astype(np.int64)
+    return values
 
 
-def _numbers(column: Column, known: dict[str, str]) -> dict[str, float]:
-    """The value of each cell that is a number."""
-    numbers, marked = {}, {}
-    for cell, text in known.items():
-        plain = text.replace("\N{MINUS SIGN}", "-")
-        dotted = plain.replace(",", ".") if column.decimal_comma else plain
-        if _NUMBER.fullmatch(dotted):
-            numbers[cell] = float(dotted)
-            if "," in plain or "." in plain:
-                marked[cell] = plain
-    if column.decimal_comma and marked and len(numbers) == len(known):
-        marks = {"," in text: cell for cell, text in marked.items()}
-        if len(marks) > 1 or all(map(_GROUPED.fullmatch, marked.values())):
-            raise DataError(
-                f"Column {column.name!r} has {' and '.join(map(column.where, marks.values()))}, "
-                "where the mark could be a decimal mark or separate thousands. Save the file with "
-                "commas between fields, decimal points and no thousands separators."
-            )
-    return numbers
+def _is_long_id(text: str, value: float) -> bool:
+    return text.isdigit() and value >= _EXACT
 
 
-def _check_labels_stay_apart(column: Column, numbers: dict[str, float]) -> None:
+def _check_labels_stay_apart(
+    column: Column, numbers: dict[str, float], known: dict[str, str]
+) -> None:
     seen: dict[float, str] = {}
     for cell, number in numbers.items():
-        if (other := seen.setdefault(number, cell)) != cell:
+        if known[other := seen.setdefault(number, cell)] != known[cell]:
             raise DataError(
                 f"Column {column.name!r} has {column.where(other)} and {column.where(cell)}, which "
                 "are equal as floating-point numbers. Spell them alike if they are one group; if "
@@ -117,43 +152,34 @@ def _check_labels_stay_apart(column: Column, numbers: dict[str, float]) -> None:
             )
 
 
-def _check_is_text(column: Column, known: dict[str, str], numbers: dict[str, float]) -> None:
-    """Refuse to make a factor of what was meant as numbers, dates or booleans."""
-    booleans = dict.fromkeys(cell for cell, text in known.items() if text.lower() in _BOOLEANS)
-    typed = numbers or booleans
-    units = {match and match[1] for match in map(_WITH_UNIT.fullmatch, known.values())}
-    if typed:
-        odd, like = next(cell for cell in known if cell not in typed), next(iter(typed))
-        kind = "a number" if numbers else "TRUE or FALSE"
-        problem = f"has {column.where(odd)}, which is not {kind} like {column.where(like)}"
-    elif (len(units) == 1 and None not in units) or _mostly_number_like(known):
-        problem = f"holds values such as {column.where(next(iter(known)))}, not plain numbers"
+def _check_is_text(column: Column, known: dict[str, str], numeric: list[str]) -> None:
+    """Refuse to make a factor of what was meant as numbers or booleans.
+
+    A column of unknown use may be a note or a code, so it is refused only if it is mostly typed.
+    """
+    typed = dict.fromkeys(numeric or (c for c, text in known.items() if text.lower() in _BOOLEANS))
+    if column.use == "unknown":
+        as_levels = f"text=[{column.name!r}]"
     else:
-        return
-    quoted = column.name if re.fullmatch(r"[\w.]+", column.name) else f"`{column.name}`"
-    raise DataError(
-        f"Column {column.name!r} {problem}. Write numbers with a decimal point and without units, "
-        "thousands separators or date formats, and leave a missing value empty or NA. If the "
-        f"values are categories, write factor({quoted}) in the formula."
-    )
-
-
-def _mostly_number_like(known: dict[str, str]) -> bool:
-    return 2 * sum(bool(_NUMBER_LIKE.fullmatch(text)) for text in known.values()) > len(known)
-
-
-def _warn_of_doubtful_levels(column: Column, texts: dict[str, str], known: dict[str, str]) -> None:
-    for cell, text in texts.items():
-        if cell not in known and text not in ("", "NA"):
-            _warn(column, f"{column.where(cell)} is read as missing, not as a level")
-    seen: dict[str, str] = {}
-    for cell, text in known.items():
-        loose = unicodedata.normalize("NFKC", text).casefold().replace(" ", "").rstrip(".")
-        other = seen.setdefault(loose, cell)
-        if known[other] != text:
-            _warn(column, f"{column.where(other)} and {column.where(cell)} are read as two levels")
-            return
-
-
-def _warn(column: Column, message: str) -> None:
-    warnings.warn(f"In column {column.name!r}, {message}.", stacklevel=2)
+        quoted = column.name if re.fullmatch(r"[\w.]+", column.name) else f"`{column.name}`"
+        as_levels = f"factor({quoted}) in the formula"
+    as_levels = f"If the values are categories, write {as_levels}."
+    if typed:
+        odd = next(cell for cell in known if cell not in typed and not is_number(known[cell]))
+        message = (
+            f"Column {column.name!r} has {column.where(odd)}, which is not "
+            f"{'a number' if numeric else 'TRUE or FALSE'} like {column.where(next(iter(typed)))}. "
+            f"Correct it, or read it as missing with {option('missing', known[odd][:60])}. "
+        )
+        if column.use != "unknown" or 2 * len(typed) >= len(known):
+            raise DataError(message + as_levels)
+    units = {match and match[1] for match in map(_WITH_UNIT.fullmatch, known.values())}
+    number_like = sum(bool(_NUMBER_LIKE.fullmatch(text)) for text in known.values())
+    if (len(units) == 1 and None not in units) or 2 * number_like > len(known):
+        message = (
+            f"Column {column.name!r} holds values such as {column.where(next(iter(known)))}, not "
+            f"plain numbers. Write numbers without units or other signs. {as_levels}"
+        )
+        if column.use != "unknown":
+            raise DataError(message)
+        warn(message, UserWarning)

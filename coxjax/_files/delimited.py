@@ -1,100 +1,83 @@
-"""Split delimited text into a header and rows of equal width."""
+"""Split delimited text into rows."""
 
 import csv
+import io
 import re
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Iterator
 from itertools import islice
-from operator import itemgetter
-from typing import Any, TypeAlias
-
-import numpy as np
-from numpy.dtypes import StringDType
 
 from coxjax._errors import DataError
-from coxjax._typing import Ints
+from coxjax._files.header import Row, sample
+from coxjax._files.numbers import is_number
 
-Cells: TypeAlias = np.ndarray[Any, np.dtype[Any]]  # of StringDType
-
-_SEPARATORS = ",;\t|"
-_CELLS_PER_CHUNK = 100_000
-_LINE = re.compile(r"[^\r\n]+(?:\r\n?|\n)?|\r\n?|\n")
-
-
-@dataclass(frozen=True)
-class Table:
-    """Delimited text whose header has been read."""
-
-    text: str
-    separator: str
-    names: list[str]  # "" for a column without one, such as R's row names
-
-    def columns(self, wanted: Sequence[int]) -> tuple[list[Cells], Ints]:
-        """The trimmed cells of the wanted columns, and the line on which each row starts."""
-        rows = self._body()
-        pick = itemgetter(*wanted)
-        cells, lines = [], []
-        while chunk := list(islice(rows, _CELLS_PER_CHUNK // len(self.names) + 1)):
-            block = np.array([pick(row) for _, row in chunk], StringDType())
-            cells.append(block.reshape(len(chunk), -1))
-            lines.append(np.array([line for line, _ in chunk]))
-        if not cells:
-            raise DataError("The file has a header but no rows.")
-        columns = [
-            np.concatenate([np.strings.strip(block[:, j]) for block in cells])
-            for j in range(len(wanted))
-        ]
-        return columns, np.concatenate(lines)
-
-    def _body(self) -> Iterator[tuple[int, list[str]]]:
-        rows = _rows(self.text, self.separator)
-        header_line, header = next(rows)
-        for line, row in rows:
-            if len(row) != len(header):
-                raise DataError(
-                    f"Line {line} has {len(row)} fields, but the header on line {header_line} has "
-                    f"{len(header)}. Give every row one field per column, quote values that hold "
-                    f"{self.separator!r}, and remove titles, comments and footnotes."
-                )
-            if row == header:
-                raise DataError(f"Line {line} repeats the header. Remove it.")
-            yield line, row
+_SEPARATORS = "\t;|,"  # the rarer in prose, the earlier
+_DECLARATION = re.compile(rb'"?sep=([^\r\n"\x80-\xff])"?[,;\t ]*(?=[\r\n])')  # Excel's convention
+_MAX_LINE = 1 << 23
+_TRIED_ROWS = 200
 
 
-def read_header(text: str) -> Table:
-    """Find the separator, which is the one that gives the header most fields, and the names."""
-    if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text):  # Excel's convention
-        text, separators = text[declared.end() :], declared[1]
-    else:
-        separators = _SEPARATORS
-    firsts = {sep: next(_rows(text, sep, strict=False), None) for sep in separators}
-    headers = {sep: first for sep, first in firsts.items() if first}
-    if not headers:
-        raise DataError("The file is empty.")
-    separator = max(headers, key=lambda sep: len(headers[sep][1]))
-    line, header = headers[separator]
-    names = [name.strip() for name in header]
-    if sum(map(bool, names)) < 2:
-        raise DataError(
-            f"Line {line} ({separator.join(names)[:60]!r}) is not a row of column names separated "
-            "by commas, semicolons, tabs or '|'. Remove any title or comment above the header."
-        )
-    return Table(text, separator, names)
+def split(content: bytes, given: str | None, wanted: frozenset[str]) -> tuple[Iterator[Row], str]:
+    """The rows of UTF-8 text that are not blank, and its separator."""
+    for start in range(0, len(content) - _MAX_LINE, _MAX_LINE):
+        if all(content.find(end, start, start + _MAX_LINE) < 0 for end in (b"\n", b"\r")):
+            raise DataError(f"A line is longer than the limit of {_MAX_LINE >> 20} MB.")
+    if declared := _DECLARATION.match(content):
+        content, given = content[declared.end() :], given or declared[1].decode()
+    separator = given or _find_separator(content, wanted)
+    if separator == " ":
+        content = re.sub(rb"(?<! ) ++(?=[\r\n]|\Z)", b"", content)
+    else:  # the csv module allows spaces before a quoted value, but not after it
+        ahead = rb"(?=%b|[\r\n]|\Z)" % re.escape(separator.encode())
+        content = re.sub(rb'" ++' + ahead, b'"', content)
+    return _rows(content, separator), separator
 
 
-def _rows(text: str, separator: str, strict: bool = True) -> Iterator[tuple[int, list[str]]]:
-    """The rows that are not blank, each with its first line's number."""
-    lines = (match[0] for match in _LINE.finditer(text))
+def _find_separator(content: bytes, wanted: frozenset[str]) -> str:
+    scores = {separator: _score(content, separator, wanted) for separator in _SEPARATORS + " "}
+    best = max(_SEPARATORS, key=scores.__getitem__)
+    if not any(scores[best][1:]):  # one column, unless spaces make more
+        best = ","
+    # Spaces also occur within values, so they count only where nothing else gives a header.
+    return " " if any(scores[" "][:2]) and not any(scores[best][:2]) else best
+
+
+def _score(content: bytes, separator: str, wanted: frozenset[str]) -> tuple[int, bool, int, int]:
+    """How well the separator makes a table of the first rows."""
+    tried = islice(_rows(content, separator, strict=False), _TRIED_ROWS)
+    rows = [[cell.strip() for cell in row] for _, row in sample(tried)]
+    widths = Counter(len(row) for row in rows if len(row) > 1)
+    named = max((len(wanted.intersection(row)) for row in rows), default=0)
+    if not widths:
+        return named, False, 0, 0
+    count, width = max((count, width) for width, count in widths.items())
+    first = next(row for row in rows if len(row) == width)
+    has_header = 2 * count > len(rows) and not any(map(is_number, first))
+    in_numbers = sum(len(cell) for row in rows[-3:] for cell in row if is_number(cell))
+    return named, has_header, count, in_numbers
+
+
+def _rows(content: bytes, separator: str, strict: bool = True) -> Iterator[Row]:
+    lines = io.TextIOWrapper(io.BytesIO(content), "utf-8", newline="")
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
     line = 1
     try:
         for row in reader:
-            if any(map(str.strip, row)):
+            last = reader.line_num
+            if last > line and strict and _swallows_rows(row, separator, last - line):
+                raise csv.Error(f"it joins the rows down to line {last}")
+            if row and (row[0].strip() or "".join(row).strip()):
                 yield line, row
-            line = reader.line_num + 1
+            line = last + 1
     except csv.Error as error:
         if strict:
             raise DataError(
                 f"The row on line {line} has a stray or unclosed quotation mark, or a huge field "
                 f'({error}). Quote whole values, and write a quotation mark inside one as "".'
             ) from None
+
+
+def _swallows_rows(row: list[str], separator: str, breaks: int) -> bool:
+    """Two stray quotes in one column make a valid value of all the rows between them."""
+    inside = sum(cell.count(separator) for cell in row if "\n" in cell or "\r" in cell)
+    return len(row) > 2 and inside == breaks * (len(row) - 1)

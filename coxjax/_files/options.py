@@ -36,7 +36,7 @@ class ReadOptions:
             raise ValueError(f"sheet must be a name or a number, not {self.sheet!r}.")
         if self.encoding is not None:
             try:
-                "".encode(codecs.lookup(self.encoding).name)
+                "".encode(codecs.lookup(self.encoding).name)  # refuses codecs such as zlib
             except (LookupError, TypeError, ValueError):
                 raise ValueError(
                     f"encoding must name a text encoding, as 'cp1252', not {self.encoding!r}."
@@ -52,6 +52,6 @@ class ReadOptions:
 NO_OPTIONS = ReadOptions()
 
 
-def option(name: str, value: str) -> str:
+def option(name: str, value: str | int) -> str:
     """How to give an option, in Python and at the command line."""
     return f"{name}={value!r} (--{name.replace('_', '-')} {value!r})"

@@ -1,61 +1,80 @@
-"""Read a table from a file of any kind."""
+"""Read a table from a file of any kind, which its content tells."""
 
-import re
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
-from coxjax._errors import DataError
-from coxjax._files.columns import Column, convert
-from coxjax._files.delimited import read_header
+from coxjax._errors import DataError, warn
+from coxjax._files import delimited, excel
+from coxjax._files.grid import frame_from_rows
 from coxjax._files.options import ReadOptions
+from coxjax._files.parquet import read_parquet
 from coxjax._files.roles import Needs
-from coxjax._files.text import decode
+from coxjax._files.sheets import binary_format
+from coxjax._files.statistical import read_statistical
+from coxjax._files.text import NAME_THE_ENCODING, to_utf8
+from coxjax._files.unpack import read_bytes, unpack
 
 
 def read_file(source: str, options: ReadOptions, needs: Needs) -> pd.DataFrame:
-    options.allow("a text file")
+    """Rows of text are labelled by "line", and those of a sheet by "row"."""
     try:
-        return _read_csv(decode(Path(source).read_bytes()), needs)
+        raw = read_bytes(Path(source).expanduser())
+        if (kind := binary_format(raw)) is None:
+            kind = binary_format(raw := unpack(raw))
+        if kind is None:
+            return _read_text(raw, options, needs)
+        if kind in ("xlsx", "xls"):
+            return _read_workbook(raw, options, needs)
+        return _read_typed(raw, kind, options, needs)
     except DataError as error:
         raise DataError(f"{source}: {error}") from None
 
 
-def _read_csv(text: str, needs: Needs) -> pd.DataFrame:
-    table = read_header(text)
-    names = [name for name in dict.fromkeys(table.names) if name]
-    is_label = needs.choose(names)
-    wanted = [j for j, name in enumerate(table.names) if name in is_label]
-    if not wanted:
-        raise DataError("The model uses none of the file's columns.")
-    used = pd.Index([table.names[j] for j in wanted])
-    if used.has_duplicates:
-        name = used[used.duplicated()][0]
-        raise DataError(f"The header has more than one column {name!r}. Rename all but one.")
-
-    cells, lines = table.columns(wanted)
-    decimal_comma = table.separator == ";" or (
-        table.separator != "," and re.search(r"\d,\d", text) is not None
+def _read_text(raw: bytes, options: ReadOptions, needs: Needs) -> pd.DataFrame:
+    options.allow(
+        "a text file", "separator", "decimal", "encoding", "header", "missing", "date_order"
     )
-    columns = dict.fromkeys(names, np.broadcast_to(np.nan, len(lines)))
-    for name in used:
-        columns[name] = convert(Column(name, cells.pop(0), lines, is_label[name], decimal_comma))
-    data = pd.DataFrame(columns, pd.Index(lines, name="line"), copy=False)
-    _check_no_totals(data)
+    content, guessed = to_utf8(raw, options.encoding)
+    rows, separator = delimited.split(content, options.separator, needs.names)
+    guess = "The file is not UTF-8, and was read as Windows-1252"
+    try:
+        data = frame_from_rows(rows, options, needs, separator)
+    except ValueError as error:
+        if guessed and not (str(error) + "".join(needs.names)).isascii():
+            raise type(error)(f"{error} {guess}; if it is not, {NAME_THE_ENCODING}.") from None
+        raise
+    if guessed and (example := _first_outside_ascii(data, needs)):
+        warn(f"{guess}. If {example[:60]!r} is misspelt, {NAME_THE_ENCODING}.", UserWarning)
     return data
 
 
-def _check_no_totals(data: pd.DataFrame) -> None:
-    """One column can end in its own sum by chance, but hardly two."""
-    totals = []
-    for name, column in data.items():
-        if column.dtype == np.float64 and np.isfinite(last := column.iloc[-1]) and last > 0:
-            above = column.iloc[:-1].to_numpy()
-            above = above[np.isfinite(above)]
-            if np.count_nonzero(above) > 2 and np.isclose(above.sum(), last, rtol=1e-6, atol=0):
-                totals.append(name)
-    if len(totals) > 1:
-        raise DataError(
-            f"Line {data.index[-1]} holds the totals of {totals[0]!r} and {totals[1]!r}. Remove it."
-        )
+def _first_outside_ascii(data: pd.DataFrame, needs: Needs) -> str | None:
+    """The code page matters only to the names and words that were read."""
+    chosen = needs.choose(list(data.columns))
+    for name in filter(chosen.__contains__, data.columns):
+        words = data[name].dropna().unique() if data[name].dtype.kind == "O" else ()
+        if found := next((word for word in (name, *words) if not word.isascii()), None):
+            return found
+    return None
+
+
+def _read_workbook(raw: bytes, options: ReadOptions, needs: Needs) -> pd.DataFrame:
+    options.allow("a workbook", "sheet", "header", "missing", "date_order")
+    grid = excel.read_sheet(raw, options.sheet)
+    rows = (entry for entry in enumerate(grid, 1) if "".join(entry[1]).strip())
+    return frame_from_rows(rows, options, needs, None)
+
+
+def _read_typed(raw: bytes, kind: str, options: ReadOptions, needs: Needs) -> pd.DataFrame:
+    if kind == "parquet":
+        options.allow("a Parquet file")
+        data = read_parquet(raw)
+    else:
+        options.allow("a Stata or SAS file", "encoding")
+        data = read_statistical(raw, kind, options.encoding)
+    if needs.for_model:
+        return data
+    if needs.text:
+        raise ValueError("The option text does not apply to a file whose columns have types.")
+    return data[list(needs.choose(list(data.columns)))]

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
+from coxjax._design.messages import suggestion
 from coxjax._design.plan import read_plan
 from coxjax._design.syntax import Node, parse
 from coxjax._errors import DataError
@@ -19,6 +20,9 @@ class Needs:
     choose: Callable[[Sequence[str]], dict[str, bool]]
     # Names that the header should have, which help to find it and the sheet that it is on.
     names: frozenset[str] = frozenset()
+    text: frozenset[str] = frozenset()  # chosen columns that never become numbers or dates
+    # A model uses every column chosen, so any doubt stops it. The others are there but empty.
+    for_model: bool = True
 
 
 def formula_needs(formula: str, others: Sequence[str | None]) -> Needs:
@@ -32,9 +36,10 @@ def column_roles(formula: str, names: Sequence[str]) -> dict[str, bool]:
     """For each column in use, whether every use treats its values as labels."""
     mentioned = set(parse(formula).columns())
     if mentioned and mentioned.isdisjoint(names):
+        hint = next(filter(None, (suggestion(name, names) for name in sorted(mentioned))), "")
         raise DataError(
-            f"The formula names none of the columns in the first row ({', '.join(names[:8])}). "
-            "That row must hold the column names, in the same case as in the formula."
+            f"The formula names none of the columns in the header ({', '.join(names[:8])[:200]}). "
+            f"It must hold the column names, in the same case as in the formula.{hint}"
         )
     plan = read_plan(formula, names)
     values = [*plan.response.variables, *plan.offsets]

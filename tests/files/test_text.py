@@ -1,8 +1,12 @@
+import bz2
+import gzip
+import lzma
+
 import numpy as np
 import pandas as pd
 import pytest
 
-from coxjax import DataError
+from coxjax import DataError, read_table
 from coxjax._cli.reading import read_data
 
 FORMULA = "Surv(time, event) ~ dose + arm"
@@ -24,6 +28,23 @@ SAME = {
     "utf-8 mark": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.encode("utf-16"),
     "utf-32": CLEAN.encode("utf-32"),
+    "utf-16 without a mark": CLEAN.encode("utf-16-le"),
+    "big-endian": CLEAN.encode("utf-16-be"),
+    "gzip": gzip.compress(CLEAN.encode()),
+    "bzip2": bz2.compress(CLEAN.encode()),
+    "xz": lzma.compress(CLEAN.encode()),
+    "title": "My trial\n" + CLEAN,
+    "padded title": "My trial,,,\n,,,\n" + CLEAN,
+    "title with commas": "Trial of A, B, C, D\n" + CLEAN.replace(",", ";"),
+    "comments": "# Made, by, us, today\n# n: 3\n" + CLEAN + "# end\n",
+    "details": "Exported,2024,,\n" + CLEAN,
+    "group names": "Outcome,,Treatment,\n" + CLEAN,
+    "spaces": CLEAN.replace(",,", ",NA,").replace("b c", '"b c"').replace(",", "  "),
+    "spaces round quotes": CLEAN.replace("b c", ' "b c" '),
+    "separator ends the rows": CLEAN.replace("\n", ",\n").replace(",\n", "\n", 1),
+    "separator ends the header": CLEAN.replace("\n", ",\n", 1),
+    "quoted decimal commas": CLEAN.replace("0.5", '"0,5"').replace("-12.25", '"-12,25"'),
+    "wide digits": CLEAN.replace("13", "１３"),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "tabs": CLEAN.replace(",", "\t"),
@@ -44,8 +65,11 @@ SAME = {
 
 
 @pytest.mark.parametrize("content", SAME.values(), ids=SAME)
-def test_other_spellings_give_the_same_values(read, content):
+@pytest.mark.parametrize("with_formula", [True, False])
+def test_other_spellings_give_the_same_values(read, tmp_path, content, with_formula):
     data = read(content)
+    if not with_formula:
+        data = read_table(tmp_path / "data.csv")
     assert list(data) == ["time", "event", "dose", "arm"]
     np.testing.assert_array_equal(
         data[["time", "event", "dose"]].astype(float),
@@ -55,13 +79,19 @@ def test_other_spellings_give_the_same_values(read, content):
 
 
 REFUSED = {
-    "Line 2 is not UTF-8": CLEAN.encode("cp1252"),
-    "without a byte-order mark": CLEAN.encode("utf-16-le"),
-    "workbook": b"PK\x03\x04",
+    "Line 4 is not UTF-8": CLEAN.encode()[:-3] + b"\xe9\n",
+    "Line 4 holds a NUL": CLEAN.replace("13", "1\x003"),
+    "damaged, cut short": gzip.compress(CLEAN.encode())[:-9],
+    "above the header": "1,1,2,a\n" + CLEAN,
+    "joins the rows down to line 4": CLEAN.replace("né", '"'),
+    "spreadsheet error '#REF!'": CLEAN.replace("b c", "#REF!"),
+    "'10²' on line 2": CLEAN.replace("0.5", "10²"),
+    "Line 6 holds the totals or averages of 'dose'": "arm,time,event,dose\n"
+    + "a,1,1,1\nb,2,0,2\na,3,1,4\nb,4,1,6\nMean,,,3.25\n",
     "is empty": "\n",
     "no rows": CLEAN.splitlines()[0],
-    "title or comment": "My trial\n" + CLEAN,
-    "none of the columns": CLEAN.split("\n", 1)[1],
+    "holds values, not column names": CLEAN.split("\n", 1)[1],
+    "none of the columns.*Did you mean `ARM`": CLEAN.upper(),
     "more than one column 'dose'": "time,event,dose,arm,dose\n1,1,2,a,3\n",
     "Line 3 has 3 fields": CLEAN.replace(",,", ","),
     "Line 2 has 5 fields": CLEAN.replace("0.5", "0,5"),
@@ -71,15 +101,14 @@ REFUSED = {
     "'unknown' on line 3, which is not a number": CLEAN.replace(",,", ",unknown,"),
     "'<0.5' on line 2": CLEAN.replace("0.5", "<0.5"),
     "'1_0' on line 2": CLEAN.replace("0.5", "1_0"),
-    "'0,5' on line 2": CLEAN.replace("0.5", '"0,5"'),
+    "'0,5' on line 2.*different decimal marks": CLEAN.replace("0.5", '"0,5"'),
     "'0.5%' on line 2": CLEAN.replace("0.5", "0.5%").replace("25", "25%"),
     "'0.5 mg' on line 2": CLEAN.replace("0.5", "0.5 mg").replace("25", "25 mg"),
-    "'2020-01-02' on line 2": CLEAN.replace("0.5", "2020-01-02").replace("-12.25", "2021-03-04"),
     "'maybe' on line 3, which is not TRUE": CLEAN.replace(",1,", ",TRUE,").replace(
         ",0,", ",maybe,"
     ),
-    "separate thousands": CLEAN.replace(",", ";").replace("13", "1.300"),
-    "could be a decimal mark": CLEAN.replace(",", ";").replace("0.5", "0,5"),
+    "separate thousands": CLEAN.replace(",", ";").replace(".", ",").replace("13", "1.300"),
+    "could be a decimal mark": CLEAN.replace("13", '"1,300"'),
 }
 
 
@@ -124,10 +153,9 @@ def test_labels_are_not_merged_by_reading_them_as_numbers(read, ids):
         read(f"time,event,id\n1,1,{ids[0]}\n2,1,{ids[1]}\n", "Surv(time, event) ~ strata(id)")
 
 
-@pytest.mark.parametrize(("level", "message"), [("Né", "two levels"), ("N/A", "read as missing")])
-def test_doubtful_levels_warn(read, level, message):
-    with pytest.warns(UserWarning, match=message):
-        read(CLEAN.replace("b c", level))
+def test_a_level_that_is_read_as_missing_warns(read):
+    with pytest.warns(UserWarning, match="read as missing"):
+        read(CLEAN.replace("b c", "N/A"))
 
 
 def test_a_file_comes_before_a_bundled_name(tmp_path, monkeypatch):

@@ -1,0 +1,93 @@
+"""Find the row that names the columns, below any title, comment or row of group names."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import TypeAlias
+
+from coxjax._errors import DataError
+from coxjax._files.numbers import is_number
+from coxjax._files.options import option
+
+Row: TypeAlias = tuple[int, list[str]]  # the line on which it starts, and its cells
+
+_SAMPLE_ROWS = 200
+_SAMPLE_CELLS = 200_000
+_MAX_COLUMNS = 100_000
+_INVISIBLE = re.compile("[\u200b\u200e\u200f\u2060\ufeff]")
+
+
+def tidy(cell: str) -> str:
+    """One spelling for texts that look the same."""
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFC", _INVISIBLE.sub("", cell))
+    return " ".join(cell.split())
+
+
+def sample(rows: Iterator[Row]) -> list[Row]:
+    """Take the first rows, from which the layout is judged."""
+    taken, cells = [], 0
+    for row in rows:
+        if len(row[1]) > _MAX_COLUMNS:
+            raise DataError(f"A row has {len(row[1]):,} fields: the limit is {_MAX_COLUMNS:,}.")
+        taken.append(row)
+        cells += len(row[1])
+        if len(taken) == _SAMPLE_ROWS or cells > _SAMPLE_CELLS:
+            break
+    return taken
+
+
+def find_header(rows: Sequence[Row], wanted: frozenset[str], place: str) -> int:
+    """The header's position among the first rows. What is above it must not look like data."""
+    cells = [[tidy(cell) for cell in row] for _, row in rows]
+    named = [len(wanted.intersection(row)) for row in cells]
+    by_name = max(named) > 1
+    at = named.index(max(named)) if by_name else _by_shape(cells)
+    remedy = (
+        f"If the names are there or elsewhere, give their {place}, as in {option('header', 1)}."
+    )
+    if not named[at] and _is_data(cells[at], cells[at + 1 :]):
+        raise DataError(
+            f"{place.title()} {rows[at][0]} ({', '.join(cells[at])[:60]!r}) holds values, not "
+            f"column names. Add a header. {remedy}"
+        )
+    for (line, _), row in zip(rows[:at], cells, strict=False):
+        if sum(map(is_number, row)) > 1 and 2 * _filled(row) > _filled(cells[at]):
+            raise DataError(
+                f"{place.title()} {line} looks like data, but is above the header on {place} "
+                f"{rows[at][0]}. Remove it, or skip it with {option('header', rows[at][0])}."
+            )
+    return at
+
+
+def _by_shape(rows: list[list[str]]) -> int:
+    """The first row that spans the table, unless the next is the better header."""
+    counts = Counter(_filled(row) for row in rows)
+    usual = max(counts, key=lambda filled: (filled > 1, counts[filled], filled))
+    at = next((i for i, row in enumerate(rows) if 2 * _filled(row) > usual), 0)
+    while at + 1 < len(rows):
+        row, below = rows[at], rows[at + 1]
+        has_gaps = any(cell and not name for name, cell in zip(row[1:], below[1:], strict=False))
+        is_partial = (has_gaps and _filled(below) > _filled(row)) or len(row) != len(below)
+        is_comment = row[0].startswith("#")
+        names_next = not any(map(is_number, below)) and _filled(below) >= usual
+        # Only numbers further down show that a row of words is not itself data.
+        has_numbers = any(any(map(is_number, later)) for later in rows[at + 2 : at + 12])
+        comment_next = is_comment and below[0].startswith("#")
+        if not (comment_next or ((is_partial or is_comment) and names_next and has_numbers)):
+            break
+        at += 1
+    return at
+
+
+def _is_data(row: list[str], below: list[list[str]]) -> bool:
+    numbers = sum(map(is_number, row))
+    recurs = any(
+        a and a == b for other in below if other != row for a, b in zip(row, other, strict=False)
+    )
+    return numbers > 0 and (2 * numbers >= _filled(row) or recurs)
+
+
+def _filled(row: list[str]) -> int:
+    return sum(map(bool, row))
