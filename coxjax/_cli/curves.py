@@ -14,10 +14,11 @@ from coxjax._cli.reading import read_data, rows_as_lines
 from coxjax._curves.intervals import CONF_TYPES
 from coxjax._design.plan import read_plan
 from coxjax._interface.logrank import LogrankTest
+from coxjax._saving.container import is_saved
 
 EXAMPLES = (
     'curves lung "Surv(time, status) ~ sex" --times 180,365 --plot lung.pdf',
-    "curves lung.cox patients.csv --label id -o curves.csv",
+    "curves lung.coxjax patients.csv --label id -o curves.csv",
 )
 _USAGE = "coxjax curves DATA FORMULA [options]\n       coxjax curves MODEL [DATA] [options]"
 _TABLES = ("curves", "medians", "logrank")
@@ -62,7 +63,7 @@ def run(args: argparse.Namespace) -> None:
         flags.refuse(args, f"does not change the table {name!r}", "times")
     if form == "csv" and name != "logrank":
         flags.refuse(args, "is for --table logrank", "rho")
-    modelled = not _is_formula(args.second)
+    modelled = is_saved(Path(args.first)) or not _is_formula(args.second)
     args.model, args.data = (args.first, args.second) if modelled else (None, args.first)
     args.formula = None if modelled else args.second
     inputs = {kind: [path] for kind in ("model", "data") if (path := getattr(args, kind))}
@@ -111,6 +112,8 @@ def _from_model(args: argparse.Namespace) -> "cj.Curves":
     try:
         fit = saved.load(args.model, "curves", cj.CoxFit)
     except (ValueError, OSError) as error:
+        if is_saved(Path(args.model)):
+            raise
         hint = 'For curves from data, give a formula such as "Surv(time, status) ~ 1".'
         raise ValueError(f"{error} {hint}") from None
     flags.refuse(args, "is not for a saved model", "weights", "frequencies", "cluster", "rho")

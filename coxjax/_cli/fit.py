@@ -12,7 +12,7 @@ from coxjax._cli import flags, output, tables
 from coxjax._cli.reading import read_or_scan, rows_as_lines
 
 EXAMPLES = (
-    'fit lung "Surv(time, status) ~ age + sex" --save lung.cox',
+    'fit lung "Surv(time, status) ~ age + sex" --save lung.coxjax',
     'fit trial.xlsx "Surv(exit - entry, died) ~ arm + strata(site)" --csv',
     'fit cgd "Surv(tstart, tstop, status) ~ treat" --cluster id --bootstrap 2000',
 )
@@ -53,6 +53,9 @@ def register(commands: flags.Commands) -> None:
     )
     parser.add_argument("--scratch", metavar="FOLDER", help="stream, with temporary files here")
     parser.add_argument("--save", type=Path, metavar="FILE", help="keep the model in this file")
+    parser.add_argument(
+        "--no-curves", action="store_true", help="save no sums over risk sets, so no survival"
+    )
     flags.add_shared(parser, f"{_TABLES[0]} (the default), {', '.join(_TABLES[1:])}")
     parser.set_defaults(run=run)
 
@@ -62,6 +65,8 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError("--seed is for the bootstrap. Add --bootstrap N, or leave it out.")
     if args.bootstrap is not None and args.bootstrap < 2:
         raise ValueError(f"--bootstrap needs at least 2 replicates, not {args.bootstrap}.")
+    if args.no_curves and args.save is None:
+        raise ValueError("--no-curves is for a saved model. Add --save FILE, or leave it out.")
     form = output.chosen_form(args, "text")
     name = output.chosen_table(args, form, _TABLES)
     if form == "csv" and (name == "bootstrap") != bool(args.bootstrap):
@@ -99,7 +104,7 @@ def run(args: argparse.Namespace) -> None:
     else:
         text = iter([f"{fit}\n" if resamples is None else f"{fit}\n\n{resamples}\n"])
     if args.save is not None:
-        fit.save(args.save)
+        fit.save(args.save, curves=not args.no_curves)
     output.emit(text, args.output, form)
 
 

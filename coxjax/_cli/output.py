@@ -1,13 +1,13 @@
-"""Where a result goes and in what form. Files are written whole or not at all."""
+"""Where a result goes and in what form."""
 
 import argparse
 import io
 import os
-import secrets
 import sys
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
+from coxjax._files.writing import write_whole
 from coxjax._options import check_choice
 from coxjax._streaming.scan_paths import is_parquet
 
@@ -63,31 +63,13 @@ def check_targets(targets: Mapping[str, Path | None], inputs: Mapping[str, Seque
 def emit(parts: Iterable[str], path: Path | None, form: str) -> None:
     """Write text to a file, or else to standard output. Only a printout is not always UTF-8."""
     if path is not None:
-        write_whole(path, (part.encode(errors="backslashreplace") for part in parts))
+        write_whole(path, "".join(parts).encode(errors="backslashreplace"))
         return
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A name may not fit the code page.
         encoding = None if form == "text" else "utf-8"
         sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
     sys.stdout.writelines(parts)
-
-
-def write_whole(path: Path, content: Iterable[bytes]) -> None:
-    """Write beside the file and then rename, so that a failure leaves what was there before."""
-    target = _real(path)  # a link keeps pointing at the file
-    draft = target.with_name(f".coxjax-{secrets.token_hex(8)}")
-    try:
-        with draft.open("xb") as file:
-            try:
-                if target.exists():
-                    draft.chmod(target.stat().st_mode)
-                file.writelines(content)
-                file.close()
-                draft.replace(target)
-            finally:
-                draft.unlink(missing_ok=True)
-    except OSError as error:
-        raise OSError(f"Cannot write {str(path)!r}: {error.strerror}.") from None
 
 
 def _real(path: Path) -> Path:

@@ -4,7 +4,7 @@ import io
 from pathlib import Path
 from typing import Any
 
-from coxjax._cli.output import write_whole
+from coxjax._files.writing import write_whole
 from coxjax._plots.style import matplotlib
 
 _SUFFIXES = (".pdf", ".svg", ".png")
@@ -27,4 +27,4 @@ def write(path: Path, curves: Any) -> None:
         figure.savefig(buffer := io.BytesIO(), format=path.suffix[1:].lower(), dpi=_DOTS_PER_INCH)
     finally:
         pyplot.close(figure)
-    write_whole(path, [buffer.getvalue()])
+    write_whole(path, buffer.getvalue())

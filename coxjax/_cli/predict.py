@@ -10,8 +10,8 @@ from coxjax._cli import flags, output, saved, tables
 from coxjax._cli.reading import rows_as_lines
 
 EXAMPLES = (
-    "predict lung.cox patients.csv --keep id --times 180,365 -o survival.csv",
-    "predict lung.cox patients.csv --kind risk --json",
+    "predict lung.coxjax patients.csv --keep id --times 180,365 -o survival.csv",
+    "predict lung.coxjax patients.csv --kind risk --json",
 )
 
 

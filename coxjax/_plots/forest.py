@@ -64,7 +64,7 @@ def draw(
     ax.set_xlabel(ax.get_xlabel() or model.ratio_name.capitalize() + unfinished)
     cells = _cells(table, infinite)
     if show_figures:
-        initials = "OR" if model.matched else "SHR" if model.subdistribution else "HR"
+        initials = "OR" if model.matched else "HR" if model.subdistribution is None else "SHR"
         width = _draw_columns(ax, [f"{initials} ({100 * level:g}% CI)", "p"], cells, size)
     else:
         width = 0.0
