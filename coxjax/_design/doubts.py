@@ -44,7 +44,9 @@ def check_meant_as_factor(node: Node, column: Column, levels: pd.Index) -> None:
     numbers, many = len(texts) - len(words), len(texts) > _FEW_LEVELS
     remedy = f"or write factor({node.text}) to fit its {len(levels):,} levels."
     stray = f", apart from {listing(words)}" if words else ""
-    numeric = f"`{node.label}` is text that looks like numbers{stray}. Convert it with pd.to_numeric"
+    numeric = (
+        f"`{node.label}` is text that looks like numbers{stray}. Convert it with pd.to_numeric"
+    )
     if column.kind != "text":  # the caller made these categories, but perhaps with a whole file
         if many and 0 < len(words) < numbers:
             warn(f"{numeric}, {remedy}", UserWarning)

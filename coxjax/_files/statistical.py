@@ -74,11 +74,12 @@ def _labelled(column: pd.Series, labels: Mapping[Any, str]) -> Any:
 
 
 def _read_sas(raw: bytes) -> tuple[pd.DataFrame, str | None]:
-    from pandas.io.sas.sas7bdat import SAS7BDATReader
+    from coxjax._files.statistical_sas7bdat import Reader
 
-    reader: Any = SAS7BDATReader(io.BytesIO(raw), convert_header_text=False)  # type: ignore[call-arg]
+    reader = Reader(io.BytesIO(raw), convert_header_text=False)
+    if len({*reader.column_names}) != reader.column_count:  # pandas would repeat a column
+        raise ValueError("its columns' names are incomplete")
     check_cells(reader.row_count, reader.column_count, reader.row_count * reader.row_length)
-    # Formats and names stay bytes with the option above; dates are found by the former.
     declared = None if reader.inferred_encoding.startswith("unknown") else reader.inferred_encoding
     formats = [_decode(column.format, "latin-1") for column in reader.columns]
     frame = reader.read()
@@ -103,10 +104,8 @@ def _read_transport(raw: bytes) -> tuple[pd.DataFrame, None]:
     rows = len(body) // width
     if len(raw) % _CARD or body[rows * width :].strip(b" "):
         raise ValueError("it ends within a row")
-    while len(body) - (rows - 1) * width < _CARD and not body[(rows - 1) * width :].strip(b" "):
-        if not rows:
-            break
-        rows -= 1
+    used = max(len(body.rstrip(b" ")), len(body) - _CARD + 1)
+    rows = min(rows, -(-used // width))
     check_cells(rows, len(reader.fields))
     reader.nobs = rows
     frame = reader.read()

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from coxjax._design.messages import listing, rows_named
+from coxjax._design.messages import listing, rows_named, suggestion
 from coxjax._errors import DataError
 from coxjax._histories.clock import Clock
 from coxjax._histories.frames import as_frame, column, subject_codes
@@ -37,7 +37,10 @@ class Subjects(NamedTuple):
     def find(self, table: pd.DataFrame, used: Bools, argument: str) -> Ints:
         """The subject of each row of another table."""
         if self.label not in table:
-            raise DataError(f"{argument} needs the column `{self.label}`, to name each subject.")
+            hint = suggestion(self.label, [*map(str, table.columns)])
+            raise DataError(
+                f"{argument} needs the column `{self.label}`, to name each subject.{hint}"
+            )
         codes, ids = subject_codes(column(table, self.label, "id"), self.label)
         subject = self.ids.get_indexer(ids)[codes]
         if (unknown := used & (subject < 0)).any():

@@ -116,7 +116,9 @@ def refuse_lost_rows(
     last = np.full(len(subjects.labels), -np.inf)
     np.maximum.at(last, subjects.codes, sample.start)
     everything = Scope(table, None, scope.functions)
-    start, stop = (as_days(everything.variable(x), x.label) for x in (response.start, response.stop))
+    start, stop = (
+        as_days(everything.variable(x), x.label) for x in (response.start, response.stop)
+    )
     lost &= ~(np.where(np.isnan(start), stop, start) > last[who])
     if lost.any():
         raise DataError(

@@ -11,6 +11,8 @@ from coxjax import DataError, FormulaError
 from coxjax._design import from_arrays, from_formula
 from coxjax._design.functions import FUNCTIONS
 
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
 N = 12
 ROW = np.arange(N)
 DATA = pd.DataFrame(
@@ -29,6 +31,9 @@ DATA = pd.DataFrame(
         "band": pd.cut(ROW, 3),
         "b": pd.array([True, False, None, True] * 3),
         "day": pd.date_range("2020", periods=N),
+        "zoned": pd.date_range("2020", periods=N, tz="Asia/Tokyo").where(ROW > 0),
+        "span": pd.to_timedelta(ROW, unit="h"),
+        "iso": ["0001-01-01", "2020-02-03 04:05", "9999-12-31"] * 4,
         "mixed": [1, "a", (2,)] * 4,
         "id": ROW.astype(np.uint64) + np.uint64(2**63),
     }
@@ -45,6 +50,7 @@ CONSTANTS = [
     "F",
     "NA",
     "'a'",
+    "'2020-01-05'",
     "c(0, 4, 20)",
     "1:3",
 ]
@@ -120,3 +126,30 @@ def test_arrays():
         new = {key: value for key, value in arguments.items() if key in keys[:6]}
         exercise(design, new | {rng.choice(keys[:6]): rng.choice(odd)})
     assert accepted > 60
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "__import__('pathlib').Path({path!r}).touch()",
+        "I(open({path!r}, 'w'))",
+        "eval(\"open({path!r}, 'w')\")",
+        "file.create({path!r})",
+        "`open({path!r}, 'w')`",
+        "x.to_csv({path!r})",
+    ],
+)
+def test_no_code_is_run(text, tmp_path):
+    with pytest.raises(FormulaError):
+        from_formula("Surv(t, d) ~ " + text.format(path=str(tmp_path / "made")), DATA)
+    assert not any(tmp_path.iterdir())
+
+
+def test_any_run_of_tokens():
+    rng = random.Random(0)
+    tokens = [*DATA, *CONSTANTS, *OPERATORS, *(f"{name}(" for name in CALLS), *"(((),,.=`'\"[]$;#"]
+    for _ in range(600):
+        piece = " ".join(rng.choices(tokens, k=rng.randint(1, 4)))
+        right = piece * rng.choice([1, 1, 2, 300]) + ")" * rng.choice([0, 1, 2, 300])
+        with contextlib.suppress(DataError, FormulaError):
+            exercise(from_formula(f"Surv(t, d) ~ {right}", DATA), DATA)
