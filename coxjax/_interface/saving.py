@@ -7,18 +7,31 @@ from typing import Any
 
 from coxjax._design.custom import Functions, checked_functions
 from coxjax._errors import DataError, FormulaError
+from coxjax._interface.coxnet_path import CoxPath
+from coxjax._interface.finegray import FineGrayFit
 from coxjax._interface.fit import CoxFit
+from coxjax._interface.grouped_fit import GroupedFit
+from coxjax._interface.multistate_fit import MultiStateFit
 from coxjax._saving import container
 from coxjax._saving.fields import Fields
 from coxjax._saving.model import read_model
+from coxjax._saving.path import read_path
+from coxjax._saving.states import read_states
 
 
 def _cox(fields: Fields, functions: Functions) -> CoxFit:
-    return CoxFit(read_model(fields.part("model"), functions))
+    model = read_model(fields.part("model"), functions)
+    fine_gray = model.subdistribution is not None
+    fields.require(fine_gray == (fields.text("kind") == "fine-gray"), "kind")
+    return FineGrayFit(model) if fine_gray else CoxFit(model)
 
 
 READERS: dict[str, Callable[[Fields, Functions], Any]] = {
     "cox": _cox,
+    "fine-gray": _cox,
+    "multi-state": lambda fields, functions: MultiStateFit(*read_states(fields, functions)),
+    "grouped": lambda fields, _: GroupedFit._restored(fields),
+    "path": lambda fields, functions: CoxPath(read_path(fields, functions)),
 }
 
 

@@ -1,5 +1,6 @@
 """Levels and the names of groups, which keep their types so that new rows still match them."""
 
+import contextlib
 import datetime as dt
 import zoneinfo
 from collections.abc import Iterable
@@ -107,8 +108,7 @@ def _in_zone(stamp: pd.Timestamp, fields: Fields) -> pd.Timestamp:
         return stamp
     zone: dt.tzinfo = dt.timezone(dt.timedelta(seconds=fields.whole("utc_offset", -86399, 86399)))
     if fields.has("zone"):
-        try:
+        # Without the zone, the offset still gives the same instant and the same text.
+        with contextlib.suppress(zoneinfo.ZoneInfoNotFoundError, OSError):
             zone = zoneinfo.ZoneInfo(fields.text("zone"))
-        except (zoneinfo.ZoneInfoNotFoundError, OSError):
-            pass  # the offset still gives the same instant and the same text
     return stamp.tz_localize("UTC").tz_convert(zone)

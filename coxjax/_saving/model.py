@@ -23,7 +23,7 @@ ABSENT: Any = Absent(
     "This needs the fitted rows, and a saved model does not hold them. Pass new data where that "
     "is allowed, or fit the model to the data again."
 )
-_NO_CURVES = (
+NO_CURVES = (
     "This needs the baseline hazard, and the model was saved with curves=False. Save the "
     "original fit again without that option."
 )
@@ -134,10 +134,10 @@ def read_estimate(fields: Fields, p: int) -> Estimate:
     )
 
 
-def read_model(fields: Fields, functions: Functions, *, coded: bool = True) -> Model:
-    """The model. Unless `coded`, its columns and strata need not be those of its recipe."""
+def read_model(fields: Fields, functions: Functions, *, stacked: pd.Index | None = None) -> Model:
+    """The model. A stacked one has the strata `stacked`, and other columns than its recipe's."""
     recipe = read_recipe(fields.part("recipe"), functions)
-    sample = _sample(fields, recipe, coded)
+    sample = _sample(fields, recipe, stacked)
     p = len(sample.names)
     estimate = read_estimate(fields.part("estimate"), p)
     kind = fields.choice("likelihood", ("partial", "conditional", "subdistribution"))
@@ -148,7 +148,7 @@ def read_model(fields: Fields, functions: Functions, *, coded: bool = True) -> M
         root, meat = part.floats("root", p, df), part.floats("meat", df, df)
         cov, sandwich = part.floats("cov", p, p), Sandwich(root, meat, part.number("floor"))
 
-    passes: Any = Absent(_NO_CURVES)
+    passes: Any = Absent(NO_CURVES)
     if kind == "conditional":
         passes = Absent(NO_BASELINE)
     elif sample.varying:
@@ -185,8 +185,8 @@ def _rowless(data: Fields, statistics: Fields, likelihood: str) -> Rowless:
         concordance = found.number("estimate"), found.number("se")
     return Rowless(
         rows=data.whole("rows", 1),
-        n=data.whole("n", 1, 10**308),
-        n_events=data.whole("events", 1, 10**308),
+        n=data.whole("n", 1),
+        n_events=data.whole("events", 1),
         score_statistic=statistics.number("score"),
         robust_score_statistic=statistics.number("robust_score"),
         streamed=data.flag("streamed"),
@@ -197,7 +197,7 @@ def _rowless(data: Fields, statistics: Fields, likelihood: str) -> Rowless:
     )
 
 
-def _sample(fields: Fields, recipe: Recipe, coded: bool) -> Sample:
+def _sample(fields: Fields, recipe: Recipe, stacked: pd.Index | None) -> Sample:
     names, data = fields.texts("names"), fields.part("data")
     fields.require(len(set(names)) == len(names), "names")
     terms, end = [], 0
@@ -206,15 +206,17 @@ def _sample(fields: Fields, recipe: Recipe, coded: bool) -> Sample:
         terms.append(Term(part.text("label"), columns, frozenset(part.texts("variables"))))
     fields.require(end == len(names), "terms")
     varying = []
-    if coded:
+    if stacked is None:
         fields.require([len(term.columns) for term in terms] == recipe.coding.widths(), "terms")
-        data.require(data.flag("has_start") == (recipe.plan.response.start is not None), "has_start")
+        data.require(
+            data.flag("has_start") == (recipe.plan.response.start is not None), "has_start"
+        )
         for term, ((node, _), *_) in zip(terms, recipe.coding.terms, strict=True):
             if node.calls("tt"):
                 varying.append(Varying(term.label, term.columns.start, ABSENT))
     strata = cluster = None
-    if recipe.strata is not None:
-        strata = Groups(data.text("strata"), ABSENT, recipe.strata)
+    if (labels := recipe.strata if stacked is None else stacked) is not None:
+        strata = Groups(data.text("strata"), ABSENT, labels)
     if data.has("cluster"):
         units = data.part("cluster")
         cluster = Groups(units.text("name"), ABSENT, pd.RangeIndex(units.whole("count", 1)))

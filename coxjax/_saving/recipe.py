@@ -1,7 +1,7 @@
 """How new rows are coded. Expressions are saved as text, and read by the formula's own parser."""
 
 from collections.abc import Iterator
-from typing import Any, get_args
+from typing import Any
 
 from coxjax._design.coding import Coding
 from coxjax._design.column import Kind
@@ -16,6 +16,7 @@ from coxjax._saving.fields import Fields
 from coxjax._saving.labels import read_labels, read_values, write_labels
 from coxjax._saving.learnt import lacks_state, read_learnt, write_learnt
 
+_KINDS: tuple[Kind, ...] = ("number", "logical", "text", "factor", "label")
 _UNNAMED = name_node("")  # an array fit may have such a column, though no formula can
 
 
@@ -107,7 +108,7 @@ def read_recipe(fields: Fields, functions: Functions) -> Recipe:
         formula=fields.text("formula") if fields.has("formula") else None,
         plan=plan,
         coding=_coding(fields, plan),
-        kinds={f.text("column"): f.choice("kind", get_args(Kind)) for f in fields.parts("inputs")},
+        kinds={f.text("column"): f.choice("kind", _KINDS) for f in fields.parts("inputs")},
         learnt=learnt,
         strata=strata,
         event_code=fields.whole("event_code", 1, 2),

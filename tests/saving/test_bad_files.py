@@ -1,0 +1,172 @@
+"""Files that are damaged, too large or too new, and writes that fail."""
+
+import copy
+import json
+import os
+import random
+import struct
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import coxjax as cj
+from coxjax._saving import container
+
+GOOD = (Path(__file__).parent / "version1" / "cox.coxjax").read_bytes()
+
+
+def split(content):
+    end = 32 + struct.unpack_from("<Q", content, 16)[0]
+    return json.loads(content[32:end]), content[end:-32]
+
+
+def rebuilt(header, data=b""):
+    return container.framed(json.dumps(header).encode(), data)
+
+
+@pytest.fixture
+def load(tmp_path):
+    def from_bytes(content):
+        (tmp_path / "m").write_bytes(content)
+        return cj.load(tmp_path / "m")
+
+    return from_bytes
+
+
+def array(shape):
+    return {"$array": "float64", "shape": shape, "offset": 0}
+
+
+BAD = {
+    "not a saved coxjax model": [b"", b"time,status\n1,1\n", b"\x80\x04N."],
+    "cut short": [GOOD[:20]],
+    "should have": [GOOD[:-1], GOOD + b"\0", GOOD[:24] + struct.pack("<Q", 2**63) + GOOD[32:]],
+    "version 2 of the format": [GOOD[:8] + b"\2" + GOOD[9:]],
+    "checksum": [GOOD[:100] + b"?" + GOOD[101:]],
+    "nests deeper": [container.framed(b'["\\\\",' + b"[" * 100_000, b"")],
+    "not JSON": [container.framed(text, b"") for text in (b"{", b"\xff", b"9" * 5000)],
+    "does not know": [rebuilt({"kind": "later"})],
+    "an array": [rebuilt(array([2**30])), rebuilt([array([1])] * 2, bytes(8))],
+    "`model` is missing": [rebuilt({"kind": "cox"})],
+}
+
+
+@pytest.mark.parametrize("message", BAD)
+def test_the_error_names_the_cause(message, load):
+    for content in BAD[message]:
+        with pytest.raises(cj.DataError, match=f"Cannot load .*{message}"):
+            load(content)
+
+
+def test_size_is_limited(load, monkeypatch):
+    monkeypatch.setattr(container, "memory_bytes", lambda: 10_000)
+    with pytest.raises(cj.DataError, match="too many entries"):
+        load(rebuilt([[]] * 100))
+    with pytest.raises(cj.DataError, match="a quarter of"):
+        load(GOOD)
+    monkeypatch.setattr(container, "MAX_HEADER", 100)
+    with pytest.raises(cj.DataError, match="names and labels exceed"):
+        load(GOOD)
+
+
+def test_a_failed_write_leaves_the_old_file(lung_fit, tmp_path, monkeypatch):
+    def full(descriptor):
+        raise OSError(28, "No space left on device")
+
+    (tmp_path / "m").write_text("old")
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="No space left"):
+        lung_fit.save(tmp_path / "m")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_bad_arguments(lung_fit, tmp_path):
+    with pytest.raises(OSError, match="Cannot write"):
+        lung_fit.save(tmp_path)
+    with pytest.raises(ValueError, match="True or False"):
+        lung_fit.save(tmp_path / "m", curves="no")
+    with pytest.raises(ValueError, match="name of a file"):
+        cj.load(3)
+    with pytest.raises(cj.DataError, match="not a regular file"):
+        cj.load(tmp_path)
+    with pytest.raises(FileNotFoundError):
+        cj.load(tmp_path / "m")
+
+
+def test_any_change_of_bytes_is_noticed(load):
+    rng = random.Random(0)
+    for _ in range(150):
+        at = rng.randrange(rng.choice([40, len(GOOD)]))
+        changed = GOOD[:at] + rng.randbytes(rng.randrange(4)) + GOOD[at + rng.randrange(1, 4) :]
+        if changed != GOOD:
+            with pytest.raises(cj.DataError):
+                load(changed)
+
+
+VALUES = [None, True, False, 0, 1, 2, -1, 10**30, 1.5, {"$float": "nan"}, {"$float": "inf"}, [], {}]
+VALUES += ["", "age", "__import__('os')", "eval(age)", "tt(age)", "scale(age)", "strata()", [[]]]
+VALUES += ["strata(sex)", "ridge(age)", "frailty(sex)", "factor", "conditional", "subdistribution"]
+
+
+def places(tree):
+    for key in tree if isinstance(tree, dict) else range(len(tree)):
+        yield tree, key
+        if isinstance(tree[key], dict | list):
+            yield from places(tree[key])
+
+
+def mutated(rng, content):
+    """A file with a valid checksum, and one wrong field or number."""
+    header, data = split(content)
+    spots, data = list(places(header)), bytearray(data)
+    tree, key = rng.choice(spots)
+    how = rng.randrange(5)
+    if how == 0:
+        del tree[key]
+    elif how == 1:
+        other, name = rng.choice(spots)
+        tree[key] = copy.deepcopy(other[name])
+    elif how == 2:
+        start = rng.choice([tree[key] for tree, key in spots if key == "offset"])
+        at = min(start + 8 * rng.randrange(4), len(data) - 8)
+        data[at : at + 8] = np.float64(rng.choice([np.nan, np.inf, -1, 0, 1e308])).tobytes()
+    else:
+        alike = [value for value in VALUES if type(value) is type(tree[key])]
+        tree[key] = rng.choice(alike if how == 3 and alike else VALUES)
+    return rebuilt(header, data)
+
+
+def uses(model, new):
+    yield lambda: (str(model), model.terms)
+    yield lambda: model.predict(new, "expected")
+    yield lambda: model.survfit(new, estimator="kalbfleisch-prentice").table
+    yield lambda: (model.baseline_hazard(), model.predict_survival(new, [100]))
+
+
+def is_ours(error):
+    """Raised by this package itself, and not by a library below it."""
+    last = error.__traceback__
+    while last.tb_next:
+        last = last.tb_next
+    source = Path(last.tb_frame.f_code.co_filename)
+    raised = source.read_text().splitlines()[last.tb_lineno - 1].lstrip().startswith("raise ")
+    return raised and Path(cj.__file__).parent in source.parents
+
+
+def test_wrong_content_gives_only_our_errors(load, lung):
+    rng, opened = random.Random(1), 0
+    for _ in range(100):
+        try:
+            model = load(mutated(rng, GOOD))
+        except (cj.DataError, cj.FormulaError):
+            continue
+        opened += 1
+        for use in uses(model, lung[:2]):
+            try:
+                with warnings.catch_warnings(action="ignore"):
+                    use()
+            except ValueError as error:
+                assert is_ours(error), error
+    assert 10 < opened < 75
