@@ -90,7 +90,8 @@ def convert(column: Column) -> Any:
             position = np.cumsum(present := pd.notna(words)) - 1
             return dates.array.take(np.where(present, position, -1)[codes], allow_fill=True)
         # "inf" is also short for inferior.
-        _check_is_text(column, known, [cell for cell in numeric if not known[cell].isalpha()])
+        numeric = [cell for cell in numeric if not known[cell].isalpha()]
+        _check_is_text(column, known, numeric, dict(zip(distinct, np.bincount(codes), strict=True)))
     for cell, text in texts.items():
         if _SHEET_ERROR.fullmatch(text) and cell in known:
             raise DataError(
@@ -152,7 +153,9 @@ def _check_labels_stay_apart(
             )
 
 
-def _check_is_text(column: Column, known: dict[str, str], numeric: list[str]) -> None:
+def _check_is_text(
+    column: Column, known: dict[str, str], numeric: list[str], counts: dict[str, int]
+) -> None:
     """Refuse to make a factor of what was meant as numbers or booleans.
 
     A column of unknown use may be a note or a code, so it is refused only if it is mostly typed.
@@ -171,7 +174,9 @@ def _check_is_text(column: Column, known: dict[str, str], numeric: list[str]) ->
             f"{'a number' if numeric else 'TRUE or FALSE'} like {column.where(next(iter(typed)))}. "
             f"Correct it, or read it as missing with {option('missing', known[odd][:60])}. "
         )
-        if column.use != "unknown" or 2 * len(typed) >= len(known):
+        if column.use != "unknown" or 2 * sum(counts[c] for c in typed) >= sum(
+            counts[c] for c in known
+        ):
             raise DataError(message + as_levels)
     units = {match and match[1] for match in map(_WITH_UNIT.fullmatch, known.values())}
     number_like = sum(bool(_NUMBER_LIKE.fullmatch(text)) for text in known.values())

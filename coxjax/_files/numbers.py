@@ -54,9 +54,9 @@ def likely_mark(cells: Iterable[str], separator: str) -> str | None:
         marks = [mark for mark, pattern in _WRITTEN_WITH.items() if pattern.fullmatch(cell)]
         if len(marks) == 1:
             shown.add(marks[0])
-    if len(shown) == 1:
-        return shown.pop()
-    return None if shown or separator == ";" else "."
+    if separator == ",":  # where a quoted 1,2 may as well be a list
+        return None if "," in shown else "."
+    return shown.pop() if len(shown) == 1 else None
 
 
 def parse_numbers(

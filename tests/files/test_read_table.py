@@ -71,9 +71,10 @@ def test_numbers(read, cells, options, values):
 @pytest.mark.parametrize(
     "cells", [["1.234", "5"], ["1,234", "5"], ["1,234", "0.5"], ["1.234", "0,5"]]
 )
-def test_thousands_are_never_guessed(read, cells):
+@pytest.mark.parametrize("separator", ";\t|")
+def test_thousands_are_never_guessed(read, cells, separator):
     with pytest.raises(cj.DataError, match="on line 2, where the mark.*decimal="):
-        read("id;x\n" + "".join(f"1;{cell}\n" for cell in cells))
+        read(f"id{separator}x\n" + "".join(f"1{separator}{cell}\n" for cell in cells))
 
 
 def test_types(read):
@@ -102,6 +103,11 @@ def test_a_stray_word_is_refused_until_it_is_settled(read):
         read(content)
     assert read(content, columns=["c", "a"]).to_numpy().tolist() == [[7, 1], [8, 3], [9, 5]]
     assert list(read(content, text="b")["b"]) == ["2", "?", "6"]
+
+
+def test_several_stray_words_do_not_outvote_a_column_of_0_and_1(read):
+    with pytest.raises(cj.DataError, match="'lost' on line 12"):
+        read("a,b\n" + "1,0\n1,1\n" * 5 + "1,lost\n1,?\n1,refused\n")
 
 
 def test_numbers_with_units_warn(read):
