@@ -81,7 +81,8 @@ class CoxPH(BaseEstimator):
             sample_weight: The `weights` of `coxph`, scaled to a mean of 1. A row of weight 0 is
                 left out.
         """
-        vars(self).pop("coef_", None)  # a failed fit must not leave old numbers under new names
+        # A failed fit must not leave old numbers under new names.
+        self.__dict__.pop("coef_", None)
         self._check_penalty()
         x = validate_data(self, X, dtype=np.float64, ensure_min_samples=2)
         time, event = _outcome(y, len(x))

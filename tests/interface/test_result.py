@@ -95,4 +95,4 @@ def test_import_leaves_slow_packages_for_later():
     root = Path(__file__).parents[2]
     loaded = subprocess.check_output([sys.executable, "-c", program], text=True, cwd=root).split()
     assert "coxjax" in loaded
-    assert not {"scipy", "tqdm", "optax", "matplotlib"} & set(loaded)
+    assert not {"scipy", "tqdm", "optax", "matplotlib", "sklearn", "openpyxl"} & set(loaded)
