@@ -13,6 +13,7 @@ from coxjax._cli import flags, output, picture, saved, tables
 from coxjax._cli.reading import read_data, rows_as_lines
 from coxjax._curves.intervals import CONF_TYPES
 from coxjax._design.plan import read_plan
+from coxjax._errors import warn
 from coxjax._interface.logrank import LogrankTest
 from coxjax._saving.container import is_saved
 
@@ -63,7 +64,7 @@ def run(args: argparse.Namespace) -> None:
         flags.refuse(args, f"does not change the table {name!r}", "times")
     if form == "csv" and name != "logrank":
         flags.refuse(args, "is for --table logrank", "rho")
-    modelled = is_saved(Path(args.first)) or not _is_formula(args.second)
+    modelled = not _is_formula(args.second)
     args.model, args.data = (args.first, args.second) if modelled else (None, args.first)
     args.formula = None if modelled else args.second
     inputs = {kind: [path] for kind in ("model", "data") if (path := getattr(args, kind))}
@@ -117,6 +118,8 @@ def _from_model(args: argparse.Namespace) -> "cj.Curves":
         hint = 'For curves from data, give a formula such as "Surv(time, status) ~ 1".'
         raise ValueError(f"{error} {hint}") from None
     flags.refuse(args, "is not for a saved model", "weights", "frequencies", "cluster", "rho")
+    if isinstance(fit, cj.FineGrayFit):  # a table has no title to say so
+        warn("From a Fine-Gray model, survival stands for 1 - cumulative incidence.", UserWarning)
     recipe = saved.recipe_of(fit)
     args.formula = recipe.formula
     options = {

@@ -16,6 +16,10 @@ from coxjax._errors import DataError
 from coxjax._files.roles import Needs
 
 MODEL_HELP = "a file from `coxjax fit --save` or `fit.save`"
+_ARRAYS = (
+    "This model was fitted to arrays, so a file's columns cannot be matched to it. "
+    "Refit it with a formula, or open it in Python with coxjax.load."
+)
 
 
 def load(source: str, command: str, *kinds: type) -> Any:
@@ -43,6 +47,8 @@ def new_rows(
     `values` and `labels` name further columns, of numbers and of text.
     """
     recipe = recipe_of(fit)
+    if response and recipe.arrays is not None:
+        raise ValueError(_ARRAYS)
     plan = recipe.plan
     nodes = [*plan.covariates, *plan.offsets, *(plan.strata if strata else ()), *response]
     nodes += [arg for node, _ in plan.frailties for arg in node.args]
@@ -68,14 +74,11 @@ def new_rows(
 
 
 def recipe_of(fit: "cj.CoxFit | cj.CoxPath") -> Recipe:
-    recipe = fit._recipe if isinstance(fit, cj.CoxPath) else fit._model.recipe
+    recipe = fit._record.recipe if isinstance(fit, cj.CoxPath) else fit._model.recipe
     if recipe.arrays is not None and (
         not recipe.arrays.named or {"strata", "offset"} & {*recipe.arrays.keys}
     ):
-        raise ValueError(
-            "This model was fitted to arrays, so a file's columns cannot be matched to it. "
-            "Refit it with a formula, or open it in Python with coxjax.load."
-        )
+        raise ValueError(_ARRAYS)
     return recipe
 
 

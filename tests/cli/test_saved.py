@@ -86,6 +86,7 @@ def test_a_model_without_covariates_needs_no_rows(capsys, lung):
         ("predict m new.csv --at best", "elastic-net"),
         ("predict new.csv m", "new.csv"),
         ("predict absent new.csv", "absent"),
+        ("fit m Surv(time,status)~age", "is a saved model"),
         ("curves m", "Give DATA"),
         ("curves lung sex", "give a formula"),
         ("curves m new.csv --weights age", "not for a saved model"),
@@ -105,3 +106,22 @@ def test_a_model_saved_without_curves_gives_only_risks(capsys):
     assert main(["predict", "bare", "new.csv"]) == 0
     assert main(["predict", "bare", "new.csv", "--times=9"]) == 2
     assert "curves" in capsys.readouterr().err
+
+
+def test_a_fine_gray_model_gives_incidence(capsys, lung):
+    lung["state"] = np.where(lung["status"] == 1, "censor", np.resize(["a", "b"], 228))
+    fit = cj.finegray("Surv(time, state) ~ age", lung, cause="a")
+    fit.save("m")
+    got = table(capsys, "predict m new.csv --times 200")["incidence_200"]
+    np.testing.assert_allclose(got, fit.cumulative_incidence(NEW, 200)["incidence"])
+    assert main(["curves", "m", "new.csv", "--csv"]) == 0
+    assert "1 - cumulative incidence" in capsys.readouterr().err
+
+
+def test_an_elastic_net_path_needs_a_lambda(capsys, lung):
+    path = cj.coxnet("Surv(time, status) ~ age + sex", lung, lambdas=[0.1, 0.01])
+    path.save("m")
+    got = table(capsys, "predict m new.csv --at 0.01")["lp"]
+    np.testing.assert_array_equal(got, path.predict(NEW, at=0.01))
+    assert main(["predict", "m", "new.csv"]) == 2
+    assert "--at" in capsys.readouterr().err

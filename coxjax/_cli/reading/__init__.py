@@ -15,6 +15,7 @@ from coxjax._files.options import NO_OPTIONS, ReadOptions
 from coxjax._files.read import read_file
 from coxjax._files.roles import Needs, formula_needs
 from coxjax._interface.scan import scan_parquet
+from coxjax._saving.container import is_saved
 from coxjax._streaming.scan import ParquetScan
 
 
@@ -44,6 +45,8 @@ def read_columns(source: str, needs: Needs, options: ReadOptions) -> pd.DataFram
             f"There is no file or bundled data set {source!r}. "
             f"The bundled data sets are: {', '.join(datasets.names())}."
         )
+    if is_saved(Path(source)):
+        raise DataError(f"{source!r} is a saved model, not data. Check the order of the arguments.")
     return read_file(source, options, needs)
 
 
