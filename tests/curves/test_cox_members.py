@@ -2,12 +2,12 @@
 
 import pytest
 
-from coxjax._interface import printout
+from coxjax._accuracy import fits
 
 
 def test_a_small_fit_prints_its_concordance(lung_fit, monkeypatch):
     assert "Concordance: 0.6371 (se 0.02507)" in str(lung_fit)  # as R's concordance(fit)
-    monkeypatch.setattr(printout, "_CONCORDANCE_ROWS", 226)
+    monkeypatch.setattr(fits, "_HEADLINE_ROWS", 226)
     assert "Concordance" not in str(lung_fit)
 
 

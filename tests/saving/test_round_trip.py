@@ -97,8 +97,8 @@ def test_a_loaded_fit_gives_the_same_answers(name, rows, again):
 
 def test_a_loaded_fit_is_a_reference_for_new_rows(lung_fit, rows, again):
     loaded = again(lung_fit)
-    assert_same(*(cj.expected_survival(rows, m, [90, 365]).table for m in (lung_fit, loaded)))
-    assert_same(*(cj.expected_events(rows, m, "time") for m in (lung_fit, loaded)))
+    assert_same(*(cj.expected_survival(rows, m, [90, 365]) for m in (lung_fit, loaded)))
+    assert_same(*(cj.expected_events(rows, m, followup="time") for m in (lung_fit, loaded)))
     assert_same(lung_fit.concordance(rows), loaded.concordance(rows))
 
 

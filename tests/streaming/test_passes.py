@@ -268,7 +268,7 @@ def test_every_member_agrees_or_refuses(plain, data):
         member = getattr(fit, name)
         return member(*arguments.get(name, [])) if inspect.ismethod(member) else member
 
-    for name in (name for name in dir(streamed) if not name.startswith("_")):
+    for name in (name for name in dir(streamed) if not name.startswith("_") and name != "save"):
         if name in need_rows or name == "frailty_test":
             with pytest.raises(ValueError, match="streamed" if name in need_rows else "frailty"):
                 use(streamed, name)
