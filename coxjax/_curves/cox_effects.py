@@ -45,15 +45,19 @@ def directions(
     return _means(joint, along, estimator, len(base.time)), (members @ along).T
 
 
-def to_keep(joint: Joint) -> KeptJoint | None:
-    """Enough for the curves of any group if that is small, or else for those of a new group."""
+def to_keep(joint: Joint, curves: bool) -> KeptJoint | None:
+    """Enough for any group if that is small, or else for the curves of a new group."""
     if isinstance(joint, RowlessJoint):
         return joint.kept
+    if not curves:
+        if joint.size > DENSE:
+            return None
+        return KeptJoint(joint.slopes, _root(joint, np.eye(joint.size)), True, {})
     base = fitted_baseline(joint.model, joint.model.ties)
     entries, strata = len(base.time), np.unique(base.stratum)
     most = min(_MOST_DIRECTIONS, _KEPT_CELLS // max(entries, joint.size))
     if whole := joint.size <= min(DENSE, most):
-        span = np.eye(joint.size)
+        span: Floats = np.eye(joint.size)
     elif np.minimum(np.bincount(base.stratum), _KNOTS).sum() <= most:
         span = _span(joint, base, np.empty(0, int), strata)
     else:
@@ -126,7 +130,7 @@ def _knots(entries: int) -> np.ndarray:
 
 def _means(joint: Joint, directions: Floats, estimator: str, entries: int) -> Floats:
     """Directions by entries: the mean of the fitted rows' loadings over each risk set."""
-    parts = [np.empty((0, entries))]
+    parts: list[Floats] = [np.empty((0, entries))]
     for lo in range(0, directions.shape[1], _AT_ONCE):
         likelihood = joint.as_columns(directions[:, lo : lo + _AT_ONCE])
         likelihood = likelihood.with_ties("efron" if estimator == "efron" else "breslow")

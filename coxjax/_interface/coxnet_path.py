@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from numbers import Real
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,10 +13,12 @@ from coxjax._display import Printable, Printout, Table, counted, fixed, listed, 
 from coxjax._engine.resident import Resident
 from coxjax._errors import ConvergenceWarning, warn
 from coxjax._inference.prediction import chunks, linear_predictor
+from coxjax._interface.members.saving import Saving
 from coxjax._options import as_count, check_choice
 from coxjax._penalties.net.path import SATURATED, Path, fit_path
 from coxjax._penalties.net.record import PathRecord
 from coxjax._plots import path as plots
+from coxjax._saving.path import write_path
 from coxjax._typing import Bools, Floats
 
 if TYPE_CHECKING:
@@ -25,7 +27,7 @@ if TYPE_CHECKING:
 _PRINTED = 10  # lambdas, beside the chosen ones
 
 
-class CoxPath(Printable, Resident):
+class CoxPath(Saving, Printable, Resident):
     """An elastic-net fit at each of a series of λ. Made by `coxnet`.
 
     Where a method takes `at`, that is a positive λ, or after cross-validation `"best"` or
@@ -102,6 +104,10 @@ class CoxPath(Printable, Resident):
         """Draw the cross-validated likelihood against λ, with one standard error either side."""
         self._need_folds("plot_cv")
         return plots.validation(self._path, ax)
+
+    def _saved(self, curves: bool) -> tuple[str, dict[str, Any]]:
+        """A path has no sums over risk sets, to keep or to leave out."""
+        return "path", write_path(self._record)
 
     def _index(self) -> pd.Index:
         return pd.Index(self.lambdas, name="lambda")

@@ -50,6 +50,9 @@ class FineGrayFit(CoxFit):
             upper=1 - table["lower"],
         )
 
+    def _saved(self, curves: bool) -> tuple[str, dict[str, Any]]:
+        return "fine-gray", super()._saved(curves)[1]
+
 
 def finegray(
     formula: str,

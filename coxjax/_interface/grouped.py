@@ -17,7 +17,7 @@ from coxjax._engine import discrete_time
 from coxjax._engine.devices import DeviceOption, as_placement, placed
 from coxjax._engine.discrete_time_tiles import LINKS
 from coxjax._errors import ConvergenceWarning, DataError, FormulaError, warn
-from coxjax._interface.grouped_fit import GroupedFit, doubts
+from coxjax._interface.grouped_fit import GroupedFit, IntervalCounts, doubts
 from coxjax._options import as_count, as_switch, check_choice
 from coxjax._progress import Progress
 from coxjax._typing import Floats
@@ -96,6 +96,7 @@ def grouped(
         )
     intercepts, se = likelihood.baseline(point, estimate.cov)
     counts = np.ones(len(sample.stop)) if sample.frequencies is None else sample.frequencies
+    baseline = _baseline(_curve_labels(design), link, likelihood.intervals, intercepts, se)
     fit = GroupedFit(
         formula=formula,
         link=link,
@@ -104,7 +105,8 @@ def grouped(
         n_dropped=int(sample.n_dropped),
         _names=sample.names,
         _estimate=estimate,
-        _baseline=_baseline(_curve_labels(design), link, likelihood.intervals, intercepts, se),
+        _baseline=baseline,
+        _intervals=IntervalCounts.of(baseline),
         _notes=_notes(sample),
     )
     for message in doubts(estimate, sample.names):

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,10 @@ from coxjax._engine.estimate import Estimate
 from coxjax._errors import ConvergenceWarning, warn
 from coxjax._inference.coefficients import wald_limits
 from coxjax._inference.distributions import chi_squared_test, two_sided_p
+from coxjax._interface.members.saving import Saving
+from coxjax._saving.fields import Fields
+from coxjax._saving.intervals import read_intervals, write_intervals
+from coxjax._saving.model import NO_CURVES, read_estimate, write_estimate
 from coxjax._typing import Bools
 
 _TITLES = {
@@ -45,8 +50,21 @@ def doubts(estimate: Estimate, names: Sequence[str]) -> list[str]:
     ]
 
 
+class IntervalCounts(NamedTuple):
+    """What the printout says of the intervals with an event."""
+
+    total: int
+    fatal: int  # that nobody survives
+    mean_at_risk: float  # in the others
+
+    @classmethod
+    def of(cls, baseline: pd.DataFrame) -> Self:
+        fatal = np.isinf(baseline["intercept"])
+        return cls(len(baseline), int(fatal.sum()), float(baseline["n_risk"][~fatal].mean()))
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class GroupedFit(Printable):
+class GroupedFit(Saving, Printable):
     """A model for grouped times. `n`, `n_events` and `n_dropped` count as a Cox fit's do."""
 
     formula: str
@@ -56,7 +74,8 @@ class GroupedFit(Printable):
     n_dropped: int
     _names: tuple[str, ...]
     _estimate: Estimate
-    _baseline: pd.DataFrame
+    _baseline: pd.DataFrame | None  # None if it was saved without
+    _intervals: IntervalCounts
     _notes: tuple[str, ...]
 
     @property
@@ -128,7 +147,8 @@ class GroupedFit(Printable):
         for those who enter it, and `survival` the chance of outlasting it. An interval that nobody
         survives has hazard 1; one that is not listed has hazard 0.
         """
-        intercepts = self._baseline["intercept"]
+        table = self._table()
+        intercepts = table["intercept"]
         if (intercepts[np.isfinite(intercepts)].abs() > _FURTHEST).any():
             warn(
                 "Zero lies so far from the covariates or the offset that the baseline hazard there "
@@ -137,7 +157,42 @@ class GroupedFit(Printable):
             )
         if message := doubts(self._estimate, self._names):
             warn(message[0], ConvergenceWarning)
-        return self._baseline.copy()
+        return table.copy()
+
+    def _table(self) -> pd.DataFrame:
+        if self._baseline is None:
+            raise ValueError(NO_CURVES)
+        return self._baseline
+
+    def _saved(self, curves: bool) -> tuple[str, dict[str, Any]]:
+        total, fatal, mean = self._intervals
+        counts = {"n": self.n, "events": self.n_events, "dropped": self.n_dropped}
+        return "grouped", {
+            "formula": self.formula,
+            "link": self.link,
+            "names": self._names,
+            "data": {**counts, "notes": self._notes},
+            "estimate": write_estimate(self._estimate),
+            "intervals": {"count": total, "fatal": fatal, "mean_at_risk": mean},
+            "baseline": write_intervals(self._table()) if curves else None,
+        }
+
+    @classmethod
+    def _restored(cls, fields: Fields) -> Self:
+        names, data, part = fields.texts("names"), fields.part("data"), fields.part("intervals")
+        total, kept = part.whole("count"), fields.has("baseline")
+        return cls(
+            formula=fields.text("formula"),
+            link=fields.choice("link", tuple(_TITLES)),
+            n=data.whole("n", 1, 10**308),
+            n_events=data.whole("events", 1, 10**308),
+            n_dropped=data.whole("dropped"),
+            _names=names,
+            _estimate=read_estimate(fields.part("estimate"), len(names)),
+            _baseline=read_intervals(fields.part("baseline"), total) if kept else None,
+            _intervals=IntervalCounts(total, part.whole("fatal"), part.number("mean_at_risk")),
+            _notes=data.texts("notes"),
+        )
 
     def _labels(self) -> pd.Index:
         return pd.Index(self._names, dtype=str)
@@ -163,12 +218,12 @@ class GroupedFit(Printable):
         size = f"n = {self.n:,}, events = {self.n_events:,}"
         if self.n_dropped:
             size += f"; {counted(self.n_dropped, 'row')} dropped for missing values"
-        intervals = f"Intervals with an event: {len(self._baseline):,}"
-        fatal = np.isinf(self._baseline["intercept"])
-        if fatal.any():
-            intervals += f" (nobody survives {fatal.sum():,})"
+        total, fatal, mean = self._intervals
+        intervals = f"Intervals with an event: {total:,}"
+        if fatal:
+            intervals += f" (nobody survives {fatal:,})"
         lines = [" ".join(self.formula.split()), size, intervals, *self._notes]
-        if self._names and (mean := self._baseline["n_risk"][~fatal].mean()) < _FEW_AT_RISK:
+        if self._names and mean < _FEW_AT_RISK:
             lines.append(
                 f"Each intercept rests on only {mean:.1f} rows on average, which biases the "
                 "coefficients away from zero. coxph and clogit estimate no intercepts."

@@ -1,6 +1,7 @@
 """The result of a multi-state Cox fit."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,14 +12,16 @@ from coxjax._engine.resident import Resident
 from coxjax._inference.model import Model
 from coxjax._interface.members.estimates import Estimates
 from coxjax._interface.members.proportional import Proportional
+from coxjax._interface.members.saving import Saving
 from coxjax._interface.printout import cluster_lines, printout
 from coxjax._interface.states import StateCurves
+from coxjax._saving.states import write_states
 from coxjax._states.cox import Stack
 from coxjax._states.predict import predicted
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MultiStateFit(Estimates, Proportional, Printable, Resident):
+class MultiStateFit(Estimates, Proportional, Saving, Printable, Resident):
     """Cox models of the transitions between states, from `coxph_states`. Print it for a summary.
 
     Coefficients, tests and limits are as in a `CoxFit`.
@@ -77,6 +80,9 @@ class MultiStateFit(Estimates, Proportional, Printable, Resident):
         """
         options = state, given, estimator, conf_type, level
         return StateCurves(predicted(self._model, self._stack, newdata, *options))
+
+    def _saved(self, curves: bool) -> tuple[str, dict[str, Any]]:
+        return "multi-state", write_states(self._model, self._stack, curves)
 
     def _printout(self) -> Printout:
         model, stack = self._model, self._stack

@@ -14,7 +14,7 @@ from coxjax._states.cox_layout import Layout, Transitions, layout
 from coxjax._states.response import StateRows
 from coxjax._typing import Floats, Ints
 
-_MOST_STATES = 100  # the work grows as their cube
+MOST_STATES = 100  # the work grows as their cube
 
 
 @dataclass(frozen=True)
@@ -70,9 +70,9 @@ def stacked(
             f"A multi-state model takes no penalised term such as `{terms[0].text}`. Use ns() for "
             "a curve, or build the rows with transition_rows and fit them with coxph."
         )
-    if size > _MOST_STATES:
+    if size > MOST_STATES:
         raise DataError(
-            f"There are {size:,} states, and a multi-state Cox model takes at most {_MOST_STATES}. "
+            f"There are {size:,} states, and a multi-state Cox model takes at most {MOST_STATES}. "
             f"Check that `{rows.name}` is the state in which each row ends, or merge rare states."
         )
     moves = np.unique((rows.current * size + rows.target)[sample.event])

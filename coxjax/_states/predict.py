@@ -119,7 +119,7 @@ def _starting_state(stack: Stack, state: object) -> int:
     if len(never_entered) != 1:
         raise ValueError(
             f"Subjects' first rows in use are in several states: {listing(states[seen])}. Say "
-            f"which the curves start in, as in state={states[counts.argmax()]!r}."
+            f"which the curves start in, as in state={states[int(counts.argmax())]!r}."
         )
     return int(never_entered[0])
 
