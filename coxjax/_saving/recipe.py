@@ -8,7 +8,15 @@ from coxjax._design.column import Kind
 from coxjax._design.custom import Functions
 from coxjax._design.inputs import ROLES, ArrayLayout
 from coxjax._design.limits import MAX_COLUMNS
-from coxjax._design.plan import FRAILTIES, MAX_FRAILTIES, Plan, Response, distinct, has_columns
+from coxjax._design.plan import (
+    FRAILTIES,
+    MAX_FRAILTIES,
+    Plan,
+    Response,
+    distinct,
+    has_columns,
+    is_quadratic,
+)
 from coxjax._design.recipe import Recipe
 from coxjax._design.syntax import Node, name_node, parse
 from coxjax._errors import FormulaError
@@ -43,18 +51,18 @@ def _optional(fields: Fields, key: str) -> Node | None:
     return read_expression(fields, key) if fields.has(key) else None
 
 
+def _calls_in(node: Node) -> Iterator[Node]:
+    if node.kind == "call":
+        yield node
+    for arg in node.args:
+        yield from _calls_in(arg)
+
+
 def _calls(plan: Plan) -> list[Node]:
     """Every call that coding new rows may evaluate."""
-
-    def within(node: Node) -> Iterator[Node]:
-        if node.kind == "call":
-            yield node
-        for arg in node.args:
-            yield from within(arg)
-
     roots = [*plan.response.variables, *plan.covariates, *plan.strata, *plan.offsets]
     roots += [node for node, _ in plan.frailties]
-    return distinct(call for root in roots for call in within(root))
+    return distinct(call for root in roots for call in _calls_in(root))
 
 
 def write_recipe(recipe: Recipe) -> dict[str, Any]:
@@ -139,9 +147,10 @@ def _plan(fields: Fields) -> Plan:
     )
     valid = all(node.kind == "call" and node.value in FRAILTIES for node, _ in frailties)
     fields.require(valid and len(frailties) <= MAX_FRAILTIES, "frailties")
-    stop = read_expression(fields, "stop")
+    stop, event = read_expression(fields, "stop"), _optional(fields, "event")
+    fields.require(event is None or not any(map(is_quadratic, _calls_in(event))), "event")
     return Plan(
-        response=Response(_optional(fields, "start"), stop, _optional(fields, "event")),
+        response=Response(_optional(fields, "start"), stop, event),
         terms=terms,
         strata=_expressions(fields, "strata"),
         offsets=_expressions(fields, "offsets"),

@@ -60,6 +60,13 @@ def test_the_error_names_the_cause(message, load):
             load(content)
 
 
+def test_a_response_of_several_columns_is_refused(load):
+    header, data = split(GOOD)
+    header["model"]["recipe"]["event"] = "I(ridge(age))"
+    with pytest.raises(cj.DataError, match=r"`model\.recipe\.event`"):
+        load(rebuilt(header, data))
+
+
 def test_size_is_limited(load, monkeypatch):
     monkeypatch.setattr(container, "memory_bytes", lambda: 10_000)
     with pytest.raises(cj.DataError, match="too many entries"):
