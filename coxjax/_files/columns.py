@@ -33,6 +33,8 @@ _NUMBER_LIKE = re.compile(
     re.IGNORECASE,
 )
 _WITH_UNIT = re.compile(r"[+-]?\d[\d.,]*+\s*+(\D+)")
+_AMOUNT = re.compile(r"\W*+\d[\d.,]*+\s*+\D.{0,12}|(USD|EUR|GBP|CHF) ?-?\d[\d.,]*+")
+_FEW_AMOUNTS = 12  # up to here they may be doses or stages, such as 10 mg or 2b
 _EXACT = 2.0**53  # larger whole numbers may be rounded
 
 
@@ -130,10 +132,28 @@ def _plain_numbers(column: Column) -> Any:
 def _finish_numbers(column: Column, values: Any) -> Any:
     for word in column.options.missing:  # -99 stands for -99.0 too
         with suppress(ValueError):
-            values[values == float(word)] = np.nan
+            code = word.replace(",", ".") if column.marks.likely == "," else word
+            values[values == float(code)] = np.nan
+    if column.use != "labels" and _are_packed_dates(values):
+        warn(
+            f"Column {column.name!r} is read as numbers, but {np.nanmax(values):.0f} and the rest "
+            "look like dates, whose differences would not be days. Write dates like 2020-12-31.",
+            UserWarning,
+        )
     if column.use == "unknown" and (np.abs(values) < _EXACT).all() and not (values % 1).any():
         return values.astype(np.int64)
     return values
+
+
+def _are_packed_dates(values: Any) -> bool:
+    """Whether all are of the form 20201231."""
+    if ((values < 1900_01_01) | (values > 2100_12_31)).any():
+        return False
+    values = values[~np.isnan(values)]
+    month, day = values // 100 % 100, values % 100
+    return len(values) > 0 and bool(
+        np.isin(month, range(1, 13)).all() and np.isin(day, range(1, 32)).all()
+    )
 
 
 def _is_long_id(text: str, value: float) -> bool:
@@ -174,15 +194,23 @@ def _check_is_text(
             f"{'a number' if numeric else 'TRUE or FALSE'} like {column.where(next(iter(typed)))}. "
             f"Correct it, or read it as missing with {option('missing', known[odd][:60])}. "
         )
+        if odd == column.cells[0]:
+            message += (
+                f"If that {column.place} gives units, remove it; if it names the columns, give "
+                f"{option('header', int(column.lines[0]))}. "
+            )
         if column.use != "unknown" or 2 * sum(counts[c] for c in typed) >= sum(
             counts[c] for c in known
         ):
             raise DataError(message + as_levels)
     units = {match and match[1] for match in map(_WITH_UNIT.fullmatch, known.values())}
     number_like = sum(bool(_NUMBER_LIKE.fullmatch(text)) for text in known.values())
-    if (len(units) == 1 and None not in units) or 2 * number_like > len(known):
+    amounts = [cell for cell, text in known.items() if _AMOUNT.fullmatch(text)]
+    are_amounts = len(amounts) > max(_FEW_AMOUNTS, len(known) / 2)
+    if (len(units) == 1 and None not in units) or 2 * number_like > len(known) or are_amounts:
+        example = amounts[0] if are_amounts else next(iter(known))
         message = (
-            f"Column {column.name!r} holds values such as {column.where(next(iter(known)))}, not "
+            f"Column {column.name!r} holds values such as {column.where(example)}, not "
             f"plain numbers. Write numbers without units or other signs. {as_levels}"
         )
         if column.use != "unknown":

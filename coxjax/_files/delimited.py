@@ -10,6 +10,7 @@ from itertools import islice
 from coxjax._errors import DataError
 from coxjax._files.header import Row, sample
 from coxjax._files.numbers import is_number
+from coxjax._files.options import option
 
 _SEPARATORS = "\t;|,"  # the rarer in prose, the earlier
 _DECLARATION = re.compile(rb'"?sep=([^\r\n"\x80-\xff])"?[,;\t ]*(?=[\r\n])')  # Excel's convention
@@ -25,6 +26,8 @@ def split(content: bytes, given: str | None, wanted: frozenset[str]) -> tuple[It
     if declared := _DECLARATION.match(content):
         content, given = content[declared.end() :], given or declared[1].decode()
     separator = given or _find_separator(content, wanted)
+    if not given:
+        _check_not_wrapped(content, separator)
     if separator == " ":
         content = re.sub(rb"(?<! ) ++(?=[\r\n]|\Z)", b"", content)
     else:  # the csv module allows spaces before a quoted value, but not after it
@@ -37,9 +40,23 @@ def _find_separator(content: bytes, wanted: frozenset[str]) -> str:
     scores = {separator: _score(content, separator, wanted) for separator in _SEPARATORS + " "}
     best = max(_SEPARATORS, key=scores.__getitem__)
     if not any(scores[best][1:]):  # one column, unless spaces make more
-        best = ","
+        best = " " if re.match(rb'"[^"\r\n]*+" ++"', content) else ","
     # Spaces also occur within values, so they count only where nothing else gives a header.
     return " " if any(scores[" "][:2]) and not any(scores[best][:2]) else best
+
+
+def _check_not_wrapped(content: bytes, separator: str) -> None:
+    """A spreadsheet that expects another separator puts each line in one cell, and saves it so."""
+    rows = [row for _, row in sample(_rows(content, separator, strict=False))]
+    if len(rows) < 2 or any("".join(row[1:]).strip() for row in rows):
+        return
+    for inner in _SEPARATORS:
+        if all(inner in row[0] for row in rows):
+            raise DataError(
+                f"Each row is a single field that holds {inner!r}, such as {rows[0][0][:60]!r}. "
+                "Remove the quotes round whole rows, or the separators that end them. If there is "
+                f"only one column, give {option('separator', separator)}."
+            )
 
 
 def _score(content: bytes, separator: str, wanted: frozenset[str]) -> tuple[int, bool, int, int]:

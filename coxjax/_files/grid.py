@@ -46,6 +46,14 @@ def frame_from_rows(
         if count > 1:
             raise DataError(f"The header has more than one column {name!r}. Rename all but one.")
 
+    if len(first) > 1 and all(len(row) == len(names) + 1 for _, row in first):
+        raise DataError(
+            f"Line {first[0][0]} has {len(names) + 1} fields, as have the next, but the header on "
+            f"line {header[0]} has {len(names)}. If the first is a row name, as R's write.table "
+            "adds, name that column. If not, quote values that hold the separator, or give the "
+            f"header's line, as in {option('header', first[0][0])}."
+        )
+
     if separator is None:
         marks = Marks(".", in_cells=True)
     else:
@@ -122,7 +130,8 @@ def _checked(rows: Iterator[Row], header: Row, width: int, place: str) -> Iterat
             if len(row) == 1 and row[0].startswith("# "):
                 continue
             raise DataError(
-                f"Line {line} has {len(row)} fields, but the header on line {header[0]} has "
+                f"Line {line} has {len(row)} field{'s' * (len(row) > 1)} "
+                f"({' | '.join(row)[:60]!r}), but the header on line {header[0]} has "
                 f"{len(names)}. Give every row one field per column, quote values that hold the "
                 "separator, and remove footnotes. If that line is not the header, give the right "
                 f"one, as in {option('header', line)}."

@@ -16,6 +16,7 @@ _SAMPLE_ROWS = 200
 _SAMPLE_CELLS = 200_000
 _MAX_COLUMNS = 100_000
 _INVISIBLE = re.compile("[\u200b\u200e\u200f\u2060\ufeff]")
+_DATE = re.compile(r"\d{1,4}([-/.])\d\d?\1\d{1,4}\b")
 
 
 def tidy(cell: str) -> str:
@@ -65,13 +66,17 @@ def _by_shape(rows: list[list[str]]) -> int:
     """The first row that spans the table, unless the next is the better header."""
     counts = Counter(_filled(row) for row in rows)
     usual = max(counts, key=lambda filled: (filled > 1, counts[filled], filled))
-    at = next((i for i, row in enumerate(rows) if 2 * _filled(row) > usual), 0)
+    # The column of row numbers has no name.
+    spans = (2 * _filled(row) > usual or (len(row) == 2 and not row[0]) for row in rows)
+    at = next((i for i, does in enumerate(spans) if does), 0)
     while at + 1 < len(rows):
         row, below = rows[at], rows[at + 1]
         has_gaps = any(cell and not name for name, cell in zip(row[1:], below[1:], strict=False))
         is_partial = (has_gaps and _filled(below) > _filled(row)) or len(row) != len(below)
         is_comment = row[0].startswith("#")
-        names_next = not any(map(is_number, below)) and _filled(below) >= usual
+        names_next = not any(map(_is_value, below)) and _filled(below) >= usual
+        if len(row) == len(below) and ("NA" in below or _recurs(below, rows[at + 2 :])):
+            names_next = False
         # Only numbers further down show that a row of words is not itself data.
         has_numbers = any(any(map(is_number, later)) for later in rows[at + 2 : at + 12])
         comment_next = is_comment and below[0].startswith("#")
@@ -82,11 +87,26 @@ def _by_shape(rows: list[list[str]]) -> int:
 
 
 def _is_data(row: list[str], below: list[list[str]]) -> bool:
-    numbers = sum(map(is_number, row))
-    recurs = any(
+    values = sum(map(_is_value, row))
+    if not values:
+        return False
+    names_values = any(
+        a and not _is_value(a) and _is_value(b)
+        for other in below
+        for a, b in zip(row, other, strict=False)
+    )
+    return 2 * values >= _filled(row) or _recurs(row, below) or not names_values
+
+
+def _is_value(cell: str) -> bool:
+    return is_number(cell) or bool(_DATE.match(cell))
+
+
+def _recurs(row: list[str], below: list[list[str]]) -> bool:
+    """Whether a cell occurs again in its column, as a level does and a name does not."""
+    return any(
         a and a == b for other in below if other != row for a, b in zip(row, other, strict=False)
     )
-    return numbers > 0 and (2 * numbers >= _filled(row) or recurs)
 
 
 def _filled(row: list[str]) -> int:

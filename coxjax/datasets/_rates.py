@@ -18,7 +18,8 @@ def rate_table(name: str) -> RateTable:
     """A bundled rate table: "us" has ages 0 to 109, `male` and `female`, and 1940 to 2014."""
     check_choice("name", name, ("us",))
     with files(__package__).joinpath("data", f"rates_{name}.csv").open("rb") as file:
-        wide = pd.read_csv(file, index_col=["sex", "age"], float_precision="round_trip")
+        # Read as text: pandas' own float parser can be wrong in the last bit.
+        wide = pd.read_csv(file, dtype=object).set_index(["sex", "age"])
     sexes, ages = (wide.index.unique(level) for level in ("sex", "age"))
     return RateTable(
         wide.to_numpy(np.float64).reshape(len(sexes), len(ages), -1),

@@ -39,7 +39,9 @@ def zipped(**members):
 def test_a_data_set_reads_as_pandas_reads_the_clean_file(tmp_path, name, style):
     data, path = cj.datasets.load(name), tmp_path / "data.csv"
     data = data.drop(columns="random", errors="ignore")  # dates, which pandas leaves as text
-    expected = pd.read_csv(io.StringIO(data.to_csv(index=False)), float_precision="round_trip")
+    # pandas' own float parser can be wrong in the last bit.
+    floats = data.select_dtypes(float)
+    expected = pd.read_csv(io.StringIO(data.to_csv(index=False))).assign(**floats)
     data.to_csv(path, **style)
     pd.testing.assert_frame_equal(
         cj.read_table(path), expected, check_dtype=False, check_exact=True
@@ -60,6 +62,7 @@ def test_a_data_set_reads_as_pandas_reads_the_clean_file(tmp_path, name, style):
         (["1,234", "5"], {"decimal": "."}, [1234, 5]),
         (["1,234", "5"], {"decimal": ","}, [1.234, 5]),
         (["-99.0", "?", "1"], {"missing": [-99, "?"]}, [np.nan, np.nan, 1]),
+        (["-9,90", "0,5"], {"missing": "-9,9"}, [np.nan, 0.5]),
         (["Unknown", "1"], {"missing": "unknown"}, [np.nan, 1]),
     ],
 )
@@ -115,6 +118,27 @@ def test_numbers_with_units_warn(read):
         read("a,b\n1,5 mg\n2,7 mg\n")
 
 
+def test_dates_without_separators_warn(read):
+    with pytest.warns(UserWarning, match="'day' is read as numbers, but 20200201"):
+        read("id,day\n20200100,20200131\n20200101,20200201\n20200102,\n")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ('"a,b"\n"1,2"\n"3,4"\n', "single field that holds ','"),
+        ("a,b;;\n1,2;;\n3,4;;\n", "single field that holds ','"),
+        ('"a" "b"\n"1" 5 6\n"2" 7 8\n', "row name"),
+        ("x,u,1.5\ny,v,2.5\n", "holds values, not column names"),
+        ("2020-01-01,x\n2020-02-01,y\n", "holds values, not column names"),
+        ("Trial,March\na,b\n1,2\n3,4\n", "header=2"),
+    ],
+)
+def test_a_doubtful_layout_is_refused_with_its_cause(read, content, message):
+    with pytest.raises(cj.DataError, match=message):
+        read(content)
+
+
 def test_the_order_of_a_date_is_asked_for(read):
     content = "a,day\n1,01/02/2024\n2,03/04/2024\n"
     with pytest.raises(cj.DataError, match="date_order"):
@@ -142,6 +166,11 @@ def test_a_code_page_is_assumed_aloud(read):
         ("a,b,c\n1,,\n2,,\n3,4,5\n", {"columns": "a"}, {"a": [1, 2, 3]}),
         ("a, u;b, v\n1,5;2,5\n", {}, {"a, u": [1.5], "b, v": [2.5]}),
         (zipped(one="a,b\n1,2\n"), {}, {"a": [1], "b": [2]}),
+        (",a\n0,5\n1,6\n", {}, {"a": [5, 6]}),
+        ("#id,a\nu,NA\nv,1\n", {"columns": "#id"}, {"#id": ["u", "v"]}),
+        ("a,,c\nu,v,\nu,y,1\n", {"columns": "a"}, {"a": ["u", "u"]}),
+        ("a,,c\nu,v,NA\nx,y,1\n", {"columns": "a"}, {"a": ["u", "x"]}),
+        ('"a, kg"\n"1,5"\n', {"separator": ","}, {"a, kg": [1.5]}),
     ],
 )
 def test_layouts(read, content, options, expected):

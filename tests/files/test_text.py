@@ -118,6 +118,15 @@ def test_a_doubtful_file_is_refused_with_its_cause(read, message):
         read(REFUSED[message])
 
 
+@pytest.mark.parametrize("odd", ["unknown", "2 g"])
+@pytest.mark.parametrize("form", ["{} mg", "USD {}"])
+def test_an_odd_cell_does_not_make_a_factor_of_amounts(read, form, odd):
+    rows = [f"1,1,{dose},a\n" for dose in (odd, *map(form.format, range(20)))]
+    with pytest.raises(DataError, match="not plain numbers"):
+        read("time,event,dose,arm\n" + "".join(rows))
+    assert read("time,event,dose,arm\n" + "".join(rows[:4]))["dose"].nunique() == 4
+
+
 def test_numbers_survive_to_the_last_bit(read):
     values = np.random.default_rng(0).lognormal(0, 30, (60_000, 2))
     data = read(pd.DataFrame(values, columns=["time", "event"]).to_csv(), "Surv(time, event) ~ 1")
