@@ -34,7 +34,7 @@ def register(commands: flags.Commands) -> None:
         "second",
         metavar="FORMULA | DATA",
         nargs="?",
-        help="an R formula, in quotes, with ~ 1 for one curve; or the rows to draw curves for",
+        help=f"{flags.FORMULA_HELP}, with ~ 1 for one curve; or the rows to draw curves for",
     )
     add(
         "--estimator",
@@ -49,8 +49,19 @@ def register(commands: flags.Commands) -> None:
     add("--cluster", metavar="COLUMN", help="groups of rows that are correlated")
     add("--id", metavar="COLUMN", help="the subject of each (start, stop] row")
     add("--label", metavar="COLUMN", help="from a model: the name of each row's curve")
-    add("--given", type=flags.number_or_name, metavar="T", help="from a model: if event-free then")
-    add("--times", type=flags.numbers, action="extend", metavar="T,T,...", help="survival then")
+    add(
+        "--given",
+        type=flags.number_or_name,
+        metavar="T",
+        help="from a model: given no event by this time, or by those in this column",
+    )
+    add(
+        "--times",
+        type=flags.numbers,
+        action="extend",
+        metavar="T,T,...",
+        help="also give survival at these times",
+    )
     add("--rho", type=flags.number, metavar="R", help="weigh the log-rank test by S(t-)^R")
     add("--plot", type=Path, metavar="FILE", help="draw the curves in a .pdf, .svg or .png file")
     flags.add_shared(parser, "curves (the default), medians or logrank")
@@ -64,6 +75,8 @@ def run(args: argparse.Namespace) -> None:
         flags.refuse(args, f"does not change the table {name!r}", "times")
     if form == "csv" and name != "logrank":
         flags.refuse(args, "is for --table logrank", "rho")
+    if form == "csv" and name == "logrank" and args.plot is None:
+        flags.refuse(args, "does not change the log-rank test", "estimator", "conf_type", "level")
     modelled = not _is_formula(args.second)
     args.model, args.data = (args.first, args.second) if modelled else (None, args.first)
     args.formula = None if modelled else args.second
@@ -79,9 +92,12 @@ def run(args: argparse.Namespace) -> None:
         records = {key: f.to_dict("records") for key, f in frames.items() if f is not None}
         given = {key: getattr(args, key) for key in ("formula", "estimator", "conf_type", "level")}
         tested = {"logrank": _describe_test(test, args.rho), "logrank_omitted": omitted}
-        text = tables.json_text(given | tested | records)
+        text = tables.json_text(given | {"notes": curves._record.notes} | tested | records)
     elif form == "csv":
         text = tables.csv_text(_table(name, curves, at, test, omitted))
+        for note in curves._record.notes:
+            if note.endswith("dropped for missing values."):
+                output.note(note)
     else:
         parts = [curves, None if at is None else _at_text(at, args.level), test]
         if omitted is not None:

@@ -10,6 +10,7 @@ import pandas as pd
 import coxjax as cj
 from coxjax._cli import flags, output, tables
 from coxjax._cli.reading import read_or_scan, rows_as_lines
+from coxjax._display import counted, listed
 
 EXAMPLES = (
     'fit lung "Surv(time, status) ~ age + sex" --save lung.coxjax',
@@ -24,7 +25,7 @@ def register(commands: flags.Commands) -> None:
     parser.add_argument(
         "data", metavar="DATA", nargs="+", help=f"{flags.DATA_HELP}; or Parquet files and folders"
     )
-    parser.add_argument("formula", metavar="FORMULA", help="an R formula, in quotes")
+    parser.add_argument("formula", metavar="FORMULA", help=flags.FORMULA_HELP)
     parser.add_argument(
         "--ties",
         default="efron",
@@ -54,7 +55,9 @@ def register(commands: flags.Commands) -> None:
     parser.add_argument("--scratch", metavar="FOLDER", help="stream, with temporary files here")
     parser.add_argument("--save", type=Path, metavar="FILE", help="keep the model in this file")
     parser.add_argument(
-        "--no-curves", action="store_true", help="save no sums over risk sets, so no survival"
+        "--no-curves",
+        action="store_true",
+        help="leave out the sums over risk sets, which predicting survival needs",
     )
     flags.add_shared(parser, f"{_TABLES[0]} (the default), {', '.join(_TABLES[1:])}")
     parser.set_defaults(run=run)
@@ -101,11 +104,19 @@ def run(args: argparse.Namespace) -> None:
         text = tables.json_text(given | _describe_fit(fit) | extra)
     elif form == "csv":
         text = tables.csv_text(_table(name, fit, resamples))
+        _note_omissions(fit)
     else:
         text = iter([f"{fit}\n" if resamples is None else f"{fit}\n\n{resamples}\n"])
     if args.save is not None:
         fit.save(args.save, curves=not args.no_curves)
     output.emit(text, args.output, form)
+
+
+def _note_omissions(fit: "cj.CoxFit") -> None:
+    if fit.n_dropped:
+        output.note(f"{counted(fit.n_dropped, 'row')} dropped for missing values.")
+    if redundant := list(fit.coef.index[fit.coef.isna()]):
+        output.note(f"Redundant, so not estimated: {listed(redundant)}.")
 
 
 def _table(name: str, fit: "cj.CoxFit", resamples: "cj.Resamples | None") -> pd.DataFrame:

@@ -4,20 +4,34 @@ import argparse
 import math
 from dataclasses import fields
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from coxjax._files.options import DATE_ORDERS, DECIMAL_MARKS, ReadOptions
 
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 
 DATA_HELP = "a CSV, Excel, Parquet, Stata or SAS file, or a bundled data set's name"
+FORMULA_HELP = "an R formula, in quotes (single ones if it holds ` or $)"
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " "}
+
+
+class _Once(argparse.Action):
+    """Store a value. argparse itself would keep only the last of `--cluster a --cluster b`."""
+
+    def __call__(
+        self, parser: argparse.ArgumentParser, args: Any, value: Any, flag: str | None = None
+    ) -> None:
+        if flag is not None:
+            if self.dest in args.typed:
+                parser.error(f"{flag} takes one value, but is given twice")
+            args.typed = args.typed | {self.dest}
+        setattr(args, self.dest, value)
 
 
 def add_command(
     commands: Commands, name: str, summary: str, *examples: str, usage: str | None = None
 ) -> argparse.ArgumentParser:
-    return commands.add_parser(
+    parser = commands.add_parser(
         name,
         help=summary,
         usage=usage,
@@ -26,6 +40,9 @@ def add_command(
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,  # a later option would change what an abbreviation means
     )
+    parser.register("action", None, _Once)
+    parser.set_defaults(typed=frozenset())
+    return parser
 
 
 def epilog(*examples: str) -> str:
@@ -60,9 +77,9 @@ def read_options(args: argparse.Namespace) -> ReadOptions:
 
 
 def refuse(args: argparse.Namespace, why: str, *names: str) -> None:
-    """Refuse any of these options that was given."""
+    """Refuse any of these options that was given, whether it takes one value or collects a list."""
     for name in names:
-        if getattr(args, name) is not None:
+        if name in args.typed or isinstance(getattr(args, name), list):
             raise ValueError(f"--{name.replace('_', '-')} {why}. Leave it out.")
 
 

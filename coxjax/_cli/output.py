@@ -72,6 +72,11 @@ def emit(parts: Iterable[str], path: Path | None, form: str) -> None:
     sys.stdout.writelines(parts)
 
 
+def note(text: str) -> None:
+    """Say on standard error what the printout would have said, and a table has no place for."""
+    print(f"coxjax: note: {text}", file=sys.stderr)
+
+
 def _real(path: Path) -> Path:
     return Path(os.path.realpath(path))  # Path.resolve may raise RuntimeError on a loop of links
 

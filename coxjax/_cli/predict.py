@@ -28,14 +28,25 @@ def register(commands: flags.Commands) -> None:
         help="the linear predictor, its exponential or the expected events; may be repeated "
         "(default: lp and risk, or nothing with --times)",
     )
-    add("--times", type=flags.numbers, action="extend", metavar="T,T,...", help="survival then")
-    add("--given", type=flags.number_or_name, metavar="T", help="if event-free at this time/column")
+    add(
+        "--times",
+        type=flags.numbers,
+        action="extend",
+        metavar="T,T,...",
+        help="give survival at these times",
+    )
+    add(
+        "--given",
+        type=flags.number_or_name,
+        metavar="T",
+        help="survival given no event by this time, or by those in this column",
+    )
     add("--keep", action="append", metavar="COLUMN", help="copy this column; may be repeated")
     add(
         "--at",
         type=flags.number_or_name,
         metavar="LAMBDA",
-        help="of an elastic net: best, 1se, ...",
+        help="for an elastic-net path: best, 1se or a lambda on the path",
     )
     flags.add_shared(parser)
     parser.set_defaults(run=run)
@@ -62,7 +73,10 @@ def run(args: argparse.Namespace) -> None:
         if name in predicted:
             raise ValueError(f"--keep {name!r} has the name of a prediction. Rename that column.")
     numbers = saved.row_numbers(data)
-    columns = {str(numbers.name): numbers} | {name: data[name].array for name in keep}
+    first = str(numbers.name)
+    while first in keep:  # such as a line of therapy
+        first += "_"
+    columns = {first: numbers} | {name: data[name].array for name in keep}
     table = pd.DataFrame(columns | predicted)
     if form == "csv":
         output.emit(tables.csv_text(table), args.output, form)

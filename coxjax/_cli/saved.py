@@ -12,7 +12,7 @@ from coxjax._cli.reading import read_columns
 from coxjax._design.messages import unknown_column
 from coxjax._design.recipe import Recipe
 from coxjax._design.syntax import Node
-from coxjax._errors import DataError
+from coxjax._errors import DataError, warn
 from coxjax._files.roles import Needs
 
 MODEL_HELP = "a file from `coxjax fit --save` or `fit.save`"
@@ -70,6 +70,12 @@ def new_rows(
     needs = Needs(choose, frozenset(roles), text=frozenset(text))
     data = read_columns(args.data, needs, flags.read_options(args))
     choose(list(data.columns))  # a bundled data set is loaded whole, without asking
+    for name in sorted((grouping & used) - {*data.columns}):
+        warn(
+            f"The data has no column `{name}`, so every row is taken to be from a new group, "
+            "with a log frailty of 0.",
+            UserWarning,
+        )
     return data
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 from coxjax._cli import curves, fit, main, predict, tables
+from tests.cli.exact_csv import read_exactly
 
 LUNG = "Surv(time, status) ~ age + sex + ph.ecog"
 SEX = "Surv(time, status) ~ sex"
@@ -23,7 +24,7 @@ def folder(tmp_path, monkeypatch):
 
 def table(capsys, *arguments):
     assert main([*arguments, "--csv"]) == 0
-    return pd.read_csv(io.StringIO(capsys.readouterr().out), float_precision="round_trip")
+    return read_exactly(capsys.readouterr().out)
 
 
 def test_a_fit_s_tables_keep_every_digit(capsys, lung_fit):
@@ -53,7 +54,7 @@ def test_the_tables_of_curves_hold_the_values_that_r_gives(capsys):
 def test_the_name_of_the_output_sets_its_form(capsys, lung_fit):
     for name in ("a.csv", "a.JSON", "a.txt"):
         assert main(["fit", "lung", LUNG, "-o", name]) == 0
-    assert capsys.readouterr() == ("", "")
+    assert capsys.readouterr() == ("", "coxjax: note: 1 row dropped for missing values.\n")
     assert Path("a.csv").read_text().startswith("name,coef,hazard_ratio,se,z,p,lower,upper\nage,")
     assert json.loads(Path("a.JSON").read_text())["n"] == 227
     assert Path("a.txt").read_text("utf-8") == f"{lung_fit}\n"
@@ -134,3 +135,26 @@ def test_help_has_examples_whose_options_exist(capsys, command):
     options, examples = capsys.readouterr().out.split("examples:")
     assert f"coxjax {name} " in examples
     assert all(word in options for word in shlex.split(examples) if word.startswith("--"))
+
+
+def test_what_a_table_leaves_out_is_said_beside_it(capsys):
+    assert main(["fit", "lung", f"{SEX} + I(2 * sex)", "--csv"]) == 0
+    assert "not estimated: I(2 * sex)" in capsys.readouterr().err
+    ecog = ["curves", "lung", "Surv(time, status) ~ ph.ecog"]
+    assert main([*ecog, "--csv"]) == 0
+    assert capsys.readouterr().err == "coxjax: note: 1 row dropped for missing values.\n"
+    assert main([*ecog, "--json"]) == 0
+    assert "1 row dropped for missing values." in json.loads(capsys.readouterr().out)["notes"]
+
+
+@pytest.mark.parametrize("flags", ["--cluster inst --cluster sex", "-o a.csv --output b.csv"])
+def test_a_second_value_does_not_replace_the_first(capsys, flags):
+    with pytest.raises(SystemExit, match="2"):
+        main(["fit", "lung", LUNG, *flags.split()])
+    assert "given twice" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("flag", ["--level=0.9", "--conf-type=log", "--estimator=nelson-aalen"])
+def test_options_of_the_curves_are_refused_for_the_test_alone(capsys, flag):
+    assert main(["curves", "lung", SEX, "--csv", "--table=logrank", flag]) == 2
+    assert "does not change the log-rank test" in capsys.readouterr().err

@@ -1,4 +1,3 @@
-import io
 import json
 from pathlib import Path
 
@@ -8,6 +7,7 @@ import pytest
 
 import coxjax as cj
 from coxjax._cli import main
+from tests.cli.exact_csv import read_exactly
 
 FORMULA = "Surv(time, status) ~ age + factor(stage) + strata(sex)"
 STAGES = ["01", "1", "2a"]
@@ -30,8 +30,7 @@ def folder(tmp_path, monkeypatch, fit):
 
 def table(capsys, command):
     assert main([*command.split(), "--csv"]) == 0
-    text = io.StringIO(capsys.readouterr().out)
-    return pd.read_csv(text, float_precision="round_trip", dtype={"id": str, "curve": str})
+    return read_exactly(capsys.readouterr().out, dtype={"id": str, "curve": str})
 
 
 def test_a_saved_fit_predicts_what_r_does(capsys):
@@ -125,3 +124,17 @@ def test_an_elastic_net_path_needs_a_lambda(capsys, lung):
     np.testing.assert_array_equal(got, path.predict(NEW, at=0.01))
     assert main(["predict", "m", "new.csv"]) == 2
     assert "--at" in capsys.readouterr().err
+
+
+def test_a_kept_column_does_not_replace_the_line_numbers(capsys):
+    NEW.assign(line=[7, 8, 9]).to_csv("new.csv", index=False)
+    got = table(capsys, "predict m new.csv --keep line")
+    assert got["line_"].tolist() == [2, 3, 4] and got["line"].tolist() == [7, 8, 9]
+
+
+def test_a_frailty_s_absent_column_is_pointed_out(capsys, lung):
+    cj.coxph("Surv(time, status) ~ age + frailty(inst, theta = 1)", lung).save("m")
+    assert main(["predict", "m", "new.csv"]) == 0
+    assert "no column `inst`" in capsys.readouterr().err
+    assert main(["predict", "m", "lung"]) == 0
+    assert "no column" not in capsys.readouterr().err
