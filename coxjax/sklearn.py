@@ -11,7 +11,7 @@ from coxjax._design.convert import read_column
 from coxjax._design.inputs import read_covariates
 from coxjax._design.messages import listing, rows_named
 from coxjax._design.table import is_frame
-from coxjax._errors import DataError, import_extra
+from coxjax._errors import DataError, import_extra, warn
 from coxjax._interface.accuracy import concordance
 from coxjax._interface.coxnet import coxnet
 from coxjax._interface.coxph import coxph, coxph_arrays
@@ -86,6 +86,7 @@ class CoxPH(BaseEstimator):
         self._check_penalty()
         x = validate_data(self, X, dtype=np.float64, ensure_min_samples=2)
         time, event = _outcome(y, len(x))
+        _check_order(X, y=y, sample_weight=sample_weight)
         weights = _weights(sample_weight, len(x))
         if weights is not None:
             kept = weights > 0
@@ -113,6 +114,7 @@ class CoxPH(BaseEstimator):
         """Harrell's concordance of `predict(X)` with `y`: 0.5 by chance, and 1 at best."""
         risk = self.predict(X)
         time, event = _outcome(y, len(risk))
+        _check_order(X, y=y, sample_weight=sample_weight)
         weights = _weights(sample_weight, len(risk))
         return concordance(risk, time, event, weights=weights, missing="raise").estimate
 
@@ -161,6 +163,22 @@ def _unused(name: str, taken: list[str]) -> str:
     while name in taken:
         name += "_"
     return name
+
+
+def _check_order(X: object, **others: object) -> None:
+    """Warn of the rows of `X` in another order, as after sorting only one of two frames."""
+    if not isinstance(X, pd.DataFrame):
+        return
+    for name, other in others.items():
+        if not isinstance(other, pd.DataFrame | pd.Series) or other.index.equals(X.index):
+            continue
+        if other.index.isin(X.index).all() and X.index.isin(other.index).all():
+            warn(
+                f"`{name}` has the row labels of `X` in another order, but rows are matched by "
+                f"position. To match by label, pass {name}.loc[X.index]; if the positions are "
+                f"right, pass {name}.set_axis(X.index).",
+                UserWarning,
+            )
 
 
 def _two_columns(y: Any) -> list[Any]:

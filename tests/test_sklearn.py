@@ -203,3 +203,10 @@ REPEATS = "check_sample_weight_equivalence_on_dense_data"
 def test_scikit_learns_own_checks(check):
     penalised = OnOneColumn(0.1, l1_ratio=0.5, ties="breslow")
     check(penalised if check.func.__name__ == REPEATS else OnOneColumn())
+
+
+def test_frames_in_different_orders_are_pointed_out():
+    with pytest.warns(UserWarning, match="`y` has the row labels of `X` in another order"):
+        model = CoxPH().fit(X, Y.sort_values("time"))
+    with pytest.warns(UserWarning, match="`sample_weight` has the row labels"):
+        model.score(X, Y, sample_weight=DATA["age"].sort_values())
