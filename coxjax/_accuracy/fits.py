@@ -12,6 +12,7 @@ from coxjax._accuracy.inputs import read_scored
 from coxjax._accuracy.results import Concordance
 from coxjax._design import Sample
 from coxjax._design.table import as_table, is_frame
+from coxjax._engine import SubdistributionLikelihood
 from coxjax._errors import DataError
 from coxjax._inference.model import Model
 from coxjax._inference.random_effects import fitted_groups, row_effects, warn_if_unseen
@@ -71,6 +72,8 @@ def headline_concordance(model: Model) -> tuple[float, float] | None:
 
 
 def _new_rows(model: Model, newdata: Any, per_row: dict[str, Any]) -> tuple[Floats, Sample]:
+    if model.subdistribution is not None:
+        raise ValueError(SubdistributionLikelihood.unlike_plain)
     new = model.recipe.encode(newdata, strata=True, response=True)
     if not new.complete.any():
         raise DataError("newdata has no row without a missing value, so there is none to compare.")

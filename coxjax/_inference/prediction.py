@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from coxjax._design import Matrix, NewRows, Recipe
+from coxjax._engine import SubdistributionLikelihood
 from coxjax._errors import DataError
 from coxjax._inference.coefficients import wald_limits
 from coxjax._inference.estimability import estimable, variances
@@ -25,6 +26,8 @@ def predict(model: Model, newdata: object, kind: str) -> pd.Series:
     check_choice("kind", kind, ("lp", "risk", "expected"))
     coef, expected = model.estimate.coef, kind == "expected"
     if newdata is not None:
+        if expected and model.subdistribution is not None:  # before its states are read as events
+            raise ValueError(SubdistributionLikelihood.unlike_plain)
         new, values = scored(model, newdata, strata=expected, response=expected)
         index = new.index
         if expected:

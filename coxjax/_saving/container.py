@@ -6,6 +6,7 @@ Nothing is compressed, so a file cannot take much more memory than its own size.
 import hashlib
 import json
 import math
+import re
 import struct
 from collections.abc import Mapping
 from importlib import metadata
@@ -27,6 +28,7 @@ MAX_NESTING = 32
 _DIGEST = 32
 _TYPES = {"float64": "<f8", "int64": "<i8", "bool": "u1"}
 _TYPE_OF_KIND = {"f": "float64", "i": "int64", "u": "int64", "b": "bool"}
+_SURROGATES = re.compile(rb"\\ud[89ab]..\\ud[c-f]|(\\ud[89a-f])", re.IGNORECASE)  # paired, or alone
 
 
 def encode(kind: str, body: Mapping[str, Any]) -> bytearray:
@@ -122,6 +124,7 @@ def decode(content: bytearray) -> Fields:
         raise damaged("its checksum does not match")
     text = bytes(view[PREAMBLE.size : end])
     _check_structure(text)
+    _check_text(text)
     try:
         tree = json.loads(text.decode(), object_hook=_Arrays(view[end:-_DIGEST]))
     except DataError:
@@ -141,6 +144,12 @@ def _check_structure(text: bytes) -> None:
         raise DataError(f"Its header nests deeper than the limit of {MAX_NESTING} levels.")
     if 100 * (len(opens) + np.count_nonzero(outside == ord(","))) > memory_bytes() / 4:
         raise DataError("Its header has too many entries for this machine's memory.")
+
+
+def _check_text(text: bytes) -> None:
+    """JSON can spell half a character, which can be neither printed nor put in a table."""
+    if any(match[1] for match in _SURROGATES.finditer(text.replace(b"\\\\", b"_"))):
+        raise DataError("One of its names or labels is not valid Unicode text.")
 
 
 class _Arrays:

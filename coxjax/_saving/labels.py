@@ -13,22 +13,37 @@ import pandas as pd
 from coxjax._errors import DataError
 from coxjax._saving.fields import Fields
 
-_NUMERIC = [f"{kind}{bits}" for kind in ("int", "uint") for bits in (8, 16, 32, 64)]
-_DTYPES = (*_NUMERIC, "float32", "float64", "bool", "object", "string")
+_WHOLE = [f"{kind}{bits}" for kind in ("int", "uint") for bits in (8, 16, 32, 64)]
+_HOLDS: dict[str, type | tuple[type, ...]] = {
+    **dict.fromkeys(_WHOLE, int),
+    **dict.fromkeys(("float32", "float64"), (float, int)),
+    "bool": bool,
+    "string": str,
+    "object": object,
+}
 _UNITS = ("s", "ms", "us", "ns")
 _TYPES = ("timestamp", "duration", "date", "time", "period", "interval", "decimal", "tuple")
 
 
 def write_labels(labels: Iterable[Any]) -> dict[str, Any]:
     """Distinct labels, in order."""
-    dtype = str(labels.dtype) if isinstance(labels, pd.Index) else None
-    return {"values": [_written(v) for v in labels], "dtype": dtype if dtype in _DTYPES else None}
+    return {"values": [_written(label) for label in labels], "dtype": _dtype(labels)}
+
+
+def _dtype(labels: Iterable[Any]) -> str | None:
+    """None for ordinary text, which each version of pandas stores in its own way."""
+    if not isinstance(labels, pd.Index) or str(labels.dtype) not in _HOLDS:
+        return None
+    ordinary = labels.inferred_type == "string" and labels.dtype == pd.Index([""]).dtype
+    return None if ordinary else str(labels.dtype)
 
 
 def read_labels(fields: Fields) -> pd.Index:
     """The labels as an index."""
-    dtype = fields.choice("dtype", _DTYPES) if fields.has("dtype") else None
+    dtype = fields.choice("dtype", tuple(_HOLDS)) if fields.has("dtype") else None
     values = read_values(fields)
+    # A conversion could change a label, or take for ever: the decimal 1e999999999 to an integer.
+    fields.require(all(isinstance(v, _HOLDS[dtype or "object"]) for v in values), "dtype")
     try:
         labels: pd.Index = pd.Index(values, dtype=dtype, tupleize_cols=False)
     except (ValueError, TypeError, ArithmeticError):
@@ -41,6 +56,7 @@ def read_values(fields: Fields) -> list[Any]:
     """The labels as they were given, with no common type."""
     try:
         values = [_read(value) for value in fields.items("values")]
+        repr(values)  # pandas makes dates too remote for it to print
         distinct = pd.Index(values, tupleize_cols=False).is_unique
     except (ValueError, TypeError, ArithmeticError, LookupError, NotImplementedError):
         raise fields.error("values") from None

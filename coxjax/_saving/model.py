@@ -27,18 +27,19 @@ NO_CURVES = (
     "This needs the baseline hazard, and the model was saved with curves=False. Save the "
     "original fit again without that option."
 )
+_NO_EXPECTED = "Expected cases need the fitted rows, and a saved model does not hold them."
 _TIES = ("efron", "breslow", *_engine.EXACT_TIES)
 
 
 def write_model(model: Model, curves: bool) -> dict[str, Any]:
     """The model, and with `curves` whatever baseline it has."""
-    penalised = None
+    sample, sandwich, penalised = model.sample, model.sandwich, None
+    curves = curves and not (model.matched or sample.varying)
+    sums = write_curves(model) if curves else None  # first, as a model without them refuses here
     if model.penalised is not None:
         from coxjax._saving.penalised import write_penalised  # it builds on this module
 
         penalised = write_penalised(model, curves)
-    sample, sandwich = model.sample, model.sandwich
-    curves = curves and not (model.matched or sample.varying)
     return {
         "likelihood": _likelihood(model),
         "ties": model.ties,
@@ -60,7 +61,7 @@ def write_model(model: Model, curves: bool) -> dict[str, Any]:
             "meat": sandwich.meat,
             "floor": sandwich.floor,
         },
-        "curves": write_curves(model) if curves else None,
+        "curves": sums,
         "penalised": penalised,
     }
 
@@ -150,7 +151,7 @@ def read_model(fields: Fields, functions: Functions, *, stacked: pd.Index | None
 
     passes: Any = Absent(NO_CURVES)
     if kind == "conditional":
-        passes = Absent(NO_BASELINE)
+        passes = Absent(f"{NO_BASELINE} {_NO_EXPECTED}")
     elif sample.varying:
         passes = Absent(str(_engine.VaryingLikelihood.unlike_plain))
     elif fields.has("curves"):

@@ -4,12 +4,13 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from coxjax._design.custom import Functions
 from coxjax._design.factors import level_texts
 from coxjax._inference.model import Model
 from coxjax._saving.fields import Fields
-from coxjax._saving.labels import read_labels, write_labels
+from coxjax._saving.labels import read_labels, read_values, write_labels
 from coxjax._saving.model import ABSENT, read_model, write_model
 from coxjax._states.cox import MOST_STATES, Cohort, Stack, StackedMatrix
 from coxjax._states.cox_layout import ONE, ZERO, Layout, Transitions
@@ -21,7 +22,7 @@ def write_states(model: Model, stack: Stack, curves: bool) -> dict[str, Any]:
     column = layout.column
     return {
         "model": write_model(model, curves),
-        "states": write_labels(stack.states),
+        "states": write_labels(stack.states.tolist()),
         "transitions": {
             "from": layout.transitions.origin,
             "to": layout.transitions.target,
@@ -44,7 +45,8 @@ def write_states(model: Model, stack: Stack, curves: bool) -> dict[str, Any]:
 
 def read_states(fields: Fields, functions: Functions) -> tuple[Model, Stack]:
     stacked, moves = fields.part("stacked_strata"), fields.part("transitions")
-    strata, states = read_labels(stacked.part("labels")), read_labels(fields.part("states"))
+    strata = read_labels(stacked.part("labels"))
+    states = pd.Index(read_values(fields.part("states")), dtype=object, tupleize_cols=False)
     stacked.require(strata.inferred_type == "string", "labels")
     fields.require(len(states) <= MOST_STATES, "states")
     model = read_model(fields.part("model"), functions, stacked=strata)

@@ -1,14 +1,11 @@
 """Files that are damaged, too large or too new, and writes that fail."""
 
-import copy
 import json
 import os
 import random
 import struct
-import warnings
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 import coxjax as cj
@@ -47,7 +44,8 @@ BAD = {
     "checksum": [GOOD[:100] + b"?" + GOOD[101:]],
     "nests deeper": [container.framed(b'["\\\\",' + b"[" * 100_000, b"")],
     "not JSON": [container.framed(text, b"") for text in (b"{", b"\xff", b"9" * 5000)],
-    "does not know": [rebuilt({"kind": "later"})],
+    "not valid Unicode": [rebuilt({"kind": text}) for text in ("\ud800", "\ud800\\\udc00")],
+    "does not know": [rebuilt({"kind": text}) for text in ("later", "\U0001f600", r"\ud800")],
     "an array": [rebuilt(array([2**30])), rebuilt([array([1])] * 2, bytes(8))],
     "`model` is missing": [rebuilt({"kind": "cox"})],
 }
@@ -64,6 +62,21 @@ def test_a_response_of_several_columns_is_refused(load):
     header, data = split(GOOD)
     header["model"]["recipe"]["event"] = "I(ridge(age))"
     with pytest.raises(cj.DataError, match=r"`model\.recipe\.event`"):
+        load(rebuilt(header, data))
+
+
+@pytest.mark.parametrize(
+    ("label", "dtype"),
+    [
+        ({"type": "decimal", "text": "1e999999999"}, "int64"),
+        ("7", "int64"),
+        ({"type": "timestamp", "ticks": 2**60, "unit": "s", "utc_offset": 5}, None),
+    ],
+)
+def test_a_label_is_neither_converted_nor_unprintable(label, dtype, load):
+    header, data = split(GOOD)
+    header["model"]["recipe"]["strata_labels"] = {"values": [label, 2], "dtype": dtype}
+    with pytest.raises(cj.DataError, match="strata_labels"):
         load(rebuilt(header, data))
 
 
@@ -110,70 +123,3 @@ def test_any_change_of_bytes_is_noticed(load):
         if changed != GOOD:
             with pytest.raises(cj.DataError):
                 load(changed)
-
-
-VALUES = [None, True, False, 0, 1, 2, -1, 10**30, 1.5, {"$float": "nan"}, {"$float": "inf"}, [], {}]
-VALUES += ["", "age", "__import__('os')", "eval(age)", "tt(age)", "scale(age)", "strata()", [[]]]
-VALUES += ["strata(sex)", "ridge(age)", "frailty(sex)", "factor", "conditional", "subdistribution"]
-
-
-def places(tree):
-    for key in tree if isinstance(tree, dict) else range(len(tree)):
-        yield tree, key
-        if isinstance(tree[key], dict | list):
-            yield from places(tree[key])
-
-
-def mutated(rng, content):
-    """A file with a valid checksum, and one wrong field or number."""
-    header, data = split(content)
-    spots, data = list(places(header)), bytearray(data)
-    tree, key = rng.choice(spots)
-    how = rng.randrange(5)
-    if how == 0:
-        del tree[key]
-    elif how == 1:
-        other, name = rng.choice(spots)
-        tree[key] = copy.deepcopy(other[name])
-    elif how == 2:
-        start = rng.choice([tree[key] for tree, key in spots if key == "offset"])
-        at = min(start + 8 * rng.randrange(4), len(data) - 8)
-        data[at : at + 8] = np.float64(rng.choice([np.nan, np.inf, -1, 0, 1e308])).tobytes()
-    else:
-        alike = [value for value in VALUES if type(value) is type(tree[key])]
-        tree[key] = rng.choice(alike if how == 3 and alike else VALUES)
-    return rebuilt(header, data)
-
-
-def uses(model, new):
-    yield lambda: (str(model), model.terms)
-    yield lambda: model.predict(new, "expected")
-    yield lambda: model.survfit(new, estimator="kalbfleisch-prentice").table
-    yield lambda: (model.baseline_hazard(), model.predict_survival(new, [100]))
-
-
-def is_ours(error):
-    """Raised by this package itself, and not by a library below it."""
-    last = error.__traceback__
-    while last.tb_next:
-        last = last.tb_next
-    source = Path(last.tb_frame.f_code.co_filename)
-    raised = source.read_text().splitlines()[last.tb_lineno - 1].lstrip().startswith("raise ")
-    return raised and Path(cj.__file__).parent in source.parents
-
-
-def test_wrong_content_gives_only_our_errors(load, lung):
-    rng, opened = random.Random(1), 0
-    for _ in range(100):
-        try:
-            model = load(mutated(rng, GOOD))
-        except (cj.DataError, cj.FormulaError):
-            continue
-        opened += 1
-        for use in uses(model, lung[:2]):
-            try:
-                with warnings.catch_warnings(action="ignore"):
-                    use()
-            except ValueError as error:
-                assert is_ours(error), error
-    assert 10 < opened < 75

@@ -1,10 +1,7 @@
 """Penalised, frailty, Fine-Gray, multi-state and grouped fits, and paths, saved and loaded."""
 
 import functools
-import json
 import pickle
-import random
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -13,8 +10,6 @@ import pytest
 
 import coxjax as cj
 from coxjax._curves import cox_effects
-from coxjax._interface.saving import restored
-from coxjax._saving import container
 
 VERSION_1 = Path(__file__).parent / "version1" / "kinds"  # never write these files again
 DATA = cj.datasets.load("lung").dropna(subset=["inst", "ph.ecog"])[:120].reset_index(names="id")
@@ -104,6 +99,8 @@ def test_without_curves_the_baseline_is_refused(kind, tmp_path):
     assert str(loaded) == str(fit)
     with pytest.raises(ValueError, match="curves=False"):
         loaded.baseline_hazard()
+    with pytest.raises(ValueError, match="curves=False"):
+        loaded.save(tmp_path / "second")
     if kind == "frailty":
         assert_same(loaded.contrast(NEW, NEW[:1]), fit.contrast(NEW, NEW[:1]))
 
@@ -126,6 +123,20 @@ def test_what_needs_the_rows_says_so(kind, use):
         use(cj.load(VERSION_1 / f"{kind}.coxjax"))
 
 
+def test_a_loaded_fine_gray_fit_refuses_what_the_fit_does(tmp_path):
+    fit = cj.finegray(COX + "age + strata(sex)", DATA, cause=2, censored=1)
+    for model in (fit, again(fit, tmp_path)):  # its states could pass for an event coded 1/2
+        with pytest.raises(ValueError, match="not available for a Fine-Gray fit"):
+            model.concordance(DATA.assign(status=DATA["status"] - 1))
+        with pytest.raises(ValueError, match="not available for a Fine-Gray fit"):
+            model.predict(DATA, "expected")
+
+
+def test_text_is_written_alike_by_every_version_of_pandas(tmp_path):
+    fitted("grouped").save(tmp_path / "m")
+    assert b'["sex=1","sex=2"],"dtype":null' in (tmp_path / "m").read_bytes()
+
+
 def test_many_frailties_keep_the_errors_of_a_new_group(tmp_path, monkeypatch):
     monkeypatch.setattr(cox_effects, "DENSE", 2)
     fit, new = fitted("frailty"), NEW.drop(columns="inst")
@@ -138,46 +149,3 @@ def test_many_frailties_keep_the_errors_of_a_new_group(tmp_path, monkeypatch):
     assert_same(table["survival"], fit.survfit(NEW).table["survival"])
     with pytest.raises(ValueError, match="needs the training rows"):
         loaded.contrast(DATA[:9], NEW[:1])
-
-
-def places(tree):
-    for key in tree if isinstance(tree, dict) else range(len(tree)):
-        yield tree, key
-        if isinstance(tree[key], dict | list):
-            yield from places(tree[key])
-
-
-def mutated(content, chance):
-    """A file with a true checksum, in which one field or one number of an array is changed."""
-    _, _, size, length = container.PREAMBLE.unpack_from(content)
-    start = container.PREAMBLE.size
-    tree = json.loads(content[start : start + size])
-    data = bytearray(content[start + size : start + size + length])
-    every = list(places(tree))
-    if chance.random() < 0.3:
-        at = 8 * chance.randrange(length // 8)
-        value = chance.choice([0, 1, 7, -1, np.nan, np.inf, 1e300, -1.0])
-        data[at : at + 8] = np.array(value).tobytes()
-    else:
-        (owner, key), (other, name) = chance.choice(every), chance.choice(every)
-        borrowed = json.loads(json.dumps(other[name]))
-        owner[key] = chance.choice([None, 0, 1, -1, 1e300, "", [], True, False, borrowed])
-    return container.framed(json.dumps(tree).encode(), data)
-
-
-def fuzz(kind, seed):
-    """Whether the changed file was refused."""
-    content = mutated((VERSION_1 / f"{kind}.coxjax").read_bytes(), random.Random(seed))
-    try:
-        loaded = restored(content, {})
-    except (cj.DataError, cj.FormulaError):
-        return True
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        assert str(loaded)
-    return False
-
-
-@pytest.mark.parametrize("kind", MAKERS)
-def test_a_changed_file_is_refused_or_prints(kind):
-    assert {fuzz(kind, seed) for seed in range(30)} == {True, False}

@@ -136,6 +136,8 @@ def test_fits_without_a_baseline_still_say_why(rows, again):
     assert_same(fit.predict(rows), loaded.predict(rows))
     with pytest.raises(ValueError, match="has no baseline"):
         loaded.survfit(rows[:1])
+    with pytest.raises(ValueError, match="need the fitted rows"):
+        loaded.predict(rows, "expected")
     fit = cj.coxph(Y + "age + tt(scale(age) * log(t))", rows)
     loaded = again(fit)
     assert_same_estimates(fit, loaded)

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 import struct
 from pathlib import Path
 
@@ -38,3 +39,13 @@ def test_the_documented_layout_is_enough_to_read_it():
     coef = json.loads(content[32 : 32 + header])["model"]["estimate"]["coef"]
     values = np.frombuffer(content, "<f8", coef["shape"][0], 32 + header + coef["offset"])
     assert values.tolist() == json.loads((FOLDER / "cox.json").read_text())["coef"]
+
+
+def test_the_format_page_names_every_field():
+    page = (Path(__file__).parents[2] / "docs" / "saving-format.md").read_text(encoding="utf-8")
+    named, keys = set(re.findall(r"[$\w]+", " ".join(page.split("`")[1::2]))), set()
+    for path in FOLDER.rglob("*.coxjax"):
+        content = path.read_bytes()
+        header = content[32 : 32 + struct.unpack_from("<Q", content, 16)[0]]
+        json.loads(header, object_hook=keys.update)
+    assert len(keys) > 100 and keys - named == set()
