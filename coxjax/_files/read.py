@@ -10,7 +10,7 @@ from coxjax._files.grid import frame_from_rows
 from coxjax._files.options import ReadOptions
 from coxjax._files.parquet import read_parquet
 from coxjax._files.roles import Needs
-from coxjax._files.sheets import binary_format
+from coxjax._files.sheets import Format, binary_format
 from coxjax._files.statistical import read_statistical
 from coxjax._files.text import NAME_THE_ENCODING, to_utf8
 from coxjax._files.unpack import read_bytes, unpack
@@ -66,7 +66,7 @@ def _read_workbook(raw: bytes, options: ReadOptions, needs: Needs) -> pd.DataFra
     return frame_from_rows(rows, options, needs, None)
 
 
-def _read_typed(raw: bytes, kind: str, options: ReadOptions, needs: Needs) -> pd.DataFrame:
+def _read_typed(raw: bytes, kind: Format, options: ReadOptions, needs: Needs) -> pd.DataFrame:
     if kind == "parquet":
         options.allow("a Parquet file")
         data = read_parquet(raw)
