@@ -21,6 +21,7 @@ _ANY_RATIO_BYTES = 10_000_000
 _ROWS_SAMPLED = 200
 _FORMULA = re.compile(rb"<(?:\w{1,20}:)?f[ >/]")
 _MERGED = re.compile(rb"mergeCell\s+ref=[\"']([A-Z]{1,3}\d{1,7}:[A-Z]{1,3}\d{1,7})[\"']")
+_FAR_ROW = re.compile(rb"row\s+r=[\"'][1-9]\d{7}")
 _NOT_CALCULATED = re.compile(rb"fullCalcOnLoad=[\"'](?:1|true)")
 
 Grid: TypeAlias = list[list[str]]
@@ -63,6 +64,8 @@ def _read_xlsx(raw: bytes, wanted: str | int | None) -> Grid:
             lambda i: sheets[i].sheet_state == "visible" and _is_table(_texts(sheets[i].rows)),
         )
         xml = archive.read(sheets[place]._worksheet_path)
+        if _FAR_ROW.search(xml):  # openpyxl would make every empty row before it
+            raise ValueError("it has a row past Excel's last")
         rows = sheets[place].rows
         if _FORMULA.search(xml):
             stale = bool(_NOT_CALCULATED.search(archive.read("xl/workbook.xml")))

@@ -1,8 +1,10 @@
 """Stata and SAS files, through pandas' readers and round their traps."""
 
 import io
+import re
 from collections import Counter
 from collections.abc import Mapping
+from contextlib import redirect_stdout
 from typing import Any
 
 import numpy as np
@@ -12,10 +14,13 @@ from pandas.io.stata import StataReader
 from coxjax._design.messages import listing
 from coxjax._errors import DataError, warn
 from coxjax._files.sheets import Format, check_cells, guarded
+from coxjax._files.statistical_sas7bdat import prepared
 
 _CARD = 80  # a transport file is made of records this long, padded with blanks
 _TRANSPORT_ZERO = 16.0**-65  # what pandas makes of the transport format's 0
-_SAS_EPOCH = np.datetime64("1960-01-01", "ms")
+_EPOCH = np.datetime64("1960-01-01", "ms")  # of both programs
+_DAY = 86_400_000  # milliseconds
+_STATA_CLOCK = re.compile(r"%-?(?:t?d|(?P<moment>tc))")
 
 
 def read_statistical(raw: bytes, format: Format, encoding: str | None = None) -> pd.DataFrame:
@@ -32,7 +37,15 @@ def _read_stata(raw: bytes, encoding: str | None) -> pd.DataFrame:
         reader: Any = opened  # pandas does not say in public which labels a column has
         reader.variable_labels()  # reads the header
         check_cells(reader._nobs, reader._nvar)
-        frame = reader.read(convert_categoricals=False)
+        frame = reader.read(convert_categoricals=False, convert_dates=False)
+        for i, written in enumerate(reader._fmtlist):
+            if frame.iloc[:, i].dtype == np.float32:
+                frame.isetitem(i, _as_typed(frame.iloc[:, i].to_numpy()))
+            # pandas would drop the half day that is often added to an exit on the day of entry.
+            if (clock := _STATA_CLOCK.match(written)) and frame.iloc[:, i].dtype.kind in "iuf":
+                frame.isetitem(
+                    i, _EPOCH + _elapsed(frame.iloc[:, i], 1 if clock["moment"] else _DAY)
+                )
         sets = reader.value_labels()
         labels = [sets.get(name, {}) for name in reader._lbllist]
         if reader._format_version >= 118:
@@ -51,6 +64,28 @@ def _read_stata(raw: bytes, encoding: str | None) -> pd.DataFrame:
         if own and frame.iloc[:, i].dtype.kind in "iuf":
             frame.isetitem(i, _labelled(frame.iloc[:, i], own))
     return frame
+
+
+def _as_typed(stored: Any) -> Any:
+    """Stata's usual floats as the short decimals they stand for, so that 0.1 is not over 0.1."""
+    values = stored.astype(np.float64)
+    with np.errstate(all="ignore"):
+        fractional, magnitude = values % 1 > 0, np.floor(np.log10(np.abs(values)))
+        for digits in (7, 6):
+            scale = 10.0 ** (digits - 1 - magnitude)
+            short = np.rint(values * scale) / scale
+            values = np.where(fractional & (short.astype(np.float32) == stored), short, values)
+    return values
+
+
+def _elapsed(column: Any, milliseconds: int) -> Any:
+    ticks = np.rint(column.to_numpy(np.float64) * milliseconds)
+    if (np.abs(ticks) > 10_000 * 366 * _DAY).any():
+        raise DataError(
+            f"Column {_decode(column.name, None)!r} is formatted as a date or time, but has values "
+            "of over 10,000 years. Correct the values or the format."
+        )
+    return ticks.astype("timedelta64[ms]")
 
 
 def _labelled(column: pd.Series, labels: Mapping[Any, str]) -> Any:
@@ -74,9 +109,17 @@ def _labelled(column: pd.Series, labels: Mapping[Any, str]) -> Any:
 
 
 def _read_sas(raw: bytes) -> tuple[pd.DataFrame, str | None]:
-    from coxjax._files.statistical_sas7bdat import Reader
+    from pandas.io.sas.sas7bdat import SAS7BDATReader
 
-    reader = Reader(io.BytesIO(raw), convert_header_text=False)
+    with redirect_stdout(io.StringIO()):  # pandas prints its doubts among the results
+        reader: Any = SAS7BDATReader(  # type: ignore[call-arg]
+            io.BytesIO(prepared(raw)), encoding=None, convert_header_text=False
+        )
+    # Older releases of pandas trust these places, and would write outside their buffers.
+    starts, widths = reader.column_data_offsets(), reader.column_data_lengths()
+    beyond = starts > reader.row_length - widths
+    if beyond.any() or (widths[reader.column_types() == b"d"] > 8).any():
+        raise ValueError("its columns do not fit its rows")
     if len({*reader.column_names}) != reader.column_count:  # pandas would repeat a column
         raise ValueError("its columns' names are incomplete")
     check_cells(reader.row_count, reader.column_count, reader.row_count * reader.row_length)
@@ -125,9 +168,8 @@ def _with_dates(frame: pd.DataFrame, formats: list[str]) -> pd.DataFrame:
         name = written.upper().rstrip("0123456789. ")
         date, moment = name in known.sas_date_formats, name in known.sas_datetime_formats
         if frame.iloc[:, i].dtype.kind == "f" and (date or moment or name in ("TIME", "HHMM")):
-            ticks = frame.iloc[:, i].to_numpy() * (86_400_000 if date else 1000)
-            elapsed = np.rint(ticks).astype("timedelta64[ms]")
-            frame.isetitem(i, _SAS_EPOCH + elapsed if date or moment else elapsed)
+            elapsed = _elapsed(frame.iloc[:, i], _DAY if date else 1000)
+            frame.isetitem(i, _EPOCH + elapsed if date or moment else elapsed)
     return frame
 
 

@@ -1,4 +1,4 @@
-"""Excel, Stata, SAS and Parquet. The samples hold made-up rows, written by ReadStat and xlwt."""
+"""Excel, Stata, SAS and Parquet. samples/write.py writes the sample files."""
 
 import datetime
 import io
@@ -129,22 +129,31 @@ def test_merged_cells_and_wrong_dimensions():
 def test_workbooks_past_the_limits():
     with pytest.raises(DataError, match="unpacks to"):
         read(patched(workbook(a=ROWS), b"<sheetData>", b"<sheetData>" + b" " * 11_000_000))
+    with pytest.raises(DataError, match="past Excel's last"):
+        read(patched(workbook(a=ROWS), b'<row r="3"', b'<row r="999999999"'))
     with pytest.raises(DataError, match="spans over"):
         read(workbook(lambda book: book["a"].cell(5000, 16000, "x"), a=ROWS))
 
 
-@pytest.mark.parametrize("suffix", ["xpt", "sas7bdat"])
+@pytest.mark.parametrize("suffix", ["xpt", "sas7bdat", "packed.sas7bdat"])
 def test_sas(suffix):
     assert_frame_equal(read(sample(suffix)), TRIAL, check_exact=True, check_dtype=False)
     with pytest.raises(DataError, match="cut short"):
-        read(sample(suffix)[:-80])
+        read(sample(suffix)[: -80 if suffix == "xpt" else 30_000])
 
 
-def test_rows_deleted_in_place_are_refused():
+def test_names_whose_length_is_understated():
     raw = bytearray(sample("sas7bdat"))
+    raw[raw.rindex(b"\xfd" + b"\xff" * 7, 0, raw.index(b"status")) + 8] = 40
+    assert list(read(bytes(raw))) == list(TRIAL)
+
+
+@pytest.mark.parametrize(("suffix", "word"), [("sas7bdat", 8), ("packed.sas7bdat", 4)])
+def test_rows_deleted_in_place_are_refused(suffix, word):
+    raw = bytearray(sample(suffix))
     sizes = raw.index(b"\xf7" * 4)
-    assert raw[sizes + 6 * 8] == len(TRIAL)
-    raw[sizes + 7 * 8] = 1
+    assert raw[sizes + 6 * word] == len(TRIAL)
+    raw[sizes + 7 * word] = 1
     with pytest.raises(DataError, match="deleted in place"):
         read(bytes(raw))
 
@@ -162,6 +171,24 @@ def test_blank_text_at_the_end_of_a_transport_file_is_not_padding():
 def test_stata(version):
     raw = stata(TRIAL.fillna({"arm": ""}), version=version, convert_dates={"entry": "td"})
     assert_frame_equal(read(raw).astype({"entry": "M8[ms]"}), TRIAL, check_dtype=False)
+
+
+def test_stata_keeps_parts_of_days_and_counts_months_as_numbers():
+    def formatted(values, pattern):
+        raw = stata(pd.DataFrame({"x": values}), version=118)
+        return read(raw.replace(b"%10.0g", pattern.ljust(6, b"\0")))["x"].tolist()
+
+    assert formatted([21915.5], b"%td") == [pd.Timestamp("2020-01-01 12:00")]
+    assert formatted([1500.0], b"%tc") == [pd.Timestamp("1960-01-01 00:00:01.5")]
+    assert formatted([720.0], b"%tm") == [720]
+    with pytest.raises(DataError, match="'x' is formatted as a date"):
+        formatted([1.9e12], b"%td")
+
+
+def test_stata_floats_are_the_decimals_that_were_typed():
+    typed = [0.1, -1.2, 0, 123.456, 9.87e-5, 123456792, np.nan]
+    found = read(stata(pd.DataFrame({"x": np.float32(typed)})))
+    np.testing.assert_array_equal(found["x"], typed)
 
 
 def test_stata_labels_and_extended_missing_values():
@@ -212,7 +239,9 @@ def test_other_formats_are_named_and_text_is_left_alone():
         assert binary_format(text) is None
 
 
-@pytest.mark.parametrize("kind", ["xlsx", "xls", "xpt", "sas7bdat", "dta", "parquet"])
+@pytest.mark.parametrize(
+    "kind", ["xlsx", "xls", "xpt", "sas7bdat", "packed.sas7bdat", "dta", "parquet"]
+)
 def test_damaged_files_give_our_error(kind):
     makers = {
         "xlsx": lambda: workbook(a=ROWS),
