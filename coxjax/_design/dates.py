@@ -95,7 +95,7 @@ def _written_zones(levels: pd.Index, label: str) -> set[bool]:
         raise DataError(
             f"`{label}` holds dates as text, and {listing(other)} cannot be read without guessing "
             "the order of day and month. Write them like 2020-12-31, convert them with "
-            "pd.to_datetime(..., format=...), or read the file with read_table."
+            "pd.to_datetime(..., format=...), or read them from CSV or Excel with read_table."
         )
     return {bool(match["zone"]) for match in matches.values() if match}
 

@@ -1,21 +1,26 @@
-"""Factors that were probably not meant: numbers read as text, and one level spelt in two ways.
+"""What was probably not meant: numbers as text, dates as numbers, one level spelt in two ways.
 
-Either way the model still fits, and answers another question.
+In each case the model still fits, and answers another question.
 """
 
 import re
 import unicodedata
 from collections.abc import Iterable
+from itertools import compress
 
+import numpy as np
 import pandas as pd
 
 from coxjax._design.column import Column
 from coxjax._design.dates import WRITTEN_DATE
+from coxjax._design.factors import level_texts
 from coxjax._design.messages import listing
 from coxjax._design.syntax import Node
 from coxjax._errors import DataError, warn
+from coxjax._typing import Floats
 
 _FEW_LEVELS = 10
+_SAMPLED = 100
 _MAX_COMPARED = 100_000  # more are identifiers, and comparing them would take longer than the fit
 _AMOUNT = r"[-+\u2212]?[.,]?\d[\d.,'\s]*(?:[eE][-+]?\d+)?"
 _NUMBER = re.compile(_AMOUNT)
@@ -37,7 +42,8 @@ def _texts(levels: pd.Index) -> list[str]:
 
 def check_meant_as_factor(node: Node, column: Column, levels: pd.Index) -> None:
     """Measurements read as text would otherwise get a coefficient for each distinct value."""
-    if node.kind != "name" and not node.calls("I"):
+    passed_on = node.calls("I") or (node.calls("ifelse") and len(levels) > _FEW_LEVELS)
+    if node.kind != "name" and not passed_on:
         return  # the formula itself asks for these levels
     texts = [text[:100] for text in _texts(levels[:: len(levels) // _MAX_COMPARED + 1])]
     words = [text for text in texts if not _NUMBER.fullmatch(text.strip())]
@@ -103,3 +109,54 @@ def check_near_misses(whole: str, levels: pd.Index, wanted: Iterable[object]) ->
             "Spell them alike if they are one level.",
             UserWarning,
         )
+
+
+def _numbers(texts: list[str]) -> Floats:
+    return np.asarray(pd.to_numeric(pd.Series(texts, dtype=object), errors="coerce"), np.float64)
+
+
+def check_compared_with_numbers(whole: str, levels: pd.Index, wanted: Column) -> None:
+    """Numbers are matched with levels as text, so `status == 1` would censor "?" and "1.0"."""
+    if wanted.kind != "number" or not (texts := _texts(levels)):
+        return
+    numbers = _numbers(texts)
+    missed = np.isnan(numbers) | np.isin(numbers, wanted.values)
+    exact = level_texts(pd.Index(wanted.values))
+    if odd := [text for text in compress(texts, missed) if text not in exact]:
+        warn(
+            f"`{whole}` compares a number with text, and does not match {listing(odd)}. Convert "
+            "the column with pd.to_numeric, or compare it with a level in quotes.",
+            UserWarning,
+        )
+
+
+def check_positions_meant(label: str, levels: pd.Index) -> None:
+    """Categories made of numbers in text, often by one stray word, hide those numbers."""
+    numbers = _numbers(texts := _texts(levels))
+    known = ~np.isnan(numbers)
+    moved = known & (numbers != np.arange(1, len(texts) + 1))
+    if 2 * known.sum() > len(texts) and moved.any():
+        at = int(moved.argmax())
+        warn(
+            f"as.numeric() gives the positions of the levels of `{label}`, so {texts[at]!r} "
+            f"becomes {at + 1}. For the numbers, convert the column with pd.to_numeric.",
+            UserWarning,
+        )
+
+
+def check_not_packed_dates(whole: str, later: Floats, earlier: Floats) -> None:
+    """20200101 - 20191231 is not one day."""
+    for values in (later, earlier):
+        sample = values[:: len(values) // _SAMPLED + 1]
+        sample = sample[np.isfinite(sample)]
+        if not len(sample) or sample.min() < 1800_00_00 or sample.max() > 2200_00_00:
+            return
+        month, day = sample // 100 % 100, sample % 100
+        if not (np.isin(month, range(1, 13)) & np.isin(day, range(1, 32))).all():
+            return
+    warn(
+        f"`{whole}` subtracts numbers that look like dates, such as {sample[0]:.0f}, which does "
+        'not give days. Convert them with pd.to_datetime(..., format="%Y%m%d"), or write them '
+        "like 2020-12-31.",
+        UserWarning,
+    )

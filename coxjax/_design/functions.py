@@ -11,6 +11,7 @@ from coxjax._design import bases, categorical, penalised
 from coxjax._design.call import NUMBERING, Call, Function
 from coxjax._design.column import Column, Kind, any_of, derived
 from coxjax._design.dates import as_days, combine, read_clock
+from coxjax._design.doubts import check_positions_meant
 from coxjax._design.factors import as_factor, level_texts, look_up, recode
 from coxjax._design.operators import check_recycling
 
@@ -98,6 +99,7 @@ def _as_numeric(call: Call) -> Column:
     x = call["x"]
     levels = call.learn(lambda: x.levels.tolist() if x.kind == "factor" else None, NUMBERING)
     if levels is not None:
+        check_positions_meant(call.labels["x"], pd.Index(levels))
         codes = recode(as_factor(x, call.labels["x"]), levels).values
         return derived("number", np.where(codes < 0, np.nan, codes + 1.0), x)
     if x.kind in ("text", "factor") and read_clock(x, call.labels["x"]) is None:

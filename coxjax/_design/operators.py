@@ -8,7 +8,11 @@ import pandas as pd
 
 from coxjax._design.column import KIND_NAMES, Column, any_of, derived
 from coxjax._design.dates import combine
-from coxjax._design.doubts import check_near_misses
+from coxjax._design.doubts import (
+    check_compared_with_numbers,
+    check_near_misses,
+    check_not_packed_dates,
+)
 from coxjax._design.factors import as_factor, level_texts, look_up, recode
 from coxjax._errors import DataError, FormulaError
 
@@ -73,6 +77,8 @@ def infix(
             raise FormulaError(f"`{whole}`: inside a call, `:` makes a short range such as 1:4.")
         steps = np.arange(int(abs(b[0] - a[0])) + 1)
         return Column("number", a[0] + np.sign(b[0] - a[0]) * steps, constant=True)
+    if operator == "-":
+        check_not_packed_dates(whole, a, b)
     if operator in _ARITHMETIC:
         return derived("number", _ARITHMETIC[operator](a, b), left, right)
     unknown = np.isnan(a) | np.isnan(b)
@@ -105,6 +111,7 @@ def _same_level(
     if a.constant != b.constant:
         fixed, column = (a, b) if a.constant else (b, a)
         check_near_misses(whole, column.levels, fixed.levels)
+        check_compared_with_numbers(whole, column.levels, left if a.constant else right)
     same = a.values == recode(b, a.levels).values
     values = np.where(a.undefined() | b.undefined(), np.nan, same == (operator == "=="))
     return derived("logical", values, left, right)
@@ -119,6 +126,7 @@ def _member(left: Column, right: Column, labels: tuple[str, str], whole: str) ->
         factor = as_factor(left, labels[0])
         wanted = level_texts(as_factor(right, labels[1]).levels)
         check_near_misses(whole, factor.levels, wanted)
+        check_compared_with_numbers(whole, factor.levels, right)
         found = look_up(pd.Index(level_texts(factor.levels)).isin(wanted), factor.values, np.nan)
     else:
         x = left.floats(labels[0])

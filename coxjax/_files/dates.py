@@ -84,7 +84,9 @@ def _dates(matches: Sequence[re.Match[str]], name: str, order: str | None) -> pd
             )
     if len({bool(match["zone"]) for match in matches}) > 1:
         raise DataError(f"Column {name!r} gives a time zone for only some dates. Give all or none.")
-    order = _order([match for match in matches if match.re is _FORMS[1]], name, order)
+    unordered = [match for match in matches if match.re is _FORMS[1]]
+    _check_not_half_converted([m for m in matches if m.re is _FORMS[0]], unordered, name)
+    order = _order(unordered, name, order)
     dates = []
     for match in matches:
         try:
@@ -96,6 +98,24 @@ def _dates(matches: Sequence[re.Match[str]], name: str, order: str | None) -> pd
             ) from None
     index = pd.DatetimeIndex(np.array(dates, dtype="datetime64[us]"))
     return index.tz_localize(UTC) if matches[0]["zone"] else index
+
+
+def _check_not_half_converted(
+    converted: Sequence[re.Match[str]], left: Sequence[re.Match[str]], name: str
+) -> None:
+    """A spreadsheet set to the other order swaps the dates that it can, and leaves the rest."""
+    swappable = next((m[0] for m in converted if int(m["day"]) != int(m["month"])), None)
+    if (
+        swappable
+        and left
+        and all(int(m["day"]) <= 12 for m in converted)
+        and all(max(int(m["first"]), int(m["next"])) > 12 for m in left)
+    ):
+        raise DataError(
+            f"Column {name!r} has dates like {swappable!r} up to the 12th of a month, and text "
+            f"like {left[0][0]!r} after it. A spreadsheet has probably swapped day and month in "
+            "the former. Check them against their source, and write all dates in one form."
+        )
 
 
 def _order(matches: Sequence[re.Match[str]], name: str, given: str | None) -> str:

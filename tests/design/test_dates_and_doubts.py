@@ -196,3 +196,36 @@ MODEL = "Surv(t, d) ~ x"
 def test_a_misspelt_column_gets_a_suggestion(call):
     with pytest.raises(ValueError, match="Did you mean `subject`"):
         call("Subjct")
+
+
+@pytest.mark.parametrize(
+    ("term", "values", "message"),
+    [
+        ("I(a == 1)", ["1", "0", "1.0", "?"], r"does not match '1\.0', '\?'"),
+        ("I(a %in% c(1, 2))", pd.Categorical(["no", "yes"] * 2), "does not match 'no', 'yes'"),
+        ("as.numeric(a)", pd.Categorical(["7", "14", "?", "7"]), "'14' becomes 1"),
+        ("I(a - 20191231)", [20200101, 20200215, 20211130, 20200101], "look like dates"),
+    ],
+)
+def test_numbers_that_are_not_what_they_seem(term, values, message):
+    with pytest.warns(UserWarning, match=message):
+        from_formula(f"Surv(t) ~ {term}", {"t": [1, 2, 3, 4], "a": values})
+
+
+@pytest.mark.filterwarnings("error")
+def test_plain_comparisons_and_differences_are_quiet():
+    data = {
+        "t": [1, 2, 3],
+        "a": ["1", "2", "2"],
+        "b": ["1", "2a", "3"],
+        "c": [20200101, 20200177, 2e7],
+    }
+    from_formula(
+        "Surv(t) ~ I(a == 1) + I(b == '1') + as.numeric(factor(a)) + I(c - 20191231)", data
+    )
+
+
+def test_ifelse_does_not_hide_a_stray_word():
+    data = {"t": np.arange(12), "a": [*map(str, range(11)), "?"]}
+    with pytest.raises(cj.DataError, match="looks like numbers"):
+        from_formula("Surv(t) ~ ifelse(is.na(a), '0', a)", data)

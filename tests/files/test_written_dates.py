@@ -23,6 +23,7 @@ def test_order_zones_and_durations():
     assert parse_dates(["2020-01-01T00:00+05:30"], "x")[0] == pd.Timestamp("2019-12-31 18:30Z")
     spans = parse_dates(["P1.5D", "1 days 12:00:00", "36:00:00", "1.5 days"], "x")
     assert (spans == pd.Timedelta(hours=36)).all()
+    assert parse_dates(["2020-01-20", "13/02/2020"], "x")[1] == pd.Timestamp("2020-02-13")
     assert parse_dates(["a", "1.5", "10-19"], "x") is None
 
 
@@ -32,6 +33,7 @@ def test_order_zones_and_durations():
         (["01/02/2020", "03/04/2020"], None, "ambiguous"),
         (["13/02/2020", "02/13/2020"], None, "day first in '13/02/2020' but the month first"),
         (["13/02/2020"], "mdy", "not a date when read month first"),
+        (["2020-01-02", "13/02/2020", "2020-05-03"], "dmy", "swapped day and month"),
         (["2021-02-29"], None, "not a date"),
         (["13/02/20"], None, "no century"),
         (["2020-01-01", "2020-01-02", "unknown"], None, "'unknown' is not one"),
