@@ -150,7 +150,7 @@ def pspline(call: Call, term: int) -> Quadratic:
             )
     differences = np.diff(np.eye(spline.width + 1), 2, axis=0)[:, 1:]
     steps = np.arange(1, spline.width + 1) - (spline.degree - 1) / 2
-    centres = low + (high - low) * steps / spline.intervals
+    centres = low + (high - low) * (steps / spline.intervals)
     return Quadratic("pspline", term, differences.T @ differences, spline.tuning, centres)
 
 

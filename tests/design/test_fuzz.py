@@ -153,3 +153,8 @@ def test_any_run_of_tokens():
         right = piece * rng.choice([1, 1, 2, 300]) + ")" * rng.choice([0, 1, 2, 300])
         with contextlib.suppress(DataError, FormulaError):
             exercise(from_formula(f"Surv(t, d) ~ {right}", DATA), DATA)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_spline_of_huge_numbers_does_not_overflow():
+    exercise(from_formula("Surv(t, d) ~ pspline(big)", DATA), DATA)
