@@ -13,13 +13,13 @@ import numpy as np
 import pandas as pd
 
 from coxjax._errors import DataError, warn
+from coxjax._files.cells import Cells, as_text, floats, holds, like
 from coxjax._files.dates import parse_dates
 from coxjax._files.header import tidy
 from coxjax._files.numbers import Marks, is_number, parse_numbers
 from coxjax._files.options import ReadOptions, option
 from coxjax._typing import Ints
 
-Cells: TypeAlias = np.ndarray[Any, np.dtype[Any]]  # of StringDType
 # A formula uses a column's values, or its labels to tell groups apart; a saved model may know them
 # as levels in words. Without a model its use is unknown, unless the user has asked for its text.
 Use: TypeAlias = Literal["values", "labels", "levels", "unknown", "text"]
@@ -51,7 +51,12 @@ class Column:
     options: ReadOptions
 
     def where(self, cell: str) -> str:
-        return f"{cell[:60]!r} on {self.place} {self.lines[np.argmax(self.cells == cell)]}"
+        line = self.lines[np.argmax(self.cells == like(self.cells, cell))]
+        return f"{cell[:60]!r} on {self.place} {line}"
+
+
+def is_missing(cell: str, options: ReadOptions) -> bool:
+    return tidy(cell).lower() in _MISSING | {tidy(word).lower() for word in options.missing}
 
 
 def convert(column: Column) -> Any:
@@ -60,7 +65,7 @@ def convert(column: Column) -> Any:
         with suppress(ValueError):
             return _finish_numbers(column, _plain_numbers(column))
 
-    codes, distinct = pd.factorize(column.cells.astype(object))
+    codes, distinct = pd.factorize(as_text(column.cells).astype(object))
     texts = {cell: tidy(cell) for cell in distinct}
     declared = {tidy(word).lower() for word in column.options.missing}
     # Text that was asked for keeps NA, which may be Namibia or sodium.
@@ -113,17 +118,16 @@ def _plain_numbers(column: Column) -> Any:
     """The usual case, without a Python object for each cell. Raises ValueError in any other."""
     cells, mark = column.cells, column.marks.likely
     # float() would read 1_0 as 10, and a point as a decimal mark in any file.
-    for sign in "_" if mark == "." else "_.":
-        if (np.strings.find(cells, sign) >= 0).any():
-            raise ValueError
-    known = (cells != "") & (cells != "NA")
-    for word in column.options.missing:
-        known &= cells != word
+    if holds(cells, "_") or (mark != "." and holds(cells, ".")):
+        raise ValueError
+    known = np.ones(len(cells), bool)
+    for word in ("", "NA", *column.options.missing):
+        known &= cells != like(cells, word)
     if mark == ",":
-        cells = np.strings.replace(cells, ",", ".")
+        cells = np.strings.replace(cells, like(cells, ","), like(cells, "."))
     values = np.full(len(cells), np.nan)
     with np.errstate(over="ignore"):
-        values[known] = (cells if known.all() else cells[known]).astype(np.float64)
+        values[known] = floats(cells if known.all() else cells[known])
     if column.use == "unknown" and (np.abs(values) >= _EXACT).any():
         raise ValueError
     return values
@@ -140,7 +144,11 @@ def _finish_numbers(column: Column, values: Any) -> Any:
             "look like dates, whose differences would not be days. Write dates like 2020-12-31.",
             UserWarning,
         )
-    if column.use == "unknown" and (np.abs(values) < _EXACT).all() and not (values % 1).any():
+    if (
+        column.use == "unknown"
+        and (np.abs(values) < _EXACT).all()
+        and (values == values.round()).all()
+    ):
         return values.astype(np.int64)
     return values
 
@@ -194,7 +202,7 @@ def _check_is_text(
             f"{'a number' if numeric else 'TRUE or FALSE'} like {column.where(next(iter(typed)))}. "
             f"Correct it, or read it as missing with {option('missing', known[odd][:60])}. "
         )
-        if odd == column.cells[0]:
+        if like(column.cells, odd) == column.cells[0]:
             message += (
                 f"If that {column.place} gives units, remove it; if it names the columns, give "
                 f"{option('header', int(column.lines[0]))}. "

@@ -3,11 +3,12 @@
 import csv
 import io
 import re
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterator
 from itertools import islice
 
 from coxjax._errors import DataError
+from coxjax._files.cells import Block, cut
 from coxjax._files.header import Row, sample
 from coxjax._files.numbers import is_number
 from coxjax._files.options import option
@@ -16,9 +17,12 @@ _SEPARATORS = "\t;|,"  # the rarer in prose, the earlier
 _DECLARATION = re.compile(rb'"?sep=([^\r\n"\x80-\xff])"?[,;\t ]*(?=[\r\n])')  # Excel's convention
 _MAX_LINE = 1 << 23
 _TRIED_ROWS = 200
+_BLOCK_BYTES = 1 << 18
+_BLOCK_BYTES_PER_COLUMN = 1 << 13
+_MAX_BLOCK_COLUMNS = 2000
 
 
-def split(content: bytes, given: str | None, wanted: frozenset[str]) -> tuple[Iterator[Row], str]:
+def split(content: bytes, given: str | None, wanted: frozenset[str]) -> tuple["Rows", str]:
     """The rows of UTF-8 text that are not blank, and its separator."""
     for start in range(0, len(content) - _MAX_LINE, _MAX_LINE):
         if all(content.find(end, start, start + _MAX_LINE) < 0 for end in (b"\n", b"\r")):
@@ -33,7 +37,53 @@ def split(content: bytes, given: str | None, wanted: frozenset[str]) -> tuple[It
     else:  # the csv module allows spaces before a quoted value, but not after it
         ahead = rb"(?=%b|[\r\n]|\Z)" % re.escape(separator.encode())
         content = re.sub(rb'" ++' + ahead, b'"', content)
-    return _rows(content, separator), separator
+    return Rows(content, separator), separator
+
+
+class Rows(Iterator[Row]):
+    """The rows that are not blank, one by one or, where they are plain, a block at a time."""
+
+    def __init__(self, content: bytes, separator: str) -> None:
+        self._content, self._separator = content, separator
+        self._rows = _rows(content, separator)
+        self._last: Row | None = None  # if it was read since the mark was set
+        self._mark = (1, 0)  # a line, and the byte at which it starts
+        self._retry = 0  # the line that follows the last block, if that was not taken
+        has_lone_returns = b"\r" in content and content.count(b"\r") != content.count(b"\r\n")
+        self._has_blocks = separator in _SEPARATORS and not has_lone_returns
+
+    def __next__(self) -> Row:
+        self._last = next(self._rows)
+        return self._last
+
+    def peek_block(self, width: int) -> tuple[int, Block] | None:
+        """The next line's number and a block that starts there. `take_block` moves past it."""
+        if not (self._has_blocks and 1 < width <= _MAX_BLOCK_COLUMNS):
+            return None
+        line, start = self._mark
+        if self._last:
+            following = self._last[0] + 1 + sum(cell.count("\n") for cell in self._last[1])
+            (stream := io.BytesIO(self._content)).seek(start)
+            deque(islice(stream, following - line), maxlen=0)
+            line, start = self._mark = following, stream.tell()
+            self._last = None
+        if line < self._retry:
+            return None
+        size = max(_BLOCK_BYTES, _BLOCK_BYTES_PER_COLUMN * width)
+        stop = self._content.rfind(b"\n", start, start + size) + 1
+        text = self._content[start:stop]
+        block = cut(text, self._separator, width)
+        self._retry = line + (len(block) if block else text.count(b"\n"))
+        return (line, block) if block else None
+
+    def take_block(self, block: Block, kept: int) -> list[Row]:
+        """Move past the block, and give its last few rows."""
+        line, start = self._mark
+        skipped = max(len(block) - kept, 0)
+        start += block.text.rfind(b"\n", 0, block.starts[skipped, 0]) + 1
+        self._mark = (line + skipped, start)
+        self._rows = _rows(self._content, self._separator, mark=self._mark)
+        return list(islice(self, len(block) - skipped))
 
 
 def _find_separator(content: bytes, wanted: frozenset[str]) -> str:
@@ -74,13 +124,17 @@ def _score(content: bytes, separator: str, wanted: frozenset[str]) -> tuple[int,
     return named, has_header, count, in_numbers
 
 
-def _rows(content: bytes, separator: str, strict: bool = True) -> Iterator[Row]:
-    lines = io.TextIOWrapper(io.BytesIO(content), "utf-8", newline="")
+def _rows(
+    content: bytes, separator: str, strict: bool = True, mark: tuple[int, int] = (1, 0)
+) -> Iterator[Row]:
+    first, start = mark
+    (stream := io.BytesIO(content)).seek(start)
+    lines = io.TextIOWrapper(stream, "utf-8", newline="")
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
-    line = 1
+    line = first
     try:
         for row in reader:
-            last = reader.line_num
+            last = first - 1 + reader.line_num
             if last > line and strict and _swallows_rows(row, separator, last - line):
                 raise csv.Error(f"it joins the rows down to line {last}")
             if row and (row[0].strip() or "".join(row).strip()):

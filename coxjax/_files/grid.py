@@ -3,30 +3,36 @@
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from itertools import chain, dropwhile, islice
-from operator import itemgetter
-from typing import Any
+from itertools import dropwhile, islice, takewhile
+from operator import itemgetter, not_
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-from numpy.dtypes import StringDType
 
 from coxjax._design.limits import memory_bytes
 from coxjax._design.messages import listing
 from coxjax._errors import DataError
-from coxjax._files.columns import Cells, Column, Use, convert
+from coxjax._files.cells import Block, Cells, joined, like, trimmed
+from coxjax._files.columns import Column, Use, convert, is_missing
+from coxjax._files.delimited import Rows
 from coxjax._files.header import Row, find_header, sample, tidy
-from coxjax._files.numbers import Marks, likely_mark
+from coxjax._files.numbers import Marks, is_number, likely_mark
 from coxjax._files.options import ReadOptions, option
 from coxjax._files.roles import Needs
 from coxjax._typing import Ints
 
+# Of some rows: the trimmed cells of the wanted columns, the lines, and the last few rows whole.
+_Part: TypeAlias = tuple[list[Cells], Ints, list[Row]]
+
+_ROWS_PER_CHUNK = 64
 _CELLS_PER_CHUNK = 4096  # few enough to stay in the cache and out of the collector's sight
 _BYTES_PER_CELL = 64  # its text twice, its value, and room to work
 _SUMMARY = re.compile(
     r"(grand |sub)?(totals?|sum|summe|gesamt|mean|average|median)\b", re.IGNORECASE
 )
 _LAST_ROWS = 5
+_NOTE_SIGNS = set("*†‡§:=#")
 
 
 def frame_from_rows(
@@ -35,7 +41,11 @@ def frame_from_rows(
     """The table in rows that are not blank, labelled by line. A sheet has no separator."""
     place = "row" if separator is None else "line"
     header, first = _take_header(rows, options.header, needs.names, place)
-    names = _names(header[1], first, needs)
+    # Where a column has labels such as "# 1", only a row of one field is a comment.
+    padded = not any(row[0].startswith("# ") and not _is_lone(row) for _, row in first)
+    if len(header[1]) > 1:
+        first = [entry for entry in first if not _is_comment(entry[1], padded)]
+    names, unnamed = _names(header[1], first, needs)
     uses = _uses([name for name in dict.fromkeys(names) if name], needs)
     wanted = [j for j, name in enumerate(names) if name in uses]
     if not wanted:
@@ -59,15 +69,18 @@ def frame_from_rows(
     else:
         shown = likely_mark((cell for _, row in first for cell in row), separator)
         marks = Marks(options.decimal or shown, given=options.decimal is not None)
-    body = _checked(chain(first, rows), header, len(names), place)
-    cells, lines, last = _collect(body, wanted, len(names))
+    parts = _parts(first, rows, header, len(names), wanted, padded, place)
+    cells, lines, last = _collect(parts)
+    _check_no_footnote(first, last, options, place)
     columns: dict[str, Any] = {}
     if needs.for_model:
         columns = dict.fromkeys(filter(None, names), np.broadcast_to(np.nan, len(lines)))
-    for name in (names[j] for j in wanted):
-        columns[name] = convert(
-            Column(name, cells.pop(0), lines, place, uses[name], marks, options)
-        )
+    for j in wanted:
+        name, column = names[j], joined(cells.pop(0))
+        if j in unnamed and name not in needs.names and _says_nothing(column, j):
+            del uses[name]
+        else:
+            columns[name] = convert(Column(name, column, lines, place, uses[name], marks, options))
     data = pd.DataFrame(columns, pd.Index(lines, name=place), copy=False)
     _check_no_totals({name: columns[name] for name in uses}, last, place)
     return data
@@ -88,8 +101,8 @@ def _take_header(
     return first[at], first[at + 1 :] + sample(islice(rows, at))
 
 
-def _names(header: list[str], first: Sequence[Row], needs: Needs) -> list[str]:
-    """A name for each field of a row, or "" for a field that is not read."""
+def _names(header: list[str], first: Sequence[Row], needs: Needs) -> tuple[list[str], set[int]]:
+    """A name for each field of a row, or "" if it is not read, and where names were made up."""
     names = [tidy(name) for name in header]
     # A formula may spell a name exactly as the file does.
     names = [
@@ -100,15 +113,20 @@ def _names(header: list[str], first: Sequence[Row], needs: Needs) -> list[str]:
         width = widths.pop()
         if not any(names[width:]) and not any("".join(r[len(names) :]).strip() for _, r in first):
             names = (names + [""] * width)[:width]
-    if not needs.for_model:
-        for j in (j for j, name in enumerate(names) if not name):
-            values = [row[j].strip() for _, row in first if j < len(row)]
-            are_row_numbers = (
-                j == 0 and all(map(str.isdigit, values)) and len({*values}) == len(values)
-            )
-            if any(values) and not are_row_numbers:
-                names[j] = f"column_{j + 1}"
-    return names
+    unnamed = set() if needs.for_model else {j for j, name in enumerate(names) if not name}
+    taken = set(names)
+    for j in unnamed:
+        names[j] = f"column_{j + 1}"
+        while names[j] in taken:
+            names[j] += "_"
+    return names, unnamed
+
+
+def _says_nothing(cells: Cells, position: int) -> bool:
+    """Whether a column is empty, or is the first and numbers the rows."""
+    if position == 0 and np.strings.isdigit(cells).all():
+        return len(set(cells.tolist())) == len(cells)
+    return bool((cells == like(cells, "")).all())
 
 
 def _uses(names: list[str], needs: Needs) -> dict[str, Use]:
@@ -121,14 +139,23 @@ def _uses(names: list[str], needs: Needs) -> dict[str, Use]:
     return {name: uses[name] for name in names if name in uses}
 
 
-def _checked(rows: Iterator[Row], header: Row, width: int, place: str) -> Iterator[Row]:
+def _is_lone(row: list[str]) -> bool:
+    """Whether only the first field is filled."""
+    return not "".join(row[1:]).strip()
+
+
+def _is_comment(row: list[str], padded: bool) -> bool:
+    return row[0].startswith("# ") and (_is_lone(row) if padded else len(row) == 1)
+
+
+def _checked(rows: list[Row], header: Row, width: int, padded: bool, place: str) -> Iterator[Row]:
     names = header[1]
     lead = names[-1]
     for entry in rows:
         line, row = entry
+        if "#" in row[0] and width > 1 and _is_comment(row, padded):
+            continue
         if len(row) != width:
-            if len(row) == 1 and row[0].startswith("# "):
-                continue
             raise DataError(
                 f"Line {line} has {len(row)} field{'s' * (len(row) > 1)} "
                 f"({' | '.join(row)[:60]!r}), but the header on line {header[0]} has "
@@ -141,26 +168,82 @@ def _checked(rows: Iterator[Row], header: Row, width: int, place: str) -> Iterat
         yield entry
 
 
-def _collect(
-    rows: Iterator[Row], wanted: Sequence[int], width: int
-) -> tuple[list[Cells], Ints, list[Row]]:
-    """The trimmed cells of the wanted columns, each row's line, and the last few rows whole."""
+def _parts(
+    first: list[Row],
+    rows: Iterator[Row],
+    header: Row,
+    width: int,
+    wanted: Sequence[int],
+    padded: bool,
+    place: str,
+) -> Iterator[_Part]:
     pick = itemgetter(*wanted)
+    chunk, size = first, max(_CELLS_PER_CHUNK // width + 1, _ROWS_PER_CHUNK)
+    while True:
+        if chunk := list(_checked(chunk, header, width, padded, place)):
+            numbers, cells = zip(*chunk, strict=True)
+            table = trimmed(list(map(pick, cells))).reshape(len(chunk), -1)
+            yield list(table.T), np.array(numbers), chunk[-_LAST_ROWS:]
+        while isinstance(rows, Rows) and (found := rows.peek_block(width)):
+            line, block = found
+            if _may_repeat(header[1][:width], block):
+                break
+            lines = np.arange(line, line + len(block))
+            yield [block.column(j) for j in wanted], lines, rows.take_block(block, _LAST_ROWS)
+        chunk = []
+        try:
+            chunk.extend(islice(rows, size))
+        except DataError:  # a fault further up comes first
+            list(_checked(chunk, header, width, padded, place))
+            raise
+        if not chunk:
+            return
+
+
+def _may_repeat(names: list[str], block: Block) -> bool:
+    j = max(range(1, len(names)), key=lambda j: len(names[j]), default=0)
+    if names[j].encode() not in block.text:
+        return False
+    cells = block.column(j)
+    return bool((cells == like(cells, trimmed([names[j]])[0])).any())
+
+
+def _collect(parts: Iterator[_Part]) -> tuple[list[list[Cells]], Ints, list[Row]]:
+    """The parts of each wanted column, each row's line, and the last few rows whole."""
     blocks, lines = [], []
     last: list[Row] = []
     room = memory_bytes() / _BYTES_PER_CELL
-    while chunk := list(islice(rows, _CELLS_PER_CHUNK // width + 1)):
-        if (room := room - len(chunk) * len(wanted)) < 0:
+    for cells, numbers, tail in parts:
+        if (room := room - len(numbers) * len(cells)) < 0:
             raise DataError("The table does not fit in memory. Read fewer columns, or use Parquet.")
-        numbers, cells = zip(*chunk, strict=True)
-        blocks.append(np.array(list(map(pick, cells)), StringDType()).reshape(len(chunk), -1))
-        lines.append(np.array(numbers))
-        last = (last + chunk[-_LAST_ROWS:])[-_LAST_ROWS:]
+        blocks.append(cells)
+        lines.append(numbers)
+        last = (last + tail)[-_LAST_ROWS:]
     if not blocks:
         raise DataError("The file has a header but no rows.")
-    table = np.concatenate(blocks)
-    del blocks
-    return [np.strings.strip(column) for column in table.T], np.concatenate(lines), last
+    return [list(column) for column in zip(*blocks, strict=True)], np.concatenate(lines), last
+
+
+def _check_no_footnote(first: list[Row], last: list[Row], options: ReadOptions, place: str) -> None:
+    """A spreadsheet pads a footnote to the table's width. Only its wording tells it from data."""
+    margin = min((len(list(takewhile(not_, row))) for _, row in first), default=0)
+    notes = list(takewhile(lambda entry: _is_lone(entry[1][margin:]), reversed(last)))
+    above = [row[margin] for _, row in first if notes and not _is_lone(row[margin:])]
+    above = [cell for cell in above if not is_missing(cell, options)]
+    if not above:
+        return
+    words, signs = max(len(cell.split()) for cell in above), _NOTE_SIGNS.difference(*above)
+    have_digits = all(re.search(r"\d", cell) for cell in above)
+    for line, row in reversed(notes):
+        cell = row[margin]
+        if is_number(tidy(cell)) or is_missing(cell, options):
+            continue
+        lacks_digits = have_digits and not re.search(r"\d", cell)
+        if len(cell.split()) > words or signs.intersection(cell) or lacks_digits:
+            raise DataError(
+                f"{place.title()} {line} has only its first field ({cell[:60]!r}), and looks like "
+                "a footnote. Remove it or, if it is data, write NA in its other fields."
+            )
 
 
 def _check_no_totals(columns: dict[str, Any], last: list[Row], place: str) -> None:

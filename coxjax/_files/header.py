@@ -73,14 +73,17 @@ def _by_shape(rows: list[list[str]]) -> int:
         row, below = rows[at], rows[at + 1]
         has_gaps = any(cell and not name for name, cell in zip(row[1:], below[1:], strict=False))
         is_partial = (has_gaps and _filled(below) > _filled(row)) or len(row) != len(below)
-        is_comment = row[0].startswith("#")
         names_next = not any(map(_is_value, below)) and _filled(below) >= usual
         if len(row) == len(below) and ("NA" in below or _recurs(below, rows[at + 2 :])):
             names_next = False
         # Only numbers further down show that a row of words is not itself data.
         has_numbers = any(any(map(is_number, later)) for later in rows[at + 2 : at + 12])
+        # A header may start with # too, so that sign alone does not make a full row a comment.
+        is_comment = row[0].startswith(("# ", "##")) or (
+            row[0].startswith("#") and _filled(row) != usual
+        )
         comment_next = is_comment and below[0].startswith("#")
-        if not (comment_next or ((is_partial or is_comment) and names_next and has_numbers)):
+        if not (comment_next or (is_partial and names_next and has_numbers)):
             break
         at += 1
     return at

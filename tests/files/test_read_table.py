@@ -139,6 +139,49 @@ def test_a_doubtful_layout_is_refused_with_its_cause(read, content, message):
         read(content)
 
 
+def test_an_unnamed_column_is_judged_by_all_its_rows(read):
+    rows = "".join(f"{i},1,,,2\n" for i in range(300))
+    assert list(read(",a,,,b\n" + rows)) == ["a", "b"]
+    data = read(",a,,,b\n" + rows + "7,1,2.5,,2\n")
+    assert data.iloc[-1].to_dict() == {"column_1": 7, "a": 1, "column_3": 2.5, "b": 2}
+
+
+@pytest.mark.parametrize("mark", ["#", "# "])
+def test_a_header_may_start_like_a_comment(read, mark):
+    content = f"{mark}id,x\nu,unknown\nv,1\nw,2\n"
+    assert list(read(content, missing="unknown")[f"{mark}id"]) == ["u", "v", "w"]
+    with pytest.raises(cj.DataError, match="'unknown' on line 2"):
+        read(content)
+
+
+@pytest.mark.parametrize("note", ["Source: registry", "*censored", "Confidential", "As of 2024"])
+@pytest.mark.parametrize("margin", ["", ","])
+def test_a_padded_footnote_is_not_a_row(read, note, margin):
+    content = "".join(f"{margin}{row}\n" for row in ("id,x,y", "p1,1,2", "p2,3,4", "p3,,"))
+    assert list(read(content)["id"]) == ["p1", "p2", "p3"]
+    with pytest.raises(cj.DataError, match="Line 5 .* footnote"):
+        read(f"{content}{margin}{note},,\n")
+
+
+@pytest.mark.parametrize("end", ["\n", "\r\n"])
+def test_a_long_file_is_read_like_a_short_one(read, monkeypatch, end):
+    monkeypatch.setattr(delimited, "_BLOCK_BYTES", 2000)
+    monkeypatch.setattr(delimited, "_BLOCK_BYTES_PER_COLUMN", 1)
+    monkeypatch.setattr(grid, "_CELLS_PER_CHUNK", 1)
+    rng = random.Random(0)
+    numbers = [f"{rng.gauss(0, 99):.{rng.randrange(17)}{rng.choice('fffe')}}" for _ in range(3000)]
+    words = rng.choices(["a", "né", " b c ", ""], k=3000)
+    words[900], words[1500] = "x" * 40, "two,\nlines"
+    rows = ["x,arm", *(f'{x},"{word}"' for x, word in zip(numbers, words, strict=True)), ""]
+    rows[2000:2000] = [",", "# checked,"]
+    data = read(end.join(rows))
+    assert data["x"].to_numpy().tobytes() == np.array(list(map(float, numbers))).tobytes()
+    assert list(data["arm"].fillna("")) == [" ".join(word.split()) for word in words]
+    for row, message in {"x,arm": "2802 repeats", "1,a,b": "2802 has 3", "?,a": "2802,"}.items():
+        with pytest.raises(cj.DataError, match=message):
+            read(end.join([*rows[:2800], row, *rows[2800:]]))
+
+
 def test_the_order_of_a_date_is_asked_for(read):
     content = "a,day\n1,01/02/2024\n2,03/04/2024\n"
     with pytest.raises(cj.DataError, match="date_order"):

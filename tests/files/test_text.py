@@ -37,6 +37,7 @@ SAME = {
     "padded title": "My trial,,,\n,,,\n" + CLEAN,
     "title with commas": "Trial of A, B, C, D\n" + CLEAN.replace(",", ";"),
     "comments": "# Made, by, us, today\n# n: 3\n" + CLEAN + "# end\n",
+    "padded comments": CLEAN.replace("\n8", "\n# checked,,,\n8") + "# end,,,\n",
     "details": "Exported,2024,,\n" + CLEAN,
     "group names": "Outcome,,Treatment,\n" + CLEAN,
     "spaces": CLEAN.replace(",,", ",NA,").replace("b c", '"b c"').replace(",", "  "),
