@@ -85,9 +85,12 @@ def spline_parts(model: Model, spline: Quadratic) -> tuple[SplinePart, SplinePar
     cov, cov2, reported = estimate.cov[block], model.penalised.cov2[block], model.cov[block]
     line = np.column_stack([np.ones(len(own)), spline.centres - spline.centres[0]])
     span = line[-1, 1]
-    weighted = np.linalg.solve(cov, line / [1, span])
-    slope = np.linalg.solve(weighted.T @ (line / [1, span]), weighted.T)[1] / span
-    value = float(slope @ coef)
+    try:
+        weighted = np.linalg.solve(cov, line / [1, span])
+        slope = np.linalg.solve(weighted.T @ (line / [1, span]), weighted.T)[1] / span
+    except np.linalg.LinAlgError:  # a loaded model may hold any numbers
+        return None
+    value = np.float64(slope @ coef)  # whose square overflows without raising
     variance, variance2, robust = (slope @ each @ slope for each in (cov, cov2, reported))
     df = term_df(cov, cov2)
     rest = max(quadratic_form(coef, cov) - value**2 / variance, 0.0)

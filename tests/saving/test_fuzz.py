@@ -94,3 +94,11 @@ def test_wrong_content_gives_only_our_errors(path, lung, tmp_path):
             except ValueError as error:
                 assert is_ours(error), error
     assert 0 < opened < 30
+
+
+@pytest.mark.parametrize("field", ["coef", "cov"])
+def test_a_spline_prints_whatever_its_numbers(field):
+    model = cj.load(next(path for path in FILES if path.stem == "spline"))
+    getattr(model._model.estimate, field)[...] = 1e308
+    with warnings.catch_warnings(action="ignore"):
+        assert "pspline(age" in str(model)
