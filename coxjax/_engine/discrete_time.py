@@ -11,13 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from coxjax._design.sample import Sample
+from coxjax._engine.at_risk import at_risk, slot_totals
 from coxjax._engine.columns import aligned_zeros, padded, sort_columns
 from coxjax._engine.discrete_time_tiles import Rows, Tiles, Totals, tile_shape
 from coxjax._engine.estimate import Estimate
 from coxjax._engine.newton import Metric, newton
 from coxjax._engine.rank import redundant_columns
 from coxjax._engine.shapes import bucket
-from coxjax._engine.stream import Stream, sort_rows
+from coxjax._engine.stream import sort_rows
 from coxjax._errors import DataError
 from coxjax._typing import Bools, Floats, Ints
 
@@ -63,22 +64,6 @@ class Intervals(NamedTuple):
     survived: Bools  # by somebody; any other has hazard 1, whatever the coefficients
 
 
-def _covering(lo: Ints, hi: Ints, weight: Floats | None, size: int) -> Floats:
-    """The weight of the ranges `lo:hi` that hold each interval. Whole weights make it exact."""
-    change = np.bincount(lo, weight, size + 1) - np.bincount(hi, weight, size + 1)
-    return np.cumsum(change[:size], dtype=np.float64)
-
-
-def _ranges(stream: Stream) -> tuple[Ints, Ints, Ints]:
-    """The positions in the stream that are at risk, and the slots `lo:end` in which they are."""
-    place = np.flatnonzero(stream.weight > 0)
-    lo = stream.slot[place]
-    if stream.last is not None:
-        return place, lo, stream.last[stream.row[place]] + 1
-    ends = np.append(np.flatnonzero(stream.restart), len(stream.time))
-    return place, lo, ends[np.cumsum(stream.restart)[lo]]
-
-
 def _check_size(pairs: int, rows: int, intervals: int) -> None:
     if pairs > MOST_PAIRS:
         raise DataError(
@@ -94,19 +79,19 @@ class GroupedLikelihood:
 
     def __init__(self, sample: Sample, link: str) -> None:
         stream = sort_rows(sample)
-        place, lo, end = _ranges(stream)
+        place, lo, last = at_risk(stream)
         slots, self.width = len(stream.time), sample.x.shape[1]
-        _check_size(int(np.sum(end - lo, dtype=np.int64)), len(sample.stop), slots)
+        _check_size(int(np.sum(last - lo + 1, dtype=np.int64)), len(sample.stop), slots)
         event, weight = stream.event[place], stream.weight[place]
-        survived = _covering(lo + event, end, None, slots) > 0
-        at_risk = _covering(lo, end, weight, slots)
-        self.intervals = Intervals(stream.stratum, stream.time, at_risk, stream.events, survived)
+        survived = slot_totals(lo + event, last, None, slots) > 0
+        total = slot_totals(lo, last, weight, slots)
+        self.intervals = Intervals(stream.stratum, stream.time, total, stream.events, survived)
         self.events = float(stream.events.sum())
         self.unit = self.events / float(stream.deaths.sum())
 
         # Renumber without the intervals that nobody survives. Rows of like spans share a block.
         number = np.append(0, np.cumsum(survived))
-        event, lo, end = event & survived[lo], number[lo], number[end]
+        event, lo, end = event & survived[lo], number[lo], number[last + 1]
         used = np.flatnonzero(end > lo)
         used = used[np.argsort(np.frexp(end[used] - lo[used])[1] // 5, kind="stable")]
         place, event, lo, end = place[used], event[used], lo[used], end[used]
@@ -122,7 +107,7 @@ class GroupedLikelihood:
         self._centres, self._offset_centre = columns.centres, columns.offset_centre
         self.reach = columns.reach
 
-        odds = stream.events[survived] / np.maximum(at_risk - stream.events, 1)[survived]
+        odds = stream.events[survived] / np.maximum(total - stream.events, 1)[survived]
         self._crude = np.log(odds if link == "logit" else np.log1p(odds))
 
     def equal_risks(self) -> Profile:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from coxjax._core.exact import NODES
+from coxjax._engine.at_risk import at_risk, slot_totals
 from coxjax._engine.shapes import bucket
 from coxjax._engine.stream import Stream
 from coxjax._errors import DataError
@@ -40,26 +41,18 @@ class _Members:
 
     def __init__(self, stream: Stream, rule: str) -> None:
         self.stream, self.repeats = stream, rule == "discrete"
-        self.position = np.flatnonzero(stream.weight > 0)
-        self.first, self.copies = stream.slot[self.position], stream.weight[self.position]
-        self.begins = np.searchsorted(stream.stratum, stream.stratum)
-        if stream.last is None:
-            self.last = np.searchsorted(stream.stratum, stream.stratum, "right")[self.first] - 1
-        else:
-            self.last = stream.last[stream.row[self.position]]
-        self.at_risk = self._totals(self.copies)
+        self.position, self.first, self.last = at_risk(stream)
+        self.copies, slots = stream.weight[self.position], len(stream.time)
+        # By slot: no row at risk there has an earlier first slot.
+        self.begins = np.maximum.accumulate(np.arange(slots) * stream.restart)
+        self.at_risk = slot_totals(self.first, self.last, self.copies, slots)
         if self.repeats:
             self.size = self.at_risk
             self.leading = np.minimum(stream.deaths, self.size - stream.deaths)
         else:
-            self.size = self._totals(np.ones_like(self.copies))
-            self.leading = np.bincount(stream.slot, stream.event, len(stream.time))
+            self.size = slot_totals(self.first, self.last, None, slots)
+            self.leading = np.bincount(stream.slot, stream.event, slots)
         self.flipped = self.repeats & (self.leading < stream.deaths)
-
-    def _totals(self, values: Floats) -> Floats:
-        length = len(self.stream.time) + 1
-        change = np.bincount(self.first, values, length)
-        return np.cumsum(change - np.bincount(self.last + 1, values, length))[:-1]
 
     def batch(self, slots: Ints, rows: int, depth: int, sets: int, long: bool) -> Batch:
         """The risk sets of these slots, which are in order."""

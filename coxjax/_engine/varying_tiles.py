@@ -8,6 +8,7 @@ import numpy as np
 
 from coxjax._design.messages import listing
 from coxjax._design.sample import Sample
+from coxjax._engine.at_risk import at_risk
 from coxjax._engine.stream import Stream
 from coxjax._engine.threads import each
 from coxjax._errors import DataError
@@ -35,10 +36,8 @@ class Tiles:
 
     def __init__(self, sample: Sample, stream: Stream) -> None:
         self._terms, self._index, self._time = sample.varying, sample.index, stream.time
-        # The rows that are ever at risk, by their positions in the stream.
-        self.position = np.flatnonzero(stream.weight > 0)
-        self.row, self.first = stream.row[self.position], stream.slot[self.position]
-        self._last = _last_slots(stream, self.row, self.first)
+        self.position, self.first, self._last = at_risk(stream)
+        self.row = stream.row[self.position]
         self._furthest = np.maximum.accumulate(self._last)
         _check_work(int((self._last - self.first + 1).sum(dtype=np.int64)), sample)
 
@@ -67,16 +66,16 @@ class Tiles:
         memory = np.empty(math.prod(shape) * min(self._length, len(present)))
         for begin in range(0, len(present), self._length):
             rows = present[begin : begin + self._length]
-            first, last, at_risk = self.first[rows], self._last[rows], None
+            first, last, inside = self.first[rows], self._last[rows], None
             if first[-1] > band.start or last.min() < band.stop - 1:
-                at_risk = (first <= slots) & (slots <= last)
+                inside = (first <= slots) & (slots <= last)
             values = memory[: math.prod(shape) * len(rows)].reshape(*shape, len(rows))
             for term, centre, out in zip(self._terms, self._centres, values, strict=True):
-                raw = term.values(self.row[rows][None], times, at_risk)
+                raw = term.values(self.row[rows][None], times, inside)
                 np.subtract(raw, centre[band, None], out=out)
-            if at_risk is not None:
-                np.copyto(values, 0, where=~at_risk)
-            yield Tile(rows, at_risk, values)
+            if inside is not None:
+                np.copyto(values, 0, where=~inside)
+            yield Tile(rows, inside, values)
 
     @np.errstate(over="ignore")
     def _survey(self, band: slice) -> Floats:
@@ -98,14 +97,6 @@ class Tiles:
             f"{listing(rows)}, at risk then. Change the expression to cover every row for as long "
             "as it is at risk, as log(t + 1) covers t = 0, or leave the rows out."
         )
-
-
-def _last_slots(stream: Stream, row: Ints, first: Ints) -> Ints:
-    """The last slot at which each row is at risk."""
-    if stream.last is not None:
-        return stream.last[row]
-    restarts = np.append(np.flatnonzero(stream.restart), len(stream.restart))
-    return restarts[np.searchsorted(restarts, first, side="right")] - 1
 
 
 def _check_work(pairs: int, sample: Sample) -> None:

@@ -66,6 +66,12 @@ def test_value_score_and_information_match_enumeration(fit, data):
         assert_allclose(v @ np.linalg.inv(fit.cov) @ v, bend, rtol=1e-5)
 
 
+def test_risk_sets_that_empty_within_a_stratum(fit, data):
+    periods = data.assign(stop=data.start + 1)  # one row for each person and period
+    other = refit(fit, periods)
+    assert_allclose(other.loglik, enumerated(periods, fit._model.ties, other.coef), rtol=1e-12)
+
+
 def test_very_unequal_risks(fit, data):
     far = refit(fit, data, init=[12, -9], max_iter=0)
     assert_allclose(far.loglik, enumerated(data, fit._model.ties, [12, -9]), rtol=1e-12)
