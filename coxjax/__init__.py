@@ -1,42 +1,13 @@
 """Fast, differentiable Cox regression and survival analysis on JAX."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING
+
 from coxjax import datasets
 from coxjax._errors import ConvergenceWarning, DataError, FormulaError
-from coxjax._expected.table import RateTable
 from coxjax._inference.distributions import Test
-from coxjax._interface.accuracy import brier_score, concordance, time_dependent_auc
-from coxjax._interface.clogit import clogit
-from coxjax._interface.comparing import anova, drop1
-from coxjax._interface.coxnet import coxnet
-from coxjax._interface.coxnet_path import CoxPath
 from coxjax._interface.coxph import coxph, coxph_arrays
-from coxjax._interface.curves import Curves
-from coxjax._interface.expected import expected_events, expected_survival
-from coxjax._interface.finegray import FineGrayFit, finegray
 from coxjax._interface.fit import CoxFit
-from coxjax._interface.grouped import grouped
-from coxjax._interface.grouped_fit import GroupedFit
-from coxjax._interface.histories import History, event_history, split_followup
-from coxjax._interface.layouts import HistoryCheck, check_history, recurrent_events, transition_rows
-from coxjax._interface.logrank import logrank
-from coxjax._interface.many import coxph_by, screen
-from coxjax._interface.mortality import RelativeDeathRate, plot_expected, relative_death_rate
-from coxjax._interface.multistate import coxph_states
-from coxjax._interface.multistate_fit import MultiStateFit
-from coxjax._interface.person_years import person_years
-from coxjax._interface.planning import events_needed, power_for_events, subjects_needed
-from coxjax._interface.reading import read_table
-from coxjax._interface.saving import load
-from coxjax._interface.scan import scan_parquet
-from coxjax._interface.selection import best_subsets, stepwise
-from coxjax._interface.states import StateCurves, state_probabilities
-from coxjax._interface.survfit import survfit
-from coxjax._resampling import Resamples
-from coxjax._research.cohort import cohort_loss
-from coxjax._research.losses import cox_loss, cumlogsumexp, partial_loglik, risk_sets
-from coxjax._research.solve import solve
-from coxjax._research.training import train
-from coxjax._research.uncertainty import parameter_covariance
 
 __version__ = "0.1.0"
 
@@ -102,3 +73,90 @@ __all__ = [
     "train",
     "transition_rows",
 ]
+
+# What a plain fit does not need is imported when it is first used, from these modules.
+_DEFERRED = {
+    "_expected.table": ("RateTable",),
+    "_interface.accuracy": ("brier_score", "concordance", "time_dependent_auc"),
+    "_interface.clogit": ("clogit",),
+    "_interface.comparing": ("anova", "drop1"),
+    "_interface.coxnet": ("coxnet",),
+    "_interface.coxnet_path": ("CoxPath",),
+    "_interface.curves": ("Curves",),
+    "_interface.expected": ("expected_events", "expected_survival"),
+    "_interface.finegray": ("FineGrayFit", "finegray"),
+    "_interface.grouped": ("grouped",),
+    "_interface.grouped_fit": ("GroupedFit",),
+    "_interface.histories": ("History", "event_history", "split_followup"),
+    "_interface.layouts": ("HistoryCheck", "check_history", "recurrent_events", "transition_rows"),
+    "_interface.logrank": ("logrank",),
+    "_interface.many": ("coxph_by", "screen"),
+    "_interface.mortality": ("RelativeDeathRate", "plot_expected", "relative_death_rate"),
+    "_interface.multistate": ("coxph_states",),
+    "_interface.multistate_fit": ("MultiStateFit",),
+    "_interface.person_years": ("person_years",),
+    "_interface.planning": ("events_needed", "power_for_events", "subjects_needed"),
+    "_interface.reading": ("read_table",),
+    "_interface.saving": ("load",),
+    "_interface.scan": ("scan_parquet",),
+    "_interface.selection": ("best_subsets", "stepwise"),
+    "_interface.states": ("StateCurves", "state_probabilities"),
+    "_interface.survfit": ("survfit",),
+    "_resampling": ("Resamples",),
+    "_research.cohort": ("cohort_loss",),
+    "_research.losses": ("cox_loss", "cumlogsumexp", "partial_loglik", "risk_sets"),
+    "_research.solve": ("solve",),
+    "_research.training": ("train",),
+    "_research.uncertainty": ("parameter_covariance",),
+}
+
+if TYPE_CHECKING:
+    from coxjax._expected.table import RateTable
+    from coxjax._interface.accuracy import brier_score, concordance, time_dependent_auc
+    from coxjax._interface.clogit import clogit
+    from coxjax._interface.comparing import anova, drop1
+    from coxjax._interface.coxnet import coxnet
+    from coxjax._interface.coxnet_path import CoxPath
+    from coxjax._interface.curves import Curves
+    from coxjax._interface.expected import expected_events, expected_survival
+    from coxjax._interface.finegray import FineGrayFit, finegray
+    from coxjax._interface.grouped import grouped
+    from coxjax._interface.grouped_fit import GroupedFit
+    from coxjax._interface.histories import History, event_history, split_followup
+    from coxjax._interface.layouts import (
+        HistoryCheck,
+        check_history,
+        recurrent_events,
+        transition_rows,
+    )
+    from coxjax._interface.logrank import logrank
+    from coxjax._interface.many import coxph_by, screen
+    from coxjax._interface.mortality import RelativeDeathRate, plot_expected, relative_death_rate
+    from coxjax._interface.multistate import coxph_states
+    from coxjax._interface.multistate_fit import MultiStateFit
+    from coxjax._interface.person_years import person_years
+    from coxjax._interface.planning import events_needed, power_for_events, subjects_needed
+    from coxjax._interface.reading import read_table
+    from coxjax._interface.saving import load
+    from coxjax._interface.scan import scan_parquet
+    from coxjax._interface.selection import best_subsets, stepwise
+    from coxjax._interface.states import StateCurves, state_probabilities
+    from coxjax._interface.survfit import survfit
+    from coxjax._resampling import Resamples
+    from coxjax._research.cohort import cohort_loss
+    from coxjax._research.losses import cox_loss, cumlogsumexp, partial_loglik, risk_sets
+    from coxjax._research.solve import solve
+    from coxjax._research.training import train
+    from coxjax._research.uncertainty import parameter_covariance
+else:  # hidden from type checkers, which would otherwise accept any name
+
+    def __getattr__(name: str) -> object:
+        for module, names in _DEFERRED.items():
+            if name in names:
+                value = globals()[name] = getattr(import_module(f"{__name__}.{module}"), name)
+                return value
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *(name for name in globals() if name.startswith("__"))]

@@ -14,6 +14,13 @@ def check_choice(option: str, value: object, choices: Sequence[str]) -> None:
         raise ValueError(f"{option} must be {' or '.join(map(repr, choices))}, not {value!r}.")
 
 
+def as_flag(option: str, value: object) -> bool:
+    """True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{option} must be True or False, not {value!r}.")
+    return bool(value)
+
+
 def as_switch(option: str, value: object) -> bool | None:
     """True, False, or None for "decide for me"."""
     if value is None:

@@ -3,10 +3,12 @@
 Run `python -m tools.write_reference` after changing either. A test fails if the page is stale.
 """
 
+import ast
 import dataclasses
 import inspect
 import re
 import sys
+from functools import cache
 from pathlib import Path
 
 import coxjax as cj
@@ -109,12 +111,22 @@ def fields(cls):
     return [name for name in getattr(cls, "_fields", own) if not name.startswith("_")]
 
 
+@cache
+def annotated_names(module):
+    """A module's names, with those that it imports for type checkers only."""
+    names = dict(vars(module))
+    for node in ast.parse(inspect.getsource(module)).body:
+        if isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING":
+            exec(ast.unparse(node.body), names)
+    return names
+
+
 def result_class(function):
     """The class of ours that a function returns, if there is one."""
     function = inspect.unwrap(getattr(function, "fget", function))
     result = getattr(function, "__annotations__", {}).get("return")
     if isinstance(result, str):
-        result = getattr(sys.modules[function.__module__], result, None)
+        result = annotated_names(sys.modules[function.__module__]).get(result)
     return result if inspect.isclass(result) and is_ours(result) else None
 
 

@@ -101,3 +101,9 @@ class Sample:
     quadratics: tuple[Quadratic, ...] = ()
     frailties: tuple[Frailty, ...] = ()
     varying: tuple[Varying, ...] = ()
+
+    @property
+    def penalised_labels(self) -> list[str]:
+        """The labels of the ridge, spline and frailty terms."""
+        labels = [self.terms[quadratic.term].label for quadratic in self.quadratics]
+        return labels + [frailty.label for frailty in self.frailties]

@@ -3,7 +3,6 @@
 from coxjax._display import counted, listed
 from coxjax._errors import ConvergenceWarning, warn
 from coxjax._inference.model import Model
-from coxjax._states.cox import StackedMatrix
 
 
 def diagnosis(model: Model) -> str | None:
@@ -13,6 +12,8 @@ def diagnosis(model: Model) -> str | None:
         return None
     penalised = model.penalised
     if infinite := model.names(estimate.infinite):
+        from coxjax._states.cox import StackedMatrix
+
         cure = "firth=True" if penalised is None else "a ridge() or a stronger penalty"
         cure = "split rows and firth=True" if model.sample.varying else cure
         cure = "a ridge()" if model.streamed and penalised is None else cure

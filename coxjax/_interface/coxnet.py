@@ -16,7 +16,7 @@ from coxjax._engine.devices import DeviceOption, as_placement, placed
 from coxjax._errors import ConvergenceWarning, FormulaError, warn
 from coxjax._interface.coxnet_path import CoxPath, doubts
 from coxjax._interface.options import Options
-from coxjax._options import as_count, as_finite
+from coxjax._options import as_count, as_finite, as_flag
 from coxjax._penalties.net.folds import Folds, drawn_folds, given_folds
 from coxjax._penalties.net.path import Grid, fit_path
 from coxjax._penalties.net.problem import Penalty
@@ -88,8 +88,7 @@ def coxnet(
     options = Options.checked(ties=ties, robust=None, max_iter=max_iter, progress=progress)
     if isinstance(l1_ratio, bool) or not (isinstance(l1_ratio, Real) and 0 <= l1_ratio <= 1):
         raise ValueError(f"l1_ratio must be a number from 0 to 1, not {l1_ratio!r}.")
-    if not isinstance(standardize, bool | np.bool_):
-        raise ValueError(f"standardize must be True or False, not {standardize!r}.")
+    standardize = as_flag("standardize", standardize)
     grid = _lambdas(lambdas, n_lambdas, min_ratio)
     placement = as_placement(device, only_one="coxnet")
     design = _design.from_formula(
@@ -104,7 +103,7 @@ def coxnet(
     sample = design.sample
     _check_terms(sample)
     factors = _factors(sample, unpenalized, penalty_factors)
-    penalty = Penalty(float(l1_ratio), factors, bool(standardize))
+    penalty = Penalty(float(l1_ratio), factors, standardize)
     split = _folds(design, folds, seed)
     steps = grid.length if isinstance(grid, Grid) else len(grid)
     steps *= 1 if split is None else 1 + len(split.labels)
@@ -146,9 +145,7 @@ def _lambdas(lambdas: object, count: object, ratio: object) -> Floats | Grid:
 
 
 def _check_terms(sample: _design.Sample) -> None:
-    labels = [sample.terms[quadratic.term].label for quadratic in sample.quadratics]
-    labels += [frailty.label for frailty in sample.frailties]
-    if labels:
+    if labels := sample.penalised_labels:
         raise FormulaError(
             f"`{labels[0]}` has a penalty of its own, which coxnet cannot add to the elastic net. "
             "Write it as a plain term, or fit the model with coxph."

@@ -3,30 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 from numpy.typing import ArrayLike
 
-from coxjax import _design, _engine
-from coxjax._display import fixed
+from coxjax import _design
 from coxjax._engine.devices import DeviceOption, as_placement, placed
-from coxjax._engine.stacked import StackedLikelihood, likelihood_for
-from coxjax._errors import warn
-from coxjax._inference.model import Model
-from coxjax._inference.sandwich import sandwich
-from coxjax._interface.convergence import warn_if_doubtful
 from coxjax._interface.fit import CoxFit
-from coxjax._interface.options import (
-    Options,
-    refuse_beside_exact,
-    refuse_stacking,
-    starting_values,
-    uses_sandwich,
-)
-from coxjax._interface.streamed import fit_scan
-from coxjax._penalties import fitting
-from coxjax._progress import Progress
+from coxjax._interface.fitting import fit_design
+from coxjax._interface.options import Options
 from coxjax._streaming.scan import ParquetScan
 
 
@@ -111,9 +96,11 @@ def coxph(
     }
     with placed(as_placement(device)):
         if isinstance(data, ParquetScan):
-            return fit_scan(formula, data, options, init, **reading)
+            from coxjax._interface.streamed import fit_scan
+
+            return CoxFit(fit_scan(formula, data, options, init, **reading))
         design = _design.from_formula(formula, data, varying=True, **reading)
-        return fit_design(design, options, init)
+        return CoxFit(fit_design(design, options, init))
 
 
 def coxph_arrays(
@@ -175,85 +162,4 @@ def coxph_arrays(
         names=names,
     )
     with placed(placement):
-        return fit_design(design, options, init)
-
-
-def _likelihood(sample: _design.Sample, options: Options) -> _engine.Likelihood:
-    if options.firth or sample.frailties:
-        refuse_stacking(options, "firth=True" if options.firth else "frailty()")
-    if not sample.varying:
-        return likelihood_for(sample, options.ties, mixed=options.mixed)
-    refuse_stacking(options, "tt() terms")
-    if options.ties not in _engine.TIES:
-        raise ValueError(f"tt() terms need ties='efron' or 'breslow', not {options.ties!r}.")
-    if fitting.is_penalised(sample, options.penalty, options.firth):
-        raise ValueError(
-            "tt() terms cannot be combined with a penalty, ridge(), pspline(), frailty() or "
-            "firth=True. Split the rows into (start, stop] intervals and give the covariate a "
-            "value in each."
-        )
-    return _engine.VaryingLikelihood(sample, options.ties)
-
-
-def _leave_mixed_precision(likelihood: object) -> None:
-    """Later analyses take differences that would magnify its rounding."""
-    if isinstance(likelihood, StackedLikelihood) and likelihood.mixed:
-        cause, likelihood.mixed = likelihood.mixed.gave_up, None
-        if cause:
-            warn(
-                f"precision='mixed' gave way to float64, because {cause}. The results are those "
-                "of precision='double', which is quicker for this model.",
-                UserWarning,
-            )
-
-
-def fit_design(
-    design: _design.Design, options: Options, init: object, matched: bool = False
-) -> CoxFit:
-    sample = design.sample
-    robust = uses_sandwich(options.robust, sample)
-    start = starting_values(init, sample.names)
-    with Progress("Fitting", unit="iterations", show=options.progress) as progress:
-
-        def on_step(loglik: float) -> None:
-            progress.advance(status=f"log likelihood {fixed(loglik)}")
-
-        likelihood, penalised = _likelihood(sample, options), None
-        if options.ties in _engine.EXACT_TIES and likelihood.stream.deaths.max() > 1:
-            refuse_beside_exact(options, sample, robust)
-            refuse_stacking(options, f"tied events under the {options.ties} rule")
-            likelihood = _engine.ExactLikelihood(likelihood, options.ties)
-        if fitting.is_penalised(sample, options.penalty, options.firth):
-            likelihood, estimate, penalised = fitting.fit(
-                sample,
-                likelihood,
-                penalty=options.penalty,
-                firth=options.firth,
-                init=start,
-                max_iter=options.max_iter,
-                on_step=on_step,
-            )
-        else:
-            estimate = _engine.maximise(
-                likelihood, init=start, max_iter=options.max_iter, on_step=on_step
-            )
-        if robust and penalised is not None and penalised.firth and options.max_iter:
-            plain = _engine.maximise(likelihood, init=None, max_iter=max(options.max_iter, 100))
-            penalised = replace(penalised, separated=plain.infinite)
-        _leave_mixed_precision(likelihood)
-        variance = sandwich(sample, likelihood, estimate) if robust else None
-    model = Model(
-        sample=sample,
-        recipe=design.recipe,
-        source=design.source,
-        ties=options.ties,
-        max_iter=options.max_iter,
-        objective=likelihood,
-        estimate=estimate,
-        cov=estimate.cov if variance is None else variance.covariance(),
-        sandwich=variance,
-        penalised=penalised,
-        matched=matched,
-    )
-    warn_if_doubtful(model)
-    return CoxFit(model)
+        return CoxFit(fit_design(design, options, init))

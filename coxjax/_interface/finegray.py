@@ -2,20 +2,17 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from coxjax import _engine
-from coxjax._display import fixed
 from coxjax._engine.devices import DeviceOption, as_placement, placed
-from coxjax._inference.model import Model
-from coxjax._inference.sandwich import sandwich
-from coxjax._interface.convergence import warn_if_doubtful
 from coxjax._interface.fit import CoxFit
-from coxjax._interface.options import Options, starting_values, uses_sandwich
-from coxjax._progress import Progress
+from coxjax._interface.fitting import fit_design
+from coxjax._interface.options import Options
 from coxjax._states.finegray import for_cause
 from coxjax._states.response import state_design
 
@@ -113,29 +110,6 @@ def finegray(
         functions=functions,
     )
     design, competing = for_cause(design, rows, cause)
-    sample = design.sample
-    uses_sandwich(True, sample)  # refuses a single cluster
-    start = starting_values(init, sample.names)
-    with placed(placement), Progress("Fitting", unit="iterations", show=options.progress) as bar:
-        likelihood = _engine.SubdistributionLikelihood(sample, competing, options.ties)
-        estimate = _engine.maximise(
-            likelihood,
-            init=start,
-            max_iter=options.max_iter,
-            on_step=lambda loglik: bar.advance(status=f"log likelihood {fixed(loglik)}"),
-        )
-        variance = sandwich(sample, likelihood, estimate)
-    model = Model(
-        sample=sample,
-        recipe=design.recipe,
-        source=design.source,
-        ties=options.ties,
-        max_iter=options.max_iter,
-        objective=likelihood,
-        estimate=estimate,
-        cov=variance.covariance(),
-        sandwich=variance,
-    )
+    objective = partial(_engine.SubdistributionLikelihood, design.sample, competing, options.ties)
     with placed(placement):
-        warn_if_doubtful(model)
-        return FineGrayFit(model)
+        return FineGrayFit(fit_design(design, options, init, objective=objective))

@@ -16,7 +16,6 @@ from coxjax._interface.members.proportional import Proportional
 from coxjax._interface.members.resampling import Resampling
 from coxjax._interface.members.saving import Saving
 from coxjax._interface.printout import printout
-from coxjax._saving.model import write_model
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,4 +43,6 @@ class CoxFit(
         return printout(self._model)
 
     def _saved(self, curves: bool) -> tuple[str, dict[str, Any]]:
+        from coxjax._saving.model import write_model
+
         return "cox", {"model": write_model(self._model, curves)}

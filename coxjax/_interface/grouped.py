@@ -12,14 +12,14 @@ from numpy.typing import ArrayLike
 from coxjax import _design
 from coxjax._design.factors import level_texts
 from coxjax._design.sample import Sample
-from coxjax._display import fixed, listed
+from coxjax._display import listed
 from coxjax._engine import discrete_time
 from coxjax._engine.devices import DeviceOption, as_placement, placed
 from coxjax._engine.discrete_time_tiles import LINKS
 from coxjax._errors import ConvergenceWarning, DataError, FormulaError, warn
+from coxjax._interface.fitting import counting_steps
 from coxjax._interface.grouped_fit import GroupedFit, IntervalCounts, doubts
 from coxjax._options import as_count, as_switch, check_choice
-from coxjax._progress import Progress
 from coxjax._typing import Floats
 
 
@@ -87,13 +87,9 @@ def grouped(
     )
     sample = design.sample
     _refuse_unsupported(sample)
-    with placed(placement), Progress("Fitting", unit="iterations", show=show) as bar:
+    with placed(placement), counting_steps(show) as on_step:
         likelihood = discrete_time.GroupedLikelihood(sample, link)
-        estimate, point = discrete_time.maximise(
-            likelihood,
-            max_iter,
-            lambda loglik: bar.advance(status=f"log likelihood {fixed(loglik)}"),
-        )
+        estimate, point = discrete_time.maximise(likelihood, max_iter, on_step)
     intercepts, se = likelihood.baseline(point, estimate.cov)
     counts = np.ones(len(sample.stop)) if sample.frequencies is None else sample.frequencies
     baseline = _baseline(_curve_labels(design), link, likelihood.intervals, intercepts, se)
@@ -115,8 +111,7 @@ def grouped(
 
 
 def _refuse_unsupported(sample: Sample) -> None:
-    labels = [sample.terms[quadratic.term].label for quadratic in sample.quadratics]
-    if labels := labels + [frailty.label for frailty in sample.frailties]:
+    if labels := sample.penalised_labels:
         raise FormulaError(
             f"grouped fits no penalties or frailties, so it cannot take {listed(labels)}. Use "
             "ns() for a curve and strata() for groups, or use coxph."

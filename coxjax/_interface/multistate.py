@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from coxjax._design import Groups
 from coxjax._engine.devices import DeviceOption, as_placement, placed
-from coxjax._interface.coxph import fit_design
+from coxjax._interface.fitting import fit_design
 from coxjax._interface.multistate_fit import MultiStateFit
 from coxjax._interface.options import Options, uses_sandwich
 from coxjax._states.cox import stacked
@@ -98,4 +98,4 @@ def coxph_states(
             design = replace(design, sample=replace(sample, cluster=units))
     design, stack = stacked(design, rows, shared, only, shared_baseline)
     with placed(placement):
-        return MultiStateFit(fit_design(design, options, init)._model, stack)
+        return MultiStateFit(fit_design(design, options, init), stack)

@@ -13,7 +13,7 @@ from coxjax._display import counted, listed
 from coxjax._engine.devices import current
 from coxjax._errors import DataError, warn
 from coxjax._inference.hypotheses import positions
-from coxjax._options import as_count, as_finite, as_switch, check_choice
+from coxjax._options import as_count, as_finite, as_flag, as_switch, check_choice
 from coxjax._typing import Floats
 
 
@@ -51,17 +51,19 @@ class Options:
                 f"lambda b: jnp.sum(b**2) / 2, not {penalty!r}. For a ridge or a spline, write "
                 "ridge() or pspline() in the formula."
             )
-        if not isinstance(firth, bool | np.bool_):
-            raise ValueError(f"firth must be True or False, not {firth!r}.")
         return cls(
             ties=ties,
             robust=as_switch("robust", robust),
             max_iter=as_count("max_iter", max_iter),
             progress=as_switch("progress", progress),
             penalty=penalty,
-            firth=bool(firth),
+            firth=as_flag("firth", firth),
             mixed=precision == "mixed",
         )
+
+    def penalises(self, sample: Sample) -> bool:
+        """Whether these options or the sample's terms add anything to the likelihood."""
+        return bool(sample.quadratics or sample.frailties or self.penalty is not None or self.firth)
 
 
 def _check_ties(ties: object, exact: bool) -> None:

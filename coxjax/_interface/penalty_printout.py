@@ -5,7 +5,7 @@ import math
 from coxjax._display import Table, fixed, number, p_value
 from coxjax._inference import terms
 from coxjax._inference.model import Model
-from coxjax._interface.members.frailties import frailty_lines
+from coxjax._inference.random_effects import effects_of
 
 _CHOICES = {"fixed": "given", "df": "df", "aic": "AIC", "caic": "corrected AIC"}
 
@@ -29,7 +29,7 @@ def blocks(model: Model) -> list[Table | list[str]]:
     """The parts of each spline, then each term's degrees of freedom, θ and test."""
     if model.penalised is None or model.penalised.firth:
         return []
-    return [*_splines(model), _terms(model), frailty_lines(model)]
+    return [*_splines(model), _terms(model), _frailty_lines(model)]
 
 
 def _splines(model: Model) -> list[Table]:
@@ -69,3 +69,22 @@ def _theta(theta: float) -> str:
     return (
         f"{theta:.{2 - math.floor(math.log10(1 - theta))}f}" if 0.99 < theta < 1 else number(theta)
     )
+
+
+def _frailty_lines(model: Model) -> list[str]:
+    """What the printout says of the frailty terms."""
+    lines = []
+    for term in effects_of(model):
+        frailty = term.frailty
+        kind = "Gamma" if frailty.distribution == "gamma" else "Gaussian"
+        lines.append(f"{kind} frailty: {len(term.values):,} groups ({frailty.groups.name})")
+        if term.sparse and frailty.sparse:
+            lines.append("Its information is sparse: variances and df rest on its diagonal alone.")
+        elif term.sparse:
+            lines.append(
+                "With so many groups its information is sparse: the frailties' variances and df "
+                "rest on its diagonal, but the coefficients' variances use the full information."
+            )
+    if model.penalised is not None and model.penalised.integrated_loglik is not None:
+        lines.append(f"Integrated log likelihood: {fixed(model.penalised.integrated_loglik)}")
+    return lines

@@ -10,14 +10,11 @@ import pandas as pd
 
 from coxjax import _engine
 from coxjax._design.sample import Groups, Sample
-from coxjax._display import fixed
 from coxjax._inference.model import Model
 from coxjax._inference.rowless import Absent, Rowless
 from coxjax._interface.convergence import warn_if_doubtful
-from coxjax._interface.fit import CoxFit
+from coxjax._interface.fitting import OnStep, counting_steps, maximise
 from coxjax._interface.options import Options, refuse_stacking, starting_values, uses_sandwich
-from coxjax._penalties import fitting
-from coxjax._progress import Progress
 from coxjax._streaming import variance
 from coxjax._streaming.design import ScannedDesign, scan_design
 from coxjax._streaming.distributed import joined, require_same
@@ -26,6 +23,7 @@ from coxjax._streaming.passes import FilePasses
 from coxjax._streaming.scan import ParquetScan
 from coxjax._streaming.scratch import Scratch
 from coxjax._streaming.shared_likelihood import SharedLikelihood
+from coxjax._typing import Floats
 
 _NO_ROWS = (
     "This needs the fitted rows, and a fit streamed from files does not hold them. Pass new data "
@@ -44,7 +42,7 @@ def fit_scan(
     cluster: Any = None,
     missing: str = "drop",
     functions: Mapping[str, Callable[..., Any]] | None = None,
-) -> CoxFit:
+) -> Model:
     """`coxph` for files. The scratch files are gone when it returns."""
     with joined() as team:
         _refuse_options(options)
@@ -69,13 +67,13 @@ def fit_scan(
         )
         kind = SharedLikelihood if team.size > 1 else StreamedLikelihood
         with (
-            Progress("Fitting", unit="iterations", show=options.progress) as progress,
+            counting_steps(options.progress) as on_step,
             Scratch(scan.scratch) as scratch,
             streamed(design, options.ties, scratch, team=team, kind=kind) as likelihood,
         ):
-            model = _fit(design, likelihood, options, init, scratch, progress)
+            model = _fit(design, likelihood, options, start, scratch, on_step)
     warn_if_doubtful(model)
-    return CoxFit(model)
+    return model
 
 
 def _refuse_options(options: Options) -> None:
@@ -122,30 +120,14 @@ def _fit(
     design: ScannedDesign,
     likelihood: StreamedLikelihood,
     options: Options,
-    init: object,
+    start: Floats | None,
     scratch: Scratch,
-    progress: Progress,
+    on_step: OnStep,
 ) -> Model:
     """Everything that a printout shows is found now, while the blocks exist."""
     absent: Any = Absent(_NO_ROWS)
-    sample, penalised, robust = _sample(design, absent), None, None
-
-    def on_step(loglik: float) -> None:
-        progress.advance(status=f"log likelihood {fixed(loglik)}")
-
-    start, max_iter = starting_values(init, design.names), options.max_iter
-    if fitting.is_penalised(sample, options.penalty, False):
-        _, estimate, penalised = fitting.fit(
-            sample,
-            likelihood,
-            penalty=options.penalty,
-            firth=False,
-            init=start,
-            max_iter=max_iter,
-            on_step=on_step,
-        )
-    else:
-        estimate = _engine.maximise(likelihood, init=start, max_iter=max_iter, on_step=on_step)
+    sample, robust = _sample(design, absent), None
+    _, estimate, penalised = maximise(sample, likelihood, options, start, on_step)
     statistic = math.nan
     if penalised is None:
         statistic = 0 if estimate.redundant.all() else _engine.score_statistic(likelihood, estimate)
@@ -162,7 +144,7 @@ def _fit(
         recipe=design.recipe,
         source=absent,
         ties=options.ties,
-        max_iter=max_iter,
+        max_iter=options.max_iter,
         objective=absent,
         estimate=estimate,
         cov=estimate.cov if robust is None else robust.sandwich.covariance(),

@@ -1,1 +1,4 @@
-"""The members of `CoxFit`, as base classes with one subject each."""
+"""The members of a fit, by topic.
+
+A member imports what a plain fit and its printout do not need when it is first called.
+"""

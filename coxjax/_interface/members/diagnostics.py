@@ -5,7 +5,6 @@ from numpy.typing import ArrayLike
 
 from coxjax._accuracy import fits
 from coxjax._accuracy.results import Concordance
-from coxjax._inference import residuals
 from coxjax._inference.model import Model
 
 
@@ -28,6 +27,8 @@ class Diagnostics:
                 these groups, in sorted order. Deviance residuals are transformed after summing.
                 Schoenfeld and partial residuals refuse it.
         """
+        from coxjax._inference import residuals
+
         return residuals.residuals(self._model, kind, by)
 
     def concordance(

@@ -1,17 +1,22 @@
 """A fit's coefficients, their uncertainty, and tests about them."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from coxjax._building.profile import profile_limits
-from coxjax._inference import coefficients, pooling, wald
+from coxjax._inference import coefficients, wald
 from coxjax._inference.coefficients import labelled_covariance, labelled_matrix, labelled_vector
 from coxjax._inference.distributions import Test
 from coxjax._inference.hypotheses import positions
 from coxjax._inference.model import Model
 from coxjax._options import check_choice
+
+if TYPE_CHECKING:
+    from coxjax._inference.pooling import Pooled
 
 
 class Estimates:
@@ -134,6 +139,8 @@ class Estimates:
         columns = positions("names", wanted, every)
         if method == "wald":
             return coefficients.confidence_limits(self._model, level).iloc[columns]
+        from coxjax._building.profile import profile_limits
+
         limits = profile_limits(self._model, level, columns)
         return pd.DataFrame(limits, self._model.labels()[columns], ["lower", "upper"])
 
@@ -150,11 +157,13 @@ class Estimates:
         """
         return wald.wald_test(self._model, hypothesis, value)
 
-    def pool(self, names: Sequence[str], level: float = 0.95) -> pooling.Pooled:
+    def pool(self, names: Sequence[str], level: float = 0.95) -> Pooled:
         """The average of the named coefficients that has the least variance under `cov`.
 
         This is Wei, Lin and Weissfeld's common effect over several outcomes. The result has
         `estimate`, `se`, `lower` and `upper` on the scale of the coefficients, a `test` against
         zero, and the `weights`.
         """
-        return pooling.pool(self._model, names, level)
+        from coxjax._inference.pooling import pool
+
+        return pool(self._model, names, level)

@@ -5,11 +5,9 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from coxjax._display import fixed
 from coxjax._inference.model import Model
 from coxjax._inference.penalised import Effects
 from coxjax._inference.random_effects import effects_of
-from coxjax._penalties.frailty.profile import frailty_test
 from coxjax._typing import Floats
 
 
@@ -58,6 +56,8 @@ class Frailties:
             >>> fit.frailty_test()[["theta", "p"]].round(3).to_numpy().tolist()
             [[0.408, 0.01]]
         """
+        from coxjax._penalties.frailty.profile import frailty_test
+
         return frailty_test(self._model, level)
 
 
@@ -76,22 +76,3 @@ def _by_group(model: Model, values: Callable[[Effects], Floats], name: str) -> p
         owners = np.repeat(names, [len(own) for own in labels])
         index = pd.MultiIndex.from_arrays([owners, groups], names=["term", "group"])
     return pd.Series(np.concatenate([values(term) for term in terms]), index, name=name)
-
-
-def frailty_lines(model: Model) -> list[str]:
-    """What the printout says of the frailty terms."""
-    lines = []
-    for term in effects_of(model):
-        frailty = term.frailty
-        kind = "Gamma" if frailty.distribution == "gamma" else "Gaussian"
-        lines.append(f"{kind} frailty: {len(term.values):,} groups ({frailty.groups.name})")
-        if term.sparse and frailty.sparse:
-            lines.append("Its information is sparse: variances and df rest on its diagonal alone.")
-        elif term.sparse:
-            lines.append(
-                "With so many groups its information is sparse: the frailties' variances and df "
-                "rest on its diagonal, but the coefficients' variances use the full information."
-            )
-    if model.penalised is not None and model.penalised.integrated_loglik is not None:
-        lines.append(f"Integrated log likelihood: {fixed(model.penalised.integrated_loglik)}")
-    return lines

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 from numpy.typing import ArrayLike
 
 from coxjax._inference.model import Model
-from coxjax._plots import agreement, effect, forest, overview, residuals
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,6 +40,8 @@ class Plots:
             level: The confidence level.
             rug: Whether to mark the fitted rows' values, or to count the rows of each level.
         """
+        from coxjax._plots import effect
+
         return effect.draw(self._model, term, ax, reference=reference, level=level, rug=rug)
 
     def plot_forest(
@@ -61,6 +62,8 @@ class Plots:
             labels: Other names for some of the coefficients.
             figures: Whether to print the ratios, limits and p-values at the right.
         """
+        from coxjax._plots import forest
+
         return forest.draw(
             self._model, ax, level=level, names=names, labels=labels, figures=figures
         )
@@ -88,6 +91,8 @@ class Plots:
             bands: Whether to shade the pointwise limits of Kaplan-Meier, at confidence `level`.
             at_risk, legend, labels, colors, ticks: As in `Curves.plot`.
         """
+        from coxjax._plots import agreement
+
         return agreement.draw(
             self._model,
             by,
@@ -108,7 +113,7 @@ class Plots:
         ax: Axes | None = None,
         *,
         by: str | ArrayLike | None = None,
-        span: float = residuals.SPAN,
+        span: float = 2 / 3,
         log: bool = False,
         points: bool = True,
     ) -> Axes:
@@ -126,6 +131,8 @@ class Plots:
             log: Whether the axis, and the smooth, are in the covariate's logarithm.
             points: False draws the smooth alone.
         """
+        from coxjax._plots import residuals
+
         return residuals.martingale(
             self._model, against, ax, by=by, span=span, log=log, points=points
         )
@@ -136,6 +143,8 @@ class Plots:
         A (start, stop] row enters at its cumulative hazard by `start`. The line is pale where fewer
         than 10 rows remain.
         """
+        from coxjax._plots import residuals
+
         return residuals.cox_snell(self._model, ax)
 
     def plot_deviance(
@@ -154,6 +163,8 @@ class Plots:
             by: Draw a point for each of these groups, such as subjects, and not for each row.
             extremes: How many of the largest to name, by the data's index or by their group.
         """
+        from coxjax._plots import residuals
+
         return residuals.deviance(self._model, against, ax, by=by, extremes=extremes)
 
     def plot_dfbeta(
@@ -177,6 +188,8 @@ class Plots:
             kind: `"dfbetas"`, in model-based standard errors, or `"dfbeta"`, in the units of one
                 coefficient.
         """
+        from coxjax._plots import residuals
+
         return residuals.dfbeta(
             self._model, name, ax, against=against, by=by, kind=kind, extremes=extremes
         )
@@ -196,4 +209,6 @@ class Plots:
             terms: The labels of up to 20 terms; by default the first six.
             by, extremes: As in `plot_deviance`, for the panels of outliers and influence.
         """
+        from coxjax._plots import overview
+
         return overview.draw(self._model, terms, by=by, extremes=extremes)

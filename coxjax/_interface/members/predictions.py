@@ -1,12 +1,16 @@
 """What a fit says about given covariates."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from coxjax._curves import cox, cox_baseline, cox_survival
-from coxjax._inference import prediction
 from coxjax._inference.model import Model
-from coxjax._interface.curves import Curves
+
+if TYPE_CHECKING:
+    from coxjax._interface.curves import Curves
 
 
 class Predictions:
@@ -24,6 +28,8 @@ class Predictions:
         In a frailty fit, a row's group adds its fitted effect. Without the group's column the
         effect is 0, as it is, with a warning, for a group that the fit has not seen.
         """
+        from coxjax._inference import prediction
+
         return prediction.predict(self._model, newdata, kind)
 
     def contrast(self, newdata: object, reference: object) -> pd.DataFrame:
@@ -34,6 +40,8 @@ class Predictions:
         incomplete, or if its ratio depends on a coefficient that the data do not determine.
         Frailties count as in `predict`, and `se` includes the uncertainty of their effects.
         """
+        from coxjax._inference import prediction
+
         return prediction.contrast(self._model, newdata, reference)
 
     def baseline_hazard(self) -> pd.DataFrame:
@@ -42,6 +50,8 @@ class Predictions:
         There is a curve for each stratum, and a row for each of its event times. Tied events are
         treated as in the fit. Any frailty is 1.
         """
+        from coxjax._curves import cox_baseline
+
         return cox_baseline.table(self._model)
 
     def survfit(
@@ -75,6 +85,9 @@ class Predictions:
                 `"typical"` is that at frailty 1, and `"marginal"` the average over the frailty's
                 distribution. A row of a fitted group has that group's curve either way.
         """
+        from coxjax._curves import cox
+        from coxjax._interface.curves import Curves
+
         options = estimator, conf_type, level, id, given, new_group
         return Curves(cox.curves(self._model, newdata, *options))
 
@@ -98,4 +111,6 @@ class Predictions:
             given: As in `survfit`. Survival is 1 up to and including that time.
             estimator, new_group: As in `survfit`.
         """
+        from coxjax._curves import cox_survival
+
         return cox_survival.survival(self._model, newdata, times, given, estimator, new_group)

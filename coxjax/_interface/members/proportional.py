@@ -1,11 +1,16 @@
 """Whether a fit's effects are constant over time."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 
-from coxjax._checking import process, proportional
-from coxjax._checking.proportional_scales import Transform
 from coxjax._inference.model import Model
-from coxjax._interface.proportional import PHTest, ScoreProcess
+
+if TYPE_CHECKING:
+    from coxjax._checking.proportional_scales import Transform
+    from coxjax._interface.proportional import PHTest, ScoreProcess
 
 
 class Proportional:
@@ -28,6 +33,9 @@ class Proportional:
             method: `"score"`, the score test of R's `cox.zph`; or `"average"`, the older test
                 that gives every risk set the same variance, and adds the correlation `rho`.
         """
+        from coxjax._checking import proportional
+        from coxjax._interface.proportional import PHTest
+
         return PHTest(self._model, proportional.drift(self._model, transform, by, method))
 
     def score_process(
@@ -46,5 +54,8 @@ class Proportional:
             seed: The same seed gives the same p-values. By default one is drawn, and reported.
             progress: Whether to show a progress bar; by default only for a long interactive run.
         """
+        from coxjax._checking import process
+        from coxjax._interface.proportional import ScoreProcess
+
         found = process.score_process(self._model, simulations, seed, progress)
         return ScoreProcess(self._model, found)

@@ -1,13 +1,17 @@
 """Refitting to resampled data."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 from numpy.typing import ArrayLike
 
-from coxjax import _resampling
 from coxjax._engine.devices import DeviceOption, as_placement, placed
 from coxjax._inference.model import Model
-from coxjax._streaming.bootstrap import bootstrap as streamed_bootstrap
-from coxjax._streaming.passes import FilePasses
+
+if TYPE_CHECKING:
+    from coxjax._resampling import Resamples
 
 
 class Resampling:
@@ -27,7 +31,7 @@ class Resampling:
         batch_size: int | None = None,
         progress: bool | None = None,
         device: DeviceOption = None,
-    ) -> _resampling.Resamples:
+    ) -> Resamples:
         """Refit to units drawn with replacement: the fit's clusters, or else its rows.
 
         A penalised fit keeps its spline bases and ridge scales, chooses each θ again as the fit
@@ -50,6 +54,10 @@ class Resampling:
             progress: Whether to draw a progress bar, as in `coxph`.
             device: Where to refit; by default, where the fit ran. Several share the replicates.
         """
+        from coxjax import _resampling
+        from coxjax._streaming.bootstrap import bootstrap as streamed_bootstrap
+        from coxjax._streaming.passes import FilePasses
+
         in_files = isinstance(self._model.passes, FilePasses)
         run = streamed_bootstrap if in_files else _resampling.bootstrap
         with placed(as_placement(device, only_one="A streamed bootstrap" if in_files else None)):
@@ -75,7 +83,7 @@ class Resampling:
         force: bool = False,
         progress: bool | None = None,
         device: DeviceOption = None,
-    ) -> _resampling.Resamples:
+    ) -> Resamples:
         """Refit without each unit in turn: each of the fit's clusters, or else each row.
 
         Args:
@@ -88,6 +96,8 @@ class Resampling:
             progress: Whether to draw a progress bar, as in `coxph`.
             device: Where to refit; by default, where the fit ran. Several share the replicates.
         """
+        from coxjax import _resampling
+
         with placed(as_placement(device)):
             return _resampling.jackknife(
                 self._model,

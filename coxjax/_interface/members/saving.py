@@ -6,8 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from coxjax._errors import DataError
-from coxjax._files.writing import write_whole
-from coxjax._saving import container
+from coxjax._options import as_flag
 
 
 class Saving:
@@ -27,12 +26,12 @@ class Saving:
             curves: Whether to keep the sums over each risk set, which hazards and survival need.
                 They grow with the number of distinct times, and can reveal individual rows.
         """
-        from coxjax._interface.saving import as_path, restored  # which imports every kind of fit
+        from coxjax._files.writing import write_whole
+        from coxjax._interface.saving import as_path, restored
+        from coxjax._saving import container
 
         target: Path = as_path(path)
-        if not isinstance(curves, bool):
-            raise ValueError(f"curves must be True or False, not {curves!r}.")
-        content = container.encode(*self._saved(curves))
+        content = container.encode(*self._saved(as_flag("curves", curves)))
         try:  # a file that would not open must not replace one that does
             restored(content, defaultdict(lambda: _never_called))
         except DataError as error:

@@ -1,0 +1,69 @@
+"""`import coxjax` loads what a plain fit needs, and leaves the rest until it is used."""
+
+import ast
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import coxjax as cj
+
+SCRIPT = """
+import importlib, json, pkgutil, sys
+import coxjax as cj
+
+imported = list(sys.modules)
+listed = dir(cj)
+fit = cj.coxph("Surv(time, status) ~ age + factor(sex)", cj.datasets.load("lung"))
+repr(fit), fit.summary()
+fitted = list(sys.modules)
+
+import jax
+
+arrays = len(jax.live_arrays())
+for module in pkgutil.walk_packages(cj.__path__, "coxjax."):
+    if module.name not in ("coxjax.__main__", "coxjax.sklearn") and "._plots." not in module.name:
+        importlib.import_module(module.name)
+print(json.dumps([imported, fitted, listed, len(jax.live_arrays()) - arrays]))
+"""
+LATER = (
+    "_building _checking _cli _expected _files _histories _penalties _plots _research _resampling "
+    "_saving _states _streaming.design sklearn"
+)
+OUTSIDE = {"matplotlib", "openpyxl", "optax", "polars", "scipy", "sklearn", "tqdm", "xlrd"}
+
+
+def ours(modules):
+    return {name for name in modules if name.startswith("coxjax.")}
+
+
+def test_what_a_new_process_loads():
+    run = subprocess.run(
+        [sys.executable, "-c", SCRIPT], cwd=Path(cj.__file__).parents[1], capture_output=True
+    )
+    assert run.returncode == 0, run.stderr.decode()
+    imported, fitted, listed, new_arrays = json.loads(run.stdout)
+    assert not {f"coxjax.{name}" for name in LATER.split()}.intersection(imported)
+    assert not OUTSIDE.intersection(imported)
+    assert ours(fitted) == ours(imported), "The first fit must not pay for an import."
+    assert {name for name in listed if not name.startswith("__")} == set(cj.__all__)
+    # A late import may happen inside the caller's `jit`, or under another precision or device.
+    assert new_arrays <= 0
+
+
+def test_type_checkers_see_the_names_that_python_finds():
+    tree = ast.parse(Path(cj.__file__).read_text("utf-8"))
+    (block,) = (node for node in tree.body if isinstance(node, ast.If))
+    typed = {node.module: tuple(alias.name for alias in node.names) for node in block.body}
+    assert typed == {f"coxjax.{module}": names for module, names in cj._DEFERRED.items()}
+    assert {name for names in typed.values() for name in names} < set(cj.__all__)
+
+
+def test_every_name_can_be_imported():
+    found = {}
+    exec("from coxjax import *", found)
+    assert set(found) - {"__builtins__"} == set(cj.__all__)
+    with pytest.raises(AttributeError, match="no attribute 'coxhp'"):
+        _ = cj.coxhp
