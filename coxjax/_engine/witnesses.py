@@ -30,7 +30,8 @@ class Witnesses:
         partners = events.take(nearest + np.array([0, 1, 2, 4])[:, None], mode="clip").ravel()
         rows = np.tile(rows, 4)
         slot = stream.slot[partners]
-        at_risk = stream.stratum[slot] == stream.stratum[stream.slot[rows]]
+        restarts = np.cumsum(stream.restart)  # a stratum's risk set may empty and fill again
+        at_risk = restarts[slot] == restarts[stream.slot[rows]]
         if stream.last is not None:
             at_risk &= slot <= stream.last[stream.row[rows]]
         # Shuffled, so that the first few pairs are usually proof enough.

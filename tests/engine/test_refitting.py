@@ -1,7 +1,11 @@
 import numpy as np
+import pandas as pd
 import pytest
 
+import coxjax as cj
 from coxjax._engine import Refitter, Units, maximise
+from coxjax._engine.newton import Metric
+from coxjax._engine.witnesses import Witnesses
 from tests import oracle
 from tests.engine.test_likelihood import build
 
@@ -60,3 +64,13 @@ def test_replicates_without_a_finite_maximum_are_flagged():
     assert converged.tolist() == [True, False, False, False, True]
     assert np.isnan(coefs[1:4]).all()
     np.testing.assert_allclose(coefs[4], oracle.maximise(**data, frequencies=counts[4]), atol=1e-7)
+
+
+def test_rows_of_different_periods_do_not_prove_a_column_determined():
+    row = np.arange(24)
+    data = pd.DataFrame({"start": row % 3, "stop": row % 3 + 1, "event": row % 4 == 0})
+    data["x"] = data.start + (row == 1)  # only this row differs from the rest of its period
+    likelihood = cj.coxph("Surv(start, stop, event) ~ x", data, max_iter=0)._model.likelihood
+    witnesses = Witnesses(likelihood, Metric(np.eye(1), np.ones(1, bool)), likelihood.stream.row)
+    assert witnesses.prove_full_rank(np.ones(24))
+    assert not witnesses.prove_full_rank(1 * (row != 1))
