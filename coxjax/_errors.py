@@ -2,6 +2,9 @@
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from importlib import import_module
 from typing import Any
 
@@ -52,9 +55,30 @@ def import_extra(module: str) -> Any:
         ) from error
 
 
+_said: ContextVar[set[str] | None] = ContextVar("said", default=None)
+
+
+@contextmanager
+def warning_once(said: set[str]) -> Iterator[None]:
+    """For data read in batches: each call of `warn` speaks once of each `subject` that it names.
+
+    The examples that follow the subject differ between batches. `said` is the record, and grows.
+    """
+    token = _said.set(said)
+    try:
+        yield
+    finally:
+        _said.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn from the first line outside this package."""
     frame, level = inspect.currentframe(), 1
+    if (said := _said.get()) is not None and frame and (caller := frame.f_back):
+        key = f"{caller.f_code.co_name}:{caller.f_lineno}:{message.split('`')[:2]}"
+        if key in said:
+            return
+        said.add(key)
     while frame is not None and frame.f_globals.get("__name__", "").startswith("coxjax."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -22,14 +22,14 @@ _COPIES = 6  # of a record, at the peak of making and using it
 
 def baseline(likelihood: StreamedLikelihood, coef: Floats, with_mean: bool) -> Baseline:
     """The jumps under the likelihood's tie rule."""
+    point = likelihood.checked(coef)  # first, as it may change the blocks
     stored, width = likelihood.stored, likelihood.width if with_mean else 0
     slots, edges = [], [0]
     for i in range(len(stored.blocks.parts)):
         slots.append(stored.slots(i))
         edges.append(edges[-1] + len(slots[-1].place))
         _check_size(edges[-1], 6 + width)
-    point, table = likelihood.checked(coef), np.empty((edges[-1], 3))
-    mean = np.empty((edges[-1], width))
+    table, mean = np.empty((edges[-1], 3)), np.empty((edges[-1], width))
 
     def fill(i: int) -> None:
         own, means = block_jumps(point, i, with_mean)
@@ -87,7 +87,7 @@ def follow_up(design: ScannedDesign, scratch: Scratch) -> FollowUp:
 
 def _amounts(chunk: SortedChunk) -> Floats:
     """The weight of an event, a censoring and a start; then the copies that stop and that start."""
-    copies = np.ones(len(chunk.time)) if chunk.frequencies is None else chunk.frequencies
+    copies = chunk.copies
     weight = copies if chunk.weights is None else copies * chunk.weights
     starts = np.zeros(len(copies), bool) if chunk.leaves is None else chunk.leaves
     kinds = chunk.event, ~(chunk.event | starts), starts

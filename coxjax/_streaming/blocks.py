@@ -61,6 +61,7 @@ class Stored:
 
         # Every shape is compiled, so all the blocks get the room that the fullest needs.
         needs = each(lambda i: _needs(self._find(i)[0]), range(count))
+        self.slot_count = sum(count for count, _ in needs)
         slots, tied = (_room(n, rows.size) for n in np.max([(0, 0), *needs], axis=0))
 
         def write(i: int) -> tuple[Place, Floats]:

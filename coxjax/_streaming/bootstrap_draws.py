@@ -35,7 +35,7 @@ def census(design: ScannedDesign, cluster: str | None, scratch: Scratch, most: i
     if cluster is None and design.cluster_name is None:
         if design.n_rows > most:
             return Census(design.n_rows, design.n, None, None, None)
-        rows = [(chunk.row, _copies(chunk)) for chunk in design.chunks(x=False)]
+        rows = [(chunk.row, chunk.copies) for chunk in design.chunks(x=False)]
         keys, copies = map(np.concatenate, zip(*rows, strict=True))
         return Census(design.n_rows, design.n, keys, copies, None)
 
@@ -129,20 +129,16 @@ def resampled(
     elif chunk.cluster is None:
         chunk = replace(chunk, frequencies=count)
     elif private is None or not private.any():
-        chunk = replace(chunk, frequencies=_copies(chunk) * count)
+        chunk = replace(chunk, frequencies=chunk.copies * count)
     else:  # drawn twice, a stratum within a cluster is two strata: one of twice the weight
         factor = np.where(private[chunk.stratum], count, 1)
-        copies = _copies(chunk) * np.where(private[chunk.stratum], 1, count)
+        copies = chunk.copies * np.where(private[chunk.stratum], 1, count)
         chunk = replace(chunk, weights=weights * factor, frequencies=copies)
     return replace(chunk, **{k: v[kept] for k, v in vars(chunk).items() if v is not None})
 
 
 def _unit(chunk: Chunk) -> Ints:
     return chunk.row if chunk.cluster is None else chunk.cluster
-
-
-def _copies(chunk: Chunk) -> Floats:
-    return np.ones(len(chunk.row)) if chunk.frequencies is None else chunk.frequencies
 
 
 def _mixed(bits: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ import pandas as pd
 from coxjax._design import Recipe, Term
 from coxjax._design.build import read_quadratics
 from coxjax._design.coding import build_matrix, describe, known_codes, learn_coding
+from coxjax._design.column import Kind
 from coxjax._design.custom import Functions, checked_functions
 from coxjax._design.evaluate import Scope
 from coxjax._design.factors import as_factor
@@ -28,7 +29,7 @@ from coxjax._design.sample import Quadratic
 from coxjax._design.source import as_groups
 from coxjax._design.syntax import Node, name_node
 from coxjax._design.values import ordered_bits
-from coxjax._errors import FormulaError
+from coxjax._errors import FormulaError, warning_once
 from coxjax._streaming.design_learning import Examples, as_factors
 from coxjax._streaming.design_rows import Piece, Rows
 from coxjax._streaming.design_survey import Survey
@@ -50,6 +51,11 @@ class Chunk:
     stratum: Ints | None  # codes into `ScannedDesign.strata`
     cluster: Ints | None  # int64 keys with gaps, in the order of the clusters' labels
     row: Ints  # from 0, through the files in order, counting the rows that are left out
+
+    @property
+    def copies(self) -> Floats:
+        """The frequencies, or else ones."""
+        return np.ones(len(self.row)) if self.frequencies is None else self.frequencies
 
 
 @dataclass(frozen=True)
@@ -198,8 +204,16 @@ def scan_design(
     kinds = dict(rows.kinds)
     rows.open(node.value for node in extras.values())
     rows.open(scan.columns[:1] if not rows.kinds else ())  # to have rows to report the fault on
-    survey = Survey(plan, rows, distinct([*extras.values(), *variables]), missing)
+    with warning_once(rows.said):
+        survey = Survey(plan, rows, distinct([*extras.values(), *variables]), missing)
+        return _learnt_design(formula, plan, survey, kinds, group)
 
+
+def _learnt_design(
+    formula: str, plan: Plan, survey: Survey, kinds: dict[str, Kind], group: Node | None
+) -> ScannedDesign:
+    """Code the survey's examples. `kinds` are those of the formula's own columns."""
+    scan, functions, counts = survey.rows.scan, survey.rows.functions, survey.rows.counts
     event = plan.response.event
     with survey.status.qualifying_errors():
         code = 1 if event is None else event_code(event, survey.status.scope())

@@ -17,7 +17,7 @@ from coxjax._design.selection import weightless
 from coxjax._design.syntax import Node
 from coxjax._design.table import Table
 from coxjax._design.values import Run, Values
-from coxjax._errors import DataError, FormulaError
+from coxjax._errors import DataError, FormulaError, warning_once
 from coxjax._streaming.scan import (
     Batch,
     ParquetScan,
@@ -65,6 +65,7 @@ class Rows:
     learnt: dict[str, Any] = field(default_factory=dict)
     kinds: dict[str, Kind] = field(default_factory=dict)  # of the columns opened so far
     categories: dict[str, pd.Index] = field(default_factory=dict)
+    said: set[str] = field(default_factory=set)  # the warnings so far, for `warning_once`
 
     def open(self, names: Iterable[str]) -> None:
         """Settle what these columns hold, which a batch alone may not show."""
@@ -116,11 +117,15 @@ class Rows:
         size = max(min(_CHUNK_ROWS, _CHUNK_CELLS // max(width, len(columns), 1)), 1)
         for batch in read_batches(self.scan, columns, size, within):
             try:
-                scope = self._in_use(batch)
-                if len(scope.index):
-                    yield function(Piece(batch, scope))
+                with warning_once(self.said):
+                    scope = self._in_use(batch)
+                    if not len(scope.index):
+                        continue
+                    result = function(Piece(batch, scope))
             except DataError as error:
                 raise located(error, batch) from None
+            yield result
+            del result  # before the next is made
 
     def _in_use(self, batch: Batch) -> Scope:
         table = self._table(batch.table, batch.first, {})

@@ -10,6 +10,7 @@ from coxjax._engine.likelihood import Likelihood, Point
 from coxjax._errors import DataError
 from coxjax._streaming.blocks import Stored
 from coxjax._streaming.blocks_shelf import Shelf
+from coxjax._streaming.blocks_whole import Whole, fits_in_memory
 from coxjax._streaming.design import ScannedDesign
 from coxjax._streaming.scratch import Scratch
 from coxjax._streaming.share import ALONE, Team
@@ -23,8 +24,8 @@ _SUSPECT_MOVE = 5.0  # of the linear predictor by one column, for that column to
 class StreamedLikelihood(Likelihood):
     """The likelihood of sorted chunks whose tied times are equal. Leaving `with` frees its disk.
 
-    The form of the sums that survives any risks needs all the rows at once. So where a likelihood
-    in memory would move to that form, this one refuses.
+    The form of the sums that survives any risks needs all the rows at once. This one moves to it
+    if they fit in memory and no other process holds any, and otherwise refuses.
     """
 
     holds_rows = False
@@ -83,10 +84,19 @@ class StreamedLikelihood(Likelihood):
     def curve(self, point: Point) -> Point:
         self._latest = point.coef
         point = super().curve(point)
-        self._first = self._first or point
+        if point.blocks is self._blocks:
+            self._first = self._first or point
         return point
 
     def _stabilise(self) -> None:
+        if self._blocks.shifted:
+            return
+        if self.team.size > 1 or not fits_in_memory(self.stored):
+            raise self._refusal()
+        self.stored = Whole(self.stored)
+        self._blocks, self._first, self._checked = self.stored.blocks, None, None
+
+    def _refusal(self) -> DataError:
         fault = "their sums overflow"
         if self._blocks.signed:
             fault = f"rows that leave the risk set dwarf those that stay, or {fault}"
@@ -99,7 +109,7 @@ class StreamedLikelihood(Likelihood):
                 "be infinite, as when a covariate orders the events perfectly: if so, drop the "
                 "term or put it in a ridge(). Otherwise look for extreme values in it, and in init."
             )
-        raise DataError(
+        return DataError(
             f"The risks are too far apart for a streamed fit: {fault}. {advice} A fit to a table "
             "in memory has no such limit."
         )

@@ -9,8 +9,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import coxjax as cj
+from coxjax._engine import baseline
 from coxjax._engine.times import order_times
-from coxjax._streaming import blocks_rows
+from coxjax._streaming import blocks_rows, blocks_whole, design_rows
 from coxjax._streaming.design import scan_design
 from coxjax._streaming.scratch import Scratch
 from coxjax._streaming.times import tied_chunks
@@ -158,21 +159,50 @@ def test_an_infinite_coefficient_warns(scan):
     assert len(streamed.infinite) == 1
 
 
-def test_overflow_and_lost_digits_are_refused(scan):
+def doomed():
     data = table()
-    with pytest.raises(cj.DataError, match="too far apart"):
-        cj.coxph(RIGHT + "a + offset(200 * time)", scan(data))
-    with pytest.raises(cj.DataError, match="dwarf"):
-        cj.coxph(COUNTING + "a + offset(12 * start)", scan(data))
-
-
-def test_a_refusal_names_the_coefficient_that_runs_away(scan):
-    data = table()
-    early = data.time < data.time.median()
-    data["doomed"] = data.event & ~early
+    data["doomed"] = data.event & (data.time >= data.time.median())
     data.loc[data.doomed, "start"] = data.time - 0.01
+    return data
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [RIGHT + "a + offset(200 * time)", COUNTING + "a + strata(g) + offset(12 * start)"],
+)
+def test_risks_far_apart_are_fitted_as_in_memory(scan, formula):
+    data, options = table(), {"cluster": "pair", "frequencies": "k"}
+    streamed, fit = cj.coxph(formula, scan(data), **options), cj.coxph(formula, data, **options)
+    assert_same(streamed, fit)
+    ours = streamed._model.passes.baseline("efron", with_mean=True)
+    theirs = baseline(fit._model.likelihood, fit.coef.to_numpy(), with_mean=True)
+    assert_allclose(ours.log_jump, theirs.log_jump, 1e-9)
+    assert_allclose(ours.mean, theirs.mean, 1e-9, 1e-11)
+
+
+def test_an_infinite_coefficient_of_rows_that_leave_warns(scan):
+    fits = []
+    for rows in (doomed(), scan(doomed())):
+        with pytest.warns(cj.ConvergenceWarning, match="Infinite coefficient: doomed"):
+            fits.append(cj.coxph(COUNTING + "a + doomed", rows))
+    assert_allclose(fits[0].coef["a"], fits[1].coef["a"], 1e-9)
+
+
+def test_risks_far_apart_are_refused_if_the_rows_outgrow_memory(scan, monkeypatch):
+    monkeypatch.setattr(blocks_whole, "memory_bytes", lambda: 1000)
+    with pytest.raises(cj.DataError, match="too far apart"):
+        cj.coxph(RIGHT + "a + offset(200 * time)", scan(table()))
     with pytest.raises(cj.DataError, match=r"dwarf.*`doomed.*` had reached.*may be infinite"):
-        cj.coxph(COUNTING + "a + doomed", scan(data))
+        cj.coxph(COUNTING + "a + doomed", scan(doomed()))
+
+
+def test_a_doubt_about_the_formula_is_raised_once(scan, monkeypatch):
+    monkeypatch.setattr(design_rows, "_CHUNK_ROWS", 32)
+    data = table().assign(seen=20200101 + np.arange(90) // 4, born=19600101)
+    data.loc[[3, 50], "g"] = "U", "u "
+    with pytest.warns(UserWarning, match="look like dates|case or spaces") as caught:
+        cj.coxph(RIGHT + "I(seen - born) + I(g == 'u')", scan(data))
+    assert len(caught) == 2
 
 
 def test_an_extreme_row_in_no_risk_set_is_harmless(scan):
