@@ -38,6 +38,17 @@ def counted(count: int, noun: str, plural: str | None = None) -> str:
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
 
 
+def dropped(rows: int) -> str:
+    """The sentence that counts incomplete rows."""
+    return f"{counted(rows, 'row')} dropped for missing values."
+
+
+def size_line(n: int, events: int, n_dropped: int, *, more: str = "", noun: str = "events") -> str:
+    """The line of a fit's printout that says how much data it used."""
+    line = f"n = {n:,}, {noun} = {events:,}{more}"
+    return f"{line}; {dropped(n_dropped).removesuffix('.')}" if n_dropped else line
+
+
 def listed(names: Sequence[object], limit: int = 10) -> str:
     """The first few names, and how many more there are."""
     shown = ", ".join(str(name) for name in names[:limit])

@@ -1,6 +1,5 @@
 """A scikit-learn estimator for the Cox model. Needs `pip install "coxjax[sklearn]"`."""
 
-from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -15,7 +14,7 @@ from coxjax._errors import DataError, import_extra, warn
 from coxjax._interface.accuracy import concordance
 from coxjax._interface.coxnet import coxnet
 from coxjax._interface.coxph import coxph, coxph_arrays
-from coxjax._options import as_finite
+from coxjax._options import as_finite, as_flag, as_l1_ratio, real_or_nan
 from coxjax._typing import Bools, Floats
 
 import_extra("sklearn")
@@ -128,12 +127,10 @@ class CoxPH(BaseEstimator):
 
     def _check_penalty(self) -> None:
         """Also where `alpha` is 0, so that a bad value cannot hide in one corner of a grid."""
-        if not (_is_number(self.alpha) and 0 <= self.alpha < np.inf):
+        if not 0 <= real_or_nan(self.alpha) < np.inf:
             raise ValueError(f"alpha must be a finite number, 0 or more, not {self.alpha!r}.")
-        if not (_is_number(self.l1_ratio) and 0 <= self.l1_ratio <= 1):
-            raise ValueError(f"l1_ratio must be a number from 0 to 1, not {self.l1_ratio!r}.")
-        if not isinstance(self.standardize, bool | np.bool_):
-            raise ValueError(f"standardize must be True or False, not {self.standardize!r}.")
+        as_l1_ratio(self.l1_ratio)
+        as_flag("standardize", self.standardize)
 
     def _coefficients(
         self, x: Floats, time: Floats, event: Bools, options: dict[str, Any]
@@ -153,10 +150,6 @@ class CoxPH(BaseEstimator):
             **options,
         )
         return path.coef_at(self.alpha).to_numpy(copy=True)
-
-
-def _is_number(value: object) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool)
 
 
 def _unused(name: str, taken: list[str]) -> str:

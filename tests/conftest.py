@@ -1,6 +1,8 @@
 """Fixtures that several test files use."""
 
 import os
+import pkgutil
+from importlib import import_module
 
 import jax
 import pytest
@@ -14,6 +16,11 @@ os.environ["COXJAX_CACHE"] = "off"  # nor writes to the user's cache folder
 jax.config.update("jax_disable_most_optimizations", True)
 if jax.__version__.startswith("0.10."):  # XLA aborts on a flag that it does not know
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
+# Some tests ask for every kernel or every kind of result, so nothing may wait for its first use.
+for module in pkgutil.walk_packages(cj.__path__, "coxjax."):
+    if module.name.startswith("coxjax._") and module.name != "coxjax.__main__":
+        import_module(module.name)
 
 
 @pytest.fixture

@@ -10,7 +10,7 @@ import pandas as pd
 import coxjax as cj
 from coxjax._cli import flags, output, tables
 from coxjax._cli.reading import read_or_scan, rows_as_lines
-from coxjax._display import counted, listed
+from coxjax._display import dropped, listed
 
 EXAMPLES = (
     'fit lung "Surv(time, status) ~ age + sex" --save lung.coxjax',
@@ -114,7 +114,7 @@ def run(args: argparse.Namespace) -> None:
 
 def _note_omissions(fit: "cj.CoxFit") -> None:
     if fit.n_dropped:
-        output.note(f"{counted(fit.n_dropped, 'row')} dropped for missing values.")
+        output.note(dropped(fit.n_dropped))
     if redundant := list(fit.coef.index[fit.coef.isna()]):
         output.note(f"Redundant, so not estimated: {listed(redundant)}.")
 

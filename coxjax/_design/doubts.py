@@ -26,12 +26,14 @@ _AMOUNT = r"[-+\u2212]?[.,]?\d[\d.,'\s]*(?:[eE][-+]?\d+)?"
 _NUMBER = re.compile(_AMOUNT)
 _MEASURED = re.compile(rf"[<>≤≥=~$€£¥\s]*{_AMOUNT}(?P<unit>[^\d\s.,'][^\d]{{0,12}}\d?)?")
 _INVISIBLE = re.compile(r"[\s\u00ad\u200b\u200e\u200f\u2060\ufeff]")
+_PUNCTUATION = ".,;:!?。、"  # not + - * or a prime, which tell grades and blood groups apart
 _LIKE_MISSING = {"", ".", "?", "na", "n/a", "nan", "null", "<na>", "#n/a"}
-_LIKE_MISSING |= {"#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!"}
+_LIKE_MISSING |= {"#div/0", "#value", "#ref", "#name", "#num", "#null"}  # as `_loose` leaves them
 
 
 def _loose(text: str) -> str:
-    return _INVISIBLE.sub("", unicodedata.normalize("NFKC", text)).casefold()
+    plain = _INVISIBLE.sub("", unicodedata.normalize("NFKC", text)).casefold()
+    return plain.rstrip(_PUNCTUATION) or plain
 
 
 def _texts(levels: pd.Index) -> list[str]:
@@ -87,26 +89,27 @@ def _measurement(texts: list[str]) -> str | None:
 
 
 def check_spellings(label: str, levels: pd.Index) -> None:
-    """Point out levels that differ only in case, spaces or the encoding of their letters."""
+    """Point out levels that differ only in case, spaces, final punctuation or Unicode form."""
     first: dict[str, str] = {}
     pairs = [(first.setdefault(_loose(text), text), text) for text in _texts(levels)]
     if pairs := [pair for pair in pairs if pair[0] != pair[1]]:
         more = f", as do {len(pairs) - 1:,} more" if len(pairs) > 1 else ""
         warn(
             f"`{label}` has the levels {pairs[0][0]!r} and {pairs[0][1]!r}, which differ only in "
-            f"case or spaces{more}. They are kept apart: spell them alike if they are one.",
+            f"case or spaces, or in final punctuation{more}. They are kept apart: spell them alike "
+            "if they are one.",
             UserWarning,
         )
 
 
 def check_near_misses(whole: str, levels: pd.Index, wanted: Iterable[object]) -> None:
-    """Point out values that a comparison misses only by their case or spaces."""
+    """Point out values that a comparison misses only in those ways."""
     exact = {text for text in wanted if isinstance(text, str)}
     loose = {*map(_loose, exact)}
     if near := [text for text in _texts(levels) if text not in exact and _loose(text) in loose]:
         warn(
-            f"`{whole}` does not match {listing(near)}, which differs only in case or spaces. "
-            "Spell them alike if they are one level.",
+            f"`{whole}` does not match {listing(near)}, which differs only in case or spaces, or "
+            "in final punctuation. Spell them alike if they are one level.",
             UserWarning,
         )
 

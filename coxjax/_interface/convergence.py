@@ -1,8 +1,21 @@
 """What to tell the user about a fit without a finite maximum or a usable variance."""
 
+from collections.abc import Sequence
+
 from coxjax._display import counted, listed
 from coxjax._errors import ConvergenceWarning, warn
 from coxjax._inference.model import Model
+
+
+def infinite_message(names: Sequence[str], remedy: str) -> str:
+    """What infinite coefficients mean, and what to use instead."""
+    return (
+        f"Infinite {'coefficient' if len(names) == 1 else 'coefficients'}: "
+        f"{listed(names)}. The likelihood keeps rising without a maximum, as when a group "
+        "has no events or a covariate orders the events perfectly. The values reported are "
+        "where the search stopped, and their standard errors, limits and Wald tests mean "
+        f"nothing. Use {remedy}, merge sparse levels, or remove the covariate."
+    )
 
 
 def diagnosis(model: Model) -> str | None:
@@ -25,14 +38,7 @@ def diagnosis(model: Model) -> str | None:
         if penalised is None and model.sandwich is None and not model.streamed:
             ratios += " and profile limits"
         finite = f"{cure} for finite estimates, use " if model.subdistribution is None else ""
-        return (
-            f"Infinite {'coefficient' if len(infinite) == 1 else 'coefficients'}: "
-            f"{listed(infinite)}. The likelihood keeps rising without a maximum, as when a group "
-            "has no events or a covariate orders the events perfectly. The values reported are "
-            "where the search stopped, and their standard errors, limits and Wald tests mean "
-            f"nothing. Use {finite}{ratios}, merge sparse levels, "
-            "or remove the covariate."
-        )
+        return infinite_message(infinite, finite + ratios)
     if estimate.converged:
         return None
     steps = counted(estimate.iterations, "iteration")

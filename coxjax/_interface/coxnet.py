@@ -16,7 +16,7 @@ from coxjax._engine.devices import DeviceOption, as_placement, placed
 from coxjax._errors import ConvergenceWarning, FormulaError, warn
 from coxjax._interface.coxnet_path import CoxPath, doubts
 from coxjax._interface.options import Options
-from coxjax._options import as_count, as_finite, as_flag
+from coxjax._options import as_count, as_finite, as_flag, as_fraction, as_l1_ratio
 from coxjax._penalties.net.folds import Folds, drawn_folds, given_folds
 from coxjax._penalties.net.path import Grid, fit_path
 from coxjax._penalties.net.problem import Penalty
@@ -86,9 +86,7 @@ def coxnet(
         [1, 2]
     """
     options = Options.checked(ties=ties, robust=None, max_iter=max_iter, progress=progress)
-    if isinstance(l1_ratio, bool) or not (isinstance(l1_ratio, Real) and 0 <= l1_ratio <= 1):
-        raise ValueError(f"l1_ratio must be a number from 0 to 1, not {l1_ratio!r}.")
-    standardize = as_flag("standardize", standardize)
+    l1_ratio, standardize = as_l1_ratio(l1_ratio), as_flag("standardize", standardize)
     grid = _lambdas(lambdas, n_lambdas, min_ratio)
     placement = as_placement(device, only_one="coxnet")
     design = _design.from_formula(
@@ -103,7 +101,7 @@ def coxnet(
     sample = design.sample
     _check_terms(sample)
     factors = _factors(sample, unpenalized, penalty_factors)
-    penalty = Penalty(float(l1_ratio), factors, standardize)
+    penalty = Penalty(l1_ratio, factors, standardize)
     split = _folds(design, folds, seed)
     steps = grid.length if isinstance(grid, Grid) else len(grid)
     steps *= 1 if split is None else 1 + len(split.labels)
@@ -129,11 +127,7 @@ def _lambdas(lambdas: object, count: object, ratio: object) -> Floats | Grid:
         length = 100 if count is None else as_count("n_lambdas", count)
         if not 1 <= length <= _MOST_LAMBDAS:
             raise ValueError(f"n_lambdas must be from 1 to {_MOST_LAMBDAS:,}, not {length:,}.")
-        if ratio is None:
-            return Grid(length, None)
-        if not (isinstance(ratio, Real) and 0 < float(ratio) < 1):
-            raise ValueError(f"min_ratio must lie between 0 and 1, not {ratio!r}.")
-        return Grid(length, float(ratio))
+        return Grid(length, None if ratio is None else as_fraction("min_ratio", ratio, 0.01))
     if count is not None or ratio is not None:
         raise ValueError("n_lambdas and min_ratio shape the default grid: give them or lambdas.")
     values = np.atleast_1d(as_finite("lambdas", lambdas))

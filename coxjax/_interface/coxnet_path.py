@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from coxjax._design import Sample
-from coxjax._display import Printable, Printout, Table, counted, fixed, listed, number
+from coxjax._display import Printable, Printout, Table, counted, fixed, listed, number, size_line
 from coxjax._engine.resident import Resident
 from coxjax._errors import ConvergenceWarning, warn
 from coxjax._inference.prediction import chunks, linear_predictor
 from coxjax._interface.members.saving import Saving
-from coxjax._options import as_count, check_choice
+from coxjax._options import as_count, check_choice, real_or_nan
 from coxjax._penalties.net.path import SATURATED, Path, fit_path
 from coxjax._penalties.net.record import PathRecord
 from coxjax._plots import path as plots
@@ -133,18 +132,18 @@ class CoxPath(Saving, Printable, Resident):
         if isinstance(at, str) and at in ("best", "1se"):
             self._need_folds(f"at={at!r}")
             return path.coefs[path.chosen()[at == "1se"]]
-        if isinstance(at, bool) or not (isinstance(at, Real) and 0 < float(at) < np.inf):
+        if not 0 < (strength := real_or_nan(at)) < np.inf:
             raise ValueError(f"at must be a positive lambda, 'best' or '1se', not {at!r}.")
-        if float(at) not in path.lambdas:
-            nearest = float(path.lambdas[np.abs(path.lambdas - float(at)).argmin()])
+        if strength not in path.lambdas:
+            nearest = float(path.lambdas[np.abs(path.lambdas - strength).argmin()])
             sample = self._rows(
                 f"at={at!r} is not on the path, so it", f"Use one of lambdas, such as {nearest!r}"
             )
-            record, lambdas = self._record, np.array([float(at)])
+            record, lambdas = self._record, np.array([strength])
             path = fit_path(sample, record.ties, record.penalty, lambdas, max_iter=record.max_iter)
             for doubt in doubts(path):
                 warn(doubt, ConvergenceWarning)
-        return path.coefs[np.argmax(path.lambdas == float(at))]
+        return path.coefs[np.argmax(path.lambdas == strength)]
 
     def _printout(self) -> Printout:
         ratio, path = self._record.penalty.l1_ratio, self._path
@@ -155,10 +154,8 @@ class CoxPath(Saving, Printable, Resident):
 
     def _description(self) -> list[str]:
         record, (_, factors, standardize) = self._record, self._record.penalty
-        size = f"n = {record.n:,}, events = {record.n_events:,}, "
-        size += f"{counted(len(factors), 'coefficient')}, {counted(len(self.lambdas), 'lambda')}"
-        if record.n_dropped:
-            size += f"; {counted(record.n_dropped, 'row')} dropped for missing values"
+        more = f", {counted(len(factors), 'coefficient')}, {counted(len(self.lambdas), 'lambda')}"
+        size = size_line(record.n, record.n_events, record.n_dropped, more=more)
         lines = [" ".join(str(self._record.recipe.formula).split()), size]
         if record.recipe.strata is not None:
             lines.append(f"Strata: {len(record.recipe.strata):,} ({record.strata_name})")

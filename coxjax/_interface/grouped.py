@@ -73,8 +73,7 @@ def grouped(
         {'age': 0.02, 'sex': -0.54}
     """
     check_choice("link", link, tuple(LINKS))
-    if as_count("max_iter", max_iter) < 1:
-        raise ValueError("max_iter must be 1 or more.")
+    max_iter = as_count("max_iter", max_iter, least=1)
     show = as_switch("progress", progress)
     placement = as_placement(device, only_one="grouped")
     design = _design.from_formula(

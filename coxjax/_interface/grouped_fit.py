@@ -7,12 +7,21 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from coxjax._display import Printable, Printout, Table, counted, fixed, listed, number, p_value
+from coxjax._display import (
+    Printable,
+    Printout,
+    Table,
+    counted,
+    fixed,
+    size_line,
+)
 from coxjax._engine.estimate import Estimate
 from coxjax._errors import ConvergenceWarning, warn
 from coxjax._inference.coefficients import wald_limits
 from coxjax._inference.distributions import chi_squared_test, two_sided_p
+from coxjax._interface.convergence import infinite_message
 from coxjax._interface.members.saving import Saving
+from coxjax._interface.printout import coefficient_table, redundant_lines
 from coxjax._saving.fields import Fields
 from coxjax._saving.intervals import read_intervals, write_intervals
 from coxjax._saving.model import NO_CURVES, read_estimate, write_estimate
@@ -34,13 +43,7 @@ def _flagged(names: Sequence[str], where: Bools) -> list[str]:
 def doubts(estimate: Estimate, names: Sequence[str]) -> list[str]:
     """The cause and remedy of a fit that has no finite maximum, or did not reach it."""
     if infinite := _flagged(names, estimate.infinite):
-        return [
-            f"Infinite {'coefficient' if len(infinite) == 1 else 'coefficients'}: "
-            f"{listed(infinite)}. The likelihood keeps rising without a maximum, as when a group "
-            "has no events or a covariate orders the events perfectly. The values reported are "
-            "where the search stopped, and their standard errors, limits and Wald tests mean "
-            "nothing. Use likelihood-ratio tests, merge sparse levels, or remove the covariate."
-        ]
+        return [infinite_message(infinite, "likelihood-ratio tests")]
     if estimate.converged:
         return []
     return [
@@ -202,9 +205,7 @@ class GroupedFit(Saving, Printable):
         warnings = [f"Warning: {text}" for text in doubts(estimate, self._names)]
         blocks: list[Table | list[str]] = [self._description(), warnings]
         blocks.append(self._coefficients() if self._names else ["No covariates."])
-        if names := _flagged(self._names, estimate.redundant):
-            reason = "is constant within every risk set, or a combination of earlier columns"
-            blocks.append([f"Not estimated: {listed(names)}. A redundant column {reason}."])
+        blocks.append(redundant_lines(_flagged(self._names, estimate.redundant)))
         lines = [f"Log likelihood: {fixed(self.loglik)}"]
         if df := int(np.count_nonzero(~estimate.redundant)):
             lines[0] += f" ({fixed(self.loglik_init)} at zero)"
@@ -215,9 +216,7 @@ class GroupedFit(Saving, Printable):
         return Printout(_TITLES[self.link], [*blocks, lines])
 
     def _description(self) -> list[str]:
-        size = f"n = {self.n:,}, events = {self.n_events:,}"
-        if self.n_dropped:
-            size += f"; {counted(self.n_dropped, 'row')} dropped for missing values"
+        size = size_line(self.n, self.n_events, self.n_dropped)
         total, fatal, mean = self._intervals
         intervals = f"Intervals with an event: {total:,}"
         if fatal:
@@ -232,14 +231,5 @@ class GroupedFit(Saving, Printable):
 
     def _coefficients(self) -> Table:
         ratio_name = _RATIOS[self.link].replace("_", " ")
-        header = ["", "coef", ratio_name, "lower 95%", "upper 95%", "se(coef)", "z", "p"]
-        rows = []
-        for j, (coef, ratio, se, z, p, lower, upper) in enumerate(self.summary().to_numpy()):
-            if self._estimate.redundant[j]:
-                cells = ["NaN", "redundant"]
-            elif self._estimate.infinite[j]:
-                cells = [number(coef), "-> inf" if coef > 0 else "-> 0"]
-            else:
-                cells = [*map(number, (coef, ratio, lower, upper, se)), fixed(z), p_value(p)]
-            rows.append([self._names[j], *cells, *[""] * (len(header) - 1 - len(cells))])
-        return Table(header, rows)
+        errors = {"se(coef)": self.se.to_numpy()}
+        return coefficient_table(self.summary(), self._estimate, ratio_name, errors)

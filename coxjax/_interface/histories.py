@@ -14,7 +14,7 @@ from coxjax._histories.merge_reading import read_rows
 from coxjax._histories.merge_records import COUNTS
 from coxjax._histories.merge_rows import Rows
 from coxjax._histories.split import since_origin, split_rows
-from coxjax._options import as_switch, check_choice
+from coxjax._options import as_flag, check_choice
 
 _NOT_AT_RISK = ("early", "late", "gap", "leading")
 
@@ -75,7 +75,7 @@ class History(Printable):
             time,
             sources,
             initial=initial,
-            update=bool(as_switch("update", update)),
+            update=as_flag("update", update),
             carry=missing == "carry",
             delay=delay,
         )
@@ -132,7 +132,7 @@ class History(Printable):
             name,
             value=value,
             censored=censored,
-            numbered=bool(as_switch("numbered", numbered)),
+            numbered=as_flag("numbered", numbered),
         )
         return self._with(merged)
 

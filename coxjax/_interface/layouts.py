@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from coxjax import _display
+from coxjax._curves.running import run_heads, run_starts
 from coxjax._design.messages import listing
 from coxjax._histories import checking, recurrent, recurrent_reading
 from coxjax._histories import transitions as moves
@@ -19,8 +20,6 @@ from coxjax._histories.layout import (
     new_names,
     passed_on,
     per_row,
-    run_heads,
-    run_starts,
     written,
 )
 from coxjax._options import as_count, check_choice

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from coxjax._design import GroupedSample, Groups, Sample, grouped_sample
 from coxjax._design.custom import Functions
 from coxjax._errors import DataError, FormulaError
 from coxjax._inference.distributions import Test, chi_squared_test
-from coxjax._options import as_finite, check_choice
+from coxjax._options import as_finite, check_choice, real_or_nan
 from coxjax._typing import Floats
 
 WEIGHTINGS = ("g-rho", "gehan-breslow")
@@ -123,7 +122,7 @@ def logrank(
 
 def _check_options(rho: object, weighting: object, trend: object, scores: object) -> None:
     check_choice("weighting", weighting, WEIGHTINGS)
-    if isinstance(rho, bool) or not isinstance(rho, Real) or not math.isfinite(rho):
+    if not math.isfinite(real_or_nan(rho)):
         raise ValueError(f"rho must be a finite number, such as 0 or 1, not {rho!r}.")
     if weighting != "g-rho" and rho != 0:
         raise ValueError(f"rho has no part in the {weighting} weighting. Give only one of them.")
@@ -199,7 +198,7 @@ def _notes(sample: Sample, rho: float, weighting: str, df: float, full: int) -> 
             f"Some groups are never at risk together at an event that anyone outlives, so {effect}."
         )
     if sample.n_dropped:
-        notes.append(f"{_display.counted(sample.n_dropped, 'row')} dropped for missing values.")
+        notes.append(_display.dropped(sample.n_dropped))
     return (*notes, *sample.notes)
 
 

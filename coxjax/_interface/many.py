@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -18,10 +17,10 @@ from coxjax._design.source import as_groups
 from coxjax._design.table import Table, check_aligned, from_vectors
 from coxjax._engine.devices import DeviceOption, as_placement, placed
 from coxjax._engine.many import Fits, fit_candidates, fit_groups
-from coxjax._errors import ConvergenceWarning, DataError, FormulaError
+from coxjax._errors import ConvergenceWarning, DataError, FormulaError, warn
 from coxjax._inference.coefficients import wald_limits
 from coxjax._inference.distributions import two_sided_p
-from coxjax._interface.options import Options
+from coxjax._interface.options import Options, robust_by_default
 from coxjax._options import as_level
 from coxjax._progress import Progress
 from coxjax._typing import Bools, Floats, Ints
@@ -65,8 +64,7 @@ def coxph_by(
         functions=functions,
     )  # fmt: skip
     sample, table, rows = design.sample, design.source.table, design.source.rows
-    _refuse_penalties("coxph_by", design.recipe)
-    _refuse_sandwich(options.robust, sample)
+    _refuse_unsupported("coxph_by", design, options.robust)
     if not (p := len(sample.names)):
         raise FormulaError("The formula has no covariate to estimate in each group. Add one.")
     name, column = table.per_row(by, "by")
@@ -139,8 +137,7 @@ def screen(
         functions=functions,
     )  # fmt: skip
     sample = design.sample
-    _refuse_penalties("screen", design.recipe)
-    _refuse_sandwich(options.robust, sample)
+    _refuse_unsupported("screen", design, options.robust)
     names, columns = _read_candidates(candidates, design.source.table)
 
     def column(j: int) -> Floats:
@@ -193,17 +190,13 @@ def _read_candidates(candidates: Any, table: Table) -> tuple[list[str], list[Col
     return names, [table.column(name) for name in names]
 
 
-def _refuse_penalties(function: str, recipe: _design.Recipe) -> None:
-    if terms := recipe.plan.penalised:
+def _refuse_unsupported(function: str, design: _design.Design, robust: bool | None) -> None:
+    if terms := design.recipe.plan.penalised:
         raise FormulaError(
             f"{function} fits no penalised terms, such as `{terms[0].text}`. Call coxph for each "
             "model, or use an unpenalised term: ns() for a spline, strata() for a frailty."
         )
-
-
-def _refuse_sandwich(robust: bool | None, sample: _design.Sample) -> None:
-    fractions = sample.weights is not None and (sample.weights != np.rint(sample.weights)).any()
-    if robust or (robust is None and (fractions or sample.cluster is not None)):
+    if robust or (robust is None and robust_by_default(design.sample)):
         raise ValueError(
             "robust=True, a cluster and weights that are not whole numbers each call for the "
             "robust (sandwich) variance, which coxph_by and screen do not give. Pass robust=False "
@@ -265,10 +258,9 @@ def _warn(what: str, labels: Any, fits: Fits, events: Floats, redundant: Bools) 
         f"{cause} ({listing(pd.Index(labels)[at])})" for cause, at in causes.items() if at.any()
     ]
     if found:
-        warnings.warn(
+        warn(
             f"{np.count_nonzero(~fits.converged | redundant):,} of {len(labels):,} {what} have no "
             f"full estimate: {'; '.join(found)}. Their rows have `converged` False, and NaN for "
             "what cannot be estimated. Fit one with coxph to see more.",
             ConvergenceWarning,
-            stacklevel=3,
         )

@@ -61,7 +61,7 @@ class RelativeDeathRate(Test):
         if (hidden := len(groups) - _MOST_PRINTED) > 0:
             notes.append(f"`table` has {_display.counted(hidden, 'more group')}.")
         if self.n_dropped:
-            notes.append(f"{_display.counted(self.n_dropped, 'row')} dropped for missing values.")
+            notes.append(_display.dropped(self.n_dropped))
         title = "Relative death rate, with exact Poisson limits"
         return _display.Printout(title, [_display.Table(header, rows), notes])
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from coxjax._curves import cox_baseline
-from coxjax._display import Printable, Printout, Table, counted
+from coxjax._display import Printable, Printout, Table, size_line
 from coxjax._engine.resident import Resident
 from coxjax._inference.model import Model
 from coxjax._interface.members.estimates import Estimates
@@ -87,11 +87,8 @@ class MultiStateFit(Estimates, Proportional, Saving, Printable, Resident):
     def _printout(self) -> Printout:
         model, stack = self._model, self._stack
         sample, cohort, plan = model.sample, stack.cohort, stack.layout
-        size = f"n = {self.n:,}, events = {self.n_events:,}"
-        if cohort.subjects is not None:
-            size += f", subjects = {cohort.subjects:,}"
-        if sample.n_dropped:
-            size += f"; {counted(sample.n_dropped, 'row')} dropped for missing values"
+        subjects = "" if cohort.subjects is None else f", subjects = {cohort.subjects:,}"
+        size = size_line(self.n, self.n_events, sample.n_dropped, more=subjects)
         lines = [" ".join(str(model.recipe.formula).split()), size]
         if cohort.strata_name is not None:
             lines.append(f"Strata: {len(cohort.last):,} ({cohort.strata_name})")

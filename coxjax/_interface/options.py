@@ -109,10 +109,15 @@ def refuse_stacking(options: Options, what: str) -> None:
         )
 
 
+def robust_by_default(sample: Sample) -> bool:
+    """As in R: when there is a cluster, or a weight that cannot be a count."""
+    weights = sample.weights
+    return sample.cluster is not None or (weights is not None and bool((weights % 1).any()))
+
+
 def uses_sandwich(robust: bool | None, sample: Sample) -> bool:
-    """By default, as in R: when there is a cluster, or a weight that cannot be a count."""
-    cluster, weights = sample.cluster, sample.weights
-    fractional = robust is None and weights is not None and bool((weights % 1).any())
+    """Whether the variance is robust. Refuses a sample that cannot have the one asked for."""
+    cluster, by_default = sample.cluster, robust is None and robust_by_default(sample)
     if sample.frailties:
         if robust or (robust is None and cluster is not None):
             raise ValueError(
@@ -120,7 +125,7 @@ def uses_sandwich(robust: bool | None, sample: Sample) -> bool:
                 "the dependence within groups. Leave out robust and the cluster, or pass "
                 "robust=False and use bootstrap(), which resamples the clusters."
             )
-        if fractional:
+        if by_default:
             warn(
                 "A model with frailty() has no robust variance, so the weights count as copies of "
                 "a row: their size changes theta and every standard error. Scale sampling weights "
@@ -129,7 +134,7 @@ def uses_sandwich(robust: bool | None, sample: Sample) -> bool:
             )
         return False
     if robust is None:
-        robust = cluster is not None or fractional
+        robust = by_default
     if robust and cluster is not None and len(cluster.labels) == 1:
         raise DataError(
             f"`{cluster.name}` puts every row in one cluster, and the robust variance comes from "

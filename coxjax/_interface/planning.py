@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable
-from numbers import Integral, Real
+from numbers import Integral
 
 import numpy as np
 
 from coxjax._interface.curves import Curves
-from coxjax._options import as_finite
+from coxjax._options import as_finite, as_fraction, real_or_nan
 from coxjax._typing import Floats
 
 _STEPS = 4096  # of the grid for a survival function, before and after the first subjects leave
@@ -43,7 +43,7 @@ def events_needed(
     drift, critical = _drift(hazard_ratio, allocation), _critical(alpha, sides)
     if not drift:
         raise ValueError("hazard_ratio must differ from 1: no number of events detects no effect.")
-    if _fraction("power", power, 0.8) <= alpha / sides:
+    if as_fraction("power", power, 0.8) <= alpha / sides:
         raise ValueError(
             f"power must exceed alpha / sides = {alpha / sides:g}, which chance alone gives, "
             f"not {power!r}."
@@ -70,7 +70,7 @@ def subjects_needed(
     hazard_ratio: float,
     *,
     accrual: float,
-    follow_up: float,
+    followup: float,
     median: float | None = None,
     survival: tuple[float, float] | Curves | Callable[[float], float] | None = None,
     dropout: tuple[float, float] | None = None,
@@ -86,7 +86,7 @@ def subjects_needed(
 
     Args:
         accrual: The length of the period over which subjects enter, at an even rate. It may be 0.
-        follow_up: The time from the last entry to the analysis.
+        followup: The time from the last entry to the analysis.
         median: The median of an exponential survival time.
         survival: `(time, probability of surviving it)` for an exponential survival time; or one
             curve from `survfit`; or a function from a time to the probability of surviving it.
@@ -95,22 +95,22 @@ def subjects_needed(
 
     Example:
         >>> import coxjax as cj
-        >>> round(cj.subjects_needed(0.7, accrual=24, follow_up=12, median=12))
+        >>> round(cj.subjects_needed(0.7, accrual=24, followup=12, median=12))
         370
     """
     events = events_needed(
         hazard_ratio, power=power, alpha=alpha, allocation=allocation, sides=sides
     )
     accrual = _positive("accrual", accrual, zero=True)
-    follow_up = _positive("follow_up", follow_up, zero=True)
-    if not (end := accrual + follow_up):
-        raise ValueError("accrual and follow_up are both 0, which leaves no time for an event.")
+    followup = _positive("followup", followup, zero=True)
+    if not (end := accrual + followup):
+        raise ValueError("accrual and followup are both 0, which leaves no time for an event.")
     loss = 0.0
     if dropout is not None:
         time, lost = _pair("dropout", dropout, zero=True)
         loss = -math.log1p(-lost) / time
 
-    times, control = _control(median, survival, follow_up, end)
+    times, control = _control(median, survival, followup, end)
     watched = np.exp(-loss * np.maximum(times, 0))
     if accrual:
         watched *= np.minimum((end - times) / accrual, 1)
@@ -122,14 +122,14 @@ def subjects_needed(
 
 
 def _control(
-    median: object, survival: object, follow_up: float, end: float
+    median: object, survival: object, followup: float, end: float
 ) -> tuple[Floats, Floats]:
     """The control arm's survival as steps up to `end`: when each is taken, and where it lands."""
     if (median is None) == (survival is None):
         raise ValueError("Give the control arm's survival by either median or survival, not both.")
     if isinstance(survival, Curves):
         return _steps(survival, end)
-    grid = np.union1d(np.linspace(0, follow_up, _STEPS + 1), np.linspace(follow_up, end, _STEPS))
+    grid = np.union1d(np.linspace(0, followup, _STEPS + 1), np.linspace(followup, end, _STEPS))
     if callable(survival):
         values = as_finite("What survival returns", [survival(time) for time in grid.tolist()])
         falls = values.shape == grid.shape and (np.diff(values) <= 1e-12).all()
@@ -157,7 +157,7 @@ def _steps(curves: Curves, end: float) -> tuple[Floats, Floats]:
     if times[-1] < end and values[-1] > 0:
         raise ValueError(
             f"The survival curve ends at time {times[-1]:g}, but the first subjects are followed "
-            f"for accrual + follow_up = {end:g}. Check the unit of time, shorten the trial, or "
+            f"for accrual + followup = {end:g}. Check the unit of time, shorten the trial, or "
             "give a function that extends the curve."
         )
     return times[times <= end], values[times <= end]
@@ -165,7 +165,7 @@ def _steps(curves: Curves, end: float) -> tuple[Floats, Floats]:
 
 def _drift(hazard_ratio: object, allocation: object) -> float:
     """The mean of the log-rank z, per square root of the events."""
-    share = _fraction("allocation", allocation, 0.5)
+    share = as_fraction("allocation", allocation, 0.5)
     return abs(math.log(_positive("hazard_ratio", hazard_ratio))) * math.sqrt(share * (1 - share))
 
 
@@ -174,31 +174,20 @@ def _critical(alpha: object, sides: object) -> float:
 
     if isinstance(sides, bool) or not isinstance(sides, Integral) or sides not in (1, 2):
         raise ValueError(f"sides must be 1 or 2, not {sides!r}.")
-    return float(-ndtri(_fraction("alpha", alpha, 0.05) / int(sides)))
-
-
-def _real(value: object) -> float:
-    """NaN for anything but a number, so that every check of its range fails."""
-    return float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    return float(-ndtri(as_fraction("alpha", alpha, 0.05) / int(sides)))
 
 
 def _positive(option: str, value: object, zero: bool = False) -> float:
-    number = _real(value)
+    number = real_or_nan(value)
     if not (0 < number < math.inf or (zero and number == 0)):
         bound = "0 or more" if zero else "above 0"
         raise ValueError(f"{option} must be one finite number, {bound}, not {value!r}.")
     return number
 
 
-def _fraction(option: str, value: object, example: float) -> float:
-    if not 0 < (number := _real(value)) < 1:
-        raise ValueError(f"{option} must lie between 0 and 1, such as {example}, not {value!r}.")
-    return number
-
-
 def _pair(option: str, value: object, zero: bool = False) -> tuple[float, float]:
     if isinstance(value, tuple | list) and len(value) == 2:
-        time, probability = map(_real, value)
+        time, probability = map(real_or_nan, value)
         if 0 < time < math.inf and (0 < probability < 1 or (zero and probability == 0)):
             return time, probability
     raise ValueError(

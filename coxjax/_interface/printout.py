@@ -1,15 +1,20 @@
 """What a Cox fit shows when it is printed."""
 
+from collections.abc import Container, Mapping, Sequence
+
 import numpy as np
+import pandas as pd
 
 from coxjax._accuracy.fits import headline_concordance
 from coxjax._design import Groups
-from coxjax._display import Printout, Table, counted, fixed, listed, number, p_value
+from coxjax._display import Printout, Table, counted, fixed, listed, number, p_value, size_line
+from coxjax._engine.estimate import Estimate
 from coxjax._inference.coefficients import aic, bic, sampling_errors, summary
 from coxjax._inference.model import Model
 from coxjax._inference.wald import global_tests
 from coxjax._interface import penalty_printout
 from coxjax._interface.convergence import doubts
+from coxjax._typing import Floats
 
 _TEST_NAMES = {
     "likelihood_ratio": "Likelihood ratio",
@@ -26,7 +31,8 @@ def printout(model: Model) -> Printout:
         blocks.append(table)
     elif not model.sample.names:
         blocks.append(["No covariates."])
-    blocks += [_redundant(model), *penalty_printout.blocks(model)]
+    blocks.append(redundant_lines(model.names(model.estimate.redundant)))
+    blocks += penalty_printout.blocks(model)
     blocks.append(_likelihood(model) + _concordance(model))
     if model.df or model.sample.frailties:
         blocks.append(_tests(model))
@@ -46,12 +52,10 @@ def _shrinks(model: Model) -> bool:
 def _description(model: Model) -> list[str]:
     sample, formula = model.sample, model.recipe.formula
     lines = [] if formula is None else [" ".join(formula.split())]
-    size = f"n = {model.n:,}, {'cases' if model.matched else 'events'} = {model.n_events:,}"
+    noun, more = "cases" if model.matched else "events", ""
     if sample.frequencies is not None:
-        size += f" (from the frequencies of {counted(model.rows, 'row')})"
-    if sample.n_dropped:
-        size += f"; {counted(sample.n_dropped, 'row')} dropped for missing values"
-    lines.append(size)
+        more = f" (from the frequencies of {counted(model.rows, 'row')})"
+    lines.append(size_line(model.n, model.n_events, sample.n_dropped, more=more, noun=noun))
     if model.matched:
         lines.append(_matched_sets(model))
     elif sample.strata is not None:
@@ -100,10 +104,20 @@ def _coefficients(model: Model) -> Table:
     elif _shrinks(model):
         errors["se2"] = sampling_errors(model)
     hidden = penalty_printout.spline_columns(model)
-    ratio_name = model.ratio_name
+    return coefficient_table(table, estimate, model.ratio_name, errors, hidden)
+
+
+def coefficient_table(
+    summary: pd.DataFrame,
+    estimate: Estimate,
+    ratio_name: str,
+    errors: Mapping[str, Floats],
+    hidden: Container[int] = (),
+) -> Table:
+    """The rows of a summary at 95%, with these columns of standard errors."""
     header = ["", "coef", ratio_name, "lower 95%", "upper 95%", *errors, "z", "p"]
     rows = []
-    for j, (coef, ratio, _, z, p, lower, upper) in enumerate(table.to_numpy()):
+    for j, (coef, ratio, _, z, p, lower, upper) in enumerate(summary.to_numpy()):
         if j in hidden:
             continue
         if estimate.redundant[j]:
@@ -113,12 +127,12 @@ def _coefficients(model: Model) -> Table:
         else:
             values = coef, ratio, lower, upper, *(se[j] for se in errors.values())
             cells = [*map(number, values), fixed(z), p_value(p)]
-        rows.append([model.sample.names[j], *cells, *[""] * (len(header) - 1 - len(cells))])
+        rows.append([summary.index[j], *cells, *[""] * (len(header) - 1 - len(cells))])
     return Table(header, rows)
 
 
-def _redundant(model: Model) -> list[str]:
-    names = model.names(model.estimate.redundant)
+def redundant_lines(names: Sequence[str]) -> list[str]:
+    """Why these coefficients are NaN."""
     if not names:
         return []
     return [

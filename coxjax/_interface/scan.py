@@ -9,7 +9,7 @@ from coxjax._streaming.scan_paths import find_files
 
 
 def scan_parquet(
-    source: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
+    path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
     *,
     scratch: str | os.PathLike[str] | None = None,
 ) -> ParquetScan:
@@ -19,7 +19,7 @@ def scan_parquet(
     while a fit to them is in use. Needs `pip install "coxjax[parquet]"`.
 
     Args:
-        source: A file, a folder, or a list of either. A folder is searched with its subfolders,
+        path: A file, a folder, or a list of either. A folder is searched with its subfolders,
             apart from names that begin with `.` or `_`. Folder names do not become columns.
         scratch: An existing folder for temporary files; by default, the system's.
 
@@ -31,4 +31,4 @@ def scan_parquet(
         if not isinstance(scratch, str | os.PathLike) or not Path(scratch).expanduser().is_dir():
             raise ValueError(f"`scratch` must be a folder that exists, not {scratch!r}.")
         scratch = str(Path(scratch).expanduser().absolute())
-    return ParquetScan(find_files(source), scratch)
+    return ParquetScan(find_files(path), scratch)

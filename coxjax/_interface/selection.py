@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable
-from numbers import Real
 
 from coxjax._building import subsets
 from coxjax._building.selection import Rule, Search
@@ -11,7 +10,7 @@ from coxjax._engine.resident import beside_result
 from coxjax._errors import ConvergenceWarning, warn
 from coxjax._interface.fit import CoxFit
 from coxjax._interface.selection_results import Selection, Subsets, selection_of
-from coxjax._options import as_count, as_switch, check_choice
+from coxjax._options import as_count, as_switch, check_choice, real_or_nan
 from coxjax._progress import Progress
 
 
@@ -137,6 +136,6 @@ def _rule(candidates: Candidates, direction: str, by: str, enter: object, stay: 
 def _level(option: str, value: object, default: float) -> float:
     if value is None:
         return default
-    if isinstance(value, bool) or not (isinstance(value, Real) and 0 < float(value) <= 1):
+    if not 0 < (number := real_or_nan(value)) <= 1:
         raise ValueError(f"{option} must be above 0 and at most 1, such as 0.05, not {value!r}.")
-    return float(value)
+    return number

@@ -12,8 +12,8 @@ from coxjax._display import Printable, Printout, Table, fixed, listed, p_value
 from coxjax._engine.resident import Resident
 from coxjax._inference.distributions import Test
 from coxjax._inference.model import Model
-from coxjax._interface.coxph import fit_design
 from coxjax._interface.fit import CoxFit
+from coxjax._interface.fitting import fit_design
 from coxjax._interface.options import Options
 from coxjax._options import as_count
 
@@ -170,7 +170,7 @@ def _fit_chosen(candidates: Candidates, chosen: Chosen) -> CoxFit:
         max_iter=max(model.max_iter, MAX_ITER),
         progress=False,
     )
-    return fit_design(candidates.design(chosen), options, None, model.matched)
+    return CoxFit(fit_design(candidates.design(chosen), options, None, matched=model.matched))
 
 
 def _frame(rows: list[tuple], types: dict[str, type]) -> pd.DataFrame:

@@ -13,7 +13,7 @@ from coxjax._design import Sample
 from coxjax._design.factors import level_text
 from coxjax._design.plan import read_plan
 from coxjax._design.table import as_table
-from coxjax._display import Printable, Printout, Table, counted, number
+from coxjax._display import Printable, Printout, Table, counted, dropped, number
 from coxjax._errors import warn
 from coxjax._interface.curves import as_number, as_vector, figure
 from coxjax._interface.options import uses_sandwich
@@ -200,7 +200,7 @@ def state_probabilities(
 def _description(record: StateSet, sample: Sample, rows: StateRows, robust: bool) -> list[str]:
     lines = []
     if sample.n_dropped:
-        lines.append(f"{counted(sample.n_dropped, 'row')} dropped for missing values.")
+        lines.append(dropped(sample.n_dropped))
     if sample.start is not None and rows.subjects is None:
         lines.append("There is no id, so each row is a subject of its own.")
     if repeats := np.count_nonzero(rows.target == rows.current):

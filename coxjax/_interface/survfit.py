@@ -13,7 +13,7 @@ from coxjax._curves.record import CurveSet
 from coxjax._design import Sample, grouped_sample
 from coxjax._design.plan import read_plan
 from coxjax._design.table import as_table
-from coxjax._display import counted, listed
+from coxjax._display import dropped, listed
 from coxjax._errors import warn
 from coxjax._interface.curves import Curves
 from coxjax._interface.options import uses_sandwich
@@ -111,7 +111,7 @@ def survfit(
 def _description(record: CurveSet, sample: Sample, robust: bool) -> list[str]:
     lines = [f"Limits are on the {record.conf_type} scale."]
     if sample.n_dropped:
-        lines.append(f"{counted(sample.n_dropped, 'row')} dropped for missing values.")
+        lines.append(dropped(sample.n_dropped))
     if sample.weights is not None:
         as_counts = "" if robust else "; the standard errors take the weights as counts"
         lines.append(f"Events are weighted, and n is not{as_counts}.")

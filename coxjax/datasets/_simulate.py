@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from numbers import Integral
 
 import numpy as np
 import pandas as pd
 
+from coxjax._options import as_count
 from coxjax._typing import Bools, Floats, Ints
 
 _EVENT_SCALE = 1000.0
@@ -76,12 +76,12 @@ def simulate(
             `coef` is then the effect given the frailty.
         frailty_variance: The variance of that frailty; 0.5 by default.
     """
-    _check_count("n", n, 1)
-    _check_count("p", p, 1)
-    _check_count("seed", seed, 0)
+    as_count("n", n, 1)
+    as_count("p", p, 1)
+    as_count("seed", seed, 0)
     for name, count in (("strata", strata), ("clusters", clusters)):
         if count is not None:
-            _check_count(name, count, 1)
+            as_count(name, count, 1)
             if count > n:
                 raise ValueError(f"{name}={count} is more than the {n} rows.")
     if frailty_variance is not None and clusters is None:
@@ -137,8 +137,3 @@ def _covariates(n: int, p: int, rng: np.random.Generator) -> Floats:
         rows[:, :normal] = rng.standard_normal((len(rows), normal))
         rows[:, normal:] = rng.random((len(rows), p - normal)) < _BINARY_MEAN
     return x
-
-
-def _check_count(name: str, value: object, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}.")

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import coxjax as cj
 
-TRIAL = {"accrual": 24, "follow_up": 12}
+TRIAL = {"accrual": 24, "followup": 12}
 
 
 def test_events_match_therneau_and_grambsch():
@@ -24,16 +24,16 @@ def test_power_inverts_events():
     assert_allclose(events, cj.events_needed(1.4, power=0.85, alpha=0.02) * 4 / 3)
 
 
-@pytest.mark.parametrize(("accrual", "follow_up"), [(24, 12), (0, 12), (24, 0)])
-def test_exponential_survival_has_a_closed_form(accrual, follow_up):
+@pytest.mark.parametrize(("accrual", "followup"), [(24, 12), (0, 12), (24, 0)])
+def test_exponential_survival_has_a_closed_form(accrual, followup):
     def chance(rate):
         total = rate - math.log(0.9) / 12
         spread = -math.expm1(-total * accrual) / (total * accrual) if accrual else 1
-        return rate / total * (1 - math.exp(-total * follow_up) * spread)
+        return rate / total * (1 - math.exp(-total * followup) * spread)
 
     rate = math.log(2) / 10
     want = cj.events_needed(0.7, allocation=0.6) / (0.4 * chance(rate) + 0.6 * chance(0.7 * rate))
-    options = {"accrual": accrual, "follow_up": follow_up, "dropout": (12, 0.1), "allocation": 0.6}
+    options = {"accrual": accrual, "followup": followup, "dropout": (12, 0.1), "allocation": 0.6}
     for control in {"median": 10}, {"survival": (20, 0.25)}, {"survival": lambda t: 2 ** (-t / 10)}:
         assert_allclose(cj.subjects_needed(0.7, **control, **options), want, rtol=1e-7)
 
@@ -44,7 +44,7 @@ def test_a_curve_is_used_step_by_step():
     want = cj.events_needed(2) / ((control + treated) / 2)
     assert_allclose(cj.subjects_needed(2, survival=curve, **TRIAL), want)
     with pytest.raises(ValueError, match="ends at time 50"):
-        cj.subjects_needed(2, survival=curve, accrual=40, follow_up=12)
+        cj.subjects_needed(2, survival=curve, accrual=40, followup=12)
 
 
 def test_simulated_trials_have_the_events_and_the_power():
@@ -74,7 +74,7 @@ def test_simulated_trials_have_the_events_and_the_power():
         ({"allocation": 1}, "allocation must lie"),
         ({"sides": True}, "sides must be"),
         ({"accrual": -1}, "accrual must be"),
-        ({"accrual": 0, "follow_up": 0}, "both 0"),
+        ({"accrual": 0, "followup": 0}, "both 0"),
         ({"dropout": 0.1}, "dropout must be a pair"),
         ({"median": 3}, "either median or survival"),
         ({"survival": None}, "either median or survival"),

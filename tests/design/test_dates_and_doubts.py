@@ -143,6 +143,9 @@ def test_measurements_do_not_become_factors(design, values):
     [
         ("g", ["a", "b"] * 11 + ["A", "b"], "'A' and 'a'"),
         ("factor(g)", ["a b"] * 12 + ["a\xa0b "] * 12, "case or spaces"),
+        ("g", ["placebo", "drug"] * 11 + ["placebo.", "drug"], "'placebo' and 'placebo.'"),
+        ('I(g == "a")', ["a", "b", "a ;"] * 8, "does not match 'a ;'"),
+        ("g", ["a", "b", "#DIV/0!"] * 8, "missing value"),
         ("x + strata(g, d)", ["a"] * 12 + ["a "] * 12, "'a' and 'a '"),
         ('I(g == "a")', ["a", "b", "A"] * 8, "does not match 'A'"),
         ('I(g %in% c("a", "c"))', ["a", "b", " c"] * 8, "does not match ' c'"),
@@ -158,7 +161,14 @@ def test_doubts_are_pointed_out(design, right, values, message):
 
 @pytest.mark.parametrize(
     "values",
-    [["1", "2"] * 12, [f"{i}-{i + 4}" for i in ROW * 5], [f"S{i}" for i in ROW], ["+", "-"] * 12],
+    [
+        ["1", "2"] * 12,
+        [f"{i}-{i + 4}" for i in ROW * 5],
+        [f"S{i}" for i in ROW],
+        ["+", "-"] * 12,
+        ["A", "A+", "A-", "A*"] * 6,
+        ["!", ":"] * 12,
+    ],
 )
 def test_ordinary_levels_pass_in_silence(values):
     sample = from_formula("Surv(stay, d) ~ g", DATA.assign(g=values)).sample

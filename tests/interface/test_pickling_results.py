@@ -5,6 +5,7 @@ import inspect
 import pickle
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -15,6 +16,7 @@ import pytest
 import coxjax as cj
 from coxjax._display import Printable
 
+PROMISED = Path(__file__).parents[1] / "public_surface.txt"
 FORMULA, STATES = "Surv(time, status) ~ age + sex", "Surv(time, state) ~ age + sex"
 
 
@@ -78,6 +80,13 @@ def test_every_kind_of_result_is_tried(results):
 
     ours = {kind for kind in kinds(Printable) if kind.__module__.startswith("coxjax")}
     assert {kind for kind in ours if kind.__name__[0] != "_"} == {*map(type, results)}
+
+
+def test_results_have_only_the_promised_members(results):
+    promised = {line.partition("(")[0] for line in PROMISED.read_text("utf-8").splitlines()}
+    for result in results:
+        for name in (name for name in dir(result) if not name.startswith("_")):
+            assert {f"{kind.__name__}.{name}" for kind in type(result).__mro__} & promised, name
 
 
 def test_a_deep_copy_answers_alike(results):
