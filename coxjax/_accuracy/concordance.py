@@ -10,9 +10,10 @@ from coxjax._accuracy import pairs
 from coxjax._accuracy.followup import masses, staying, time_ranks
 from coxjax._accuracy.inputs import describe
 from coxjax._accuracy.results import Concordance
+from coxjax._curves.running import order_by, run_starts
 from coxjax._design import Sample
-from coxjax._design.messages import rows_named
 from coxjax._display import counted
+from coxjax._engine.stream import refuse_empty_intervals
 from coxjax._engine.times import stable_order
 from coxjax._errors import DataError
 from coxjax._options import check_choice
@@ -90,21 +91,17 @@ def _arrange(score: Floats, sample: Sample, rank: Ints) -> _Sequence:
     row = np.arange(len(rank)) % n
     dies = np.zeros(len(rank), bool)
     dies[:n] = sample.event
-    if len(rank) > n and (empty := rank[:n] == rank[n:]).any():
-        raise DataError(
-            "The start and stop times differ only by rounding in "
-            f"{rows_named(sample.index, empty)}. Correct these rows or leave them out."
-        )
+    if len(rank) > n:
+        refuse_empty_intervals(sample, rank[:n] == rank[n:])
     level, step = pairs.dense_ranks(-score), 2 * (rank.max() - rank) + dies
     stratum = np.zeros(n, np.int64)
     if sample.strata is not None:
         stratum = sample.strata.codes.astype(np.int64)
         level = pairs.dense_ranks(stratum * n + level)
         step = pairs.dense_ranks(stratum[row] * (step.max() + 1) + step)
-    order = stable_order(level[row])
-    order = order[stable_order(step[order])]
+    order = order_by(step, level[row])
     row, sign = row[order], np.where(order < n, 1.0, -1.0)
-    return _Sequence(row, sign, dies[order], step[order], level[row], pairs.changes(stratum[row]))
+    return _Sequence(row, sign, dies[order], step[order], level[row], run_starts(stratum[row]))
 
 
 def _shares(
@@ -114,7 +111,7 @@ def _shares(
 
     Then the weight of the pairs of tied events, and of those among them that tie in score too.
     """
-    new_step = pairs.changes(entries.step)
+    new_step = run_starts(entries.step)
     comparable = pairs.all_shares(entries.new_stratum, new_step, case, control)
     tied_time = pairs.total_within(new_step, case, control, own)
 
@@ -125,9 +122,9 @@ def _shares(
     rank[by_level] = np.arange(len(rank))[::-1]
     concordant = pairs.rising_shares(rank, case, control)
 
-    new_level = pairs.changes(entries.level[by_level])
+    new_level = run_starts(entries.level[by_level])
     tied = np.zeros(len(rank))
-    new_run = new_level | pairs.changes(entries.step[by_level])
+    new_run = new_level | run_starts(entries.step[by_level])
     case, control = case[by_level], control[by_level]
     tied[by_level] = pairs.all_shares(new_level, new_run, case, control)
     tied_both = pairs.total_within(new_run, case, control, own[by_level])
@@ -138,7 +135,7 @@ def _any_pair(entries: _Sequence, case: Floats, sample: Sample) -> bool:
     """Weights that enter and leave need not cancel exactly, so count without them."""
     if sample.start is None:
         return True
-    steps = pairs.changes(entries.step)
+    steps = run_starts(entries.step)
     return bool(pairs.all_shares(entries.new_stratum, steps, np.sign(case), entries.sign).sum())
 
 

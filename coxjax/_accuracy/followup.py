@@ -7,8 +7,8 @@ import numpy as np
 
 from coxjax._curves.counts import tally
 from coxjax._design import Sample
-from coxjax._engine.times import order_times
 from coxjax._inference.hazard import accumulate_runs
+from coxjax._inference.times import brought_near, ranked
 from coxjax._typing import Floats, Ints
 
 
@@ -17,13 +17,8 @@ def time_ranks(observed: list[Floats], asked: Floats) -> list[Ints]:
 
     Times that differ only by rounding share a rank, by the rule of the fits.
     """
-    first, last = min(map(np.min, observed)), max(map(np.max, observed))
-    # The rule widens with the range of the times, which a remote `asked` must not stretch.
-    margin = 1e-6 * (last - first) + 1e-13 * max(abs(first), abs(last)) or 1.0
-    order = order_times(np.concatenate([*observed, np.clip(asked, first - margin, last + margin)]))
-    falling = np.cumsum(order.new_time)
-    ranks = np.empty_like(falling)
-    ranks[order.row] = falling[-1] - falling
+    first, last = float(min(map(np.min, observed))), float(max(map(np.max, observed)))
+    ranks = ranked(np.concatenate([*observed, brought_near(asked, first, last)]))[1]
     return np.split(ranks, np.cumsum([len(times) for times in observed]))
 
 

@@ -12,7 +12,7 @@ from coxjax._design.messages import listing
 from coxjax._design.table import as_table, is_frame
 from coxjax._display import counted
 from coxjax._errors import DataError
-from coxjax._options import as_finite
+from coxjax._inference.times import flat_times
 from coxjax._typing import Floats
 
 
@@ -32,9 +32,7 @@ def read_scored(
 
 def read_times(times: Any) -> Floats:
     """The times at which predictions are judged."""
-    values = np.atleast_1d(as_finite("times", times))
-    if values.ndim != 1 or not len(values):
-        raise ValueError(f"times must be one time or a list of them, not of shape {values.shape}.")
+    values = flat_times(times)
     if (values < 0).any():
         raise ValueError(f"times must not be negative, but it holds {listing(values[values < 0])}.")
     distinct, counts = np.unique(values, return_counts=True)

@@ -74,13 +74,6 @@ def _bounds(new: Bools) -> tuple[Ints, Ints]:
     return np.repeat(edges[:-1], lengths), np.repeat(edges[1:], lengths)
 
 
-def changes(values: Ints | Floats) -> Bools:
-    """The entries that differ from the one before, and the first."""
-    new = np.ones(len(values), bool)
-    np.not_equal(values[1:], values[:-1], out=new[1:])
-    return new
-
-
 def _running(values: Floats) -> Floats:
     """The sum of the entries before each position, the end included."""
     sums = np.zeros(len(values) + 1)

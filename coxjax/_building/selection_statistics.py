@@ -11,20 +11,10 @@ from coxjax._building.holding import reference
 from coxjax._building.selection_terms import Candidates, Chosen
 from coxjax._engine.rank import redundant_columns
 from coxjax._inference.distributions import Test, chi_squared_test, quadratic_form, usable
-from coxjax._inference.model import Model
+from coxjax._inference.sandwich import score_variance
 from coxjax._typing import Floats, Ints
 
 _ROUNDING = 1e-12  # a variance that adjustment cuts to this share of itself has no digits left
-
-
-def score_variance(model: Model, coef: Floats) -> Floats:
-    """The sum of the outer products of the scores of the clusters, or of each copy of each row."""
-    sample = model.sample
-    codes = None if sample.cluster is None else sample.cluster.codes
-    scores = _engine.weighted_scores(model.likelihood, coef, codes)
-    if codes is None and sample.frequencies is not None:
-        scores = scores / np.sqrt(sample.frequencies)[:, None]
-    return scores.T @ scores
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +34,7 @@ class Submodel:
         model = self.candidates.model
         if model.sandwich is None:
             return self.estimate.information
-        return score_variance(model, self.estimate.coef)
+        return score_variance(model.sample, model.likelihood, self.estimate.coef)
 
     @cached_property
     def _cov(self) -> Floats:

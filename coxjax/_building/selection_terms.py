@@ -10,10 +10,9 @@ from coxjax._building.holding import redundant_among
 from coxjax._design import Design, Recipe
 from coxjax._design.coding import describe
 from coxjax._design.matrix import ArrayMatrix
-from coxjax._design.messages import listing, suggestion
 from coxjax._design.plan import has_columns
 from coxjax._design.syntax import parse
-from coxjax._design.variable import same_text
+from coxjax._inference.labels import place_of
 from coxjax._inference.model import Model
 from coxjax._typing import Bools, Floats
 
@@ -44,14 +43,8 @@ class Candidates:
         return frozenset(places).union(*(self.needs[place] for place in places))
 
     def _place(self, option: str, label: object) -> int:
-        if label in self.labels:
-            return self.labels.index(str(label))
-        for place, known in enumerate(self.labels):
-            if same_text(known, str(label)):
-                return place
-        hint = suggestion(str(label), self.labels)
-        hint = hint or (f" Its terms are {listing(self.labels)}." if self.labels else "")
-        raise ValueError(f"{option} names `{label}`, which is not a term of the fit.{hint}")
+        problem = f"{option} names `{label}`, which is not a term of the fit."
+        return place_of(str(label), self.labels, problem)
 
     def names(self, chosen: Chosen) -> list[str]:
         return [self.labels[place] for place in sorted(chosen)]

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from coxjax._building.holding import redundant_among, reference
-from coxjax._building.selection_statistics import score_variance
 from coxjax._building.selection_terms import Candidates, Chosen
 from coxjax._engine.rank import redundant_columns
 from coxjax._inference.distributions import usable
+from coxjax._inference.sandwich import score_variance
 from coxjax._typing import Bools, Floats, Ints
 
 MAX_SUBSETS = 2**21
@@ -98,7 +98,9 @@ def _bordered(candidates: Candidates) -> tuple[Floats, float]:
         dtype=bool,
     )
     point = objective.curve(objective.at(np.zeros(len(varies))))
-    variance = point.information if model.sandwich is None else score_variance(model, point.coef)
+    variance = point.information
+    if model.sandwich is not None:
+        variance = score_variance(model.sample, model.likelihood, point.coef)
     assert variance is not None
     if not usable(variance[np.ix_(varies, varies)]):
         raise ValueError(

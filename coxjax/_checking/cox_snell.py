@@ -6,12 +6,12 @@ import numpy as np
 
 from coxjax import _engine
 from coxjax._curves.cox_baseline import stratum_codes
-from coxjax._engine.times import order_times
 from coxjax._inference.hazard import log_cumulative_hazard, time_range
 from coxjax._inference.model import Model
 from coxjax._inference.prediction import fitted_predictor
 from coxjax._inference.residuals import residuals
-from coxjax._typing import Floats, Ints
+from coxjax._inference.times import ranked
+from coxjax._typing import Floats
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,8 @@ def residual_hazard(model: Model) -> ResidualHazard:
     end = entry + residuals(model, "cox_snell", None).to_numpy()
     if not np.isfinite(end).all():
         raise ValueError("Some rows' cumulative hazards overflow, so there is nothing to draw.")
-    clock, first, last = _ranks(entry, end)
+    readings, rank = ranked(np.concatenate([entry, end]))
+    clock, (first, last) = np.append(0.0, readings), np.split(rank + 1, 2)
     first = np.minimum(first, last - sample.event)  # an event is at risk at its own time
 
     def at_risk(amount: Floats | None) -> Floats:
@@ -61,12 +62,3 @@ def _entry(model: Model) -> Floats:
     logs = log_cumulative_hazard(baseline, time_range(sample), stratum_codes(model), sample.start)
     with np.errstate(over="ignore"):
         return np.asarray(np.exp(logs + fitted_predictor(model)))
-
-
-def _ranks(entry: Floats, end: Floats) -> tuple[Floats, Ints, Ints]:
-    """The distinct readings after a leading 0, and where each entry and end is among them."""
-    order = order_times(np.concatenate([entry, end]))
-    clock = np.append(0.0, order.time[order.new_time][::-1])
-    rank = np.empty(len(order.row), np.int64)
-    rank[order.row] = len(clock) - np.cumsum(order.new_time)
-    return clock, rank[: len(entry)], rank[len(entry) :]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from coxjax import _engine
-from coxjax._checking.proportional import GLOBAL, check_testable, event_residuals, testable
+from coxjax._checking.proportional import GLOBAL, check_testable, event_residuals
 from coxjax._checking.proportional_scales import Scale, time_scale
 from coxjax._inference.model import Model
 from coxjax._inference.sandwich import covariance_root
@@ -53,7 +53,7 @@ def score_process(model: Model, simulations: int, seed: object, progress: bool |
     root = covariance_root(model.estimate)
     with Progress("Preparing", unit="coefficients", total=model.df, show=progress) as bar:
         observed, slopes, steps, begins = _ingredients(model, scale, read, root, bar)
-    unit = np.sqrt(model.estimate.cov.diagonal()) * testable(model)
+    unit = np.sqrt(model.estimate.cov.diagonal()) * model.finite
     observed *= unit
 
     rng, statistics = np.random.default_rng(seed), _suprema(observed[None])[0]

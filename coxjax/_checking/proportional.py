@@ -11,6 +11,7 @@ from coxjax import _engine
 from coxjax._checking.proportional_scales import Scale, Transform, standardised, time_scale
 from coxjax._engine.rank import redundant_columns
 from coxjax._inference.distributions import chi_squared_test, quadratic_form
+from coxjax._inference.labels import finite_among
 from coxjax._inference.model import Model
 from coxjax._options import check_choice
 from coxjax._typing import Bools, Floats, Ints
@@ -43,7 +44,7 @@ def check_testable(model: Model) -> None:
             "Proportional hazards cannot be checked on a penalised fit, because shrinkage shifts "
             "the Schoenfeld residuals. Refit without the penalty, with ns() for a pspline()."
         )
-    if not testable(model).any():
+    if not model.finite.any():
         raise ValueError("The fit has no finite coefficient whose effect could change over time.")
     if not (estimate.converged or estimate.infinite.any()):
         raise ValueError(
@@ -54,7 +55,7 @@ def check_testable(model: Model) -> None:
 
 def testable(model: Model) -> Bools:
     """The coefficients that have an estimate to drift from."""
-    return ~(model.estimate.redundant | model.estimate.infinite)
+    return model.finite
 
 
 def event_residuals(model: Model) -> tuple[Ints, Floats, Floats]:
@@ -70,17 +71,17 @@ def drift(model: Model, transform: Transform, by: str | None, method: str) -> Dr
         by = "term" if method == "score" else "coef"
     check_choice("by", by, ("term", "coef"))
     check_testable(model)
-    sample, usable = model.sample, testable(model)
+    sample = model.sample
     scale = time_scale(sample, transform, rank_events=method == "average")
     tester, rho = (_score(model, scale), None) if method == "score" else _average(model, scale)
 
     groups = [(term.label, term.columns) for term in sample.terms]
     if by == "coef":
         groups = [(name, range(j, j + 1)) for j, name in enumerate(sample.names)]
-    groups.append((GLOBAL, range(len(usable))))
+    groups.append((GLOBAL, range(len(sample.names))))
     rows = []
     for _, columns in groups:
-        own = np.array([j for j in columns if usable[j]], int)
+        own = finite_among(model, columns)
         statistic, df = tester(own) if len(own) else (math.nan, 0)
         test = chi_squared_test(statistic if df else math.nan, df)
         rows.append((test.statistic, df, test.p))
@@ -147,5 +148,5 @@ def _average(model: Model, scale: Scale) -> tuple[_Tester, Floats]:
     scaled -= weight @ scaled / weight.sum()
     slopes = (weight * g) @ scaled
     spread = np.sqrt(np.einsum("i,ij,ij->j", weight, scaled, scaled) * weight.sum())
-    rho = slopes / np.where(testable(model) & (spread > 0), spread, np.nan)
+    rho = slopes / np.where(model.finite & (spread > 0), spread, np.nan)
     return lambda own: (quadratic_form(slopes[own], cov[np.ix_(own, own)]), len(own)), rho

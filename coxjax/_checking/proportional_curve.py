@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coxjax._checking.proportional import event_residuals, testable
+from coxjax._checking.proportional import event_residuals
 from coxjax._checking.proportional_scales import Scale
-from coxjax._display import listed
+from coxjax._inference.labels import coefficients_named
 from coxjax._inference.model import Model
 from coxjax._options import as_count
-from coxjax._typing import Floats, Ints
+from coxjax._typing import Floats
 
 _GRID = 200
 _MOST_DF = 20
@@ -26,21 +26,6 @@ class Curve:
     se: Floats
     constant: float  # the effect that the model assumes
     relative: bool  # whether it is a multiple of a term's fitted effect, not a coefficient
-
-
-def columns_of(model: Model, name: object, *, terms: bool = True) -> Ints:
-    """The finite coefficients that go by a name: one, or those of a term."""
-    sample = model.sample
-    named = {term.label: term.columns for term in sample.terms if terms or len(term.columns) == 1}
-    named |= {label: range(j, j + 1) for j, label in enumerate(sample.names)}
-    if not isinstance(name, str) or name not in named:
-        kind = "coefficient or term" if terms else "coefficient"
-        raise ValueError(f"The fit has no {kind} {name!r}. Choose from {listed(list(named))}.")
-    own = np.array(named[name], int)
-    own = own[testable(model)[own]]
-    if not len(own):
-        raise ValueError(f"{name!r} is redundant or infinite, so it has no effect to follow.")
-    return own
 
 
 def axis(scale: Scale) -> tuple[Floats, bool]:
@@ -63,7 +48,7 @@ def curve(model: Model, scale: Scale, name: str, df: int) -> Curve:
     """
     if not 2 <= as_count("df", df) <= _MOST_DF:
         raise ValueError(f"df must be from 2, for a straight line, to {_MOST_DF}, not {df}.")
-    own = columns_of(model, name)
+    own = coefficients_named(model, name)
     cov, coef = model.estimate.cov, model.estimate.coef[own]
     block, contrast = cov[np.ix_(own, own)], np.ones(1)
     if len(own) > 1:

@@ -1,13 +1,13 @@
 """The scales g(t) along which a coefficient may drift. They pool the strata."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from coxjax._curves.counts import tally
 from coxjax._design.sample import Sample
-from coxjax._engine.times import order_times
 from coxjax._errors import DataError
 from coxjax._typing import Floats, Ints
 
@@ -22,7 +22,7 @@ NAMES = {
 
 
 @dataclass(frozen=True)
-class Timeline:
+class _EventTimes:
     """The distinct event times, rising. Counts include frequencies but not weights."""
 
     stop: Floats  # for each of the sample's rows, with tied times made equal
@@ -42,35 +42,20 @@ class Scale:
     kind: str | None  # None for the user's function
     time: Floats
     values: Floats
-    place: Ints  # as in `Timeline`
+    place: Ints  # as in `_EventTimes`
 
     @property
     def name(self) -> str:
         return "given scale" if self.kind is None else NAMES[self.kind]
 
 
-def timeline(sample: Sample) -> Timeline:
-    """Sort the times as the fit did, so that the same ones are tied."""
-    n = len(sample.stop)
-    order = order_times(
-        sample.stop if sample.start is None else np.append(sample.stop, sample.start)
-    )
-    falling = order.time[order.new_time]
-    size = len(falling)
-    code = np.empty(len(order.row), np.intp)
-    code[order.row] = size - np.cumsum(order.new_time)
-    time, own = falling[::-1], code[:n]
-    copies = np.ones(n) if sample.frequencies is None else sample.frequencies
-    ending, deaths = np.bincount(own, copies, size), np.bincount(own, copies * sample.event, size)
-    ended = np.cumsum(ending) - ending
-    entered = copies.sum()
-    if sample.start is not None:
-        entering = np.bincount(code[n:], copies, size)
-        entered = np.cumsum(entering) - entering
-    at = np.flatnonzero(deaths)
-    place = (np.cumsum(deaths > 0) - 1).take(own)
-    counts = [np.take(values, at) for values in (deaths, ending, ended, entered - ended)]
-    return Timeline(time.take(own), place, time[at], *counts)
+def _event_times(sample: Sample) -> _EventTimes:
+    counts = tally(replace(sample, weights=None))
+    at_risk, deaths, censored = counts.counted
+    ending, at = deaths + censored, np.flatnonzero(deaths)
+    place = (np.cumsum(deaths > 0) - 1).take(counts.exit)
+    columns = counts.time, deaths, ending, np.cumsum(ending) - ending, at_risk
+    return _EventTimes(counts.time.take(counts.exit), place, *(values[at] for values in columns))
 
 
 def time_scale(sample: Sample, transform: Transform, *, rank_events: bool = False) -> Scale:
@@ -80,7 +65,7 @@ def time_scale(sample: Sample, transform: Transform, *, rank_events: bool = Fals
             f"transform must be {', '.join(map(repr, NAMES))} or a function of time, "
             f"not {transform!r}."
         )
-    line = timeline(sample)
+    line = _event_times(sample)
     if len(line.time) < 2:
         raise DataError("All the events are at one time, so no change over time can be seen.")
     if callable(transform):
@@ -95,7 +80,7 @@ def time_scale(sample: Sample, transform: Transform, *, rank_events: bool = Fals
     return Scale(None if callable(transform) else transform, line.time, values, line.place)
 
 
-def _named(kind: str, line: Timeline, rank_events: bool) -> Floats:
+def _named(kind: str, line: _EventTimes, rank_events: bool) -> Floats:
     if kind == "km":  # 1 - S(t-)
         return np.append(0.0, 1 - np.cumprod(1 - line.deaths / line.at_risk)[:-1])
     if kind == "rank" and rank_events:
@@ -112,7 +97,7 @@ def _named(kind: str, line: Timeline, rank_events: bool) -> Floats:
     return np.log(line.time)
 
 
-def _given(transform: Callable[[Floats], ArrayLike], line: Timeline, sample: Sample) -> Floats:
+def _given(transform: Callable[[Floats], ArrayLike], line: _EventTimes, sample: Sample) -> Floats:
     """The function sees every row's stop time, as in R, but only its values at events count."""
     try:
         with np.errstate(all="ignore"):

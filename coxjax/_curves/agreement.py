@@ -7,10 +7,8 @@ import pandas as pd
 
 from coxjax import _engine
 from coxjax._curves import cox_baseline, estimators
-from coxjax._curves.record import CurveSet
+from coxjax._curves.record import CurveSet, curve_labels
 from coxjax._design import Groups
-from coxjax._design.factors import level_texts
-from coxjax._errors import ConvergenceWarning, warn
 from coxjax._inference.hazard import accumulate_runs
 from coxjax._inference.model import Model
 from coxjax._typing import Floats, Ints
@@ -41,11 +39,9 @@ def compare(model: Model, groups: Groups | None, level: float) -> Agreement:
             "enter late or are pieces of subjects. Plot cj.survfit(...) and fit.survfit(newdata) "
             "on one Axes instead."
         )
-    if message := cox_baseline.doubt(model):
-        warn(message, ConvergenceWarning)
+    cox_baseline.warn_of_doubt(model)
     if groups is not None:
-        labels = pd.Index(f"{groups.name}=" + level_texts(groups.labels))
-        groups = Groups(groups.name, groups.codes, labels)
+        groups = Groups(groups.name, groups.codes, curve_labels(groups.name, groups.labels))
     observed = estimators.estimate(
         sample,
         groups,
@@ -72,8 +68,7 @@ def _mean_survival(model: Model, group: Ints) -> tuple[Floats, Floats]:
     eta = model.plain.linear_predictor(model.estimate.coef)
     rows = _condensed(pd.DataFrame({"stratum": strata, "group": group, "eta": eta, "share": share}))
     time = _times(base.time, int(np.clip(_WORK // len(rows), _MIN_TIMES, _MAX_TIMES)))
-    ends = np.full(strata.max() + 1, -np.inf)
-    np.maximum.at(ends, strata, model.sample.stop)
+    ends = cox_baseline.last_times(model)
     lookup = _Hazards(base, len(ends), time)
 
     mean, extrapolated = np.zeros((2, group.max() + 1, len(time)))

@@ -9,6 +9,7 @@ from coxjax._design import Sample
 from coxjax._engine.stream import refuse_empty_intervals
 from coxjax._engine.times import order_times, stable_order
 from coxjax._errors import DataError
+from coxjax._inference.times import stops_and_starts
 from coxjax._typing import Bools, Floats, Ints
 
 _SMALLEST = math.ulp(0.0)
@@ -73,10 +74,8 @@ def covering_sums(values: Floats, lo: Ints, hi: Ints, size: int) -> Floats:
 
 def _positions(sample: Sample, codes: Ints | None) -> tuple[Floats, Ints, Ints, Ints, Ints]:
     n = len(sample.stop)
-    times, row_codes = sample.stop, codes
-    if sample.start is not None:
-        times = np.concatenate([times, sample.start])
-        row_codes = None if codes is None else np.tile(codes, 2)
+    times = stops_and_starts(sample)
+    row_codes = codes if codes is None or sample.start is None else np.tile(codes, 2)
     time, group, position = _by_table(times, row_codes) or _by_sorting(times, row_codes)
     exit = position[:n]
     if sample.start is not None:

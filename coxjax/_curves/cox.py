@@ -6,12 +6,13 @@ from coxjax import _engine
 from coxjax._curves import cox_baseline, cox_effects, cox_layout, cox_rows, marginal
 from coxjax._curves.cox_counts import Observed, observed
 from coxjax._curves.cox_layout import Grid, Grouping
-from coxjax._curves.cox_paths import Paths, Steps, square_root
+from coxjax._curves.cox_paths import Paths, Steps
 from coxjax._curves.cox_rows import Rows
 from coxjax._curves.intervals import CONF_TYPES
 from coxjax._curves.record import CurveSet
 from coxjax._design.limits import memory_bytes
 from coxjax._errors import ConvergenceWarning, DataError, warn
+from coxjax._inference.distributions import square_root
 from coxjax._inference.hazard import fitted_range
 from coxjax._inference.joint import joint_of
 from coxjax._inference.model import Model
@@ -20,7 +21,6 @@ from coxjax._typing import Bools, Floats, Ints
 
 MAX_ENTRIES = 50_000_000
 _ENTRY_BYTES = 400  # the record, its table, and as much again to work in
-_SINGULAR = "The fit's robust variance is singular, so these errors may be far too small."
 _TOO_MANY = (
     "These curves involve too many frailty groups or strata for their errors to be found. "
     "Standard errors and limits are NaN: ask for fewer curves at once."
@@ -77,7 +77,7 @@ def curves(
         log_se[:] = cumhaz_se[:] = np.nan
         notes.append(_TOO_MANY if model.rowless is None else _NOT_KEPT)
     elif model.singular:
-        notes.append(_SINGULAR)
+        notes.append(cox_baseline.SINGULAR)
     for note in notes:
         warn(note, ConvergenceWarning)
     if rows.given is not None:

@@ -4,18 +4,20 @@ import numpy as np
 import pandas as pd
 
 from coxjax import _engine
-from coxjax._design.factors import level_texts
+from coxjax._curves.record import curve_labels
 from coxjax._display import listed
 from coxjax._errors import ConvergenceWarning, warn
 from coxjax._inference.hazard import (
     accumulate_runs,
     entries_through,
     fitted_baseline,
+    hazard_rule,
     log_covering_sums,
     time_range,
 )
 from coxjax._inference.model import Model
 from coxjax._inference.prediction import fitted_predictor
+from coxjax._inference.residuals import column_centre, fitted_column
 from coxjax._options import check_choice
 from coxjax._typing import Floats, Ints
 
@@ -26,6 +28,7 @@ NO_BASELINE = (
     "fixed the number of cases in each set. Use predict or contrast for odds ratios."
 )
 
+SINGULAR = "The fit's robust variance is singular, so these errors may be far too small."
 _FEW_SURVIVE = 1e-4  # below this share of the risk, 1 minus the events' share has too few digits
 _MAX_STEPS = 200
 
@@ -33,7 +36,7 @@ _MAX_STEPS = 200
 def chosen_estimator(model: Model, estimator: str | None) -> str:
     """The estimator asked for, or the one that goes with the fit's ties."""
     if estimator is None:
-        return "efron" if model.ties == "efron" else "breslow"
+        return hazard_rule(model.ties)
     check_choice("estimator", estimator, ESTIMATORS)
     if estimator == PRODUCT_LIMIT and model.streamed:
         raise ValueError(
@@ -80,7 +83,7 @@ def stratum_labels(model: Model) -> pd.Index:
         return pd.Index(["all"])
     if len(model.recipe.plan.strata) > 1:
         return strata.labels.copy()
-    return pd.Index(f"{strata.name}=" + level_texts(strata.labels))
+    return curve_labels(strata.name, strata.labels)
 
 
 def last_times(model: Model) -> Floats:
@@ -102,10 +105,15 @@ def doubt(model: Model) -> str | None:
     return f"The fit {cause}, so its hazards and survival depend on where the search stopped."
 
 
+def warn_of_doubt(model: Model, sequel: str = "") -> None:
+    """Give any `doubt` as a warning, with what follows from it."""
+    if message := doubt(model):
+        warn(f"{message} {sequel}".rstrip(), ConvergenceWarning)
+
+
 def table(model: Model) -> pd.DataFrame:
     """The cumulative hazard at each event time, for all columns and the offset at zero."""
-    if message := doubt(model):
-        warn(message, ConvergenceWarning)
+    warn_of_doubt(model)
     base = hazard(model, chosen_estimator(model, None), or_subhazard=True)
     labels = stratum_labels(model)
     edges = np.searchsorted(base.stratum, np.arange(len(labels) + 1))
@@ -151,19 +159,14 @@ def log_drops(model: Model, base: _engine.Baseline, estimator: str) -> Floats:
 def typical_predictor(model: Model) -> float:
     """The eta whose risk counts as 1 in Greenwood's term d / (R·(R - d)), chosen as R chooses it.
 
-    Columns that hold only -1, 0 and 1 are at 0, and the others and the offset at their means. With
-    (start, stop] rows, the means of the columns ignore sampling weights.
+    Each column is at its `column_centre`, and the offset at its mean.
     """
     if model.passes is not None and (kept := model.passes.product_limit) is not None:
         return kept.typical_predictor
-    sample, columns, weight = model.sample, model.plain.columns, model.plain.row_weights()
-    total = 0.0 if sample.offset is None else np.average(sample.offset, weights=weight)
-    counts = weight if sample.start is None else sample.frequencies
-    own = stratum_codes(model) if len(columns.centres) > 1 else 0
+    offset, weight = model.sample.offset, model.plain.row_weights()
+    total = 0.0 if offset is None else np.average(offset, weights=weight)
     for j, coef in enumerate(model.estimate.coef):
-        x = columns.x[:, j][columns.position] + columns.centres[own, j]
-        if not np.isin(x, (-1, 0, 1)).all():
-            total += coef * np.average(x, weights=counts)
+        total += coef * column_centre(model, fitted_column(model, j))
     return float(total)
 
 

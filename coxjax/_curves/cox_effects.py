@@ -10,7 +10,12 @@ from coxjax import _engine
 from coxjax._curves.cox_baseline import stratum_codes
 from coxjax._curves.cox_rows import Rows
 from coxjax._design.limits import memory_bytes
-from coxjax._inference.hazard import entries_through, fitted_baseline, time_range
+from coxjax._inference.hazard import (
+    entry_ranges,
+    fitted_baseline,
+    hazard_rule,
+    time_range,
+)
 from coxjax._inference.joint import DENSE, Joint, RowlessJoint
 from coxjax._inference.penalised import KeptJoint
 from coxjax._inference.prediction import fitted_predictor
@@ -36,7 +41,7 @@ def directions(
         kept = joint.kept
         if kept is None or (members.nnz and not kept.whole):
             return None
-        mean, p = kept.means["efron" if estimator == "efron" else "breslow"], root.shape[1]
+        mean, p = kept.means[hazard_rule(estimator)], root.shape[1]
         along = np.hstack([-kept.slopes @ root.T, kept.loadings])
         return np.vstack([-root @ mean[:p], mean[p:]]), (members @ along).T
     if (own := _loadings(joint, base, rows)) is None:
@@ -99,10 +104,7 @@ def _span(joint: Joint, base: _engine.Baseline, own: np.ndarray, strata: np.ndar
     model, sample = joint.model, joint.model.sample
     codes, span = stratum_codes(model), time_range(sample)
     log_risk = fitted_predictor(model) + np.log(model.plain.row_weights())
-    hi = entries_through(base, span, codes, sample.stop)
-    lo = np.searchsorted(base.stratum, codes)
-    if sample.start is not None:
-        lo = entries_through(base, span, codes, sample.start)
+    lo, hi = entry_ranges(base, span, codes, sample.stop, sample.start)
     units = np.zeros((joint.size, len(own)))
     units[own, np.arange(len(own))] = 1
     columns = [units]
@@ -133,7 +135,7 @@ def _means(joint: Joint, directions: Floats, estimator: str, entries: int) -> Fl
     parts: list[Floats] = [np.empty((0, entries))]
     for lo in range(0, directions.shape[1], _AT_ONCE):
         likelihood = joint.as_columns(directions[:, lo : lo + _AT_ONCE])
-        likelihood = likelihood.with_ties("efron" if estimator == "efron" else "breslow")
+        likelihood = likelihood.with_ties(hazard_rule(estimator))
         mean = _engine.baseline(likelihood, np.zeros(likelihood.width), with_mean=True).mean
         assert mean is not None
         parts.append(mean.T)

@@ -9,9 +9,9 @@ import pandas as pd
 from coxjax._curves.cox_rows import Rows, per_row
 from coxjax._design.factors import as_factor
 from coxjax._design.messages import listing, rows_named
-from coxjax._engine.times import order_times
 from coxjax._errors import DataError
 from coxjax._inference.hazard import entries_through
+from coxjax._inference.times import tied
 from coxjax._typing import Bools, Floats, Ints
 
 
@@ -58,7 +58,7 @@ def by_path(newdata: object, rows: Rows, id: object) -> Grouping:
     same = codes[earlier] == codes[later]
     overlaps = np.zeros(len(codes), bool)
     if len(known):
-        start, stop = np.split(_tied(np.concatenate([rows.start[known], rows.stop[known]])), 2)
+        start, stop = np.split(tied(np.concatenate([rows.start[known], rows.stop[known]])), 2)
         overlaps[later] = same & (start[1:] < stop[:-1])
     if overlaps.any():
         raise DataError(
@@ -70,12 +70,6 @@ def by_path(newdata: object, rows: Rows, id: object) -> Grouping:
     if (same & (given[earlier] != given[later])).any():
         raise DataError(f"`given` varies within a value of `{name}`. Give each path one time.")
     return Grouping(labels, order, np.searchsorted(codes[order], np.arange(len(labels) + 1)))
-
-
-def _tied(times: Floats) -> Floats:
-    order, tied = order_times(times), np.empty(len(times))
-    tied[order.row] = order.time
-    return tied
 
 
 def begins(rows: Rows) -> Floats | None:

@@ -127,13 +127,3 @@ class Paths:
             for distance, q in zip(self._distances(cells), other_q, strict=True):
                 result[cells.curves] += (np.bincount(curve, own * distance, size) - q) ** 2
         return result
-
-
-def square_root(cov: Floats) -> Floats:
-    """A matrix R with R·R' = cov, found at unit variances so that the units do not matter."""
-    scale = np.sqrt(np.maximum(cov.diagonal(), 0))
-    safe = np.where(scale > 0, scale, 1.0)
-    if not np.isfinite(correlation := cov / safe / safe[:, None]).all():
-        return np.full((len(cov), 1), np.nan)  # an unknown variance must not count as none
-    values, vectors = np.linalg.eigh(correlation)
-    return np.asarray(scale[:, None] * vectors[:, values > 0] * np.sqrt(values[values > 0]))

@@ -19,6 +19,7 @@ from coxjax._inference.estimability import estimable
 from coxjax._inference.model import Model
 from coxjax._inference.prediction import chunks, predict, scored
 from coxjax._inference.random_effects import fitted_groups
+from coxjax._inference.times import is_after
 from coxjax._options import as_finite
 from coxjax._typing import Floats, Ints
 
@@ -141,8 +142,7 @@ def warn_if_unobserved(model: Model, rows: Rows) -> None:
     """Warn of rows that are conditioned on a time to which nobody in their stratum was followed."""
     if rows.given is None or rows.stop is not None:
         return
-    last = last_times(model)
-    late = (rows.given > (last + 1e-10 * np.abs(last))[rows.stratum]) & ~np.isnan(rows.eta)
+    late = is_after(rows.given, last_times(model)[rows.stratum]) & ~np.isnan(rows.eta)
     if late.any():
         warn(
             f"`given` is after the end of the fit's follow-up in {rows_named(rows.index, late)}. "

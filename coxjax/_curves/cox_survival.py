@@ -7,10 +7,9 @@ from coxjax._curves import cox_baseline, marginal
 from coxjax._curves.cox_rows import fitted_rows, new_rows, warn_if_inestimable, warn_if_unobserved
 from coxjax._design.limits import memory_bytes
 from coxjax._engine.threads import each
-from coxjax._errors import ConvergenceWarning, warn
 from coxjax._inference.hazard import accumulate_runs, entries_through, fitted_range
 from coxjax._inference.model import Model
-from coxjax._options import as_finite
+from coxjax._inference.times import flat_times
 from coxjax._typing import Floats, Ints
 
 _CHUNK_CELLS = 1 << 15
@@ -32,16 +31,12 @@ def survival(
     """
     estimator = cox_baseline.chosen_estimator(model, estimator)
     averages = marginal.is_marginal(model, new_group, given)
-    asked = np.atleast_1d(as_finite("times", times))
-    if asked.ndim != 1:
-        raise ValueError(f"times must be a number or a flat list, not of shape {asked.shape}.")
+    asked = flat_times(times, may_be_empty=True)
     rows = fitted_rows(model, given) if newdata is None else new_rows(model, newdata, given)
     used = np.bincount(rows.stratum) > 0
     strata, place = np.flatnonzero(used), (np.cumsum(used) - 1)[rows.stratum]
     _check_size(len(place), len(strata), len(asked))
-    if message := cox_baseline.doubt(model):
-        warn(message, ConvergenceWarning)
-
+    cox_baseline.warn_of_doubt(model)
     with_mean = bool(model.estimate.redundant.any())
     base = cox_baseline.hazard(model, estimator, with_mean=with_mean, or_subhazard=True)
     span, order = fitted_range(model), np.argsort(asked)

@@ -7,12 +7,12 @@ from coxjax._curves.counts import Tally, tally
 from coxjax._curves.influence import JumpErrors, Units, running_variances
 from coxjax._curves.merging import merged_rows
 from coxjax._curves.record import AtRisk, CurveSet, at_risk
-from coxjax._curves.running import sums_by, sums_so_far
+from coxjax._curves.running import order_by, sums_by, sums_so_far
 from coxjax._design import Groups, Sample
 from coxjax._design.messages import listing, rows_named
-from coxjax._engine.times import order_times, stable_order
 from coxjax._errors import DataError
 from coxjax._inference.hazard import accumulate_runs
+from coxjax._inference.times import ranked, stops_and_starts
 from coxjax._typing import Floats, Ints
 
 ESTIMATORS = ("kaplan-meier", "nelson-aalen", "fleming-harrington")
@@ -169,13 +169,10 @@ def _final_censorings(
 def _adjoining_rows(sample: Sample, subjects: Groups) -> tuple[Ints, Ints]:
     """The pairs of a subject's rows where one starts as the other stops. Overlaps are refused."""
     n = len(sample.stop)
-    times = sample.stop if sample.start is None else np.concatenate([sample.stop, sample.start])
-    order = order_times(times)
-    rank = np.zeros(2 * n, np.int64)  # without a start, a row begins before every time
-    rank[order.row] = 2 * n + 1 - np.cumsum(order.new_time)
-    stop, start = rank[:n], rank[n:]
-    rows = stable_order(stop)
-    rows = rows[stable_order(subjects.codes[rows])]
+    rank = ranked(stops_and_starts(sample))[1] + 1
+    stop = rank[:n]
+    start = np.zeros_like(stop) if sample.start is None else rank[n:]  # 0 is before every time
+    rows = order_by(subjects.codes, stop)
     same = subjects.codes[rows[:-1]] == subjects.codes[rows[1:]]
     earlier, later = rows[:-1][same], rows[1:][same]
     overlap = start[later] < stop[earlier]

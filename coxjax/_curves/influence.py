@@ -11,9 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from coxjax._curves.record import CurveSet
-from coxjax._curves.running import sums_by, sums_so_far, sums_to_come
+from coxjax._curves.running import order_by, sums_by, sums_so_far, sums_to_come
 from coxjax._curves.summaries import areas_after
-from coxjax._engine.times import stable_order
 from coxjax._typing import Bools, Floats, Ints
 
 
@@ -63,8 +62,7 @@ def _marks(units: Units) -> _Marks:
     shift = units.curve[units.unit]
     slot = np.concatenate([units.exit + shift + 1, units.entry + shift])
     unit = np.tile(units.unit, 2)
-    order = stable_order(slot)
-    order = order[stable_order(unit[order])]
+    order = order_by(unit, slot)
     sizes = np.bincount(unit)
     edges = np.append(0, np.cumsum(sizes))
     change = np.concatenate([-units.weight, units.weight])[order]

@@ -1,4 +1,4 @@
-"""Pointwise confidence limits for a survival probability."""
+"""Pointwise confidence limits on transformed scales."""
 
 import numpy as np
 
@@ -32,3 +32,10 @@ def confidence_limits(
         factor = np.exp(reach / (1 - survival))
         odds = (1 - survival) / survival
         return 1 / (1 + odds * factor), 1 / (1 + odds / factor)
+
+
+def log_limits(estimate: Floats, se: Floats, level: float) -> dict[str, Floats]:
+    """Limits that are symmetric on the log scale; NaN for an estimate of 0."""
+    with np.errstate(over="ignore"):
+        factor = np.exp(critical_value(level) * se / np.where(estimate > 0, estimate, np.nan))
+    return {"lower": estimate / factor, "upper": estimate * factor}

@@ -9,6 +9,7 @@ import pandas as pd
 
 from coxjax._curves.counts import covering_sums
 from coxjax._curves.intervals import confidence_limits
+from coxjax._design.factors import level_texts
 from coxjax._engine.times import order_times
 from coxjax._typing import Floats, Ints
 
@@ -60,38 +61,19 @@ class HazardErrors(Protocol):
         """The variance of each curve's weighted sum of the jumps of `cumhaz` at these entries."""
 
 
-@dataclass(frozen=True, eq=False)
-class CurveSet:
-    """Step functions, end to end. Curve k owns entries `edges[k]:edges[k + 1]`, by rising time.
-
-    Before its first entry a curve has survival 1, hazard 0 and no error. A curve that is unknown
-    has at least one entry, and NaN for every estimate.
-    """
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StepSet:
+    """Step functions, end to end. Curve k owns entries `edges[k]:edges[k + 1]`, by rising time."""
 
     labels: pd.Index  # one per curve: the values of the `curve` column
     edges: Ints
     time: Floats
-    n_risk: Floats
-    n_event: Floats
-    n_censor: Floats
-    survival: Floats
-    log_se: Floats  # the standard error of log(survival)
-    cumhaz: Floats
-    cumhaz_se: Floats
     origin: Floats  # per curve: where it is drawn from, and where its area begins
-    n: Floats  # per curve: the rows behind it, counting frequencies
-    at_risk: AtRisk
-    pool: Ints  # per curve: its pool in `at_risk`, or -1 if that is unknown
     conf_type: str
     level: float
     time_label: str  # for an axis
     title: str  # of the printout
     notes: tuple[str, ...] = ()  # sentences under the printout's table
-    errors: Errors | None = None  # without it, a restricted mean's se is NaN
-    hazard_errors: HazardErrors | None = None  # without it, a smoothed hazard's se is NaN
-    clustered: bool = False  # `cumhaz_se` allows for repeated events in one subject
-    modelled: bool = False  # the curves are predictions, and follow no rows of their own
-    subdistribution: bool = False  # `survival` is 1 − the cumulative incidence of one cause
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -104,6 +86,31 @@ class CurveSet:
     def curve(self) -> Ints:
         """The curve of each entry."""
         return np.repeat(np.arange(len(self)), np.diff(self.edges))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CurveSet(StepSet):
+    """Survival curves.
+
+    Before its first entry a curve has survival 1, hazard 0 and no error. A curve that is unknown
+    has at least one entry, and NaN for every estimate.
+    """
+
+    n_risk: Floats
+    n_event: Floats
+    n_censor: Floats
+    survival: Floats
+    log_se: Floats  # the standard error of log(survival)
+    cumhaz: Floats
+    cumhaz_se: Floats
+    n: Floats  # per curve: the rows behind it, counting frequencies
+    at_risk: AtRisk
+    pool: Ints  # per curve: its pool in `at_risk`, or -1 if that is unknown
+    errors: Errors | None = None  # without it, a restricted mean's se is NaN
+    hazard_errors: HazardErrors | None = None  # without it, a smoothed hazard's se is NaN
+    clustered: bool = False  # `cumhaz_se` allows for repeated events in one subject
+    modelled: bool = False  # the curves are predictions, and follow no rows of their own
+    subdistribution: bool = False  # `survival` is 1 − the cumulative incidence of one cause
 
     @cached_property
     def se(self) -> Floats:
@@ -123,3 +130,8 @@ class CurveSet:
     @property
     def upper(self) -> Floats:
         return self.limits[1]
+
+
+def curve_labels(name: str, levels: pd.Index) -> pd.Index:
+    """The names of the curves of one variable's levels."""
+    return pd.Index(f"{name}=" + level_texts(levels))

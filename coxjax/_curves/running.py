@@ -1,9 +1,33 @@
-"""Sums that start afresh with each curve."""
+"""Runs of neighbouring entries: making them, finding them, and summing within them."""
 
 import numpy as np
 
+from coxjax._engine.times import stable_order
 from coxjax._inference.hazard import accumulate_runs
-from coxjax._typing import Floats, Ints
+from coxjax._typing import Bools, Floats, Ints
+
+
+def order_by(group: Ints, rank: Ints) -> Ints:
+    """The order by group and then by rank, neither of them negative. Ties keep their order."""
+    width = int(rank.max(initial=0)) + 1
+    if ((int(group.max(initial=0)) + 1) * width).bit_length() + len(rank).bit_length() <= 64:
+        return stable_order(group.astype(np.int64, copy=False) * width + rank)
+    order = stable_order(rank)
+    return order[stable_order(group[order])]
+
+
+def run_starts(*keys: Ints) -> Bools:
+    """Mark the first of each run of rows that agree in every key."""
+    first = np.zeros(len(keys[0]), bool)
+    first[:1] = True
+    for key in keys:
+        first[1:] |= key[1:] != key[:-1]
+    return first
+
+
+def run_heads(first: Bools) -> Ints:
+    """For each row, the position of the latest marked row."""
+    return np.maximum.accumulate(np.where(first, np.arange(len(first)), 0))
 
 
 def sums_so_far(values: Floats, edges: Ints) -> Floats:

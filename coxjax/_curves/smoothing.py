@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from coxjax._curves.intervals import log_limits
 from coxjax._curves.record import CurveSet
-from coxjax._curves.summaries import check_size, labelled, log_limits, search
+from coxjax._curves.summaries import check_size, labelled, search
 from coxjax._typing import Bools, Floats, Ints
 
 _GRID = 101

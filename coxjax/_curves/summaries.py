@@ -1,16 +1,17 @@
 """What is read off a set of curves: tables, values at chosen times, quantiles and areas."""
 
-from collections.abc import Sized
-
 import numpy as np
 import pandas as pd
 
-from coxjax._curves.record import AtRisk, CurveSet
+from coxjax._curves.intervals import log_limits
+from coxjax._curves.record import AtRisk, CurveSet, StepSet
 from coxjax._curves.running import sums_to_come
 from coxjax._engine.times import order_times
 from coxjax._errors import warn
-from coxjax._inference.distributions import critical_value, two_sided_p
+from coxjax._inference.coefficients import wald_limits
+from coxjax._inference.distributions import two_sided_p
 from coxjax._inference.hazard import accumulate_runs
+from coxjax._inference.times import brought_near
 from coxjax._typing import Bools, Floats, Ints
 
 _FLAT = 2.0**-26  # a curve this close to a probability rests on it
@@ -23,7 +24,7 @@ def labelled(curves: CurveSet, columns: dict[str, Floats], each: int = 1) -> pd.
     return pd.DataFrame({"curve": curves.labels.repeat(each), **columns}, copy=False)
 
 
-def check_size(curves: Sized, each: int, noun: str) -> None:
+def check_size(curves: StepSet, each: int, noun: str) -> None:
     """Refuse a table that would not fit in memory."""
     if len(curves) * each > _MAX_CELLS:
         raise ValueError(
@@ -58,10 +59,7 @@ def tie_ranges(known: Floats, times: Floats) -> tuple[Floats, Floats]:
     known = known[~np.isnan(known)]
     if not len(known) or not len(times):
         return times, times
-    first, last = known.min(), known.max()
-    # The rule widens with the range of the times, which a remote new time must not stretch.
-    margin = 1e-6 * (last - first) + 1e-13 * max(abs(first), abs(last)) or 1.0
-    given = np.concatenate([np.clip(times, first - margin, last + margin), known])
+    given = np.concatenate([brought_near(times, known.min(), known.max()), known])
     order = order_times(given)
     begins = np.flatnonzero(order.new_time)
     asked = np.flatnonzero(order.row < len(times))
@@ -69,6 +67,13 @@ def tie_ranges(known: Floats, times: Floats) -> tuple[Floats, Floats]:
     tie[order.row[asked]] = np.searchsorted(begins, asked, side="right") - 1
     ends = np.append(begins[1:], len(given)) - 1
     return given[order.row[ends[tie]]], given[order.row[begins[tie]]]
+
+
+def entries_at(curves: StepSet, times: Floats) -> tuple[Ints, Bools]:
+    """Curves by times: the latest entry at or before each time, and whether there is one."""
+    first, end = curves.edges[:-1, None], curves.edges[1:, None]
+    place = search(curves.time, first, end, tie_ranges(curves.time, times)[1], through=True) - 1
+    return place, place >= first
 
 
 def numbers_at_risk(curves: CurveSet, times: Floats) -> Floats:
@@ -94,10 +99,7 @@ def _unknown(curves: CurveSet) -> Bools:
 def values_at(curves: CurveSet, times: Floats) -> pd.DataFrame:
     """The step functions at these times, curve by curve."""
     check_size(curves, len(times), "times")
-    first, end = curves.edges[:-1, None], curves.edges[1:, None]
-    _, latest = tie_ranges(curves.time, times)
-    place = search(curves.time, first, end, latest, through=True) - 1
-    begun, unknown = place >= first, _unknown(curves)[:, None]
+    (place, begun), unknown = entries_at(curves, times), _unknown(curves)[:, None]
     columns = {
         "time": np.tile(times, len(curves)),
         "n_risk": numbers_at_risk(curves, times).ravel(),
@@ -107,13 +109,6 @@ def values_at(curves: CurveSet, times: Floats) -> pd.DataFrame:
         found[begun] = getattr(curves, name)[place[begun]]
         columns[name] = found.ravel()
     return labelled(curves, columns, len(times))
-
-
-def log_limits(estimate: Floats, se: Floats, level: float) -> dict[str, Floats]:
-    """Limits that are symmetric on the log scale; NaN for an estimate of 0."""
-    with np.errstate(over="ignore"):
-        factor = np.exp(critical_value(level) * se / np.where(estimate > 0, estimate, np.nan))
-    return {"lower": estimate / factor, "upper": estimate * factor}
 
 
 def mean_events(curves: CurveSet, times: Floats | None) -> pd.DataFrame:
@@ -190,9 +185,8 @@ def restricted_mean_differences(curves: CurveSet, tau: float, reference: int) ->
             UserWarning,
         )
     difference, se = areas - areas[reference], _area_errors(curves, tau, reference)
-    reach = critical_value(curves.level) * se
+    lower, upper = wald_limits(difference, se, curves.level)
     z = difference / np.where(se > 0, se, np.nan)
-    columns = {"difference": difference, "se": se}
-    columns |= {"lower": difference - reach, "upper": difference + reach}
+    columns = {"difference": difference, "se": se, "lower": lower, "upper": upper}
     frame = labelled(curves, columns | {"z": z, "p": two_sided_p(z)})
     return frame.drop(index=reference).reset_index(drop=True)

@@ -12,10 +12,15 @@ from coxjax._curves.intervals import confidence_limits
 from coxjax._design.messages import rows_named
 from coxjax._errors import ConvergenceWarning, DataError, warn
 from coxjax._expected import cox_averages
-from coxjax._expected.groups import curve_groups
-from coxjax._inference.hazard import entries_through, fitted_range, log_cumulative_hazard
+from coxjax._expected.groups import check_size, curve_groups, curve_table
+from coxjax._expected.match import followup_numbers
+from coxjax._inference.hazard import (
+    entry_ranges,
+    fitted_range,
+    log_cumulative_hazard,
+)
 from coxjax._inference.model import Model
-from coxjax._options import as_finite
+from coxjax._inference.times import flat_times, is_after
 from coxjax._typing import Floats, Ints
 
 
@@ -23,9 +28,7 @@ def cox_expected_survival(
     model: Model, data: object, times: object, *, method: str, followup: object, by: object
 ) -> pd.DataFrame:
     """`curve, time, survival`, curve by curve; Ederer's also has `se, lower, upper`."""
-    asked = np.atleast_1d(as_finite("times", times))
-    if asked.ndim != 1 or not len(asked):
-        raise ValueError("times must be a number or a flat list of at least one.")
+    asked = flat_times(times)
     if asked.min() < min(fitted_range(model)[0], 0):
         raise ValueError(f"times cannot be before the fit's origin, as {asked.min():g} is.")
     base = _baseline(model, with_mean=method == "ederer")
@@ -39,7 +42,7 @@ def cox_expected_survival(
     if not len(known):
         raise DataError("The data has no complete row. Give the cohort every variable of the fit.")
     used, curve = np.unique(codes[known], return_inverse=True)
-    cox_averages.check_size(len(used) + len(np.unique(rows.stratum[known])), len(asked))
+    check_size(len(used) + len(np.unique(rows.stratum[known])), len(asked))
     _warn_of_reach(model, base, rows, reach)
 
     cells, span = _cells(known, curve, rows.stratum[known]), fitted_range(model)
@@ -50,10 +53,7 @@ def cox_expected_survival(
         weighted = method == "hakulinen"
         survival = cox_averages.followed(base, span, rows, cells, asked, followed, weighted)
         columns = {"survival": survival.ravel()}
-    names = {"curve": labels[used].repeat(len(asked)), "time": np.tile(asked, len(used))}
-    result = pd.DataFrame(names | columns)
-    result.attrs["n_dropped"] = len(reach) - len(known)
-    return result
+    return curve_table(labels[used], asked, columns, len(reach) - len(known))
 
 
 def cox_expected_events(model: Model, data: object, followup: object) -> pd.Series:
@@ -86,8 +86,7 @@ def _baseline(model: Model, *, with_mean: bool = False) -> _engine.Baseline:
     estimator = cox_baseline.chosen_estimator(model, None)
     with_mean = with_mean or bool(model.estimate.redundant.any())
     base = cox_baseline.hazard(model, estimator, with_mean=with_mean)
-    if message := cox_baseline.doubt(model):
-        warn(message, ConvergenceWarning)
+    cox_baseline.warn_of_doubt(model)
     return base
 
 
@@ -95,13 +94,7 @@ def _followup(model: Model, data: object, rows: Rows, spec: object) -> Floats:
     name, column = cox_rows.per_row(data, rows.index, spec, "followup")
     if column.kind != "number":
         raise DataError(f"`{name}` must hold follow-up as numbers, in the fit's unit of time.")
-    values = column.floats(name)
-    if (bad := np.isinf(values) | (values < min(fitted_range(model)[0], 0))).any():
-        raise DataError(
-            f"`{name}` is negative or infinite in {rows_named(rows.index, bad)}. Give the time "
-            "from entry to the end of follow-up."
-        )
-    return values
+    return followup_numbers(name, column, rows.index, min(fitted_range(model)[0], 0))
 
 
 def _cells(known: Ints, curve: Ints, stratum: Ints) -> Iterator[list[Ints]]:
@@ -113,8 +106,7 @@ def _cells(known: Ints, curve: Ints, stratum: Ints) -> Iterator[list[Ints]]:
 
 def _warn_of_reach(model: Model, base: _engine.Baseline, rows: Rows, reach: Floats) -> None:
     """Warn where the fit cannot tell a row's hazard as far as `reach`, which is NaN if unused."""
-    last = cox_baseline.last_times(model)
-    if (late := reach > (last + 1e-10 * np.abs(last))[rows.stratum]).any():
+    if (late := is_after(reach, cox_baseline.last_times(model)[rows.stratum])).any():
         warn(
             f"The fit's follow-up ends before the time needed for {rows_named(rows.index, late)}. "
             "It expects no events after its end, which overstates survival there. Check that both "
@@ -122,8 +114,7 @@ def _warn_of_reach(model: Model, base: _engine.Baseline, rows: Rows, reach: Floa
             UserWarning,
         )
     if model.estimate.redundant.any():
-        lo = np.searchsorted(base.stratum, rows.stratum)
-        hi = entries_through(base, fitted_range(model), rows.stratum, np.nan_to_num(reach))
+        lo, hi = entry_ranges(base, fitted_range(model), rows.stratum, np.nan_to_num(reach))
         cox_rows.warn_if_inestimable(model, base, rows, lo, np.where(np.isnan(reach), lo, hi))
 
 
@@ -138,8 +129,7 @@ def _errors(model: Model, survival: Floats, se: Floats) -> dict[str, Floats]:
     if cox_baseline.doubt(model) or model.sample.frailties:
         se = np.full(len(se), np.nan)
     elif model.singular:
-        message = "The fit's robust variance is singular, so these errors may be far too small."
-        warn(message, ConvergenceWarning)
+        warn(cox_baseline.SINGULAR, ConvergenceWarning)
     with np.errstate(divide="ignore", invalid="ignore"):
         lower, upper = confidence_limits(survival, se / survival, "log", 0.95)
     return {"se": se, "lower": lower, "upper": upper}

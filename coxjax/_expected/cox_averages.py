@@ -6,25 +6,16 @@ import numpy as np
 
 from coxjax import _engine
 from coxjax._curves.cox_layout import Grid
-from coxjax._curves.cox_paths import square_root
 from coxjax._curves.cox_rows import Rows
+from coxjax._inference.distributions import square_root
 from coxjax._inference.hazard import accumulate_runs, entries_through
 from coxjax._inference.prediction import chunks
+from coxjax._inference.times import is_after
 from coxjax._typing import Floats, Ints
 
-MAX_POINTS = 20_000_000
 MAX_PAIRS = 20_000_000_000  # of a distinct row and an event time, in one Hakulinen curve
 _TILE = 1 << 17
 _LOG_HUGE = 600.0  # survival is 0 long before this log hazard, whose sums stay finite
-
-
-def check_size(curves: int, times: int) -> None:
-    """Refuse a result that could not be held."""
-    if curves * times > MAX_POINTS:
-        raise ValueError(
-            f"{curves:,} curves and strata at {times:,} times are too many: the limit is "
-            f"{MAX_POINTS:,} points. Ask for fewer times or groups."
-        )
 
 
 def ederer(
@@ -127,9 +118,7 @@ def followed(
         last = max(followup[cell].max() for cell in cells)
         survival = np.exp(-np.append(0.0, np.cumsum(jump))[ends])
         most = max(reach[cell].max() for cell in cells)
-        results.append(
-            np.where((times > last + 1e-10 * abs(last)) | (ends > most), np.nan, survival)
-        )
+        results.append(np.where(is_after(times, last) | (ends > most), np.nan, survival))
     return np.array(results)
 
 

@@ -1,11 +1,14 @@
-"""The rows that make up each expected curve."""
+"""The rows that make up each expected curve, and the table of those curves."""
 
 import numpy as np
 import pandas as pd
 
+from coxjax._curves.record import curve_labels
 from coxjax._design.column import Column
-from coxjax._design.factors import as_factor, level_texts
-from coxjax._typing import Ints
+from coxjax._design.factors import as_factor
+from coxjax._typing import Floats, Ints
+
+MAX_POINTS = 20_000_000
 
 
 def curve_groups(n: int, by: tuple[str, Column] | None) -> tuple[Ints, pd.Index]:
@@ -14,4 +17,23 @@ def curve_groups(n: int, by: tuple[str, Column] | None) -> tuple[Ints, pd.Index]
         return np.zeros(n, np.int64), pd.Index(["all"])
     name, column = by
     factor = as_factor(column, name)
-    return factor.values, pd.Index(f"{name}=" + level_texts(factor.levels))
+    return factor.values, curve_labels(name, factor.levels)
+
+
+def check_size(curves: int, times: int) -> None:
+    """Refuse a result that could not be held."""
+    if curves * times > MAX_POINTS:
+        raise ValueError(
+            f"{curves:,} curves and strata at {times:,} times are too many: the limit is "
+            f"{MAX_POINTS:,} points. Ask for fewer times or groups."
+        )
+
+
+def curve_table(
+    labels: pd.Index, times: Floats, columns: dict[str, Floats], dropped: int
+) -> pd.DataFrame:
+    """`curve, time` and the columns, curve by curve."""
+    names = {"curve": labels.repeat(len(times)), "time": np.tile(times, len(labels))}
+    table = pd.DataFrame(names | columns)
+    table.attrs["n_dropped"] = dropped
+    return table

@@ -54,6 +54,17 @@ def read_days(data: Table, spec: Any, argument: str) -> Floats:
     return _days(data, *data.per_row(spec, argument))
 
 
+def followup_numbers(name: str, column: Column, index: pd.Index, origin: float = 0.0) -> Floats:
+    """Follow-up in the unit that it was given in. NaN where missing."""
+    values = column.floats(name)
+    if (bad := np.isinf(values) | (values < origin)).any():
+        raise DataError(
+            f"`{name}` is negative or infinite in {rows_named(index, bad)}. Give the time from "
+            "entry to the end of follow-up."
+        )
+    return values
+
+
 def as_times(option: str, given: Any, per_day: float = 1.0) -> Floats:
     """An option's numbers as they are, or its durations in a unit of which a day has `per_day`."""
     values = np.atleast_1d(given)

@@ -12,7 +12,7 @@ from coxjax._design.factors import as_factor
 from coxjax._design.messages import listing, rows_named
 from coxjax._design.table import Table
 from coxjax._errors import DataError
-from coxjax._expected.match import OLDEST, as_times, read_days
+from coxjax._expected.match import OLDEST, as_times, followup_numbers, read_days
 from coxjax._expected.person_years import Scale
 from coxjax._expected.table import YEAR
 from coxjax._histories.clock import Clock
@@ -26,13 +26,7 @@ def read_followup(table: Table, spec: Any, unit: str) -> Floats:
     """Follow-up in `unit`. Numbers are in it already, and durations are converted."""
     name, column = table.per_row(spec, "followup")
     if column.kind == "number":
-        values = column.floats(name)
-        if (bad := (values < 0) | np.isinf(values)).any():
-            raise DataError(
-                f"`{name}` is negative or infinite in {rows_named(table.index, bad)}. Give the "
-                "time from entry to the end of follow-up."
-            )
-        return values
+        return followup_numbers(name, column, table.index)
     return read_days(table, spec, "followup") * (PER_YEAR[unit] / YEAR)
 
 

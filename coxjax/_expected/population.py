@@ -8,11 +8,11 @@ import pandas as pd
 from coxjax._design.table import as_table
 from coxjax._errors import DataError
 from coxjax._expected import population_averages as averages
-from coxjax._expected.cox_averages import check_size
-from coxjax._expected.groups import curve_groups
+from coxjax._expected.groups import check_size, curve_groups, curve_table
 from coxjax._expected.match import as_times, match_subjects, read_days
 from coxjax._expected.table import RateTable
 from coxjax._expected.walk import cumulative_hazard
+from coxjax._inference.times import flat_times
 from coxjax._typing import Floats
 
 _FEW_TIMES = 120  # up to here, evaluating every subject at every time is the quicker way
@@ -41,15 +41,8 @@ def population_survival(
         survival = np.array(
             [averages.followed(subjects.take(own), end[own], grid, weighted) for own in groups]
         )
-    result = pd.DataFrame(
-        {
-            "curve": labels[used].repeat(len(asked)),
-            "time": np.tile(asked, len(used)),
-            "survival": survival[:, place].ravel(),
-        }
-    )
-    result.attrs["n_dropped"] = len(known) - len(kept)
-    return result
+    columns = {"survival": survival[:, place].ravel()}
+    return curve_table(labels[used], asked, columns, len(known) - len(kept))
 
 
 def population_events(table: RateTable, data: Any, followup: Any, match: Any) -> pd.Series:
@@ -64,9 +57,7 @@ def population_events(table: RateTable, data: Any, followup: Any, match: Any) ->
 
 
 def _times(times: Any) -> Floats:
-    days = as_times("times", times)
-    if days.ndim != 1 or not len(days):
-        raise ValueError("times must be a number or a flat list of at least one.")
+    days = flat_times(as_times("times", times))
     if (days < 0).any():
         raise ValueError(f"times are days since entry, so they cannot be {days.min():g}.")
     return days

@@ -10,6 +10,7 @@ and running sums give every total in time linear in the number of stretches.
 import numpy as np
 
 from coxjax._expected.walk import Subjects, cumulative_hazard, walk
+from coxjax._inference.times import is_after
 from coxjax._typing import Floats, Ints
 
 _REACH = 0.5  # the most hazard that anyone can gather in one window
@@ -42,7 +43,7 @@ def followed(subjects: Subjects, end: Floats, times: Floats, weighted: bool) -> 
     """
     order = np.argsort(end)
     subjects, end = subjects.take(order), end[order]
-    reached = times <= end[-1] * (1 + 1e-10)
+    reached = ~is_after(times, end[-1])
     times = np.minimum(times, end[-1])
     grid = np.union1d(np.append(0.0, times), end[end < times[-1]])
     highest = subjects.table._rates.max()

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from coxjax._curves.running import run_heads, run_starts
 from coxjax._histories.checking_states import Columns, read_pairs, read_states
 from coxjax._histories.clock import Clock
 from coxjax._histories.frames import column, subject_codes
-from coxjax._histories.layout import run_heads, run_starts, zero_start
+from coxjax._histories.layout import zero_start
 from coxjax._typing import Bools, Floats, Ints
 
 PROBLEMS = {

@@ -14,8 +14,8 @@ import pandas as pd
 
 from coxjax._design.convert import EXACT_INTEGERS, read_column
 from coxjax._design.messages import rows_named
-from coxjax._engine.times import order_times
 from coxjax._errors import DataError
+from coxjax._inference.times import tied
 from coxjax._typing import Floats
 
 Kind: TypeAlias = Literal["numbers", "dates", "durations"]
@@ -125,8 +125,7 @@ class Clock:
             return list(times)
         joined = np.concatenate(times)
         known = np.flatnonzero(~np.isnan(joined))
-        ordering = order_times(joined[known])
-        joined[known[ordering.row]] = ordering.time
+        joined[known] = tied(joined[known])
         return np.split(joined, np.cumsum([len(part) for part in times[:-1]]))
 
     def _check_same(self, other: "Clock") -> None:

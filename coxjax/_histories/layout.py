@@ -10,7 +10,7 @@ from coxjax._design.limits import memory_bytes
 from coxjax._errors import DataError
 from coxjax._histories.clock import Clock
 from coxjax._histories.frames import check_free, column
-from coxjax._typing import Bools, Floats, Ints
+from coxjax._typing import Floats, Ints
 
 Names: TypeAlias = Mapping[str, str] | None
 
@@ -36,20 +36,6 @@ def zero_start(frame: pd.DataFrame, clock: Clock) -> Floats:
             "entry dates with start=."
         )
     return np.zeros(len(frame))
-
-
-def run_starts(*keys: Ints) -> Bools:
-    """Mark the first of each run of rows that agree in every key."""
-    first = np.zeros(len(keys[0]), bool)
-    first[:1] = True
-    for key in keys:
-        first[1:] |= key[1:] != key[:-1]
-    return first
-
-
-def run_heads(first: Bools) -> Ints:
-    """For each row, the position of the latest marked row."""
-    return np.maximum.accumulate(np.where(first, np.arange(len(first)), 0))
 
 
 def copies(counts: Ints, width: int, remedy: str) -> tuple[Ints, Ints]:

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from coxjax._curves.running import order_by
 from coxjax._design.messages import listing, rows_named
 from coxjax._errors import DataError
 from coxjax._histories.clock import Clock
 from coxjax._histories.frames import as_frame, check_free, column, subject_codes
 from coxjax._histories.layout import Names, new_names, passed_on, per_row, zero_start
-from coxjax._histories.merge_rows import Rows, by_subject_and_time, no_event, ranks
+from coxjax._histories.merge_rows import Rows, no_event, ranks
 from coxjax._typing import Floats, Ints
 
 
@@ -97,7 +98,7 @@ def _checked_order(
             f"`{label}` is not after the start of follow-up in {rows_named(index, empty)}. Drop "
             "rows without follow-up, or give them a little, such as half a day."
         )
-    order = by_subject_and_time(subject, begins)
+    order = order_by(subject, begins)
     before, after = order[:-1], order[1:]
     clash = (subject[before] == subject[after]) & (begins[after] < ends[before])
     if clash.any():

@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from coxjax._curves.running import order_by
 from coxjax._design.messages import listing
 from coxjax._errors import DataError
 from coxjax._histories.frames import column
 from coxjax._histories.merge_reading import listed_names
-from coxjax._histories.merge_rows import Rows, by_subject_and_time, ranks
+from coxjax._histories.merge_rows import Rows, ranks
 from coxjax._typing import Bools, Floats, Ints
 
 PLACES = ("early", "late", "gap", "within", "boundary", "leading", "trailing")
@@ -83,7 +84,7 @@ def place_records(
 
     start, stop, rank = ranks(rows.start, rows.stop, when)
     width = int(max(stop.max(), rank.max(initial=0))) + 1
-    order = by_subject_and_time(subject, rank)
+    order = order_by(subject, rank)
     key = (subject * width + rank)[order]
     start, stop = rows.subject * width + start, rows.subject * width + stop
     place, row = _places(key, start, stop, width)

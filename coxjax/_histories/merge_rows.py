@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from coxjax._engine.times import order_times, stable_order
 from coxjax._histories.clock import Clock
+from coxjax._inference.times import ranked
 from coxjax._typing import Floats, Ints
 
 _DIRECT_RANGE = 2**24  # whole numbers this close together serve as their own ranks
@@ -74,20 +74,8 @@ def ranks(*times: Floats) -> list[Ints]:
     if joined.max() - low < _DIRECT_RANGE and (np.floor(joined) == joined).all():
         rank = (joined - low).astype(np.int64)
     else:
-        ordering = order_times(joined)
-        falling = np.cumsum(ordering.new_time)
-        rank = np.empty(len(joined), np.int64)
-        rank[ordering.row] = falling[-1] - falling
+        rank = ranked(joined)[1]
     return np.split(rank, np.cumsum([len(part) for part in times[:-1]]))
-
-
-def by_subject_and_time(subject: Ints, rank: Ints) -> Ints:
-    """The order of some rows; ties keep theirs."""
-    width = int(rank.max(initial=0)) + 1
-    if ((int(subject.max(initial=0)) + 1) * width).bit_length() + len(rank).bit_length() <= 64:
-        return stable_order(subject * width + rank)
-    order = stable_order(rank)
-    return order[stable_order(subject[order])]
 
 
 def gathered(values: pd.Series, positions: Ints, fill: Any, option: str) -> pd.Series:
@@ -118,13 +106,9 @@ def _family(values: pd.Series) -> type | None:
     if not known.any():
         return None
     first = values.iloc[int(known.argmax())]
-    return (
-        str
-        if isinstance(first, str)
-        else Number
-        if isinstance(first, Number | np.bool_)
-        else object
-    )
+    if isinstance(first, str):
+        return str
+    return Number if isinstance(first, Number | np.bool_) else object
 
 
 def alike(one: pd.Series, other: pd.Series) -> bool:

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from coxjax._curves.running import run_heads, run_starts
 from coxjax._display import counted
 from coxjax._errors import DataError, warn
-from coxjax._histories.layout import copies, run_heads, run_starts
+from coxjax._histories.layout import copies
 from coxjax._histories.recurrent_reading import Spans, Subjects
 from coxjax._typing import Bools, Floats, Ints
 

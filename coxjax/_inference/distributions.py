@@ -21,9 +21,14 @@ class Test(_display.Printable):
     p: float
 
     def _printout(self) -> _display.Printout:
-        statistic, p = _display.fixed(self.statistic), _display.p_value(self.p)
-        p = f"p < {p[1:]}" if p.startswith("<") else f"p = {p}"
-        return _display.Printout(f"Chi-squared = {statistic} on {self.df:g} df, {p}", [])
+        text = f"{_display.fixed(self.statistic)} on {self.df:g} df, {p_statement(self.p)}"
+        return _display.Printout(f"Chi-squared = {text}", [])
+
+
+def p_statement(p: float) -> str:
+    """`p = 0.0312`, or `p <` the least value that is shown."""
+    text = _display.p_value(p)
+    return f"p < {text[1:]}" if text.startswith("<") else f"p = {text}"
 
 
 def chi_squared_test(statistic: float, df: float) -> Test:
@@ -66,3 +71,13 @@ def quadratic_form(vector: Floats, cov: Floats) -> float:
 def usable(cov: Floats) -> bool:
     """Whether a covariance is finite, with a positive diagonal."""
     return bool(np.isfinite(cov).all() and (cov.diagonal() > 0).all())
+
+
+def square_root(cov: Floats) -> Floats:
+    """A matrix R with R·R' = cov, found at unit variances so that the units do not matter."""
+    scale = np.sqrt(np.maximum(cov.diagonal(), 0))
+    safe = np.where(scale > 0, scale, 1.0)
+    if not np.isfinite(correlation := cov / safe / safe[:, None]).all():
+        return np.full((len(cov), 1), np.nan)  # an unknown variance must not count as none
+    values, vectors = np.linalg.eigh(correlation)
+    return np.asarray(scale[:, None] * vectors[:, values > 0] * np.sqrt(values[values > 0]))

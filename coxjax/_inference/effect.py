@@ -16,6 +16,7 @@ from coxjax._errors import DataError
 from coxjax._inference.estimability import estimable, variances
 from coxjax._inference.model import Model
 from coxjax._inference.penalised import Effects
+from coxjax._inference.random_effects import effects_of
 from coxjax._typing import Floats
 
 _GRID = 200
@@ -51,7 +52,7 @@ def effect(model: Model, term: str, reference: Any) -> Curve | Levels | Effects:
     if not isinstance(term, str):
         raise ValueError(f"term must be the name of a column or a term, not {type(term).__name__}.")
     fixed = {name for node in model.recipe.plan.covariates for name in node.columns()}
-    for effects in model.penalised.effects if model.penalised else ():
+    for effects in effects_of(model):
         frailty = effects.frailty
         if same_text(frailty.label, term) or (term == frailty.groups.name and term not in fixed):
             if reference is not None:

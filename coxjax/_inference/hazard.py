@@ -9,6 +9,7 @@ from coxjax import _engine
 from coxjax._design.sample import Sample
 from coxjax._engine.times import order_times
 from coxjax._inference.model import Model
+from coxjax._inference.times import brought_near
 from coxjax._typing import Floats, Ints
 
 _LONG = 500  # from this mean length on, a NumPy call per run is the fastest way
@@ -28,9 +29,14 @@ def fitted_range(model: Model) -> tuple[float, float]:
     return first, float(last.max())
 
 
+def hazard_rule(name: str) -> str:
+    """The tie rule of the hazard that goes with a fit's ties, or with an estimator of survival."""
+    return "efron" if name == "efron" else "breslow"
+
+
 def fitted_baseline(model: Model, ties: str, *, with_mean: bool = False) -> _engine.Baseline:
-    """The jumps at the estimate: Efron's if `ties` says so, and otherwise Breslow's."""
-    ties = "efron" if ties == "efron" else "breslow"
+    """The jumps at the estimate, under the `hazard_rule` of `ties`."""
+    ties = hazard_rule(ties)
     if model.subdistribution is not None:
         raise ValueError(_engine.SubdistributionLikelihood.unlike_plain)
     if model.passes is not None:
@@ -50,13 +56,22 @@ def log_cumulative_hazard(
     `span` is the fit's `time_range`. Add a linear predictor before taking exp.
     """
     stratum = np.zeros(len(stop), np.int64) if stratum is None else stratum
+    return log_range_sums(baseline.log_jump, *entry_ranges(baseline, span, stratum, stop, start))
+
+
+def entry_ranges(
+    baseline: _engine.Baseline,
+    span: tuple[float, float],
+    stratum: Ints,
+    stop: Floats,
+    start: Floats | None = None,
+) -> tuple[Ints, Ints]:
+    """The baseline's entries `lo:hi` within each (start, stop]."""
     if start is None:
         lo = np.searchsorted(baseline.stratum, stratum)
-        hi = entries_through(baseline, span, stratum, stop)
-    else:
-        ends = entries_through(baseline, span, np.tile(stratum, 2), np.concatenate([start, stop]))
-        lo, hi = np.split(ends, 2)
-    return log_range_sums(baseline.log_jump, lo, hi)
+        return lo, entries_through(baseline, span, stratum, stop)
+    ends = entries_through(baseline, span, np.tile(stratum, 2), np.concatenate([start, stop]))
+    return ends[: len(stop)], ends[len(stop) :]
 
 
 class Timeline(Protocol):
@@ -74,10 +89,7 @@ def entries_through(line: Timeline, span: tuple[float, float], stratum: Ints, ti
 
     A time that differs from an entry's only by rounding is tied with it, by the fit's rule.
     """
-    first, last = span
-    # The rule widens with the range of the times, which a remote new time must not stretch.
-    margin = 1e-6 * (last - first) + 1e-13 * max(abs(first), abs(last)) or 1.0
-    times = np.concatenate([line.time, np.clip(time, first - margin, last + margin), span])
+    times = np.concatenate([line.time, brought_near(time, *span), span])
     strata = np.concatenate([line.stratum, stratum, [0, 0]])
     order = order_times(times, strata.max() - strata if strata.any() else None)
     entries = len(line.time)

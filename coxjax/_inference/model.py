@@ -94,6 +94,11 @@ class Model:
         return int(np.count_nonzero(~self.estimate.redundant))
 
     @property
+    def finite(self) -> Bools:
+        """The coefficients that are neither redundant nor infinite."""
+        return ~(self.estimate.redundant | self.estimate.infinite)
+
+    @property
     def effective_df(self) -> float:
         """The sum of the terms' degrees of freedom, which is `df` unless a penalty shrinks them."""
         penalised = self.penalised
@@ -176,7 +181,7 @@ class Model:
         """
         if self.sandwich is None:
             return False
-        free = ~(self.estimate.redundant | self.estimate.infinite | self.shrunk)
+        free = self.finite & ~self.shrunk
         units = self.n if self.sample.cluster is None else len(self.sample.cluster.labels)
         few = self.shrunk.any() and units <= self.df
         return bool(few) or not self.sandwich.covers_all(free)

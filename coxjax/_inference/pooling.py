@@ -59,7 +59,7 @@ def pool(model: Model, names: Iterable[str], level: float) -> Pooled:
     if not places or len(set(places)) < len(places):
         raise ValueError("names must list at least one coefficient, and none of them twice.")
     chosen = np.isin(np.arange(len(model.sample.names)), places)
-    if lost := model.names(chosen & (model.estimate.redundant | model.estimate.infinite)):
+    if lost := model.names(chosen & ~model.finite):
         raise ValueError(
             f"A redundant or infinite coefficient cannot be pooled. Leave out {listed(lost)}."
         )

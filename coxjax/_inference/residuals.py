@@ -104,14 +104,10 @@ def _partial(model: Model) -> pd.DataFrame:
     sample = model.sample
     martingale = _of_counts(model, "martingale", None)
     values = np.tile(martingale, (len(sample.terms), 1))
-    # R's means carry the sampling weights only where the rows have no start.
-    weights = model.plain.row_weights() if sample.start is None else sample.frequencies
     for total, term in zip(values, sample.terms, strict=True):
         for j in term.columns:
             x = fitted_column(model, j)
-            # As in R, an indicator is measured from its reference level, not from its mean.
-            centre = 0.0 if np.isin(x, (-1, 0, 1)).all() else np.average(x, weights=weights)
-            total += (x - centre) * model.estimate.coef[j]
+            total += (x - column_centre(model, x)) * model.estimate.coef[j]
     labels = pd.Index([term.label for term in sample.terms], dtype=str)
     for effects in reversed(effects_of(model)):
         frailty = effects.frailty
@@ -122,7 +118,19 @@ def _partial(model: Model) -> pd.DataFrame:
 
 
 def fitted_column(model: Model, j: int) -> Floats:
-    """One column of the design as it was fitted, in the order of the input."""
+    """One column of the design, from the engine's copy and in the order of the input."""
     columns, strata = model.plain.columns, model.sample.strata
     centre = 0 if strata is None or len(columns.centres) == 1 else strata.codes
-    return np.asarray(columns.x[columns.position, j] + columns.centres[centre, j])
+    return np.asarray(columns.x[:, j][columns.position] + columns.centres[centre, j])
+
+
+def column_centre(model: Model, x: Floats) -> float:
+    """Where R measures a fitted column from: 0 if it holds only -1, 0 and 1, or else its mean.
+
+    With (start, stop] rows, the mean ignores sampling weights.
+    """
+    if np.isin(x, (-1, 0, 1)).all():
+        return 0.0
+    sample = model.sample
+    weights = model.plain.row_weights() if sample.start is None else sample.frequencies
+    return float(np.average(x, weights=weights))

@@ -9,6 +9,7 @@ import numpy as np
 from coxjax import _engine
 from coxjax._design.sample import Sample
 from coxjax._engine.estimate import Estimate
+from coxjax._inference.distributions import square_root, usable
 from coxjax._typing import Bools, Floats
 
 _CHUNK_CELLS = 1 << 16
@@ -86,6 +87,11 @@ def score_statistic(sample: Sample, likelihood: _engine.Likelihood, estimate: Es
     return standardised(*_moments(sample, likelihood, estimate.init, np.eye(len(kept))[:, kept]))
 
 
+def score_variance(sample: Sample, likelihood: _engine.Likelihood, coef: Floats) -> Floats:
+    """The sum of the outer products of the units' scores."""
+    return _moments(sample, likelihood, coef, np.eye(len(coef)))[1]
+
+
 def standardised(score: Floats, meat: Floats) -> float:
     """score′·meat⁻¹·score, or NaN if the meat is singular."""
     scale = np.sqrt(meat.diagonal())
@@ -100,10 +106,9 @@ def covariance_root(estimate: Estimate) -> Floats:
     kept = ~estimate.redundant
     cov = estimate.cov[np.ix_(kept, kept)]
     root = np.zeros((len(kept), len(cov)))
-    if np.isfinite(cov).all() and (cov.diagonal() > 0).all():
-        se = np.sqrt(cov.diagonal())
-        values, vectors = np.linalg.eigh(cov / se / se[:, None])
-        root[kept] = se[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+    if usable(cov):
+        own = square_root(cov)
+        root[kept, len(cov) - own.shape[1] :] = own
     else:
         root[kept] = np.nan
     return root

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from coxjax._display import listed
 from coxjax._inference.coefficients import summary
+from coxjax._inference.hypotheses import positions
 from coxjax._inference.model import Model
 from coxjax._options import as_level, as_switch
 from coxjax._plots import style
@@ -79,7 +79,7 @@ def draw(
 def _chosen(model: Model, names: Sequence[str] | None) -> list[int]:
     known = model.sample.names
     wanted = known if names is None else [names] if isinstance(names, str) else list(names)
-    _check_known("names", wanted, known)
+    places = positions("names", wanted, known)
     if not wanted:
         raise ValueError("A forest plot needs at least one coefficient.")
     if len(wanted) > _MAX_ROWS:
@@ -87,15 +87,7 @@ def _chosen(model: Model, names: Sequence[str] | None) -> list[int]:
             f"A forest plot takes at most {_MAX_ROWS} coefficients, not {len(wanted):,}. "
             "Choose some with names=[...]."
         )
-    return [known.index(name) for name in wanted]
-
-
-def _check_known(option: str, wanted: Sequence[str], known: Sequence[str]) -> None:
-    coefficients = set(known)
-    if unknown := [repr(name) for name in wanted if name not in coefficients]:
-        raise ValueError(
-            f"{option} holds {listed(unknown)}, but the coefficients are {listed(known)}."
-        )
+    return places
 
 
 def _renamed(model: Model, names: list[str], labels: Mapping[str, str] | None) -> list[str]:
@@ -103,7 +95,7 @@ def _renamed(model: Model, names: list[str], labels: Mapping[str, str] | None) -
         return names
     if not isinstance(labels, Mapping):
         raise ValueError("labels must map coefficients to new names, as in {'age': 'Age (years)'}.")
-    _check_known("labels", list(labels), model.sample.names)
+    positions("labels", list(labels), model.sample.names)
     return [labels.get(name, name) for name in names]
 
 

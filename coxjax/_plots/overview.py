@@ -8,13 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from coxjax._checking.cox_snell import residual_hazard
-from coxjax._checking.influence import finite, largest
 from coxjax._checking.points import Points
 from coxjax._checking.proportional import Drift, drift
 from coxjax._design import Term
-from coxjax._design.messages import listing, suggestion
-from coxjax._design.variable import same_text
-from coxjax._display import p_value
+from coxjax._design.messages import listing
+from coxjax._inference.distributions import p_statement
+from coxjax._inference.labels import finite_among, place_of
 from coxjax._inference.model import Model
 from coxjax._inference.residuals import residuals
 from coxjax._plots import proportional, style
@@ -52,7 +51,7 @@ def draw(model: Model, terms: Any, *, by: Any, extremes: int) -> Figure:
     plots.draw_named(grid[0, 1], axis, deviance, "Deviance residual", count, units.noun)
     _title(grid[0, 1], "Outliers")
     if tests is not None:
-        pulls = largest(influence, finite(model, range(len(model.sample.names))))
+        pulls = plots.largest(influence, np.flatnonzero(model.finite))
         plots.draw_named(grid[0, 2], places, pulls, "Largest dfbetas", count, units.noun)
         _title(grid[0, 2], "Influence on any coefficient")
 
@@ -61,9 +60,11 @@ def draw(model: Model, terms: Any, *, by: Any, extremes: int) -> Figure:
         _title(panels[0], f"Form of {term.label}")
         if tests is not None:
             _over_time(model, tests, term, panels[1])
-        columns = finite(model, term.columns)
+        columns = finite_among(model, term.columns)
         label = "Largest dfbetas" if len(columns) > 1 else "dfbetas"
-        plots.draw_named(panels[-1], places, largest(influence, columns), label, count, units.noun)
+        plots.draw_named(
+            panels[-1], places, plots.largest(influence, columns), label, count, units.noun
+        )
         _title(panels[-1], f"Influence on {term.label}")
     if notes:
         lines = textwrap.wrap(" ".join(notes), _LETTERS_PER_PANEL * width)
@@ -76,7 +77,7 @@ def _chosen(model: Model, terms: Any) -> tuple[list[Term], list[str]]:
     """The terms to draw, and notes on the others."""
     every = model.sample.terms
     if terms is None:
-        usable = [term for term in every if finite(model, term.columns)]
+        usable = [term for term in every if model.finite[term.columns].any()]
         notes = []
         if lost := [term.label for term in every if term not in usable]:
             notes.append(f"Not drawn, having no finite coefficient: {listing(lost)}.")
@@ -90,13 +91,10 @@ def _chosen(model: Model, terms: Any) -> tuple[list[Term], list[str]]:
         raise ValueError(f"terms must list the labels of at most {_MAX_TERMS} terms.")
     chosen, labels = [], [term.label for term in every]
     for name in wanted:
-        found = [term for term in every if term.label == name]
-        if not (found := found or [term for term in every if same_text(term.label, name)]):
-            hint = suggestion(name, labels) or (f" It has {listing(labels)}." if labels else "")
-            raise ValueError(f"The model has no term `{name}`.{hint}")
-        if not finite(model, found[0].columns):
+        term = every[place_of(name, labels, f"The model has no term `{name}`.")]
+        if not model.finite[term.columns].any():
             raise ValueError(f"`{name}` has no finite coefficient, so there is nothing to check.")
-        chosen.append(found[0])
+        chosen.append(term)
     return chosen, []
 
 
@@ -132,6 +130,5 @@ def _over_time(model: Model, tests: Drift, term: Term, ax: Axes) -> None:
     _title(ax, "Over time")
     p = float(tests.table["p"].iloc[model.sample.terms.index(term)])
     if model.sandwich is None and model.sample.weights is None and not np.isnan(p):
-        shown = p_value(p)
-        text = f"p {shown}" if shown.startswith("<") else f"p = {shown}"
+        text = p_statement(p)
         ax.set_title(style.literal(text), loc="right", fontsize=style.small_font(), color="0.35")

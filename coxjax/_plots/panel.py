@@ -25,7 +25,6 @@ _VALUE_LABELS = {
     "hazard": "Hazard rate",
 }
 KINDS = tuple(_VALUE_LABELS)
-_CELLS = 2000  # across the plot: finer than print resolves
 _LONGEST_NAME = 17  # in font sizes, beside the table of a figure that can grow
 
 
@@ -73,7 +72,7 @@ def draw_named(
             "drawstyle": "steps-post" if stepped else "default",
             "gid": style.curve_id(first + k),
         }
-        trace = whole.take(steps.visible(whole, _CELLS, kind == "log-log"))
+        trace = whole.take(steps.visible(whole, steps.CELLS, kind == "log-log"))
         lines += ax.plot(trace.time, trace.value, label=style.legend_label(name), **pen)
         if trace.limits is not None:
             steps.draw_band(ax, trace, pen["color"], stepped)

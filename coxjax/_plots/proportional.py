@@ -8,9 +8,10 @@ import numpy as np
 
 from coxjax import _display
 from coxjax._checking.process import Process
-from coxjax._checking.proportional_curve import axis, columns_of, curve
+from coxjax._checking.proportional_curve import axis, curve
 from coxjax._checking.proportional_scales import Scale
-from coxjax._inference.distributions import critical_value
+from coxjax._inference.distributions import critical_value, p_statement
+from coxjax._inference.labels import coefficients_named
 from coxjax._inference.model import Model
 from coxjax._options import as_switch
 from coxjax._plots import style
@@ -64,7 +65,7 @@ def draw_coefficient(
 
 def draw_process(model: Model, process: Process, name: str, ax: Axes | None) -> Axes:
     """Time is on the rank scale, along which the paths vary about evenly."""
-    (j,) = columns_of(model, name, terms=False)
+    (j,) = coefficients_named(model, name, terms=False)
     p = float(process.table["p"].iloc[j])
     if np.isnan(p):
         raise ValueError(f"{name!r} varies at too few event times to have a score process.")
@@ -80,7 +81,7 @@ def draw_process(model: Model, process: Process, name: str, ax: Axes | None) -> 
     ax.set_ylabel(f"Standardised score for {style.literal(name, _LABEL_WIDTH)}")
     ax.legend(loc="best", frameon=False, fontsize=style.small_font())
     _label_times(ax, process.scale)
-    _annotate(ax, f"p = {_display.p_value(p)} from {_display.counted(process.simulations, 'path')}")
+    _annotate(ax, f"{p_statement(p)} from {_display.counted(process.simulations, 'path')}")
     return ax
 
 

@@ -10,18 +10,18 @@ import numpy as np
 import pandas as pd
 
 from coxjax._checking.cox_snell import ResidualHazard, residual_hazard
-from coxjax._checking.influence import coefficients_named, largest
 from coxjax._checking.lowess import condensed, lowess
 from coxjax._checking.points import Covariate, Points
-from coxjax._curves.cox_baseline import doubt
+from coxjax._curves import cox_baseline
 from coxjax._design.factors import level_text
 from coxjax._display import counted
-from coxjax._errors import ConvergenceWarning, DataError, warn
+from coxjax._errors import DataError
+from coxjax._inference.labels import coefficients_named
 from coxjax._inference.model import Model
 from coxjax._inference.residuals import residuals
 from coxjax._options import as_count, as_switch, check_choice
 from coxjax._plots import scatter, style
-from coxjax._typing import Floats
+from coxjax._typing import Floats, Ints
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -158,7 +158,9 @@ def dfbeta(
 ) -> Axes:
     check_choice("kind", kind, ("dfbetas", "dfbeta"))
     count, units = as_extremes(extremes), Points.of(model, by)
-    columns = coefficients_named(model, name)
+    columns = np.flatnonzero(model.finite) if name is None else coefficients_named(model, name)
+    if not len(columns):
+        raise ValueError("The model has no finite coefficient for a row to influence.")
     if kind == "dfbeta" and len(columns) > 1:
         raise ValueError(
             'Coefficients have different units, so kind="dfbeta" takes only one. Name it, or use '
@@ -172,6 +174,14 @@ def dfbeta(
     label = f"{'Largest ' * (len(columns) > 1)}{kind} for {subject}"
     draw_named(ax, covariate, found, label, count, units.noun, own)
     return ax
+
+
+def largest(influence: Any, columns: Ints) -> pd.Series:
+    """In each row of a frame, the value furthest from 0 among these columns."""
+    values = influence.to_numpy()
+    values = values if len(columns) == values.shape[1] else values[:, columns]
+    high, low = values.max(axis=1), values.min(axis=1)
+    return pd.Series(np.where(high >= -low, high, low), index=influence.index)
 
 
 def draw_named(
@@ -196,5 +206,4 @@ def as_extremes(value: object) -> int:
 
 
 def warn_of_doubt(model: Model) -> None:
-    if message := doubt(model):
-        warn(f"{message} So do its residuals.", ConvergenceWarning)
+    cox_baseline.warn_of_doubt(model, "So do its residuals.")

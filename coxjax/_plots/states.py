@@ -11,18 +11,17 @@ import pandas as pd
 
 from coxjax._design.factors import level_text
 from coxjax._design.messages import listing
+from coxjax._histories.checking_states import INITIAL
 from coxjax._options import as_switch, check_choice
 from coxjax._plots import panel, steps, style
 from coxjax._plots.room import make_room
 from coxjax._plots.steps import Trace
 from coxjax._states.record import StateSet
-from coxjax._states.response import INITIAL
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MAX_CURVES, _MAX_BANDS = 8, 4
-_CELLS = 2000
 
 
 def draw(
@@ -116,7 +115,7 @@ def _lines(
         time, probability, se = _path(record, curve)
         limits = np.array(record.limits(probability[:, state], se[:, state])) if bands else None
         trace = Trace(time, probability[:, state], limits, np.zeros(len(time), bool))
-        trace = trace.take(steps.visible(trace, _CELLS))
+        trace = trace.take(steps.visible(trace, steps.CELLS))
         hue, dash = i if len(shown) == 1 else j, j if len(groups) == 1 else i
         colour = style.pen(first + hue)["color"] if colours is None else colours[hue]
         name = level_text(record.states[state])
@@ -141,7 +140,7 @@ def _stack(
 ) -> None:
     time, probability, _ = _path(record, curve)
     levels = np.cumsum([0 * time, *probability.T[shown]], axis=0)
-    keep = steps.visible(Trace(time, levels[0], levels[1:], np.zeros(len(time), bool)), _CELLS)
+    keep = steps.visible(Trace(time, levels[0], levels[1:], np.zeros(len(time), bool)), steps.CELLS)
     time, levels = steps.corners(time[keep], levels[:, keep])
     for j, state in enumerate(record.states[shown]):
         colour = "0.88" if state == INITIAL else style.pen(j)["color"]

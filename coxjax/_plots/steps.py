@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from coxjax._curves.intervals import log_limits
 from coxjax._curves.record import CurveSet
 from coxjax._curves.smoothing import smoothed_hazard
-from coxjax._curves.summaries import log_limits
 from coxjax._inference.coefficients import wald_limits
 from coxjax._plots import style
 from coxjax._typing import Bools, Floats, Ints
@@ -16,6 +16,7 @@ from coxjax._typing import Bools, Floats, Ints
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+CELLS = 2000  # across the plot: finer than print resolves
 _MARK_CELLS = 250
 
 

@@ -11,7 +11,7 @@ from coxjax._engine.times import stable_order
 from coxjax._errors import DataError
 from coxjax._states.aalen_chain import Chain, Stays
 from coxjax._states.aalen_errors import AreaVariance, variances
-from coxjax._states.paths import refuse_repeated_subjects, tied_times
+from coxjax._states.paths import history_order, refuse_repeated_subjects, tied_times
 from coxjax._states.record import Observed, StateSet
 from coxjax._states.response import StateRows
 from coxjax._typing import Bools, Floats, Ints
@@ -96,8 +96,7 @@ def _stays(sample: Sample, rows: StateRows, group: Ints, robust: bool) -> tuple[
     copies = np.ones(n) if sample.frequencies is None else sample.frequencies
     enters, leaves = np.ones((2, n), bool)
     if subjects is not None:
-        order = np.argsort(stop)
-        order = order[stable_order(subjects.codes[order])]
+        order = history_order(subjects, stop)
         a, b = order[:-1], order[1:]
         joined = (subjects.codes[a] == subjects.codes[b]) & (stop[a] == start[b])
         joined &= group[a] == group[b]

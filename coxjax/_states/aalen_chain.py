@@ -8,7 +8,7 @@ import numpy as np
 
 from coxjax._curves.counts import covering_sums
 from coxjax._curves.running import sums_by
-from coxjax._states.aalen_scans import recurrence
+from coxjax._states.scans import recurrence
 from coxjax._typing import Bools, Floats, Ints
 
 

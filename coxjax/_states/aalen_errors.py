@@ -12,10 +12,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coxjax._curves.running import sums_by
+from coxjax._curves.running import order_by, sums_by
 from coxjax._engine.times import stable_order
 from coxjax._states.aalen_chain import Chain, Stays
-from coxjax._states.aalen_scans import Products, recurrence, sandwiched
+from coxjax._states.scans import Products, recurrence, sandwiched
 from coxjax._typing import Floats, Ints
 
 _BLOCK = 1 << 18  # cells of the matrices that are worked on at once
@@ -109,8 +109,7 @@ def _unit_jumps(chain: Chain) -> tuple[Floats, Ints, Ints]:
     stays, (first, last) = chain.stays, _own_jumps(chain)
     exposure = (stays.state[:, None] == chain.sources) * stays.weight[:, None]
     place = np.concatenate([chain.entry, chain.exit])
-    order = stable_order(place)
-    order = order[stable_order(stays.unit[order % len(first)])]
+    order = order_by(np.tile(stays.unit, 2), place)
     place, row = place[order], order % len(first)
     new = np.flatnonzero(np.diff(place, prepend=-1) | np.diff(stays.unit[row], prepend=-1))
     jumps = np.block([[first, exposure], [last, -exposure]]).take(order, axis=0)

@@ -117,12 +117,8 @@ def stacked(
 
 
 def _cohort(sample: Sample, rows: StateRows) -> Cohort:
-    strata, subjects, copies, firsts = (
-        sample.strata,
-        rows.subjects,
-        sample.frequencies,
-        rows.current,
-    )
+    strata, copies = sample.strata, sample.frequencies
+    subjects, firsts = rows.subjects, rows.current
     if subjects is not None:
         earliest = np.full(len(subjects.labels), np.inf)
         np.minimum.at(earliest, subjects.codes, sample.stop)

@@ -8,8 +8,8 @@ import numpy as np
 
 from coxjax._design import Sample, Term
 from coxjax._design.limits import check_size
-from coxjax._design.messages import suggestion
 from coxjax._display import listed
+from coxjax._inference.labels import place_of
 from coxjax._typing import Floats, Ints
 
 Group = tuple[int, ...]  # transitions, in rising order
@@ -152,10 +152,5 @@ def _by_term(option: str, spec: Mapping[Any, Any], terms: Sequence[Term]) -> dic
 
 def _term(option: str, label: object, terms: Sequence[Term]) -> str:
     known = [term.label for term in terms]
-    for own in sorted(known, key=lambda own: own != label):  # an exact match first
-        if isinstance(label, str) and own.replace(" ", "") == label.replace(" ", ""):
-            return own
-    raise ValueError(
-        f"{option} names {label!r}, which is not a term of the formula."
-        f"{suggestion(str(label), known)} The terms are: {listed(known) or 'none'}."
-    )
+    problem = f"{option} names {label!r}, which is not a term of the formula."
+    return known[place_of(label, known, problem)]

@@ -8,8 +8,9 @@ from coxjax._design import Design, Sample
 from coxjax._design.messages import listing, rows_named
 from coxjax._display import counted
 from coxjax._errors import DataError, FormulaError
+from coxjax._histories.checking_states import INITIAL
 from coxjax._states.paths import refuse_repeated_subjects
-from coxjax._states.response import INITIAL, StateRows
+from coxjax._states.response import StateRows
 from coxjax._typing import Bools
 
 

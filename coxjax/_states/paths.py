@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from coxjax._curves.running import run_heads
 from coxjax._design import Groups, Sample
 from coxjax._design.dates import as_days
 from coxjax._design.evaluate import Scope
@@ -12,22 +13,26 @@ from coxjax._design.factors import as_factor, recode
 from coxjax._design.messages import listing, rows_named
 from coxjax._design.plan import Response
 from coxjax._engine.stream import refuse_empty_intervals
-from coxjax._engine.times import order_times, stable_order
+from coxjax._engine.times import stable_order
 from coxjax._errors import DataError, warn
+from coxjax._inference.times import stops_and_starts, tied
 from coxjax._typing import Bools, Floats, Ints
 
 
 def tied_times(sample: Sample) -> tuple[Floats, Floats]:
     """Start and stop times with ties made equal. Without start times, rows start at -inf."""
     n = len(sample.stop)
-    times = sample.stop if sample.start is None else np.concatenate([sample.stop, sample.start])
-    order = order_times(times)
-    tied = np.empty(len(times))
-    tied[order.row] = order.time
+    times = tied(stops_and_starts(sample))
     if sample.start is None:
-        return np.full(n, -np.inf), tied
-    refuse_empty_intervals(sample, tied[n:] == tied[:n])
-    return tied[n:], tied[:n]
+        return np.full(n, -np.inf), times
+    refuse_empty_intervals(sample, times[n:] == times[:n])
+    return times[n:], times[:n]
+
+
+def history_order(subjects: Groups, stop: Floats) -> Ints:
+    """The rows by subject, and from early to late within each."""
+    order = np.argsort(stop)
+    return order[stable_order(subjects.codes[order])]
 
 
 def current_states(
@@ -43,8 +48,7 @@ def current_states(
     if len(subjects.labels) == len(target):
         return given
     start, stop = tied_times(sample)
-    order = np.argsort(stop)
-    order = order[stable_order(subjects.codes[order])]
+    order = history_order(subjects, stop)
     who, start, stop = subjects.codes[order], start[order], stop[order]
     given, entered = given[order], np.roll(target[order], 1)
     later = np.append(False, who[1:] == who[:-1])
@@ -77,7 +81,7 @@ def current_states(
                 "column with each row's own starting state in `initial`."
             )
         known = np.where(later, entered, given)
-        given = known[np.maximum.accumulate(np.where(known >= 0, np.arange(len(known)), 0))]
+        given = known[run_heads(known >= 0)]
     current = np.empty_like(given)
     current[order] = given
     return current

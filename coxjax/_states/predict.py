@@ -5,6 +5,7 @@ import pandas as pd
 
 from coxjax import _engine
 from coxjax._curves import cox_baseline
+from coxjax._curves.cox_layout import by_row
 from coxjax._curves.cox_rows import Rows, warn_if_inestimable
 from coxjax._curves.intervals import CONF_TYPES
 from coxjax._design import NewRows
@@ -12,13 +13,14 @@ from coxjax._design.limits import memory_bytes
 from coxjax._design.messages import listing, rows_named
 from coxjax._display import listed
 from coxjax._errors import ConvergenceWarning, DataError, warn
+from coxjax._histories.checking_states import INITIAL
 from coxjax._inference.hazard import entries_through, fitted_range
 from coxjax._inference.model import Model
 from coxjax._options import as_finite, as_level, check_choice
 from coxjax._states.cox import Stack, StackedMatrix
 from coxjax._states.predict_flow import Jumps, flow
 from coxjax._states.record import StateSet
-from coxjax._states.response import INITIAL, state_code
+from coxjax._states.response import state_code
 from coxjax._typing import Bools, Floats, Ints
 
 _LARGEST_JUMP = 1e8  # beyond this, squaring a matrix exponential loses half its digits
@@ -82,12 +84,11 @@ def predicted(
     notes = [f"Everyone is in the state {states[first]} at first."]
     if when is not None:
         notes = [f"Conditional on being in the state {states[first]} at time {when:g}."]
-    if doubt := cox_baseline.doubt(model):
+    if doubt := cox_baseline.doubt(model) or (cox_baseline.SINGULAR if model.singular else None):
         notes.append(f"Warning: {doubt}")
         warn(doubt, ConvergenceWarning)
-    index = new.index.to_flat_index()
     return StateSet(
-        labels=index.rename(None) if index.is_unique else pd.RangeIndex(n),
+        labels=by_row(new.index).labels,
         states=states.copy(),
         edges=np.cumsum([0, *map(len, times)]),
         time=np.concatenate(times),

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from coxjax._states.scans import recurrence, sandwiched
 from coxjax._typing import Floats, Ints
 
 _CHUNK_CELLS = 1 << 18
@@ -42,7 +43,7 @@ def flow(start: Floats, jumps: Jumps, cov: Floats) -> tuple[Floats, Floats]:
         step = jumps.step[part] - lo
         moves, changes = _exponentials(jumps, part, begins, states)
 
-        ps = _recurrence(_once, moves, np.zeros((hi - lo, states, 1)), p)
+        ps = recurrence(p, moves, np.zeros((hi - lo, states, 1)), _on_columns)
         shift = changes @ np.concatenate([p[None], ps[:-1]])[step]  # of p, per unit of log(size)
         _, first, source = np.unique(jumps.source[part], return_index=True, return_inverse=True)
         joint = np.zeros((len(first), states, 1))
@@ -50,9 +51,9 @@ def flow(start: Floats, jumps: Jumps, cov: Floats) -> tuple[Floats, Floats]:
         noise = np.zeros((hi - lo, states, states))
         weight = jumps.variance[part][first, None, None]
         np.add.at(noise, step[first], weight * joint * joint.swapaxes(1, 2))
-        spreads = _recurrence(_twice, moves, noise, spread)
+        spreads = recurrence(spread, moves, noise, sandwiched)
         pull = np.add.reduceat(shift * jumps.slope(part)[:, None], begins)
-        gradients = _recurrence(_once, moves, pull, gradient)
+        gradients = recurrence(gradient, moves, pull, _on_columns)
 
         probability[lo:hi] = ps[..., 0]
         variance[lo:hi] = spreads.diagonal(axis1=1, axis2=2) + (gradients @ cov * gradients).sum(2)
@@ -61,7 +62,7 @@ def flow(start: Floats, jumps: Jumps, cov: Floats) -> tuple[Floats, Floats]:
 
 
 def _exponentials(jumps: Jumps, part: slice, begins: Ints, states: int) -> tuple[Floats, Floats]:
-    """exp(A)′ for each step, and its derivative in the log of each jump.
+    """exp(A) for each step, and its transpose's derivative in the log of each jump.
 
     The series is scaled and squared here because SciPy takes a batch one matrix at a time.
     """
@@ -79,25 +80,9 @@ def _exponentials(jumps: Jumps, part: slice, begins: Ints, states: int) -> tuple
         at = np.flatnonzero(halvings > done)
         v, c = value[at], change[at]
         value[at], change[at] = v @ v, v @ c + c @ v
-    return value[begins], change
+    return value[begins].swapaxes(1, 2), change
 
 
-def _once(moves: Floats, x: Floats) -> Floats:
-    return moves @ x
-
-
-def _twice(moves: Floats, x: Floats) -> Floats:
-    return moves @ x @ moves.swapaxes(-1, -2)
-
-
-def _recurrence(
-    act: Callable[[Floats, Floats], Floats], moves: Floats, added: Floats, before: Floats
-) -> Floats:
-    """Every x[k] = act(moves[k], x[k − 1]) + added[k], by joining neighbouring steps in pairs."""
-    x = np.empty_like(added)
-    x[0] = act(moves[0], before) + added[0]
-    if len(x) > 1:
-        pairs = moves[1::2] @ moves[:-1:2], act(moves[1::2], added[:-1:2]) + added[1::2]
-        x[1::2] = _recurrence(act, *pairs, before)
-        x[2::2] = act(moves[2::2], x[1:-1:2]) + added[2::2]
-    return x
+def _on_columns(columns: Floats, matrix: Floats) -> Floats:
+    """Each column carried forward as a row vector of probabilities would be."""
+    return matrix.swapaxes(-1, -2) @ columns

@@ -1,14 +1,13 @@
 """The plain record of probabilities of being in each state, with or without a model."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 import pandas as pd
 
 from coxjax._curves.intervals import confidence_limits
-from coxjax._curves.record import AtRisk
+from coxjax._curves.record import AtRisk, StepSet
 from coxjax._typing import Floats, Ints
 
 
@@ -30,41 +29,20 @@ class Observed:
     pool: Ints  # (curves, states): the pool in `at_risk`, or -1 if no row is ever in the state
 
 
-@dataclass(frozen=True, eq=False)
-class StateSet:
-    """Step functions, end to end. Curve k owns entries `edges[k]:edges[k + 1]`, by rising time.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StateSet(StepSet):
+    """Curves of the probability of each state.
 
     Before its first entry a curve is at `initial`. Whatever is unknown is NaN.
     """
 
-    labels: pd.Index  # one per curve: the values of the `curve` column
     states: pd.Index
-    edges: Ints
-    time: Floats
     probability: Floats  # (entries, states)
     se: Floats  # (entries, states)
     initial: Floats  # (curves, states)
-    origin: Floats  # per curve: where it is drawn from, and where its area begins
-    conf_type: str
-    level: float
-    time_label: str  # for an axis
-    title: str  # of the printout
-    notes: tuple[str, ...] = ()  # sentences under the printout's table
     initial_se: Floats | None = None  # (curves, states); None if `initial` is not an estimate
     observed: Observed | None = None  # None for a model's predictions, which have no counts
     errors: AreaErrors | None = None  # without it, the time in a state has NaN for its se
-
-    def __len__(self) -> int:
-        return len(self.labels)
-
-    def entries(self, curve: int) -> slice:
-        """Where one curve lies in the flat arrays."""
-        return slice(int(self.edges[curve]), int(self.edges[curve + 1]))
-
-    @cached_property
-    def curve(self) -> Ints:
-        """The curve of each entry."""
-        return np.repeat(np.arange(len(self)), np.diff(self.edges))
 
     def path(self, curve: int) -> tuple[Floats, Floats, Floats]:
         """One curve's times, probabilities and errors, with its origin put first."""

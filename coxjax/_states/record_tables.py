@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from coxjax._curves.summaries import check_size, pools_at_risk, search, tie_ranges
+from coxjax._curves.summaries import check_size, entries_at, pools_at_risk
 from coxjax._inference.coefficients import wald_limits
 from coxjax._states.record import StateSet
 from coxjax._typing import Floats, Ints
@@ -19,9 +19,8 @@ def table(record: StateSet) -> pd.DataFrame:
 def values_at(record: StateSet, times: Floats) -> pd.DataFrame:
     """The step functions at these times, curve by curve."""
     check_size(record, len(times) * len(record.states), "pairs of time and state")
-    first, end = record.edges[:-1, None], record.edges[1:, None]
-    place = search(record.time, first, end, tie_ranges(record.time, times)[1], through=True) - 1
-    begun, place = (place >= first).ravel(), place.ravel()
+    place, begun = entries_at(record, times)
+    place, begun = place.ravel(), begun.ravel()
     curve = np.arange(len(record)).repeat(len(times))
     probability = record.initial[curve]
     se = 0 * probability if record.initial_se is None else record.initial_se[curve]

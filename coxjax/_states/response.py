@@ -19,10 +19,10 @@ from coxjax._design.source import as_groups
 from coxjax._design.syntax import Node
 from coxjax._design.table import Table, as_table
 from coxjax._errors import DataError, FormulaError, warn
+from coxjax._histories.checking_states import INITIAL
 from coxjax._states.paths import current_states, refuse_lost_rows, warn_if_unlinked
 from coxjax._typing import Ints
 
-INITIAL = "initial"
 _MEANS_CENSORED = ("0", "false", "none", "(s0)")
 
 

@@ -173,7 +173,7 @@ def test_result_prints_and_pickles():
         ({"time": pd.Series([1, 2, 3], index=[2, 1, 0])}, cj.DataError, "another order"),
         ({"event": [0, 1, 2]}, cj.DataError, "which value is the event"),
         ({"event": [0, 0, 0]}, cj.DataError, "no events"),
-        ({"start": [0, 2 - 1e-15, 0]}, cj.DataError, "only by rounding in row 1"),
+        ({"start": [0, 2 - 1e-15, 0]}, cj.DataError, "only by rounding .*first: 1"),
         ({"tau": 0.5}, cj.DataError, "later tau"),
         ({"tau": np.nan}, ValueError, "tau must"),
         ({"method": "somers"}, ValueError, "method must"),

@@ -232,7 +232,7 @@ def test_a_term_is_drawn_as_a_multiple_of_its_effect(fit, ax):
     fit.ph_test(lambda t: t > 60).plot("celltype", ax)
     assert_allclose(ax.collections[0].get_offsets()[:, 1].mean(), 1)
     assert ax.get_xlabel() == "Time"
-    with pytest.raises(ValueError, match="Choose from trt, celltype"):
+    with pytest.raises(ValueError, match="Choose from 'trt', 'celltype"):
         fit.ph_test().plot("GLOBAL", ax)
 
 

@@ -155,7 +155,7 @@ def test_infants_and_early_entries(cohort):
         ({"followup": "seen"}, "takes no followup"),
         ({"match": {"race": "sex"}}, "match names 'race'"),
         ({"times": [-1]}, "days since entry"),
-        ({"times": []}, "at least one"),
+        ({"times": []}, "one time or a list"),
         ({"reference": "us"}, "must be a rate table"),
     ],
 )

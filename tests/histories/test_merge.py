@@ -12,7 +12,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import coxjax as cj
-from coxjax._histories.merge_rows import by_subject_and_time
+from coxjax._curves.running import order_by
 
 R = json.loads((Path(__file__).parents[1] / "reference" / "merge.json").read_text())
 SPANS, RECORDS = pd.DataFrame(R["spans"]), pd.DataFrame(R["records"])
@@ -152,7 +152,7 @@ def test_the_type_of_the_ids_does_not_matter(code):
 
 def test_keys_too_wide_for_one_sort():
     rank, subject = np.random.default_rng(0).integers(4, size=(2, 50)) * 2**30
-    np.testing.assert_array_equal(by_subject_and_time(subject, rank), np.lexsort((rank, subject)))
+    np.testing.assert_array_equal(order_by(subject, rank), np.lexsort((rank, subject)))
 
 
 @pytest.mark.parametrize("case", CASES)

@@ -26,7 +26,7 @@ def test_forest_shows_the_summary(lung_fit):
     assert ax.get_xscale() == "log" and ax.yaxis_inverted()
     # The lower limit for age would read 1.00 at two decimals.
     assert texts(ax)[:3] == ["0.58 (0.44–0.76)", "1.011 (0.996–1.027)", "HR (90% CI)"]
-    with pytest.raises(ValueError, match="'Sex', but the coefficients are age, sex"):
+    with pytest.raises(ValueError, match="'Sex', which.* coefficients are: age, sex"):
         lung_fit.plot_forest(names=["Sex"])
 
 

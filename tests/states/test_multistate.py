@@ -250,3 +250,11 @@ def test_other_refusals(rows, fit):
     ]:
         with pytest.raises(ValueError, match=message):
             fit.state_probabilities(newdata, **options)
+
+
+def test_curves_say_when_the_robust_variance_is_singular(rows):
+    with pytest.warns(cj.ConvergenceWarning, match="3 clusters cannot support"):
+        few = cj.coxph_states(FORMULA, rows, id="id", cluster=rows["id"] % 3)
+    with pytest.warns(cj.ConvergenceWarning, match="these errors may be far too small"):
+        curves = few.state_probabilities(NEW)
+    assert "singular" in repr(curves)
