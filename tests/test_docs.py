@@ -6,6 +6,7 @@ that need something a test lacks, such as a cluster, are fenced as `py` or `bash
 
 import contextlib
 import io
+import json
 import re
 import shlex
 import textwrap
@@ -67,7 +68,11 @@ def test_examples_run(page, tmp_path, monkeypatch):
 
 
 def prose(page):
-    return BLOCK.sub("", page.read_text("utf-8"))
+    text = page.read_text("utf-8")
+    if page.suffix == ".ipynb":
+        cells = [cell for cell in json.loads(text)["cells"] if cell["cell_type"] == "markdown"]
+        text = "\n".join("".join(cell["source"]) for cell in cells)
+    return BLOCK.sub("", text)
 
 
 def links(page):
@@ -81,7 +86,7 @@ def anchors(page):
 
 def test_links_lead_somewhere():
     broken = []
-    for page in PAGES:
+    for page in [*PAGES, *ROOT.glob("notebooks/*.ipynb")]:
         for link in links(page):
             path, _, anchor = link.partition("#")
             target = page.parent / path if path else page

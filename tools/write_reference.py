@@ -18,32 +18,24 @@ PAGE = Path(__file__).parents[1] / "docs" / "reference.md"
 
 # Every public name, under the page that explains it.
 TOPICS = {
-    "fitting": "coxph coxph_arrays CoxFit Test DataError FormulaError ConvergenceWarning",
-    "ties": "clogit",
-    "files": "read_table",
-    "saving": "load",
-    "comparing": "anova drop1",
-    "selection": "stepwise best_subsets",
+    "fitting": "coxph coxph_arrays coxph_by screen CoxFit Test DataError FormulaError "
+    "ConvergenceWarning",
+    "ties": "clogit grouped GroupedFit",
     "variance": "Resamples",
-    "curves": "survfit Curves",
-    "logrank": "logrank",
-    "accuracy": "concordance brier_score time_dependent_auc",
-    "coxnet": "coxnet CoxPath",
-    "histories": "event_history History split_followup",
-    "recurrent": "recurrent_events transition_rows check_history HistoryCheck",
-    "states": "state_probabilities StateCurves",
-    "competing-risks": "finegray FineGrayFit",
-    "multistate": "coxph_states MultiStateFit",
-    "expected": "expected_survival expected_events RateTable",
-    "mortality": "relative_death_rate RelativeDeathRate person_years plot_expected",
-    "grouped": "grouped GroupedFit",
-    "planning": "events_needed power_for_events subjects_needed",
-    "many-models": "coxph_by screen",
+    "comparing": "anova drop1 stepwise best_subsets",
+    "prediction": "concordance brier_score time_dependent_auc",
+    "penalties": "coxnet CoxPath",
+    "saving": "load",
+    "curves": "survfit Curves logrank events_needed power_for_events subjects_needed",
+    "histories": "event_history History split_followup recurrent_events transition_rows "
+    "check_history HistoryCheck",
+    "states": "state_probabilities StateCurves coxph_states MultiStateFit finegray FineGrayFit",
+    "expected": "expected_survival expected_events RateTable relative_death_rate "
+    "RelativeDeathRate person_years plot_expected",
     "research": "cox_loss risk_sets partial_loglik cumlogsumexp cohort_loss solve train "
-    "parameter_covariance",
+    "parameter_covariance sklearn.CoxPH",
     "streaming": "scan_parquet",
-    "scikit-learn": "sklearn.CoxPH",
-    "datasets": "datasets.load datasets.names datasets.describe datasets.rate_table "
+    "files": "read_table datasets.load datasets.names datasets.describe datasets.rate_table "
     "datasets.simulate",
 }
 OPAQUE = {"RiskSets", "ParquetScan"}  # only to be passed on
@@ -53,7 +45,7 @@ HEAD = """# Reference
 Every public name, after `import coxjax as cj`. Each heading links to the page that explains the
 names under it, and `help()` describes each argument. `cj.__version__` is the version. A class
 without `cj.` before it is the type of a result, and is not imported by name. Anything else is
-private.
+private, as are the constructors of results and the insides of `RiskSets` and `ParquetScan`.
 
 `python -m tools.write_reference` writes this page from the code.
 """
