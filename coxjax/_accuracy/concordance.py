@@ -1,7 +1,6 @@
 """Harrell's and Uno's concordance, with the infinitesimal jackknife's standard error."""
 
 import math
-from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +15,7 @@ from coxjax._display import counted
 from coxjax._engine.stream import refuse_empty_intervals
 from coxjax._engine.times import stable_order
 from coxjax._errors import DataError
-from coxjax._options import check_choice
+from coxjax._options import check_choice, real_or_nan
 from coxjax._typing import Bools, Floats, Ints
 
 _RESIDUE = 1e-14  # a count below this share of all pairs is left over from subtracting weights
@@ -40,7 +39,7 @@ class _Sequence(NamedTuple):
 def check_options(method: object, tau: object) -> None:
     """Refuse a bad option before any data is read."""
     check_choice("method", method, ("harrell", "uno"))
-    if tau is not None and (isinstance(tau, bool) or not isinstance(tau, Real) or math.isnan(tau)):
+    if tau is not None and math.isnan(real_or_nan(tau)):
         raise ValueError(f"tau must be a time or None, not {tau!r}.")
 
 

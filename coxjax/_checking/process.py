@@ -44,8 +44,7 @@ def score_process(model: Model, simulations: int, seed: object, progress: bool |
     for each event, and I(t) the information up to t. Putting Σ s·s′ for I(t) would be cheaper,
     but rejects far too often with a skewed covariate.
     """
-    if as_count("simulations", simulations) < 1:
-        raise ValueError("simulations must be at least 1.")
+    simulations = as_count("simulations", simulations, least=1)
     seed, progress = as_seed(seed), as_switch("progress", progress)
     _check(model)
     scale = time_scale(model.sample, "rank", rank_events=True)
@@ -75,7 +74,7 @@ def score_process(model: Model, simulations: int, seed: object, progress: bool |
     blank = np.where(largest > _NEGLIGIBLE, 1.0, np.nan)
     columns = {"statistic": statistics * blank, "p": (beyond + 1) / (simulations + 1) * blank}
     table = pd.DataFrame(columns, index=pd.Index([*model.sample.names, GLOBAL], dtype=str))
-    return Process(table, scale, read, observed * blank[:-1], kept, int(simulations), seed)
+    return Process(table, scale, read, observed * blank[:-1], kept, simulations, seed)
 
 
 def _check(model: Model) -> None:

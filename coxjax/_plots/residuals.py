@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,7 +18,7 @@ from coxjax._errors import DataError
 from coxjax._inference.labels import coefficients_named
 from coxjax._inference.model import Model
 from coxjax._inference.residuals import residuals
-from coxjax._options import as_count, as_switch, check_choice
+from coxjax._options import as_count, as_switch, check_choice, real_or_nan
 from coxjax._plots import scatter, style
 from coxjax._typing import Floats, Ints
 
@@ -37,7 +36,7 @@ _TAIL = 0.002  # the share of a crowd that may lie below the Axes
 def martingale(
     model: Model, against: Any, ax: Axes | None, *, by: Any, span: float, log: bool, points: bool
 ) -> Axes:
-    if isinstance(span, bool) or not (isinstance(span, Real) and 0 < span <= 1):
+    if not 0 < real_or_nan(span) <= 1:
         raise ValueError(f"span must be above 0 and at most 1, such as 0.5, not {span!r}.")
     log, points = bool(as_switch("log", log)), as_switch("points", points) is not False
     units = Points.of(model, by)

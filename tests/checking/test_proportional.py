@@ -203,7 +203,7 @@ def test_a_coarser_reading_keeps_the_path_and_about_the_p_value(fit, monkeypatch
 def test_the_reported_seed_repeats_the_simulation(fit):
     first = fit.score_process(50)
     assert first.table.equals(fit.score_process(50, seed=first.seed).table)
-    with pytest.raises(ValueError, match="at least 1"):
+    with pytest.raises(ValueError, match="1 or more"):
         fit.score_process(0)
 
 
