@@ -16,6 +16,7 @@ from coxjax._engine.columns import aligned_zeros, padded, sort_columns
 from coxjax._engine.discrete_time_tiles import Rows, Tiles, Totals, tile_shape
 from coxjax._engine.estimate import Estimate
 from coxjax._engine.newton import Metric, newton
+from coxjax._engine.points import along_quadratic
 from coxjax._engine.rank import redundant_columns
 from coxjax._engine.shapes import bucket
 from coxjax._engine.stream import sort_rows
@@ -42,15 +43,19 @@ class Profile:
     precision: Floats  # D
     means: Floats  # D⁻¹C: how fast each intercept falls as each coefficient rises
 
+    def intercepts_after(self, change: Floats) -> Floats:
+        """The best intercepts, to first order, after this change in the coefficients."""
+        return self.intercepts - self.means @ change
+
     def nudged(self, change: Floats) -> "Profile":
         """A point so close that the quadratic through this one gives it in full."""
-        score = self.score - self.information @ change
+        loglik, score = along_quadratic(self, change)
         return replace(
             self,
             coef=self.coef + change,
-            loglik=self.loglik + float((self.score + score) @ change) / 2,
+            loglik=loglik,
             score=score,
-            intercepts=self.intercepts - self.means @ change,
+            intercepts=self.intercepts_after(change),
         )
 
 
@@ -120,7 +125,8 @@ class GroupedLikelihood:
 
     def step(self, origin: Profile, coef: Floats) -> Profile | None:
         """`at`, for coefficients near those of `origin`; None if nothing finite is found."""
-        point = self._profile(coef, self._x @ coef + self._offset, _predicted(origin, coef))
+        guess = origin.intercepts_after(coef - origin.coef)
+        point = self._profile(coef, self._x @ coef + self._offset, guess)
         return point if np.isfinite(point.loglik) else None
 
     def curve(self, point: Profile) -> Profile:
@@ -152,10 +158,6 @@ class GroupedLikelihood:
         return Profile(
             coef, totals.loglik, score, information, np.diag(gross), intercepts, precision, means
         )
-
-
-def _predicted(origin: Profile, coef: Floats) -> Floats:
-    return origin.intercepts - origin.means @ (coef - origin.coef)
 
 
 def _solve(totals_at: Callable[[Floats], Totals], guess: Floats) -> tuple[Floats, Totals]:

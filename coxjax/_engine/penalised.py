@@ -6,6 +6,7 @@ from typing import Protocol, Self
 import numpy as np
 
 from coxjax._engine.likelihood import Likelihood, Point
+from coxjax._engine.points import along_quadratic
 from coxjax._typing import Floats
 
 
@@ -42,9 +43,7 @@ class PenalisedPoint:
 
     def nudged(self, change: Floats) -> Self:
         """As `Point.nudged`."""
-        assert self.information is not None
-        score = self.score - self.information @ change
-        loglik = self.loglik + float((self.score + score) @ change) / 2
+        loglik, score = along_quadratic(self, change)
         return replace(self, plain=self.plain.nudged(change), loglik=loglik, score=score)
 
 

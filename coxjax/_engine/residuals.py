@@ -120,11 +120,16 @@ def _stream_scores(likelihood: Likelihood, point: Point, events_only: bool) -> F
 
 def expected_events(likelihood: Likelihood, coef: Floats) -> Floats:
     """The expected events of one copy of each of the sample's rows: event less martingale."""
-    point, stream = likelihood.checked(coef), likelihood.stream
+    point = likelihood.checked(coef)
     sizes = np.diff(point.blocks.bounds)
     parts = each(lambda i: np.asarray(point.replay(i).expected)[: sizes[i]], range(len(sizes)))
+    return collect_expected(likelihood, np.concatenate(parts))
+
+
+def collect_expected(likelihood: Likelihood, expected: Floats) -> Floats:
+    """From weighted expected events by position to those of one copy of each row."""
     n = len(likelihood.columns.position)
-    weighted = np.bincount(stream.row % n, np.concatenate(parts), n)
+    weighted = np.bincount(likelihood.stream.row % n, expected, n)
     return np.maximum(weighted, 0) / likelihood.row_weights()
 
 
@@ -133,8 +138,13 @@ def weighted_scores(likelihood: Likelihood, coef: Floats, groups: Ints | None = 
 
     `groups` holds a code from 0 for each of the sample's rows. The columns add up to the score.
     """
-    stream, position = likelihood.stream, likelihood.columns.position
     scores = _stream_scores(likelihood, likelihood.checked(coef), events_only=False)
+    return collect_scores(likelihood, scores, groups)
+
+
+def collect_scores(likelihood: Likelihood, scores: Floats, groups: Ints | None) -> Floats:
+    """From scores by position to their sums for each row, or for each group of rows."""
+    stream, position = likelihood.stream, likelihood.columns.position
     if groups is None and len(stream.row) == len(position):
         return scores.take(position, axis=0)
     from scipy.sparse import csc_array

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from coxjax._design.sample import Groups, Sample
-from coxjax._engine.batches import Layout
+from coxjax._engine.many.batches import Layout
 from coxjax._engine.stream import sort_rows
 from coxjax._typing import Bools, Floats, Ints
 
@@ -27,7 +27,7 @@ def centred(values: Floats, real: Bools) -> Floats:
     return values
 
 
-class Stack:
+class SortedGroups:
     """The rows that are in some risk set, the slots and the tied slots, each group by group."""
 
     def __init__(self, sample: Sample, ties: str, codes: Ints, count: int) -> None:

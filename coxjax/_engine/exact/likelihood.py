@@ -14,10 +14,10 @@ from jax import Array
 
 from coxjax._core.exact import RULES
 from coxjax._engine.compiling import kernel
-from coxjax._engine.exact_sets import TANGENTS, Batch, tied_batches
+from coxjax._engine.exact.sets import TANGENTS, Batch, tied_batches
 from coxjax._engine.likelihood import Likelihood, Point
+from coxjax._engine.points import along_quadratic, check_squares, overflow
 from coxjax._engine.threads import as_ready
-from coxjax._errors import DataError
 from coxjax._typing import Floats
 
 EXACT_TIES = tuple(RULES)
@@ -58,9 +58,7 @@ class ExactPoint:
 
     def nudged(self, change: Floats) -> Self:
         """A point so close that the quadratic through this one gives it in full."""
-        assert self.information is not None
-        score = self.score - self.information @ change
-        loglik = self.loglik + float((self.score + score) @ change) / 2
+        loglik, score = along_quadratic(self, change)
         return replace(self, coef=self.coef + change, loglik=loglik, score=score)
 
 
@@ -118,8 +116,7 @@ class ExactLikelihood(Likelihood):
         total = np.zeros((p + 1, p))
         for part in as_ready(lambda batch: self._curvature(batch, eta), self._batches):
             total += part
-        if not np.isfinite(total).all():
-            raise DataError("A covariate is too large to square in double precision. Rescale it.")
+        check_squares(total)
         information, squares = (total[:p] + total[:p].T) / 2, total[p]
         point = replace(point, information=information, squares=squares)
         if self._single is None or point.single is None:
@@ -140,10 +137,7 @@ class ExactLikelihood(Likelihood):
     def _predictor(self, coef: Floats, use_offset: bool) -> Floats:
         eta = self.columns.x[:, : self.width] @ coef + use_offset * self.columns.offset
         if not np.abs(eta).max() < _LARGEST:
-            raise DataError(
-                "The likelihood overflows: a covariate, offset or starting value is too large "
-                "for double precision. Rescale it."
-            )
+            raise overflow()
         return eta
 
     def _with_tied(self, coef: Floats, use_offset: bool, single: Point | None) -> ExactPoint:

@@ -10,12 +10,12 @@ import numpy as np
 from coxjax._core.sets import table_levels
 from coxjax._design.matrix import ArrayMatrix
 from coxjax._design.sample import Groups, Sample
-from coxjax._engine.batches import Batch, solve
 from coxjax._engine.devices import current
 from coxjax._engine.fitting import maximise
+from coxjax._engine.many.batches import Batch, solve
+from coxjax._engine.many.groups import SortedGroups, centred
 from coxjax._engine.shapes import SMALL, bucket
 from coxjax._engine.stacked import likelihood_for
-from coxjax._engine.stacking import Stack, centred
 from coxjax._engine.threads import as_ready, thread_count
 from coxjax._engine.times import stable_order
 from coxjax._typing import Bools, Floats, Ints
@@ -78,8 +78,8 @@ def _subset(sample: Sample, rows: Ints, x: Floats) -> Sample:
     return replace(sample, x=ArrayMatrix(x), strata=strata, cluster=None, **taken)
 
 
-def _batch_size(stack: Stack, rows: int, slots: int, p: int, models: int) -> int:
-    table = table_levels(slots) << table_levels(slots) if stack.has_spans else 0
+def _batch_size(ordered: SortedGroups, rows: int, slots: int, p: int, models: int) -> int:
+    table = table_levels(slots) << table_levels(slots) if ordered.has_spans else 0
     values, most, placement = _MOST_VALUES, _MOST_MODELS, current()
     if placement.accelerator:
         room = placement.memory_budget() / thread_count() / _VALUE_BYTES  # a batch for each thread
@@ -96,20 +96,20 @@ def fit_groups(
 ) -> Fits:
     """A model for each of `count` groups. Rows with the code `count` belong to none."""
     x = sample.x.rows(0, len(codes))
-    p, stack = x.shape[1], Stack(sample, ties, codes, count + 1)
-    fits, need = Fits.blank(count, p), np.maximum(stack.rows, stack.slots + 1)[:count]
+    p, ordered = x.shape[1], SortedGroups(sample, ties, codes, count + 1)
+    fits, need = Fits.blank(count, p), np.maximum(ordered.rows, ordered.slots + 1)[:count]
     jobs: list[tuple[Ints, int, int]] = []
     for least, rows in ((1, 64), (64, 256), (256, 1024), (1024, SMALL)):
         members = np.flatnonzero((need > least) & (need <= rows))
         if len(members) >= _FEW:
-            size = _batch_size(stack, rows, rows, p, len(members))
+            size = _batch_size(ordered, rows, rows, p, len(members))
             jobs += [(groups, size, rows) for groups in _split(members, size)]
 
     def run(job: tuple[Ints, int, int]) -> int:
         groups, size, rows = job
         # Without frequencies, a tie takes at least two rows.
-        tied = 0 if not stack.tied.any() else rows // 2 if sample.frequencies is None else rows
-        layout, row, weight, copies = stack.padded(np.resize(groups, size), rows, rows, tied)
+        tied = 0 if not ordered.tied.any() else rows // 2 if sample.frequencies is None else rows
+        layout, row, weight, copies = ordered.padded(np.resize(groups, size), rows, rows, tied)
         batch = Batch(layout, centred(x[row], weight > 0), weight, copies)
         return fits.record(groups, solve(batch, np.zeros((size, p)), np.zeros((size, p), bool)))
 
@@ -144,13 +144,13 @@ def fit_candidates(
     fits, nulls = Fits.blank(count, p), Fits.blank(count, p)
 
     if count >= _FEW and n <= _MOST_ROWS and base.converged[0]:
-        stack = Stack(sample, ties, np.zeros(n, np.int64), 1)
-        rows, slots = bucket(int(stack.rows[0]), 64, 2), bucket(int(stack.slots[0]) + 1, 64, 2)
-        tied = bucket(int(stack.tied[0]), 32) if stack.tied[0] else 0
+        ordered = SortedGroups(sample, ties, np.zeros(n, np.int64), 1)
+        rows, slots = bucket(int(ordered.rows[0]), 64, 2), bucket(int(ordered.slots[0]) + 1, 64, 2)
+        tied = bucket(int(ordered.tied[0]), 32) if ordered.tied[0] else 0
         layout, row, weight, copies = jax.tree.map(
-            lambda values: values[0], stack.padded(np.zeros(1, np.int64), rows, slots, tied)
+            lambda values: values[0], ordered.padded(np.zeros(1, np.int64), rows, slots, tied)
         )
-        size, adjusters = _batch_size(stack, rows, slots, p, count), x[row]
+        size, adjusters = _batch_size(ordered, rows, slots, p, count), x[row]
         start = np.tile(np.append(base.coef[0, kept], 0), (size, 1))
 
         def run(job: tuple[Ints, bool]) -> int:

@@ -20,10 +20,10 @@ from coxjax._core.sums import Sums
 from coxjax._design.sample import Sample
 from coxjax._engine.compiling import kernel
 from coxjax._engine.likelihood import Carries, Likelihood, Point
+from coxjax._engine.points import check_squares, overflow
 from coxjax._engine.shapes import bucket
 from coxjax._engine.threads import as_ready, each
-from coxjax._engine.varying_tiles import Tile, Tiles
-from coxjax._errors import DataError
+from coxjax._engine.varying.tiles import Tile, Tiles
 from coxjax._typing import Floats, Ints
 
 T = TypeVar("T")
@@ -100,10 +100,7 @@ class VaryingLikelihood(Likelihood):
             return self._checked
         point = self._evaluate(coef, use_offset)
         if point is None:
-            raise DataError(
-                "The likelihood overflows: a covariate, offset, weight or starting value is too "
-                "large for double precision. Rescale it."
-            )
+            raise overflow()
         return point
 
     def step(self, origin: Point, coef: Floats) -> Point | None:
@@ -119,8 +116,7 @@ class VaryingLikelihood(Likelihood):
         squares = sum(bands, np.zeros((p, p)))
         tied = x.T @ ((slots.hazard[1, self._event_slot] * slots.dying)[:, None] * x)
         total = squares + tied - self._tie_rule(_between_rows, slots.sums)[:p, :p]
-        if not np.isfinite(total).all():
-            raise DataError("A covariate is too large to square in double precision. Rescale it.")
+        check_squares(total)
         information = ((total + total.T) / 2)[np.ix_(self._order, self._order)]
         curved = replace(point, information=information, squares=squares.diagonal()[self._order])
         if point.use_offset and not point.coef.any():  # the score test comes back here

@@ -14,14 +14,16 @@ import numpy as np
 from coxjax._core.sets import RiskSets
 from coxjax._core.sums import Sums
 from coxjax._design.sample import Sample
-from coxjax._engine import subdistribution_kernels as kernels
 from coxjax._engine.baseline import Baseline, by_rising_time
 from coxjax._engine.columns import padded
 from coxjax._engine.kernels import RANGE
 from coxjax._engine.likelihood import Likelihood, Point, keeps_digits
+from coxjax._engine.points import check_squares
+from coxjax._engine.residuals import collect_expected, collect_scores
 from coxjax._engine.shapes import SMALL, bucket
 from coxjax._engine.stream import Stream, order_ends
-from coxjax._engine.subdistribution_weights import lingering
+from coxjax._engine.subdistribution import kernels
+from coxjax._engine.subdistribution.weights import lingering
 from coxjax._engine.threads import each
 from coxjax._errors import DataError
 from coxjax._typing import Bools, Floats, Ints
@@ -171,8 +173,7 @@ class SubdistributionLikelihood(Likelihood):
         for run in self._runs():
             within += x[run].T @ (point.expected[run, None] * x[run])
         total = (within - _run(kernels.between, point.sums, moments, self._grid.sets))[:p, :p]
-        if not np.isfinite(total).all():
-            raise DataError("A covariate is too large to square in double precision. Rescale it.")
+        check_squares(total)
         self._curved = (point, moments) if point.use_offset else None
         squares = np.abs(within.diagonal()[:p])
         return replace(point, information=(total + total.T) / 2, squares=squares)
@@ -187,8 +188,6 @@ class SubdistributionLikelihood(Likelihood):
 
     def weighted_scores(self, coef: Floats, groups: Ints | None) -> Floats:
         """The score residuals times weight and frequency, by row or summed within groups."""
-        from scipy.sparse import csc_array
-
         (point, moments), stream, x = self._with_moments(coef), self.stream, self._x
         mean, slope = _run(kernels.slopes, point.sums, moments, self._grid)
         scores, residual = self._spread @ slope, self._observed - point.expected
@@ -200,19 +199,11 @@ class SubdistributionLikelihood(Likelihood):
             part[events] -= self._observed[run][events, None] * mean[stream.slot[run][events]]
 
         each(fill, self._runs())
-        position, length = self.columns.position, len(x)
-        if groups is None and length == len(position):
-            return np.asarray(scores.take(position, axis=0)[:, : self.width])
-        groups = np.arange(len(position)) if groups is None else groups
-        members = np.ones(length), groups.take(stream.row, mode="wrap"), np.arange(length + 1)
-        summed = csc_array(members, shape=(int(groups.max()) + 1, length)) @ scores
-        return np.asarray(summed[:, : self.width])
+        return collect_scores(self, scores, groups)[:, : self.width]
 
     def expected_events(self, coef: Floats) -> Floats:
         """Those of one copy of each of the sample's rows, with its time after a competing event."""
-        n = len(self.columns.position)
-        weighted = np.bincount(self.stream.row % n, self.at(coef).expected, n)
-        return np.maximum(weighted, 0) / self.row_weights()
+        return collect_expected(self, self.at(coef).expected)
 
     def baseline(self, coef: Floats, *, with_mean: bool = False) -> Baseline:
         """The jumps of the cumulative subdistribution hazard."""
