@@ -77,9 +77,8 @@ def _fit_coefficients(
     equal = equal_risks(likelihood)
     assert equal.information is not None
     terms = Quadratics(sample, equal.information, user)
-    dials, events = terms.dials, likelihood.deaths
-    variances = np.array([dial.start for dial in dials])
-    solver = Solver(likelihood, equal, terms.at(variances), init, max_iter, on_step)
+    dials = terms.dials
+    solver = Solver(likelihood, equal, terms.at(terms.starts), init, max_iter, on_step)
     last: list[Fitted] = []
 
     def solve(variances: Floats) -> Solved:
@@ -88,8 +87,8 @@ def _fit_coefficients(
 
     rehearse = is_large(likelihood, max_iter) and any(d.tuning.method != "fixed" for d in dials)
     if rehearse:
-        dials = _rehearsed(likelihood, solver, terms, user, events)
-    variances, _, failures = tune(dials, solve, events, scan=not rehearse)
+        dials = _rehearsed(likelihood, solver, terms, user)
+    variances, _, failures = tune(dials, solve, likelihood.deaths, scan=not rehearse)
 
     estimate = solver.estimate(last[0], sample.names)
     cov2 = estimate.cov @ estimate.information @ estimate.cov
@@ -104,7 +103,7 @@ def _fit_coefficients(
 
 
 def _rehearsed(
-    likelihood: Likelihood, solver: Solver, terms: Quadratics, user: Penalty | None, events: float
+    likelihood: Likelihood, solver: Solver, terms: Quadratics, user: Penalty | None
 ) -> list[Dial]:
     """Dials that start at nearly their answer, for data on which passes are dear.
 
@@ -114,7 +113,7 @@ def _rehearsed(
     dials = terms.dials
     for step in range(_STEPS):
         approximate = _approximation(likelihood.curve(solver.last), terms, user, ~solver.redundant)
-        variances = tune(dials, approximate, events, scan=step < 3).variances
+        variances = tune(dials, approximate, likelihood.deaths, scan=step < 3).variances
         still = np.allclose(variances, [dial.start for dial in dials], rtol=1e-4, atol=0)
         dials = [replace(dial, start=v) for dial, v in zip(dials, variances, strict=True)]
         if still and step > 2:
@@ -132,7 +131,7 @@ def _approximation(
     score, bend = point.score, information
     if user is not None:
         score, bend = score - user.slope(coef)[1], bend + user.curvature(coef)
-    safe = information + terms.at(np.array([dial.start for dial in terms.dials])).stiffness(coef)
+    safe = information + terms.at(terms.starts).stiffness(coef)
 
     def solve(variances: Floats) -> Solved:
         matrix = terms.matrix(variances)

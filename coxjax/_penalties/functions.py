@@ -21,14 +21,14 @@ from coxjax._typing import Floats
 _NEEDS_VALUES = (jax.errors.ConcretizationTypeError, jax.errors.NonConcreteBooleanIndexError)
 
 
-def squares(coef: Array, root: Array) -> Array:
+def _squares(coef: Array, root: Array) -> Array:
     """b′Pb/2 with P = R′R. In this form a huge P leaves no rounding in its own null space."""
     return jnp.sum((root @ coef) ** 2) / 2
 
 
 @kernel()
 def _squares_slope(coef: Array, root: Array) -> tuple[Array, Array]:
-    return jax.value_and_grad(squares)(coef, root)
+    return jax.value_and_grad(_squares)(coef, root)
 
 
 class UserPenalty:

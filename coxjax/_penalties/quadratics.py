@@ -38,6 +38,7 @@ class Quadratics:
         self._width, self._user = len(information), user
         self._parts = [_part(sample, each, information.diagonal()) for each in sample.quadratics]
         self.dials = [part.dial for part in self._parts]
+        self.starts = np.array([dial.start for dial in self.dials])
         self.columns = [np.arange(self._width)[part.columns] for part in self._parts]
 
     def matrix(self, variances: Floats, tempered: bool = False) -> Floats:

@@ -23,7 +23,7 @@ from coxjax._typing import Bools, Floats, Ints
 _FLAT = 1e-8  # a coefficient's squared gradient, over its information, at a maximum
 
 
-def undetermined(equal: Point, penalty: Total, coef: Floats) -> Bools:
+def _undetermined(equal: Point, penalty: Total, coef: Floats) -> Bools:
     """The columns that neither the data nor the penalty tell from earlier ones."""
     assert equal.information is not None and equal.squares is not None
     stiffness = penalty.stiffness(coef, tempered=True)
@@ -88,7 +88,7 @@ class Solver:
         self._likelihood, self._equal, self._reference = likelihood, equal, equal.information
         self._max_iter, self._on_step, self._iterations = max_iter, on_step, 0
         init = np.zeros(likelihood.width) if init is None else init
-        self.redundant = undetermined(equal, penalty, init)
+        self.redundant = _undetermined(equal, penalty, init)
         if init[self.redundant].any():  # the columns that they repeat take over their part
             both = self._reference + penalty.stiffness(init, tempered=True)
             init = metric_of(both, ~self.redundant).covariance(both) @ (both @ init)
@@ -152,7 +152,7 @@ class Solver:
     def _check_maximum(self, fitted: Fitted, names: Sequence[str]) -> None:
         point, basis = fitted.outcome.point, fitted.metric.basis
         assert point.information is not None and point.squares is not None
-        changed = undetermined(self._equal, fitted.penalty, point.coef) != self.redundant
+        changed = _undetermined(self._equal, fitted.penalty, point.coef) != self.redundant
         if fitted.outcome.converged:
             size = point.squares + np.abs(point.information.diagonal())
             changed |= self.redundant & (point.score**2 > _FLAT * self._likelihood.unit * size)

@@ -14,6 +14,7 @@ from coxjax._engine.shapes import bucket
 from coxjax._typing import Bools, Floats
 
 _SERIES = 30.0  # from here Stirling's series is exact, and differences of log-gammas are not
+_LOG_ROOT = np.log(2 * np.pi) / 2
 
 
 def _cost(effects: Array, gamma: Array) -> Array:
@@ -41,9 +42,6 @@ def _remainder(z: Floats) -> Floats:
     u = 1 / z**2
     series = (1 / 12 - u * (1 / 360 - u * (1 / 1260 - u / 1680))) / z
     return np.where(z > _SERIES, series, gammaln(z) - (z - 0.5) * np.log(z) + z - _LOG_ROOT)
-
-
-_LOG_ROOT = np.log(2 * np.pi) / 2
 
 
 def _skew(z: Floats) -> Floats:

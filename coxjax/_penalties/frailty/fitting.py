@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,40 +12,14 @@ from coxjax._engine.fitting import equal_risks
 from coxjax._engine.likelihood import Likelihood
 from coxjax._engine.penalised import Penalty
 from coxjax._errors import DataError
-from coxjax._inference.penalised import Effects, Penalised, term_df, term_fits
+from coxjax._inference.penalised import Effects, Penalised, term_fits
 from coxjax._penalties.frailty.inverse import sparse_term
 from coxjax._penalties.frailty.problem import Problem
-from coxjax._penalties.frailty.solution import Solution
+from coxjax._penalties.frailty.solution import Solution, Trial
 from coxjax._penalties.quadratics import Quadratics
 from coxjax._penalties.solving import Solver
 from coxjax._penalties.tuning import Tuned, tune
-from coxjax._typing import Floats, Ints
-
-
-@dataclass(frozen=True)
-class _Trial:
-    """A `tuning.Solution`. The frailties' dials come first, then those of the other terms."""
-
-    solution: Solution
-    columns: Sequence[Ints]  # of each of the other terms
-    sound: bool
-
-    @property
-    def loglik(self) -> float:
-        return self.solution.state.spot.loglik if self.sound else math.nan
-
-    def df(self, term: int) -> float:
-        if not self.sound:
-            return math.nan
-        if term < len(self.solution.frailties):
-            return self.solution.term(term).df
-        own, inverse = self.columns[term - len(self.solution.frailties)], self.solution.inverse
-        block = np.ix_(own, own)
-        known = np.isfinite(inverse.cov).all()
-        return term_df(inverse.cov[block], inverse.cov2[block]) if known else math.nan
-
-    def equation(self, term: int) -> float:
-        return self.solution.equation(term) if self.sound else math.nan
+from coxjax._typing import Floats
 
 
 def fit_frailties(
@@ -65,7 +39,7 @@ def fit_frailties(
     equal = equal_risks(likelihood)
     assert equal.information is not None
     others = Quadratics(sample, equal.information, user)
-    penalty = others.at(np.array([dial.start for dial in others.dials]))
+    penalty = others.at(others.starts)
     solver = Solver(likelihood, equal, penalty, init, max_iter, on_step)
     fitted = solver.solve(penalty)
     plain = solver.estimate(fitted, sample.names)
@@ -140,14 +114,14 @@ def _tuned(
     without: float,
     max_iter: int,
     on_step: Callable[[float], None],
-) -> Tuned[_Trial]:
+) -> Tuned[Trial]:
     """`without` is the penalised log likelihood of the fit without frailties."""
-    count, events = len(problem.frailties), float(problem.grouped.likelihood.stream.deaths.sum())
+    count, events = len(problem.frailties), problem.grouped.likelihood.deaths
     dials = [*map(problem.dial, range(count)), *others.dials]
 
-    def solve(variances: Floats) -> _Trial:
+    def solve(variances: Floats) -> Trial:
         found = problem.solve(variances[:count], others.at(variances[count:]), max_iter, on_step)
-        return _Trial(found, others.columns, found.converged or not max_iter)
+        return Trial(found, others.columns, found.converged or not max_iter)
 
     tuned = tune(dials, solve, events)
     found, methods = tuned.solution.solution, {dial.tuning.method for dial in dials[1:]}

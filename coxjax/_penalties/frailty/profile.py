@@ -15,7 +15,7 @@ from coxjax._inference.distributions import chi_squared_test, critical_value
 from coxjax._inference.model import Model
 from coxjax._penalties.frailty.fitting import by_row, refuse_if_absorbed
 from coxjax._penalties.frailty.problem import Problem
-from coxjax._penalties.frailty.solution import Solution
+from coxjax._penalties.frailty.solution import Solution, Trial
 from coxjax._penalties.quadratics import Quadratics
 from coxjax._penalties.searches import highest, root
 from coxjax._penalties.solving import metric_of
@@ -34,19 +34,6 @@ class Profile(NamedTuple):
     upper: float
     statistic: float
     p: float
-
-
-class _Trial(NamedTuple):
-    """A `tuning.Solution`."""
-
-    solution: Solution
-    loglik: float
-
-    def df(self, term: int) -> float:
-        return self.solution.term(term).df
-
-    def equation(self, term: int) -> float:
-        return self.solution.equation(term) if self.solution.converged else math.nan
 
 
 def _variances(model: Model) -> Floats:
@@ -76,9 +63,9 @@ class _Profiler:
         frailties = [replace(e.frailty, tuning=Tuning("ml")) for e in penalised.effects]
         self._problem = Problem(frailties, likelihood, estimate, metric)
 
-    def _solve(self, thetas: Floats) -> _Trial:
+    def _solve(self, thetas: Floats) -> Trial:
         solution = self._problem.solve(thetas, self._penalty, _MAX_ITER)
-        return _Trial(solution, solution.state.spot.loglik)
+        return Trial(solution, (), solution.converged)
 
     def _at(self, term: int, theta: float) -> Solution:
         dials = []

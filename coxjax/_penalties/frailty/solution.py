@@ -1,16 +1,18 @@
 """A frailty fit at given variances, and what the choice of θ asks of it."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from coxjax._design.sample import Frailty
-from coxjax._inference.penalised import Effects, TermFit
+from coxjax._inference.penalised import Effects, TermFit, term_df
 from coxjax._penalties.frailty.distributions import gamma_balance, gamma_volume
 from coxjax._penalties.frailty.inverse import Inverse
 from coxjax._penalties.frailty.solver import Solver, State
-from coxjax._typing import Floats
+from coxjax._typing import Floats, Ints
 
 _FAR = 10.0  # a log ratio beyond this tells only which way to go
 
@@ -99,3 +101,29 @@ class Solution:
         for k in set(self._active) - set(gamma):
             log_det += (spans[k].stop - spans[k].start) * np.log(self.thetas[k])
         return float(value - log_det / 2)
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A `tuning.Solution`. The frailties' dials come first, then those of the other terms."""
+
+    solution: Solution
+    columns: Sequence[Ints]  # of each of the other terms
+    sound: bool
+
+    @property
+    def loglik(self) -> float:
+        return self.solution.state.spot.loglik if self.sound else math.nan
+
+    def df(self, term: int) -> float:
+        if not self.sound:
+            return math.nan
+        if term < len(self.solution.frailties):
+            return self.solution.term(term).df
+        own, inverse = self.columns[term - len(self.solution.frailties)], self.solution.inverse
+        block = np.ix_(own, own)
+        known = np.isfinite(inverse.cov).all()
+        return term_df(inverse.cov[block], inverse.cov2[block]) if known else math.nan
+
+    def equation(self, term: int) -> float:
+        return self.solution.equation(term) if self.sound else math.nan
