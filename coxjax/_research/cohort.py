@@ -8,9 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from coxjax._core.sets import RiskSets
-from coxjax._errors import DataError
-from coxjax._options import as_count
-from coxjax._research.inputs import as_numbers, as_vector
+from coxjax._research.inputs import as_rows, as_size, as_vector, check_risk
 from coxjax._research.losses import loss
 
 
@@ -39,40 +37,11 @@ def cohort_loss(
         ties: `"efron"` or `"breslow"`.
         reduction: `"mean"` divides by the weighted number of events, and `"sum"` does not.
     """
-    if not isinstance(risk, RiskSets):
-        raise ValueError(f"risk must be the result of risk_sets(), not a {type(risk).__name__}.")
+    check_risk(risk)
     batch_size = as_size("batch_size", batch_size)
     x = as_rows(x, len(risk.cell))
     eta = in_batches(lambda rows, _: apply(params, rows), x, risk.weight != 0, batch_size)
     return loss(eta, risk, ties, reduction)
-
-
-def as_size(option: str, value: Any) -> int:
-    """A whole number, one or more."""
-    try:
-        if size := as_count(option, value):
-            return size
-    except ValueError:
-        pass
-    raise ValueError(f"{option} must be an integer, 1 or more, not {value!r}.")
-
-
-def as_rows(x: Any, n: int) -> Any:
-    """A pytree of JAX arrays that each have n rows."""
-
-    def checked(path: Any, leaf: Any) -> Array:
-        name = f"x{jax.tree_util.keystr(path)}"
-        leaf = leaf if isinstance(leaf, Array) else as_numbers(name, leaf)
-        if leaf.shape[:1] != (n,):
-            raise DataError(
-                f"{name} must be an array with {n:,} rows, one for each time, but its shape is "
-                f"{leaf.shape}. A list counts as a pytree: convert a list of rows to an array."
-            )
-        return jnp.asarray(leaf)
-
-    if not jax.tree.leaves(x):
-        raise DataError("x holds no arrays. Pass an array, or a pytree of them, with rows first.")
-    return jax.tree.map_with_path(checked, x)
 
 
 def in_batches(predict: Callable[[Any, Array], Array], x: Any, used: Array, size: int) -> Array:

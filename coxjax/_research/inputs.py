@@ -1,14 +1,18 @@
 """Checking the arguments of the pure functions, whether or not they are traced."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
+from coxjax._core.sets import RiskSets
 from coxjax._display import listed
 from coxjax._errors import DataError
+from coxjax._options import as_count
 
 AnyArray = Array | np.ndarray
 
@@ -45,6 +49,50 @@ def as_float(value: AnyArray) -> Array:
     if not jnp.issubdtype(value.dtype, jnp.floating):
         return value.astype(float)
     return value.astype(jnp.float32) if value.dtype.itemsize < 4 else value
+
+
+def check_risk(risk: object) -> None:
+    """Refuse anything but risk sets."""
+    if not isinstance(risk, RiskSets):
+        raise ValueError(f"risk must be the result of risk_sets(), not a {type(risk).__name__}.")
+
+
+def as_size(option: str, value: Any) -> int:
+    """A whole number, one or more."""
+    try:
+        if size := as_count(option, value):
+            return size
+    except ValueError:
+        pass
+    raise ValueError(f"{option} must be an integer, 1 or more, not {value!r}.")
+
+
+def as_rows(x: Any, n: int) -> Any:
+    """A pytree of JAX arrays that each have n rows."""
+
+    def checked(path: Any, leaf: Any) -> Array:
+        name = f"x{jax.tree_util.keystr(path)}"
+        leaf = leaf if isinstance(leaf, Array) else as_numbers(name, leaf)
+        if leaf.shape[:1] != (n,):
+            raise DataError(
+                f"{name} must be an array with {n:,} rows, one for each time, but its shape is "
+                f"{leaf.shape}. A list counts as a pytree: convert a list of rows to an array."
+            )
+        return jnp.asarray(leaf)
+
+    if not jax.tree.leaves(x):
+        raise DataError("x holds no arrays. Pass an array, or a pytree of them, with rows first.")
+    return jax.tree.map_with_path(checked, x)
+
+
+def penalty_value(penalty: Callable[..., ArrayLike] | None, params: object) -> Array:
+    """The penalty, which must be a scalar, or 0 if there is none."""
+    if penalty is not None and not callable(penalty):
+        raise ValueError("penalty must be a function, such as lambda b: 0.5 * (b**2).sum().")
+    value = jnp.asarray(0.0 if penalty is None else penalty(params))
+    if value.shape != ():
+        raise ValueError(f"penalty must return a scalar, not shape {value.shape}. Sum it.")
+    return value
 
 
 def breaks(rule: str, where: AnyArray, mask: AnyArray | None) -> Array | bool:

@@ -17,6 +17,7 @@ from coxjax._research.inputs import (
     as_float,
     as_vector,
     breaks,
+    check_risk,
     check_rows,
     comparable,
     is_traced,
@@ -95,8 +96,7 @@ def partial_loglik(eta: ArrayLike, risk: RiskSets, *, ties: str = "efron") -> Ar
     precision of `eta`, or float32 if that is half precision.
     """
     check_choice("ties", ties, TIES)
-    if not isinstance(risk, RiskSets):
-        raise ValueError(f"risk must be the result of risk_sets(), not a {type(risk).__name__}.")
+    check_risk(risk)
     return likelihood.loglik(as_float(as_vector("eta", eta, len(risk.cell))), risk, ties)
 
 

@@ -11,8 +11,7 @@ from jax import Array
 from coxjax._core.sets import RiskSets
 from coxjax._display import listed
 from coxjax._errors import DataError
-from coxjax._research.cohort import as_rows
-from coxjax._research.inputs import as_float, as_vector, breaks, comparable, losslessly
+from coxjax._research.inputs import as_float, as_rows, as_vector, breaks, comparable, losslessly
 from coxjax._research.losses import risk_sets
 
 _REQUIRED = ("x", "time", "event")

@@ -13,12 +13,19 @@ from jax.typing import ArrayLike
 from coxjax._core.likelihood import loglik
 from coxjax._core.sets import RiskSets
 from coxjax._errors import DataError
-from coxjax._research.inputs import AnyArray, as_float, as_numbers, as_vector, is_traced
+from coxjax._research.curvature import matrix_of, rounding_curvature
+from coxjax._research.inputs import (
+    AnyArray,
+    as_float,
+    as_numbers,
+    as_vector,
+    is_traced,
+    penalty_value,
+)
 from coxjax._research.losses import partial_loglik
 
 _MAX_STEPS = 100
 _MAX_HALVINGS = 50
-_BATCH = 8  # Hessian-vector products at a time, each of which holds a few vectors of n rows
 _FAR = 1e4  # in mean deviations: a row of weight 0 beyond this is padding, and could overflow
 
 Function = Callable[[Array], Array]
@@ -71,26 +78,6 @@ def solve(
         return _solve_unpenalised(x, offset, risk, ties=ties)
     # Compiled afresh: what a function closes over may have changed since the last call.
     return jax.jit(partial(_solve, ties=ties, penalty=penalty))(x, offset, risk)
-
-
-def penalty_value(penalty: Callable[..., ArrayLike] | None, params: object) -> Array:
-    """The penalty, which must be a scalar, or 0 if there is none."""
-    if penalty is not None and not callable(penalty):
-        raise ValueError("penalty must be a function, such as lambda b: 0.5 * (b**2).sum().")
-    value = jnp.asarray(0.0 if penalty is None else penalty(params))
-    if value.shape != ():
-        raise ValueError(f"penalty must return a scalar, not shape {value.shape}. Sum it.")
-    return value
-
-
-def matrix_of(linear: Function, like: Array) -> Array:
-    """The results of a linear map on each unit vector, a few at a time to bound the memory."""
-    size = len(like)
-    # Equal batches, as a remainder would be compiled separately.
-    batches = -(-size // _BATCH)
-    units = jnp.eye(batches * -(-size // batches), size, dtype=like.dtype)
-    rows = lax.map(jax.vmap(linear), units.reshape(batches, -1, size))
-    return rows.reshape(-1, *rows.shape[2:])[:size]
 
 
 def _on_device(values: AnyArray, risk: RiskSets) -> Array:
@@ -157,7 +144,7 @@ def _newton(
 ) -> Array:
     """The minimum of `objective`, or NaN. `reach` is the most that a step moves any row's eta."""
     eps = float(jnp.finfo(start.dtype).eps)
-    flat = max(eps**0.75, 100 * eps)  # relative curvature that rounding alone could produce
+    flat = rounding_curvature(eps)
 
     def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
         b, steps, settled, _ = state

@@ -2,7 +2,6 @@
 
 import inspect
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -15,14 +14,13 @@ from jax import Array
 
 from coxjax._core.ties import TIES
 from coxjax._display import Printable, Printout, Table, counted, number
-from coxjax._errors import ConvergenceWarning, DataError
+from coxjax._errors import ConvergenceWarning, DataError, warn
 from coxjax._options import as_count, as_switch, check_choice
 from coxjax._progress import Progress
-from coxjax._research.cohort import as_size, in_batches
-from coxjax._research.inputs import as_numbers
+from coxjax._research.cohort import in_batches
+from coxjax._research.inputs import as_numbers, as_size, penalty_value
 from coxjax._research.losses import loss
 from coxjax._research.samples import Sample, read, shuffled
-from coxjax._research.solve import penalty_value
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -176,7 +174,7 @@ def train(
                     f"Training stopped in epoch {epoch}, where a loss or parameter was not finite. "
                     "Lower the learning rate, scale x, or check apply and the penalty."
                 )
-                warnings.warn(notes[-1], ConvergenceWarning, stacklevel=2)
+                warn(notes[-1], ConvergenceWarning)
                 break
             history.append([float(value) for value in losses])
             bar.advance(status=f"loss {number(history[-1][0])}")

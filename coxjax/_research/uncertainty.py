@@ -1,6 +1,5 @@
 """Standard errors for the parameters of any differentiable predictor."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -14,11 +13,11 @@ from jax.flatten_util import ravel_pytree
 
 from coxjax._core.sets import RiskSets
 from coxjax._display import Printable, Printout, Table, counted, listed, number
-from coxjax._errors import ConvergenceWarning, DataError
+from coxjax._errors import ConvergenceWarning, DataError, warn
 from coxjax._options import as_switch
-from coxjax._research.inputs import as_float, as_numbers, as_vector
+from coxjax._research.curvature import matrix_of, rounding_curvature
+from coxjax._research.inputs import as_float, as_numbers, as_vector, check_risk, penalty_value
 from coxjax._research.losses import partial_loglik
-from coxjax._research.solve import matrix_of, penalty_value
 from coxjax._typing import Floats
 
 _MAX_PARAMETERS = 2000
@@ -97,8 +96,7 @@ def parameter_covariance(
     robust = as_switch("robust", robust)
     labels, leaves = _labelled(params)
     structure = jax.tree.structure(params)
-    if not isinstance(risk, RiskSets):
-        raise ValueError(f"risk must be the result of risk_sets(), not a {type(risk).__name__}.")
+    check_risk(risk)
     if not np.isfinite(risk.events).all():
         raise DataError("risk was made from bad rows. Call risk_sets outside jit to see which.")
     weight = np.asarray(risk.weight, np.float64)
@@ -111,7 +109,7 @@ def parameter_covariance(
             wide = jax.tree.map(jnp.asarray, params)
         cov, faults = _covariance(predictor, penalty, wide, risk, ties, robust)
     for fault in faults:
-        warnings.warn(fault, ConvergenceWarning, stacklevel=2)
+        warn(fault, ConvergenceWarning)
     if unknown := [labels[j] for j in np.flatnonzero(np.isnan(cov.diagonal()))]:
         faults.append(f"Not identified by the likelihood here: {listed(unknown)}.")
     estimate = np.concatenate([np.asarray(leaf, np.float64).ravel() for leaf in leaves])
@@ -231,7 +229,7 @@ def _inverse(
     `outer` leaves out the predictor's own curvature. A redundancy such as a * b * x makes it
     singular everywhere, whereas the Hessian is singular only exactly at the maximum.
     """
-    flat = max(eps**0.75, 100 * eps)
+    flat = rounding_curvature(eps)
     size = np.where(size > 0, np.maximum(size, abs(outer.diagonal())), abs(outer.diagonal()))
     unit = np.where(size > 0, 1 / np.sqrt(np.where(size > 0, size, 1)), 0)
     bends, axes = np.linalg.eigh(unit[:, None] * outer * unit)
