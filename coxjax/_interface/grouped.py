@@ -15,7 +15,6 @@ from coxjax._design.sample import Sample
 from coxjax._display import listed
 from coxjax._engine import discrete_time
 from coxjax._engine.devices import DeviceOption, as_placement, placed
-from coxjax._engine.discrete_time_tiles import LINKS
 from coxjax._errors import ConvergenceWarning, DataError, FormulaError, warn
 from coxjax._interface.fitting import counting_steps
 from coxjax._interface.grouped_fit import GroupedFit, IntervalCounts, doubts
@@ -72,7 +71,7 @@ def grouped(
         >>> cj.grouped("Surv(quarter, status) ~ age + sex", lung).coef.round(2).to_dict()
         {'age': 0.02, 'sex': -0.54}
     """
-    check_choice("link", link, tuple(LINKS))
+    check_choice("link", link, tuple(discrete_time.LINKS))
     max_iter = as_count("max_iter", max_iter, least=1)
     show = as_switch("progress", progress)
     placement = as_placement(device, only_one="grouped")

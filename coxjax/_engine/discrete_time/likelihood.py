@@ -13,7 +13,7 @@ import numpy as np
 from coxjax._design.sample import Sample
 from coxjax._engine.at_risk import at_risk, slot_totals
 from coxjax._engine.columns import aligned_zeros, padded, sort_columns
-from coxjax._engine.discrete_time_tiles import Rows, Tiles, Totals, tile_shape
+from coxjax._engine.discrete_time.tiles import Rows, Tiles, Totals, tile_shape
 from coxjax._engine.estimate import Estimate
 from coxjax._engine.newton import Metric, newton
 from coxjax._engine.points import along_quadratic
