@@ -74,6 +74,9 @@ def _likelihood(model: Model) -> str:
 
 def _write_data(model: Model) -> dict[str, Any]:
     sample, strata, cluster = model.sample, model.sample.strata, model.sample.cluster
+    # A streamed fit counts its clusters only on the way to a robust variance.
+    uncounted = model.streamed and model.sandwich is None
+    count = None if cluster is None or uncounted else len(cluster.labels)
     return {
         "rows": model.rows,
         "n": model.n,
@@ -87,7 +90,7 @@ def _write_data(model: Model) -> dict[str, Any]:
         "has_frequencies": sample.frequencies is not None,
         "strata": None if strata is None else strata.name,
         "idle_sets": model.idle_sets if model.matched else 0,
-        "cluster": cluster and {"name": cluster.name, "count": len(cluster.labels)},
+        "cluster": cluster and {"name": cluster.name, "count": count},
         "notes": sample.notes,
     }
 
@@ -220,7 +223,9 @@ def _sample(fields: Fields, recipe: Recipe, stacked: pd.Index | None) -> Sample:
         strata = Groups(data.text("strata"), ABSENT, labels)
     if data.has("cluster"):
         units = data.part("cluster")
-        cluster = Groups(units.text("name"), ABSENT, pd.RangeIndex(units.whole("count", 1)))
+        uncounted = data.flag("streamed") and not fields.has("robust")
+        numbers = ABSENT if uncounted else pd.RangeIndex(units.whole("count", 1))
+        cluster = Groups(units.text("name"), ABSENT, numbers)
     return Sample(
         x=ABSENT,
         names=names,

@@ -19,7 +19,7 @@ def martingale(case):
         half = xlogy(observed, observed) - xlogy(observed, expected) - rest
         close(case.fit.residuals("martingale", by), rest)
         close(case.fit.residuals("cox_snell", by), expected)
-        close(case.fit.residuals("deviance", by), np.sign(rest) * np.sqrt(2 * half))
+        close(case.fit.residuals("deviance", by), np.sign(rest) * np.sqrt(2 * half.clip(0)))
 
     # Indicators are not centred. As in R, the means of (start, stop] rows have no weights.
     means = np.average(slow.x, axis=0, weights=None if "start" in case else rows.weight)

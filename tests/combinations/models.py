@@ -20,6 +20,7 @@ LARGER = [
     (*LAYOUTS, "naive"),
     (*LAYOUTS, "firth"),
     (*LAYOUTS, "breslow", "streaming"),
+    (*LAYOUTS, "streaming", "naive"),
     (*LAYOUTS, "ridge", "spline", "penalty"),
     (*LAYOUTS, "ridge", "spline", "penalty", "streaming"),
     (*LAYOUTS, "ridge", "spline", "penalty", "frailty", "naive", "tuned"),
