@@ -76,8 +76,8 @@ def curves(
     elif not has_errors:
         log_se[:] = cumhaz_se[:] = np.nan
         notes.append(_TOO_MANY if model.rowless is None else _NOT_KEPT)
-    elif model.singular:
-        notes.append(cox_baseline.SINGULAR)
+    elif caution := cox_baseline.doubt_of_errors(model):
+        notes.append(caution)
     for note in notes:
         warn(note, ConvergenceWarning)
     if rows.given is not None:

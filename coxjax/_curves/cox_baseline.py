@@ -28,7 +28,6 @@ NO_BASELINE = (
     "fixed the number of cases in each set. Use predict or contrast for odds ratios."
 )
 
-SINGULAR = "The fit's robust variance is singular, so these errors may be far too small."
 _FEW_SURVIVE = 1e-4  # below this share of the risk, 1 minus the events' share has too few digits
 _MAX_STEPS = 200
 
@@ -103,6 +102,15 @@ def doubt(model: Model) -> str | None:
     infinite = model.names(estimate.infinite)
     cause = f"has no finite coefficient for {listed(infinite)}" if infinite else "did not converge"
     return f"The fit {cause}, so its hazards and survival depend on where the search stopped."
+
+
+def doubt_of_errors(model: Model) -> str | None:
+    """Why the robust variance does not give errors to rely on."""
+    if model.singular:
+        return "The fit's robust variance is singular, so these errors may be far too small."
+    if pinned := model.names(model.pinned):
+        return f"The fit has no robust variance for {listed(pinned)}, so these errors are NaN."
+    return None
 
 
 def warn_of_doubt(model: Model, sequel: str = "") -> None:

@@ -128,8 +128,8 @@ def _errors(model: Model, survival: Floats, se: Floats) -> dict[str, Floats]:
         )
     if cox_baseline.doubt(model) or model.sample.frailties:
         se = np.full(len(se), np.nan)
-    elif model.singular:
-        warn(cox_baseline.SINGULAR, ConvergenceWarning)
+    elif caution := cox_baseline.doubt_of_errors(model):
+        warn(caution, ConvergenceWarning)
     with np.errstate(divide="ignore", invalid="ignore"):
         lower, upper = confidence_limits(survival, se / survival, "log", 0.95)
     return {"se": se, "lower": lower, "upper": upper}

@@ -73,7 +73,7 @@ def _running(base: _engine.Baseline, mean: Floats) -> tuple[Floats, Floats, Floa
     log_hazard = accumulate_runs(np.logaddexp, base.log_jump, edges)
 
     def summed(values: Floats, power: int) -> Floats:
-        with np.errstate(divide="ignore"):
+        with np.errstate(divide="ignore", invalid="ignore"):  # NaN where `cov` has any
             logs = accumulate_runs(np.logaddexp, power * base.log_jump + np.log(values), edges)
         return np.append(0.0, np.exp(logs - power * log_hazard))
 

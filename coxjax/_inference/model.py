@@ -186,6 +186,13 @@ class Model:
         few = self.shrunk.any() and units <= self.df
         return bool(few) or not self.sandwich.covers_all(free)
 
+    @property
+    def pinned(self) -> Bools:
+        """The coefficients that a penalty alone decides, which leaves them no robust variance."""
+        if self.sandwich is None or self.singular:
+            return np.zeros_like(self.finite)
+        return self.sandwich.lost() & self.finite
+
     def names(self, where: Bools) -> list[str]:
         """The names of the flagged coefficients."""
         return [self.sample.names[j] for j in np.flatnonzero(where)]

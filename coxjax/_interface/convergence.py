@@ -62,6 +62,12 @@ def diagnosis(model: Model) -> str | None:
 
 def variance_diagnosis(model: Model) -> str | None:
     """Why the sandwich is singular, if it is."""
+    if pinned := model.names(model.pinned):
+        return (
+            f"The robust variance vanishes for {listed(pinned)}, which the penalty alone decides, "
+            "as when the strata or free columns already account for a penalised column. Errors and "
+            "tests that need it are NaN, including those of curves. Remove the column."
+        )
     if not model.singular:
         return None
     cluster = model.sample.cluster

@@ -84,7 +84,7 @@ def predicted(
     notes = [f"Everyone is in the state {states[first]} at first."]
     if when is not None:
         notes = [f"Conditional on being in the state {states[first]} at time {when:g}."]
-    if doubt := cox_baseline.doubt(model) or (cox_baseline.SINGULAR if model.singular else None):
+    if doubt := cox_baseline.doubt(model) or cox_baseline.doubt_of_errors(model):
         notes.append(f"Warning: {doubt}")
         warn(doubt, ConvergenceWarning)
     return StateSet(

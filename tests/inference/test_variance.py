@@ -155,3 +155,14 @@ def test_range_sums_lose_nothing_to_their_neighbours(size):
     lo, hi = np.triu_indices(size + 1)
     want = [np.logaddexp.reduce(logs[a:b]) for a, b in zip(lo, hi, strict=True)]
     assert_allclose(log_range_sums(logs, lo, hi), want, rtol=1e-13)
+
+
+def test_a_coefficient_that_only_the_penalty_decides_is_named(veteran):
+    formula = "Surv(time, status) ~ ridge(trt, karno, theta = 1) + strata(trt)"
+    with pytest.warns(cj.ConvergenceWarning, match=r"vanishes for ridge\(trt\), which"):
+        fit = cj.coxph(formula, veteran, robust=True)
+    assert list(fit.se.isna()) == [True, False]
+    with pytest.warns(cj.ConvergenceWarning, match=r"ridge\(trt\), so these errors are NaN"):
+        assert fit.survfit(veteran[:1]).at(100)["se"].isna().all()
+    with pytest.warns(cj.ConvergenceWarning, match=r"ridge\(trt\), so these errors are NaN"):
+        assert cj.expected_survival(veteran, fit, [100])["se"].isna().all()
