@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from coxjax._curves.counts import tally
+from coxjax._curves.running import accumulate_runs
 from coxjax._design import Sample
-from coxjax._inference.hazard import accumulate_runs
 from coxjax._inference.times import brought_near, ranked
 from coxjax._typing import Floats, Ints
 

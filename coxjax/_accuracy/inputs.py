@@ -111,7 +111,7 @@ def read_training(training: Any, missing: str) -> Sample | None:
 
 def describe(sample: Sample) -> list[str]:
     """What a printout says of the rows in use."""
-    copies = np.ones(len(sample.stop)) if sample.frequencies is None else sample.frequencies
+    copies = sample.copies
     rows, events = round(copies.sum()), round(copies[sample.event].sum())
     line = f"{counted(rows, 'row')}, {counted(events, 'event')}"
     if sample.weights is not None:

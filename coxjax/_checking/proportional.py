@@ -14,7 +14,7 @@ from coxjax._inference.distributions import chi_squared_test, quadratic_form
 from coxjax._inference.labels import finite_among
 from coxjax._inference.model import Model
 from coxjax._options import check_choice
-from coxjax._typing import Bools, Floats, Ints
+from coxjax._typing import Floats, Ints
 
 GLOBAL = "GLOBAL"
 
@@ -51,11 +51,6 @@ def check_testable(model: Model) -> None:
             "Proportional hazards can be checked only at the maximum of the likelihood, and this "
             "fit has not converged. Refit with a larger max_iter."
         )
-
-
-def testable(model: Model) -> Bools:
-    """The coefficients that have an estimate to drift from."""
-    return model.finite
 
 
 def event_residuals(model: Model) -> tuple[Ints, Floats, Floats]:

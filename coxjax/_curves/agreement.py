@@ -8,8 +8,8 @@ import pandas as pd
 from coxjax import _engine
 from coxjax._curves import cox_baseline, estimators
 from coxjax._curves.record import CurveSet, curve_labels
+from coxjax._curves.running import accumulate_runs
 from coxjax._design import Groups
-from coxjax._inference.hazard import accumulate_runs
 from coxjax._inference.model import Model
 from coxjax._typing import Floats, Ints
 

@@ -5,10 +5,10 @@ import pandas as pd
 
 from coxjax import _engine
 from coxjax._curves.record import curve_labels
+from coxjax._curves.running import accumulate_runs
 from coxjax._display import listed
 from coxjax._errors import ConvergenceWarning, warn
 from coxjax._inference.hazard import (
-    accumulate_runs,
     entries_through,
     fitted_baseline,
     hazard_rule,

@@ -17,8 +17,8 @@ from typing import NamedTuple
 import numpy as np
 
 from coxjax._curves.record import CurveSet
+from coxjax._curves.running import accumulate_runs
 from coxjax._curves.summaries import areas_after
-from coxjax._inference.hazard import accumulate_runs
 from coxjax._typing import Floats, Ints
 
 _CHUNK_CELLS = 1 << 16

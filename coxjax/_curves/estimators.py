@@ -7,11 +7,10 @@ from coxjax._curves.counts import Tally, tally
 from coxjax._curves.influence import JumpErrors, Units, running_variances
 from coxjax._curves.merging import merged_rows
 from coxjax._curves.record import AtRisk, CurveSet, at_risk
-from coxjax._curves.running import order_by, sums_by, sums_so_far
+from coxjax._curves.running import accumulate_runs, order_by, sums_by, sums_so_far
 from coxjax._design import Groups, Sample
 from coxjax._design.messages import listing, rows_named
 from coxjax._errors import DataError
-from coxjax._inference.hazard import accumulate_runs
 from coxjax._inference.times import ranked, stops_and_starts
 from coxjax._typing import Floats, Ints
 

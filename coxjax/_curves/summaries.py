@@ -5,12 +5,10 @@ import pandas as pd
 
 from coxjax._curves.intervals import log_limits
 from coxjax._curves.record import AtRisk, CurveSet, StepSet
-from coxjax._curves.running import sums_to_come
+from coxjax._curves.running import accumulate_runs, sums_to_come
 from coxjax._engine.times import order_times
 from coxjax._errors import warn
-from coxjax._inference.coefficients import wald_limits
-from coxjax._inference.distributions import two_sided_p
-from coxjax._inference.hazard import accumulate_runs
+from coxjax._inference.distributions import two_sided_p, wald_limits
 from coxjax._inference.times import brought_near
 from coxjax._typing import Bools, Floats, Ints
 

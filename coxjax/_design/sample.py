@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
 import pandas as pd
 
 from coxjax._typing import Bools, Floats, Ints
@@ -101,6 +102,11 @@ class Sample:
     quadratics: tuple[Quadratic, ...] = ()
     frailties: tuple[Frailty, ...] = ()
     varying: tuple[Varying, ...] = ()
+
+    @property
+    def copies(self) -> Floats:
+        """How often each row counts: its frequency, or 1."""
+        return np.ones(len(self.stop)) if self.frequencies is None else self.frequencies
 
     @property
     def penalised_labels(self) -> list[str]:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from coxjax._engine.grouped import Grouped
+from coxjax._engine.effects import EffectsLikelihood
 from coxjax._engine.newton import Metric
 from coxjax._engine.surface import Spot
 from coxjax._errors import ConvergenceWarning, warn
@@ -59,7 +59,7 @@ def _exactly(times: Linear, approximate: Linear, right: Floats) -> Floats:
 class Border:
     """The costly parts of the information, which serve for as long as the risks change little."""
 
-    def __init__(self, grouped: Grouped, spot: Spot) -> None:
+    def __init__(self, grouped: EffectsLikelihood, spot: Spot) -> None:
         p = grouped.width
         columns = grouped.times(spot, np.eye(p + grouped.count, p))
         self.corner = (columns[:p] + columns[:p].T) / 2  # the coefficients' own block
@@ -71,7 +71,7 @@ class Border:
 class Hessian:
     """H at one point. An effect of infinite stiffness, or a column that is not free, stays at 0."""
 
-    grouped: Grouped
+    grouped: EffectsLikelihood
     spot: Spot
     border: Border
     penalty: Floats  # the curvature of the coefficients' penalty

@@ -7,8 +7,9 @@ import numpy as np
 from coxjax import _engine
 from coxjax._curves.cox_layout import Grid
 from coxjax._curves.cox_rows import Rows
+from coxjax._curves.running import accumulate_runs
 from coxjax._inference.distributions import square_root
-from coxjax._inference.hazard import accumulate_runs, entries_through
+from coxjax._inference.hazard import entries_through
 from coxjax._inference.prediction import chunks
 from coxjax._inference.times import is_after
 from coxjax._typing import Floats, Ints

@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from coxjax._inference.distributions import critical_value, two_sided_p
+from coxjax._inference.distributions import two_sided_p
+from coxjax._inference.distributions import wald_limits as wald_limits
 from coxjax._inference.model import Model
 from coxjax._typing import Floats
 
@@ -38,12 +39,6 @@ def labelled_covariance(model: Model, cov: Floats) -> pd.DataFrame:
     """A copy of a covariance, with rows and columns of NaN where redundant."""
     redundant = model.estimate.redundant
     return labelled_matrix(model, np.where(redundant[:, None] | redundant, np.nan, cov))
-
-
-def wald_limits(estimate: Floats, se: Floats, level: float) -> tuple[Floats, Floats]:
-    """Lower and upper limits, symmetric about the estimate."""
-    margin = critical_value(level) * se
-    return estimate - margin, estimate + margin
 
 
 def confidence_limits(model: Model, level: float) -> pd.DataFrame:

@@ -53,6 +53,12 @@ def critical_value(level: float) -> float:
     return float(-ndtri((1 - as_level(level)) / 2))
 
 
+def wald_limits(estimate: Floats, se: Floats, level: float) -> tuple[Floats, Floats]:
+    """Lower and upper limits, symmetric about the estimate."""
+    margin = critical_value(level) * se
+    return estimate - margin, estimate + margin
+
+
 def quadratic_form(vector: Floats, cov: Floats) -> float:
     """`vector' inv(cov) vector`, whatever the units; NaN unless `cov` is positive definite."""
     if not vector.any():

@@ -1,6 +1,5 @@
 """Looking up the baseline hazard at any stratum and time."""
 
-from itertools import pairwise
 from typing import Protocol
 
 import numpy as np
@@ -11,8 +10,6 @@ from coxjax._engine.times import order_times
 from coxjax._inference.model import Model
 from coxjax._inference.times import brought_near
 from coxjax._typing import Floats, Ints
-
-_LONG = 500  # from this mean length on, a NumPy call per run is the fastest way
 
 
 def time_range(sample: Sample) -> tuple[float, float]:
@@ -98,29 +95,6 @@ def entries_through(line: Timeline, span: tuple[float, float], stratum: Ints, ti
     through = np.empty(len(times), np.int64)
     through[order.row] = entries - later
     return through[entries:-2]
-
-
-def accumulate_runs(operation: np.ufunc, values: Floats, edges: Ints) -> Floats:
-    """`operation.accumulate` within each run `edges[k]:edges[k + 1]`; the runs cover `values`.
-
-    No run sees another's rounding. Many short runs of similar length become the rows of a matrix.
-    """
-    lengths = np.diff(edges)
-    if len(values) and (lengths == lengths[0]).all():
-        return np.asarray(operation.accumulate(values.reshape(len(lengths), -1), axis=1)).ravel()
-    result = np.empty(len(values))
-    if len(lengths) * _LONG <= len(values):
-        for lo, hi in pairwise(edges.tolist()):
-            operation.accumulate(values[lo:hi], out=result[lo:hi])
-        return result
-    classes = np.frexp(lengths)[1]
-    for size in np.unique(classes[lengths > 0]):
-        runs = np.flatnonzero(classes == size)
-        steps = np.arange(lengths[runs].max())
-        places, inside = edges[runs, None] + steps, steps < lengths[runs, None]
-        totals = operation.accumulate(values.take(places, mode="clip"), axis=1)
-        result[places[inside]] = totals[inside]
-    return result
 
 
 def log_range_sums(logs: Floats, lo: Ints, hi: Ints) -> Floats:

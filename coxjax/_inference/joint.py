@@ -15,7 +15,7 @@ import numpy as np
 
 from coxjax import _engine
 from coxjax._design.matrix import ArrayMatrix
-from coxjax._engine.grouped import Grouped
+from coxjax._engine.effects import EffectsLikelihood
 from coxjax._engine.joint import Border, conjugate_gradients
 from coxjax._errors import DataError
 from coxjax._inference.model import Model
@@ -44,7 +44,7 @@ class Joint:
         terms = self._terms.values()
         self.members = self.indicators(fitted_groups(model))
         self.size: int = self.members.shape[1]
-        self._grouped = Grouped(model.likelihood, [term.frailty.groups for term in terms])
+        self._grouped = EffectsLikelihood(model.likelihood, [term.frailty.groups for term in terms])
         self._spot, _ = self._grouped.at(np.append(model.estimate.coef, np.zeros(self.size)))
         self._stiffness = np.concatenate([_stiffness(term) for term in terms])[:, None]
         self._border = Border(self._grouped, self._spot)

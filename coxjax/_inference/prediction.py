@@ -9,7 +9,7 @@ import pandas as pd
 from coxjax._design import Matrix, NewRows, Recipe
 from coxjax._engine import SubdistributionLikelihood
 from coxjax._errors import DataError
-from coxjax._inference.coefficients import wald_limits
+from coxjax._inference.distributions import wald_limits
 from coxjax._inference.estimability import estimable, variances
 from coxjax._inference.hazard import fitted_baseline, fitted_range, log_cumulative_hazard
 from coxjax._inference.joint import Joint, difference_variances, joint_of

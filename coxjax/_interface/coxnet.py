@@ -19,7 +19,7 @@ from coxjax._interface.options import Options
 from coxjax._options import as_count, as_finite, as_flag, as_fraction, as_l1_ratio
 from coxjax._penalties.net.folds import Folds, drawn_folds, given_folds
 from coxjax._penalties.net.path import Grid, fit_path
-from coxjax._penalties.net.problem import Penalty
+from coxjax._penalties.net.problem import NetPenalty
 from coxjax._penalties.net.record import recorded
 from coxjax._progress import Progress
 from coxjax._typing import Floats
@@ -101,7 +101,7 @@ def coxnet(
     sample = design.sample
     _check_terms(sample)
     factors = _factors(sample, unpenalized, penalty_factors)
-    penalty = Penalty(l1_ratio, factors, standardize)
+    penalty = NetPenalty(l1_ratio, factors, standardize)
     split = _folds(design, folds, seed)
     steps = grid.length if isinstance(grid, Grid) else len(grid)
     steps *= 1 if split is None else 1 + len(split.labels)

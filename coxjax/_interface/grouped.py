@@ -89,7 +89,7 @@ def grouped(
         likelihood = discrete_time.GroupedLikelihood(sample, link)
         estimate, point = discrete_time.maximise(likelihood, max_iter, on_step)
     intercepts, se = likelihood.baseline(point, estimate.cov)
-    counts = np.ones(len(sample.stop)) if sample.frequencies is None else sample.frequencies
+    counts = sample.copies
     baseline = _baseline(_curve_labels(design), link, likelihood.intervals, intercepts, se)
     fit = GroupedFit(
         formula=formula,

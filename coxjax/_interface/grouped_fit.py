@@ -17,8 +17,7 @@ from coxjax._display import (
 )
 from coxjax._engine.estimate import Estimate
 from coxjax._errors import ConvergenceWarning, warn
-from coxjax._inference.coefficients import wald_limits
-from coxjax._inference.distributions import chi_squared_test, two_sided_p
+from coxjax._inference.distributions import chi_squared_test, two_sided_p, wald_limits
 from coxjax._interface.convergence import infinite_message
 from coxjax._interface.members.saving import Saving
 from coxjax._interface.printout import coefficient_table, redundant_lines

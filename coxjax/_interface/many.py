@@ -18,8 +18,7 @@ from coxjax._design.table import Table, check_aligned, from_vectors
 from coxjax._engine.devices import DeviceOption, as_placement, placed
 from coxjax._engine.many import Fits, fit_candidates, fit_groups
 from coxjax._errors import ConvergenceWarning, DataError, FormulaError, warn
-from coxjax._inference.coefficients import wald_limits
-from coxjax._inference.distributions import two_sided_p
+from coxjax._inference.distributions import two_sided_p, wald_limits
 from coxjax._interface.options import Options, robust_by_default
 from coxjax._options import as_level
 from coxjax._progress import Progress
@@ -229,7 +228,7 @@ def _blank_without_reference(fits: Fits, sample: _design.Sample, codes: Ints) ->
 
 def _counts(sample: _design.Sample) -> Floats:
     """How many rows, and how many events, each row stands for."""
-    copies = np.ones(len(sample.stop)) if sample.frequencies is None else sample.frequencies
+    copies = sample.copies
     return np.column_stack([copies, copies * sample.event])
 
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from coxjax._checking.process import Process
-from coxjax._checking.proportional import Drift, testable
+from coxjax._checking.proportional import Drift
 from coxjax._display import Printable, Printout, Table, counted, fixed, listed, p_value
 from coxjax._engine.resident import Resident
 from coxjax._inference.model import Model
@@ -62,7 +62,7 @@ class PHTest(Printable, Resident):
         model, drift = self._model, self._drift
         sample, scale = model.sample, drift.scale
         notes = _left_out(model)
-        if drift.table["df"].iloc[-1] < testable(model).sum():
+        if drift.table["df"].iloc[-1] < model.finite.sum():
             notes.append(
                 "Some slopes cannot be estimated, because the transform is constant over the times "
                 "at which their columns vary. They are not counted in df."

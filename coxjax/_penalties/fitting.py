@@ -23,11 +23,6 @@ from coxjax._typing import Bools, Floats
 _STEPS = 7  # Newton steps that may be taken while θ is still moving
 
 
-def is_penalised(sample: Sample, penalty: object, firth: bool) -> bool:
-    """Whether a model needs `fit`, and not the plain solver."""
-    return bool(sample.quadratics or sample.frailties or penalty is not None or firth)
-
-
 def fit(
     sample: Sample,
     likelihood: Likelihood,
@@ -42,7 +37,7 @@ def fit(
 
     `penalty` is the user's function or, to fit a model again, its `Penalised.penalty`.
     """
-    if firth and is_penalised(sample, penalty, False):
+    if firth and (sample.penalised_labels or penalty is not None):
         raise ValueError(
             "firth=True cannot be combined with ridge(), pspline(), frailty() or penalty=: it "
             "corrects the bias of the unpenalised estimate. To keep a coefficient finite beside "

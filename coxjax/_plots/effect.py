@@ -9,7 +9,7 @@ import numpy as np
 
 from coxjax._design.factors import level_texts
 from coxjax._design.syntax import number_text
-from coxjax._inference.coefficients import wald_limits
+from coxjax._inference.distributions import wald_limits
 from coxjax._inference.effect import Curve, Levels, effect
 from coxjax._inference.model import Model
 from coxjax._inference.penalised import Effects

@@ -9,7 +9,7 @@ import numpy as np
 from coxjax._curves.intervals import log_limits
 from coxjax._curves.record import CurveSet
 from coxjax._curves.smoothing import smoothed_hazard
-from coxjax._inference.coefficients import wald_limits
+from coxjax._inference.distributions import wald_limits
 from coxjax._plots import style
 from coxjax._typing import Bools, Floats, Ints
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from coxjax._design.custom import Functions
 from coxjax._penalties.net.path import Path, Validation
-from coxjax._penalties.net.problem import Penalty
+from coxjax._penalties.net.problem import NetPenalty
 from coxjax._penalties.net.record import PathRecord
 from coxjax._saving.fields import Fields
 from coxjax._saving.recipe import read_recipe, write_recipe
@@ -62,7 +62,7 @@ def read_path(fields: Fields, functions: Functions) -> PathRecord:
         recipe=recipe,
         names=names,
         ties=fields.choice("ties", ("efron", "breslow")),
-        penalty=Penalty(ratio, factors, penalty.flag("standardize")),
+        penalty=NetPenalty(ratio, factors, penalty.flag("standardize")),
         max_iter=fields.whole("max_iter"),
         n=data.whole("n", 1, 10**308),
         n_events=data.whole("events", 1, 10**308),

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from coxjax._curves.summaries import check_size, entries_at, pools_at_risk
-from coxjax._inference.coefficients import wald_limits
+from coxjax._inference.distributions import wald_limits
 from coxjax._states.record import StateSet
 from coxjax._typing import Floats, Ints
 

@@ -5,11 +5,11 @@ These records have an entry for each distinct time, so their size is checked as 
 
 import numpy as np
 
+from coxjax._curves.running import accumulate_runs
 from coxjax._design.limits import memory_bytes
 from coxjax._engine.baseline import Baseline, block_jumps, uncentred
 from coxjax._engine.threads import each
 from coxjax._engine.times import order_times
-from coxjax._inference.hazard import accumulate_runs
 from coxjax._inference.passes import Extent, FollowUp
 from coxjax._streaming.design import ScannedDesign
 from coxjax._streaming.likelihood import StreamedLikelihood

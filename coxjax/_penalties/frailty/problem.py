@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from coxjax._design.sample import Frailty
+from coxjax._engine.effects import EffectsLikelihood
 from coxjax._engine.estimate import Estimate
-from coxjax._engine.grouped import Grouped
 from coxjax._engine.likelihood import Likelihood
 from coxjax._engine.newton import Metric
 from coxjax._engine.penalised import Penalty
@@ -26,7 +26,7 @@ class Problem:
         self, frailties: Sequence[Frailty], likelihood: Likelihood, start: Estimate, metric: Metric
     ) -> None:
         self.frailties, self._sparse = frailties, sparse_term(frailties)
-        self.grouped = Grouped(likelihood, [frailty.groups for frailty in frailties])
+        self.grouped = EffectsLikelihood(likelihood, [frailty.groups for frailty in frailties])
         self._sizes = [len(frailty.groups.labels) for frailty in frailties]
         gamma = np.repeat([frailty.distribution == "gamma" for frailty in frailties], self._sizes)
         parameters = np.append(start.coef, np.zeros(self.grouped.count))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from coxjax._engine.grouped import Grouped
+from coxjax._engine.effects import EffectsLikelihood
 from coxjax._engine.joint import Border, Hessian, conjugate_gradients
 from coxjax._engine.newton import Metric
 from coxjax._engine.penalised import Penalty
@@ -38,7 +38,12 @@ class Solver:
     """Each solution starts from the one before."""
 
     def __init__(
-        self, grouped: Grouped, gamma: Bools, start: Floats, metric: Metric, infinite: Bools
+        self,
+        grouped: EffectsLikelihood,
+        gamma: Bools,
+        start: Floats,
+        metric: Metric,
+        infinite: Bools,
     ) -> None:
         self.grouped, self._gamma, self._metric = grouped, gamma, metric
         self.parameters, self.iterations = start, 0

@@ -30,13 +30,9 @@ class Folds:
         return held
 
 
-def _copies(sample: Sample) -> Floats:
-    return np.ones(len(sample.stop)) if sample.frequencies is None else sample.frequencies
-
-
 def drawn_folds(sample: Sample, count: int, rng: np.random.Generator) -> Folds:
     """Deal the clusters, or else the rows, at random: first those with an event, then the rest."""
-    cluster, copies = sample.cluster, _copies(sample)
+    cluster, copies = sample.cluster, sample.copies
     unit = np.arange(len(copies)) if cluster is None else cluster.codes
     has_event = np.bincount(unit, sample.event) > 0
     units = round(copies.sum()) if cluster is None else len(has_event)
@@ -66,7 +62,7 @@ def given_folds(sample: Sample, groups: Groups) -> Folds:
                 f"{listing(cluster.labels[spanning])}. Put all of a cluster's rows in one fold."
             )
     name = None if cluster is None else cluster.name
-    return _checked(sample, Folds(groups.labels, groups.codes, _copies(sample), name))
+    return _checked(sample, Folds(groups.labels, groups.codes, sample.copies, name))
 
 
 def _checked(sample: Sample, folds: Folds) -> Folds:

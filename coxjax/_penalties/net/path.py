@@ -11,7 +11,7 @@ from coxjax._design.sample import Sample
 from coxjax._display import listed
 from coxjax._errors import DataError
 from coxjax._penalties.net.folds import Folds
-from coxjax._penalties.net.problem import Penalty, Problem
+from coxjax._penalties.net.problem import NetPenalty, Problem
 from coxjax._penalties.net.solver import Solver
 from coxjax._typing import Bools, Floats, Ints
 
@@ -62,7 +62,7 @@ class Path:
 def fit_path(
     sample: Sample,
     ties: str,
-    penalty: Penalty,
+    penalty: NetPenalty,
     lambdas: Floats | Grid,
     *,
     max_iter: int,

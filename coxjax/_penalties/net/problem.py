@@ -19,7 +19,7 @@ _READ = 2**22  # values read at a time: each read visits every term, so reads mu
 _CONSTANT = 1e-10  # a fold leaves a column constant if it leaves this share of its spread
 
 
-class Penalty(NamedTuple):
+class NetPenalty(NamedTuple):
     """The penalty is λ·Σ factor·(l1_ratio·|c| + (1 − l1_ratio)·c²/2), for c = b or b·sd."""
 
     l1_ratio: float
@@ -34,12 +34,12 @@ class Problem:
     n / `events`. Call the methods with JAX in float64.
     """
 
-    def __init__(self, sample: Sample, ties: str, penalty: Penalty) -> None:
+    def __init__(self, sample: Sample, ties: str, penalty: NetPenalty) -> None:
         self.sample, self.penalty = sample, penalty
         self.x, self.spread, self._shift = _scaled_columns(sample)
         self.free = np.flatnonzero(penalty.factors == 0)
         rows = len(sample.stop)
-        self.copies = np.ones(rows) if sample.frequencies is None else sample.frequencies
+        self.copies = sample.copies
         free = replace(sample, x=ArrayMatrix(self.x[self.free].T))
         self._weigh(Likelihood(free, ties), self.copies)
         offset = np.zeros(rows) if sample.offset is None else sample.offset

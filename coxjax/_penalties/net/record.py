@@ -2,11 +2,9 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from coxjax._design import Recipe, Sample
 from coxjax._penalties.net.path import Path
-from coxjax._penalties.net.problem import Penalty
+from coxjax._penalties.net.problem import NetPenalty
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,7 +15,7 @@ class PathRecord:
     recipe: Recipe
     names: tuple[str, ...]
     ties: str
-    penalty: Penalty
+    penalty: NetPenalty
     max_iter: int
     n: int  # this and the next count frequencies
     n_events: int
@@ -28,9 +26,9 @@ class PathRecord:
 
 
 def recorded(
-    path: Path, sample: Sample, recipe: Recipe, ties: str, penalty: Penalty, max_iter: int
+    path: Path, sample: Sample, recipe: Recipe, ties: str, penalty: NetPenalty, max_iter: int
 ) -> PathRecord:
-    copies = np.ones(len(sample.stop)) if sample.frequencies is None else sample.frequencies
+    copies = sample.copies
     return PathRecord(
         path=path,
         recipe=recipe,

@@ -58,7 +58,7 @@ def _matmul(matrix: Floats, vectors: Floats) -> Floats:
     return matrix @ vectors
 
 
-class Grouped:
+class EffectsLikelihood:
     """A likelihood with the effects of some partitions added to its predictor."""
 
     def __init__(self, likelihood: Likelihood, partitions: Sequence[Groups]) -> None:
