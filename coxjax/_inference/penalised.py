@@ -57,7 +57,7 @@ class Penalised:
     penalty: Penalty | None = None  # the user's
     curvature: Floats | None = None  # of the user's penalty, at the estimate
     firth_gain: float | None = None  # the rise of Firth's objective from the starting values
-    separated: Bools | None = None  # for a robust Firth fit: what is infinite without the penalty
+    separated: Bools | None = None  # if robust: infinite without the penalty, so not to be trusted
     joint: KeptJoint | None = None  # only without rows, and then only if it is small enough
 
     @property

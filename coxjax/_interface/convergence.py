@@ -85,13 +85,15 @@ def variance_diagnosis(model: Model) -> str | None:
 
 def separation_diagnosis(model: Model) -> str | None:
     """A group without events has next to no score, so the sandwich takes it for well measured."""
-    separated = None if model.penalised is None else model.penalised.separated
-    if separated is None or not separated.any():
+    penalised = model.penalised
+    if penalised is None or penalised.separated is None or not penalised.separated.any():
         return None
+    keeper = "Firth's correction" if penalised.firth else "the penalty"
     return (
-        f"The robust variance is not valid for {listed(model.names(separated))}, which only "
-        "Firth's correction keeps finite. Standard errors, limits and Wald p-values may be far "
-        "too small. Compare them with those of robust=False, or merge sparse levels."
+        f"The robust variance is not valid for {listed(model.names(penalised.separated))}, which "
+        f"only {keeper} keeps finite, as when a group has no events. Standard errors and Wald "
+        "p-values may be far too small, and limits too narrow. Compare them with those of "
+        "robust=False, or merge sparse levels."
     )
 
 

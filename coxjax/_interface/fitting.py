@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 
 from coxjax import _design, _engine
 from coxjax._display import fixed
@@ -47,9 +46,6 @@ def fit_design(
             refuse_stacking(options, f"tied events under the {options.ties} rule")
             likelihood = _engine.ExactLikelihood(likelihood, options.ties)
         likelihood, estimate, penalised = maximise(sample, likelihood, options, start, on_step)
-        if robust and penalised is not None and penalised.firth and options.max_iter:
-            plain = _engine.maximise(likelihood, init=None, max_iter=max(options.max_iter, 100))
-            penalised = replace(penalised, separated=plain.infinite)
         _leave_mixed_precision(likelihood)
         variance = sandwich(sample, likelihood, estimate) if robust else None
     model = Model(
@@ -65,6 +61,7 @@ def fit_design(
         penalised=penalised,
         matched=matched,
     )
+    model = check_separation(model, likelihood)
     warn_if_doubtful(model)
     return model
 
@@ -98,6 +95,15 @@ def maximise(
         max_iter=options.max_iter,
         on_step=on_step,
     )
+
+
+def check_separation(model: Model, likelihood: _engine.Likelihood) -> Model:
+    """The model, knowing which of its robust variances a penalty has made invalid."""
+    if model.penalised is None or model.sandwich is None:
+        return model
+    from coxjax._penalties.separation import with_separation
+
+    return with_separation(model, likelihood)
 
 
 def _likelihood(sample: _design.Sample, options: Options) -> _engine.Likelihood:

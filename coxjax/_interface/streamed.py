@@ -13,7 +13,7 @@ from coxjax._design.sample import Groups, Sample
 from coxjax._inference.model import Model
 from coxjax._inference.rowless import Absent, Rowless
 from coxjax._interface.convergence import warn_if_doubtful
-from coxjax._interface.fitting import OnStep, counting_steps, maximise
+from coxjax._interface.fitting import OnStep, check_separation, counting_steps, maximise
 from coxjax._interface.options import Options, refuse_stacking, starting_values, uses_sandwich
 from coxjax._streaming import variance
 from coxjax._streaming.design import ScannedDesign, scan_design
@@ -139,7 +139,7 @@ def _fit(
             counted = replace(sample.cluster, labels=pd.RangeIndex(robust.units))
             sample = replace(sample, cluster=counted)
             uses_sandwich(True, sample)  # refuses a single cluster
-    return Model(
+    model = Model(
         sample=sample,
         recipe=design.recipe,
         source=absent,
@@ -159,3 +159,4 @@ def _fit(
         ),
         passes=FilePasses(design, estimate.coef, likelihood.unit),
     )
+    return check_separation(model, likelihood)

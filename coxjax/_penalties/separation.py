@@ -1,0 +1,65 @@
+"""Coefficients that only a penalty keeps finite, and whose sandwich is therefore far too small.
+
+A group without events has next to no score, so the sandwich takes it for well measured.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from coxjax._engine.fitting import equal_risks, is_large, starting_point
+from coxjax._engine.likelihood import Likelihood
+from coxjax._engine.newton import Metric, newton
+from coxjax._engine.rank import redundant_columns
+from coxjax._inference.model import Model
+from coxjax._typing import Bools
+
+_SMALL = 0.5  # a robust variance under this share of H⁻¹IH⁻¹, which estimates the same, is suspect
+_EVENTS = 3  # for each column tried: enough columns order any events, which says nothing of one
+_MAX_ITER = 100
+
+
+def with_separation(model: Model, likelihood: Likelihood) -> Model:
+    """A robust, penalised model with `separated` filled in, from the likelihood of its rows."""
+    penalised = model.penalised
+    assert penalised is not None and model.sandwich is not None
+    if not model.max_iter:
+        return model
+    if penalised.firth:
+        separated = _infinite(likelihood, ~model.estimate.redundant)
+    else:
+        separated = _among_shrunk(model, likelihood)
+    return replace(model, penalised=replace(penalised, separated=separated))
+
+
+def _among_shrunk(model: Model, likelihood: Likelihood) -> Bools:
+    """Only a sandwich that looks too small is worth a fit without the penalty."""
+    assert model.penalised is not None
+    sample, candidates = model.sample, model.finite
+    for quadratic in sample.quadratics:
+        if quadratic.kind == "pspline":  # a basis function without events leans on its neighbours
+            candidates[sample.terms[quadratic.term].columns] = False
+    with np.errstate(all="ignore"):
+        share = model.cov.diagonal() / (model.penalised.cov2.diagonal() * likelihood.unit)
+    suspect = candidates & (share < _SMALL)
+    if not suspect.any() or not (candidates & model.shrunk).any():
+        return np.zeros_like(suspect)
+    events = model.n_events if model.rowless else np.count_nonzero(sample.event)
+    worst_first = np.flatnonzero(candidates)[np.argsort(share[candidates])]
+    candidates[worst_first[max(events // _EVENTS, 1) :]] = False
+    return suspect & _infinite(likelihood, candidates)
+
+
+def _infinite(likelihood: Likelihood, free: Bools) -> Bools:
+    """What is infinite without a penalty, with the columns that are not `free` left out."""
+    equal, free = equal_risks(likelihood), free.copy()
+    assert equal.information is not None and equal.squares is not None
+    free[free] = ~redundant_columns(equal.information[np.ix_(free, free)], equal.squares[free])
+    return newton(
+        likelihood,
+        starting_point(likelihood, equal, np.zeros(likelihood.width)),
+        Metric(equal.information, free),
+        max_iter=_MAX_ITER,
+        few_hessians=is_large(likelihood, _MAX_ITER),
+        on_step=lambda loglik: None,
+    ).infinite
