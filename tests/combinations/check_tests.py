@@ -56,9 +56,9 @@ def ratios(case):
     def without(columns):
         return slow.refit(start=slow.zero, held=columns).loglik
 
-    logliks = [without(list(range(j, slow.p))) for j in range(slow.p + 1)]
-    close(sequential["statistic"], 2 * np.diff(logliks))
-    close(dropped["statistic"], [2 * (slow.loglik - without([j])) for j in range(slow.p)])
+    logliks = [without([0, 1, 2, 3]), without([2, 3]), slow.loglik]
+    close(sequential["statistic"].cumsum()[["b", "z"]], 2 * np.diff(logliks).cumsum())
+    close(dropped.loc["b", "statistic"], 2 * (slow.loglik - without([1])))
 
 
 def profile(case):

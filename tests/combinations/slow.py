@@ -137,10 +137,14 @@ def _discrete(dying, rest):
 
 
 def _marginal(dying, rest):
+    surviving = rest.sum(0)
+
     @cache
     def come_first(left):
-        total = rest.sum(0) + dying[list(left)].sum(0)
-        return sum(dying[i] / total * come_first(left - {i}) for i in left) if left else 1
+        if not left:
+            return 1
+        total = surviving + dying[list(left)].sum(0)
+        return sum(dying[i] * come_first(left - {i}) for i in left) / total
 
     return come_first(frozenset(range(len(dying))))
 
@@ -226,7 +230,7 @@ class Slow:
             self.height, self.hessian = self.loglik - cost, self.information + curvature
             step = np.linalg.solve(self.hessian[block], (self.score - self.slope)[free])
             size = np.sqrt(step @ self.hessian[block] @ step)
-            if size < 1e-9:
+            if size < 1e-8:
                 return
             self.beta[free] += step / max(size / 2, 1)
             self.steps.move(self.beta)
