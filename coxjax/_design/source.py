@@ -11,6 +11,7 @@ from coxjax._design.doubts import check_spellings
 from coxjax._design.factors import as_factor, cross
 from coxjax._design.messages import rows_named
 from coxjax._design.sample import Groups
+from coxjax._design.snapshot import kept_table
 from coxjax._design.table import Table
 from coxjax._errors import DataError
 from coxjax._typing import Ints
@@ -18,10 +19,14 @@ from coxjax._typing import Ints
 
 @dataclass(frozen=True)
 class Source:
-    """A shallow snapshot of the input, and the positions of the rows in use (None for all)."""
+    """The input, and the positions of the rows in use (None for all)."""
 
     table: Table
     rows: Ints | None
+
+    def kept(self) -> "Source":
+        """The source for a result to hold: it never gives values that were written later."""
+        return Source(kept_table(self.table), self.rows)
 
     def groups(self, spec: Any, argument: str) -> Groups:
         """Group the rows in use by a column name, or by one value per input row."""

@@ -20,10 +20,16 @@ class Table:
     """Named columns of equal length, each converted when it is first asked for."""
 
     def __init__(
-        self, names: Iterable[object], fetch: Callable[[int], Any], n: int, index: pd.Index | None
+        self,
+        names: Iterable[object],
+        fetch: Callable[[int], Any],
+        n: int,
+        index: pd.Index | None,
+        frame: pd.DataFrame | None = None,
     ) -> None:
         self.names = [str(name) for name in names]
         self.fetch = fetch
+        self.frame = frame  # what `fetch` reads, if that is a pandas frame
         self.labelled = index is not None  # whether the rows came with labels of their own
         self.index = pd.RangeIndex(n) if index is None else index
         self._positions = {name: i for i, name in enumerate(self.names)}
@@ -36,7 +42,8 @@ class Table:
 
     def unread(self) -> "Table":
         """The same table without the columns converted so far, to be kept with a result."""
-        return Table(self.names, self.fetch, len(self.index), self.index if self.labelled else None)
+        index = self.index if self.labelled else None
+        return Table(self.names, self.fetch, len(self.index), index, self.frame)
 
     def raw(self, name: str) -> Any:
         if name not in self:
@@ -97,7 +104,7 @@ def is_frame(data: object) -> bool:
 
 
 def as_table(data: Any) -> Table:
-    """A shallow snapshot: it shares values with `data`, but not its choice or order of them."""
+    """A view: it shares values with `data`, but not its choice or order of them."""
     if isinstance(data, OnDisk):
         raise DataError(ONLY_COXPH_STREAMS)
     if not is_frame(data):
@@ -107,7 +114,7 @@ def as_table(data: Any) -> Table:
         )
     if isinstance(data, pd.DataFrame):
         data = data.copy(deep=False)
-        return Table(data.columns, partial(_pandas_column, data), len(data), data.index)
+        return Table(data.columns, partial(_pandas_column, data), len(data), data.index, data)
     if isinstance(data, Mapping):
         return from_vectors([str(name) for name in data], list(data.values()))
     if library(data) == "polars":

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from coxjax import _design
 from coxjax._design.messages import suggestion
+from coxjax._design.snapshot import kept_matrix
 from coxjax._engine.devices import DeviceOption, as_placement, placed
 from coxjax._errors import ConvergenceWarning, FormulaError, warn
 from coxjax._interface.coxnet_path import CoxPath, doubts
@@ -119,7 +121,7 @@ def coxnet(
         for doubt in doubts(path):
             warn(doubt, ConvergenceWarning)
         record = recorded(path, sample, design.recipe, ties, penalty, options.max_iter)
-        return CoxPath(record, sample)
+        return CoxPath(record, replace(sample, x=kept_matrix(sample.x)))
 
 
 def _lambdas(lambdas: object, count: object, ratio: object) -> Floats | Grid:

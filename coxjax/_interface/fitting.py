@@ -51,7 +51,7 @@ def fit_design(
     model = Model(
         sample=sample,
         recipe=design.recipe,
-        source=design.source,
+        source=design.source.kept(),
         ties=options.ties,
         max_iter=options.max_iter,
         objective=likelihood,

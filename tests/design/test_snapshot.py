@@ -1,0 +1,97 @@
+"""Overwriting the input after a fit changes no answer, or else is refused."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+
+import coxjax as cj
+from coxjax._design import snapshot
+
+FORMULA = "Surv(t, e) ~ x + z"
+CHANGED = "overwritten since the fit"
+
+
+def columns(n=60):
+    rng = np.random.default_rng(0)
+    x, z = rng.normal(size=(2, n))
+    numbers = {"t": rng.exponential(size=n), "e": rng.random(n) < 0.7, "x": x, "z": z}
+    return numbers | {"g": rng.integers(0, 9, n), "gaps": np.where(x > 1, np.nan, z)}
+
+
+def overwrite(arrays):
+    for values in arrays.values():
+        values[:] = np.roll(values, 1)
+
+
+def holding(kind, arrays):
+    """A table that shares the arrays' memory."""
+    if kind == "pandas":
+        return pd.DataFrame(arrays, copy=False)
+    if kind == "polars":
+        return pytest.importorskip("polars").DataFrame(arrays)
+    return pytest.importorskip("pyarrow").table(arrays) if kind == "arrow" else arrays
+
+
+@pytest.fixture(params=[False, True], ids=["small", "large"])
+def large(request, monkeypatch):
+    if request.param:
+        monkeypatch.setattr(snapshot, "_SMALL", 0)
+    return request.param
+
+
+def check(large, ask, change):
+    before = ask()
+    change()
+    if large:
+        with pytest.raises(cj.DataError, match=CHANGED):
+            ask()
+    else:
+        assert_array_equal(ask(), before)
+
+
+@pytest.mark.parametrize("kind", ["dict", "pandas", "polars", "arrow"])
+def test_a_column_named_after_the_fit(kind, large):
+    arrays = columns()
+    fit = cj.coxph(FORMULA, holding(kind, arrays))
+    fit._model.source.table.column("gaps")  # NaN is not a change
+    check(large, lambda: fit.residuals("score", by="g"), lambda: overwrite(arrays))
+
+
+@pytest.mark.parametrize("dtype", ["int64", "Int64", "category", "string", object])
+def test_cells_of_a_frame(dtype, large):
+    frame = pd.DataFrame(columns()).astype({"g": dtype})
+    fit = cj.coxph(FORMULA, frame)
+    before = fit.residuals(by="g")
+    frame.loc[:29, "g"] = frame["g"][0]
+    try:  # pandas 3 writes to a copy
+        assert_array_equal(fit.residuals(by="g"), before)
+    except cj.DataError as error:
+        assert large and f"`g` has been {CHANGED}" in str(error)
+
+
+def test_unused_columns_of_any_type_are_kept(large):
+    pa = pytest.importorskip("pyarrow")
+    views = pd.arrays.ArrowExtensionArray(pa.array(["a", "b"] * 30, pa.string_view()))
+    frame = pd.DataFrame(columns()).assign(views=views, swapped=(np.arange(60) % 2).astype(">f8"))
+    fit = cj.coxph(FORMULA, frame)
+    assert_array_equal(fit.residuals(by="views"), fit.residuals(by="swapped"))
+
+
+def test_the_rows_of_a_path(large):
+    arrays = columns()
+    path = cj.coxnet(FORMULA, arrays, lambdas=[0.05])
+    check(large, lambda: [*path.predict(at=0.05), *path.coef_at(0.01)], lambda: overwrite(arrays))
+
+
+def test_what_names_no_column_never_reads_the_input(large):
+    arrays = columns()
+    fits = [cj.coxph(FORMULA, data, cluster="g") for data in (columns(), arrays)]
+    overwrite(arrays)
+    for ask in (
+        str,
+        lambda fit: fit.jackknife().se,
+        lambda fit: fit.predict(),
+        lambda fit: fit.residuals("partial"),
+    ):
+        assert_array_equal(*map(ask, fits))
