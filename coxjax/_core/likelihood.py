@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,10 @@ from coxjax._core.sets import RiskSets
 from coxjax._core.sums import Sums, add_at, cell_sums, shifted_risks, slot_sums, take
 from coxjax._core.ties import efron
 
-_TILE = 1024
+_TILE = 256  # rows
+_STRIP, _MOST_STRIPS = 48, 4  # columns in a strip, at least
+_FITS_CACHE = 2**16  # values; up to here a loop over tiles only adds compilation
+_WIDEST_TILED = 1024  # columns; beyond this, adding up the tiles' products costs more than it saves
 _SINGLE_TILES = 64, 256  # terms summed in float32: few round less, many save memory on wide data
 
 Product = Callable[[Array, Array], Array]  # left' right, or a part of it
@@ -80,21 +84,38 @@ def gram_diagonal(left: Array, right: Array) -> Array:
     return jnp.diag((left * right).sum(0))
 
 
+def _tiled_gram(x: Array, weight: Array) -> Array:
+    """A tile of rows at a time, to stay in cache, and in strips that skip the lower triangle."""
+    p = x.shape[1]
+    strips = min(max(p // _STRIP, 1), _MOST_STRIPS)
+    edges = list(pairwise(p * k // strips for k in range(strips + 1)))
+
+    def add(totals: list[Array], tile: tuple[Array, Array]) -> tuple[list[Array], None]:
+        x, weight = tile
+        for k, (lo, hi) in enumerate(edges):
+            # The product is faster on a transposed copy, which the compiler would fold away.
+            left = lax.optimization_barrier((weight[:, None] * x[:, lo:hi]).T)
+            totals[k] += left @ x[:, lo:]
+        return totals, None
+
+    zeros = [jnp.zeros((hi - lo, p - lo), x.dtype) for lo, hi in edges]
+    totals, _ = lax.scan(add, zeros, (x.reshape(-1, _TILE, p), weight.reshape(-1, _TILE)))
+    if strips == 1:
+        return totals[0]
+    upper = jnp.vstack([jnp.pad(total, ((0, 0), (p - total.shape[1], 0))) for total in totals])
+    return jnp.triu(upper) + jnp.triu(upper, 1).T
+
+
 def weighted_gram(x: Array, weight: Array, product: Product = gram) -> Array:
-    """x' diag(weight) x. A CPU takes narrow matrices a tile at a time, to stay in its cache."""
+    """x' diag(weight) x."""
 
     def at_once(x: Array, weight: Array) -> Array:
         return product(x, weight[:, None] * x)
 
-    def by_tiles(x: Array, weight: Array) -> Array:
-        tiles = x.reshape(-1, _TILE, p), weight.reshape(-1, _TILE)
-        zero = jnp.zeros((p, p), x.dtype)
-        return lax.scan(lambda total, tile: (total + at_once(*tile), None), zero, tiles)[0]
-
     n, p = x.shape
-    if product is not gram or n % _TILE or n <= 4 * _TILE or p > 64:
+    if product is not gram or n % _TILE or n * p <= _FITS_CACHE or p > _WIDEST_TILED:
         return at_once(x, weight)
-    return lax.platform_dependent(x, weight, cpu=by_tiles, default=at_once)
+    return lax.platform_dependent(x, weight, cpu=_tiled_gram, default=at_once)
 
 
 def between_rows(sums: Sums, moments: Sums, sets: RiskSets, product: Product = gram) -> Array:
