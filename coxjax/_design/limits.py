@@ -10,6 +10,7 @@ from coxjax._errors import DataError
 
 MAX_COLUMNS = 10_000
 _SQUARE_MATRICES = 4  # the information, its factor, its inverse and a work array
+_ALWAYS_FITS = 2**22  # bytes
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -29,7 +30,7 @@ def check_size(n: int, labels: Sequence[str], widths: Sequence[int]) -> None:
     needed = 8 * p * (n + _SQUARE_MATRICES * p)
     if p > MAX_COLUMNS:
         problem = f"has {p:,} columns, too many to fit in memory: the limit is {MAX_COLUMNS:,}"
-    elif needed > (available := memory_bytes()):
+    elif needed > _ALWAYS_FITS and needed > (available := memory_bytes()):
         problem = (
             f"has {n:,} rows and {p:,} columns, which need {needed / 1e9:,.1f} GB: the limit is "
             f"this machine's {available / 1e9:,.1f} GB of memory"

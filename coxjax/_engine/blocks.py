@@ -13,7 +13,6 @@ from coxjax._core.sets import RiskSets, interval_spans
 from coxjax._engine.columns import Columns, aligned_zeros, padded
 from coxjax._engine.shapes import SMALL, Shape, bucket, whole_shape
 from coxjax._engine.stream import Stream
-from coxjax._engine.threads import each
 from coxjax._typing import Bools, Floats, Ints
 
 
@@ -96,7 +95,12 @@ def lay_out(
         if len(run.tied) and run.tied[-1] == last:
             exits[:, slots + len(run.tied) - 1] = False, True
     cell = padded(cell, rows, np.int32)
-    leaves = exits.take(cell, axis=1, out=aligned_zeros((2, rows), np.bool_), mode="clip")
+    leaves = aligned_zeros((2, rows), np.bool_)
+    for part in range(2):
+        if exits[part].all():
+            leaves[part] = True
+        elif exits[part].any():
+            exits[part].take(cell, out=leaves[part], mode="clip")
     weight, event = padded(run.weight, rows), padded(run.event, rows)
     return (cell, weight, event, restart, events, tied, padded(run.deaths, ties)), exits, leaves
 
@@ -144,7 +148,8 @@ def _cut(stream: Stream, columns: Columns, tied: Bools, shape: Shape, stable: bo
         x, offset, on_device, *carries = jax.device_put(arrays, may_alias=True)
         return Block(x, offset, RiskSets(*on_device)._replace(spans=spans), *carries)
 
-    parts = each(build, range(len(starts)))
+    with jax.enable_x64(True):  # not in threads: these short steps would queue for the interpreter
+        parts = [build(i) for i in range(len(starts))]
     return Blocks(
         parts, transfer, np.append(0, ends), stable, stream.last is not None and not stable
     )

@@ -1,5 +1,6 @@
 """The engine's one copy of the design: centred, sorted, and laid out as the device reads it."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,10 +29,10 @@ class Columns:
 
 def aligned_zeros(shape: tuple[int, ...], dtype: type = np.float64) -> np.ndarray:
     """Zeros that a CPU device can use in place."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    size = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.zeros(size + _ALIGNMENT, np.uint8)
-    skip = -memory.ctypes.data % _ALIGNMENT
-    return memory[skip : skip + size].view(dtype).reshape(shape)
+    skip = -memory.__array_interface__["data"][0] % _ALIGNMENT
+    return np.ndarray(shape, dtype, memory, skip)
 
 
 def padded(values: np.ndarray, length: int, dtype: type | None = None) -> np.ndarray:
@@ -57,8 +58,9 @@ def _centre(x: Matrix) -> Floats:
 def largest(chunk: Floats) -> Floats:
     """The largest magnitude in each column, leaving `chunk` spoilt."""
     np.abs(chunk, out=chunk)
-    if len(chunk) % _FOLD == 0:  # NumPy is slow to reduce over short rows
-        chunk = chunk.reshape(-1, _FOLD * chunk.shape[1]).max(0).reshape(_FOLD, -1)
+    if (whole := len(chunk) // _FOLD * _FOLD) and chunk.size:  # NumPy is slow over short rows
+        folded = chunk[:whole].reshape(-1, _FOLD * chunk.shape[1]).max(0)
+        chunk = np.concatenate([folded.reshape(_FOLD, -1), chunk[whole:]])
     return chunk.max(0)
 
 
@@ -103,17 +105,23 @@ def sort_columns(sample: Sample, stream: Stream, length: int, width: int) -> Col
     whole_row = np.dtype((np.void, 8 * width))  # moves a row as one item
     target = x.view(whole_row)[:, 0]
     step = max(_CHUNK // width // _FOLD, 1) * _FOLD
+    centres_folded = np.tile(centre, _FOLD)
 
     def place(lo: int) -> Floats:
         hi = min(lo + step, n)
         chunk = np.zeros((hi - lo, width)) if width > p else np.empty((hi - lo, width))
-        np.subtract(sample.x.rows(lo, hi), centre, out=chunk[:, :p])
+        values = sample.x.rows(lo, hi)
+        if width == p and values.flags.c_contiguous and hi - lo == step:
+            folded = (-1, _FOLD * p)  # NumPy is slow over short rows
+            np.subtract(values.reshape(folded), centres_folded, out=chunk.reshape(folded))
+        else:
+            np.subtract(values, centre, out=chunk[:, :p])
         rows = chunk.view(whole_row)[:, 0]
-        target[position[lo:hi]] = rows
+        target.put(position[lo:hi], rows, mode="clip")
         if leaves:
             again = position[n + lo : n + hi]
             keep = slice(None) if again.min() >= 0 else again >= 0
-            target[again[keep]] = rows[keep]
+            target.put(again[keep], rows[keep], mode="clip")
         return largest(chunk)[:p]
 
     reach = np.max(each(place, range(0, n, step)), axis=0)

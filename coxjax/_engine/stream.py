@@ -101,8 +101,8 @@ def sort_rows(sample: Sample, order: Ordering | None = None) -> Stream:
     index: type[np.signedinteger] = np.int32 if len(row) < 2**31 else np.int64
     events_so_far = np.cumsum(event, dtype=index)
     ends = np.flatnonzero(np.append(order.new_time[1:], True))
-    count = np.diff(events_so_far.take(ends), prepend=0)
-    has_event = np.flatnonzero(count)
+    count = np.diff(events_so_far.take(ends), prepend=index(0))
+    has_event = np.flatnonzero(count > 0)
     ends, count = ends.take(has_event), count.take(has_event).astype(np.float64)
     slots = len(ends)
     begins = np.zeros(len(row) + 1, index)

@@ -94,9 +94,10 @@ def _merge_near_ties(time: Floats) -> Bools:
     near = near_ties(time, time[0], time[-1])
     if len(near):
         new[near + 1] = False
-        begins = np.flatnonzero(new)
-        ends = np.append(begins[1:], len(time))
-        time[:] = np.repeat(time[ends - 1], ends - begins)  # the earliest stands for the rest
+        # The earliest stands for the rest. Only positions tied with the next one can change.
+        tied = np.flatnonzero(~new[1:])
+        last = np.flatnonzero(np.diff(tied, append=-1) != 1)
+        time[tied] = np.repeat(time[tied[last] + 1], np.diff(last, prepend=-1))
     return new
 
 
