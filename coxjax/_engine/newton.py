@@ -163,20 +163,33 @@ def updated(curvature: Floats, step: Floats, fall: Floats) -> Floats:
     )
 
 
+def _updated_inverse(inverse: Floats, step: Floats, fall: Floats, image: Floats) -> Floats:
+    """The inverse of `updated`, given the old curvature's `image` of the step.
+
+    Solving instead would wake BLAS's threads, which then spin on through the next pass.
+    """
+    bend = fall @ step
+    if bend <= 1e-8 * (image @ step):
+        return inverse
+    back = inverse @ fall / bend
+    cross = np.outer(step, (1 + fall @ back) / (2 * bend) * step - back)
+    return inverse + cross + cross.T
+
+
 def _approach(
     search: _Search[P], max_iter: int, polish: bool, on_step: Callable[[float], None]
 ) -> int:
     """Take quasi-Newton steps, which need no information, for as long as they gain quickly."""
     basis, unit = search.metric.basis, search.likelihood.unit
     information = search.point.information
-    curvature = (
-        np.eye(basis.shape[1]) if information is None else search.metric.curvature(information)
-    )
+    inverse: Floats = np.eye(basis.shape[1])
+    if information is not None:
+        inverse = np.linalg.inv(search.metric.curvature(information))
     decrements = [np.inf] * 3
     least, limit = (1e-20, _POLISHED) if polish else (0.2 * _TOLERANCE, _NEGLIGIBLE)
     for iteration in range(max_iter):
         gradient = search.point.score @ basis
-        step = np.linalg.solve(curvature, gradient)
+        step = inverse @ gradient
         decrements.append(float(gradient @ step))
         near = decrements[-1] < least * unit or search.negligible(1.3 * step, limit)
         if near or decrements[-1] > decrements[-4] / 30:
@@ -185,7 +198,7 @@ def _approach(
         if not fraction:
             return iteration
         step, fall = fraction * step, gradient - search.point.score @ basis
-        curvature = updated(curvature, step, fall)
+        inverse = _updated_inverse(inverse, step, fall, fraction * gradient)
         on_step(search.point.loglik)
     return max_iter
 

@@ -2,12 +2,14 @@
 
 import numpy as np
 
+from coxjax._engine.columns import largest
 from coxjax._engine.likelihood import Likelihood
 from coxjax._engine.stream import Stream
 from coxjax._typing import Bools, Floats, Ints
 
 _ROUNDING = 1e3 * float(np.finfo(np.float64).eps)
 _RUN = 32  # neighbouring rows sampled together, so that they share a stratum
+_UNTHREADED = 2**17  # multiplications in a matrix product
 
 
 def _clearly_independent(information: Floats, squares: Floats) -> bool:
@@ -52,6 +54,16 @@ def _share_shown(stream: Stream, rows: Ints) -> float:
     return max(1 - float(np.sum(1 / at_risk)) / max(len(slots), 1), 0.1)
 
 
+def _scatter(x: Floats) -> Floats:
+    """x'x. A narrow one is done in pieces too small to wake BLAS's threads, which spin on after."""
+    n, p = x.shape
+    piece = _UNTHREADED // max(p, 1) ** 2
+    if piece < 64:
+        return x.T @ x
+    pieces, rest = x[: n - n % piece].reshape(n // piece, piece, p), x[n - n % piece :]
+    return np.asarray((pieces.mT @ pieces).sum(0) + rest.T @ rest)
+
+
 def sampled_information(likelihood: Likelihood) -> Floats | None:
     """The number of events times the covariance, within strata, of some thousands of rows.
 
@@ -66,17 +78,20 @@ def sampled_information(likelihood: Likelihood) -> Floats | None:
     freedom = len(rows) - len(begins)
     if freedom < 10 * p:
         return None
-    x, weight = likelihood.columns.x[rows, :p], stream.weight[rows]
+    x, weight = likelihood.columns.x.take(rows, axis=0)[:, :p], stream.weight[rows]
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-        squares = np.einsum("i,ij,ij->j", weight, x, x)
-        means = (
-            np.add.reduceat(weight[:, None] * x, begins) / np.add.reduceat(weight, begins)[:, None]
-        )
-        x -= means if len(means) == 1 else np.repeat(means, np.diff(begins, append=len(x)), axis=0)
-        x *= np.sqrt(weight)[:, None]
-        scatter = x.T @ x
+        totals = np.add.reduceat(weight, begins)
+        if len(begins) == 1:
+            x -= (means := np.einsum("i,ij->j", weight, x)[None] / totals)
+        else:
+            means = np.add.reduceat(weight[:, None] * x, begins) / totals[:, None]
+            x -= np.repeat(means, np.diff(begins, append=len(x)), axis=0)
+        if (weight != 1).any():
+            x *= np.sqrt(weight)[:, None]
+        scatter = _scatter(x)
+        squares = np.diag(scatter) + np.einsum("i,ij,ij->j", totals, means, means)
         # A column whose spread comes from a handful of the sampled rows is poorly measured.
-        rows_behind = np.diag(scatter) / np.maximum(x.max(0), -x.min(0)) ** 2
+        rows_behind = np.diag(scatter) / largest(x) ** 2
     if not (rows_behind > 8).all() or not _clearly_independent(scatter, 1e4 * squares):
         return None
     scale = likelihood.events * _share_shown(stream, rows) / (weight.mean() * freedom)
