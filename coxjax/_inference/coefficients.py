@@ -3,8 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from coxjax._inference.distributions import two_sided_p
-from coxjax._inference.distributions import wald_limits as wald_limits
+from coxjax._inference.distributions import two_sided_p, wald_limits
 from coxjax._inference.model import Model
 from coxjax._typing import Floats
 

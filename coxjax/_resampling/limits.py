@@ -8,8 +8,8 @@ import pandas as pd
 
 from coxjax._display import listed
 from coxjax._errors import warn
-from coxjax._inference.coefficients import coefficients, wald_limits
-from coxjax._inference.distributions import critical_value
+from coxjax._inference.coefficients import coefficients
+from coxjax._inference.distributions import critical_value, wald_limits
 from coxjax._options import as_level, check_choice
 from coxjax._resampling.population import Population
 from coxjax._resampling.replicates import Replicates
