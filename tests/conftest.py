@@ -8,6 +8,7 @@ import jax
 import pytest
 
 import coxjax as cj
+from coxjax._engine import shapes
 
 os.environ["MPLBACKEND"] = "Agg"  # no test opens a window
 os.environ["COXJAX_CACHE"] = "off"  # nor writes to the user's cache folder
@@ -21,6 +22,9 @@ if jax.__version__.startswith("0.10."):  # XLA aborts on a flag that it does not
 for module in pkgutil.walk_packages(cj.__path__, "coxjax."):
     if module.name.startswith("coxjax._") and module.name != "coxjax.__main__":
         import_module(module.name)
+
+# So that tests of a few thousand rows meet several blocks, as large data do.
+shapes._MOST_ALONE = shapes.SMALL
 
 
 @pytest.fixture

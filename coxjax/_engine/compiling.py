@@ -2,12 +2,16 @@
 
 from collections.abc import Callable
 from functools import cache, update_wrapper
+from threading import Lock
 from typing import Any, Generic, TypeVar
 from weakref import WeakSet
 
 import jax
+import numpy as np
+from jax import Array
 
 from coxjax._engine.devices import default_device
+from coxjax._engine.threads import in_background
 
 T = TypeVar("T")
 
@@ -21,6 +25,7 @@ _QUICK = {
 # Unoptimised code compiles twice as fast again, and for small arrays runs in microseconds.
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
 _SMALL = 16384  # values in the largest argument
+_PROBING = Lock()  # so that threads do not each try the options
 
 
 @cache
@@ -43,16 +48,25 @@ class Kernel(Generic[T]):
         update_wrapper(self, function)
         self.function, self.static, self._sustained = function, static, sustained
         self._compiled: dict[tuple[bool, bool], Callable[..., T]] = {}
+        self._begun: set[tuple[Any, ...]] = set()
         KERNELS.add(self)
 
     def __call__(self, *args: Any) -> T:
         small = all(getattr(leaf, "size", 0) <= _SMALL for leaf in jax.tree.leaves(args))
         cpu = default_device().platform == "cpu"
         if (cpu, small) not in self._compiled:
-            options = _options(small, self._sustained) if cpu else None
+            with _PROBING:
+                options = _options(small, self._sustained) if cpu else None
             jitted = jax.jit(self.function, static_argnames=self.static, compiler_options=options)
             self._compiled.setdefault((cpu, small), jitted)
         return self._compiled[cpu, small](*args)
+
+    def ahead(self, *args: Any) -> None:
+        """Compile for such arguments in another thread. A call that comes sooner waits for it."""
+        key = default_device(), *(getattr(leaf, "shape", leaf) for leaf in jax.tree.leaves(args))
+        if key not in self._begun:
+            self._begun.add(key)
+            in_background(self, *args)
 
 
 KERNELS: WeakSet[Kernel[Any]] = WeakSet()  # the tests lower each of these for CUDA
@@ -64,3 +78,11 @@ def kernel(*static: str, sustained: bool = False) -> Callable[[Callable[..., T]]
     A `sustained` one runs for long enough to repay a slower compiler.
     """
     return lambda function: Kernel(function, static, sustained)
+
+
+def stored(values: Array) -> Array:
+    """The same values, computed once. XLA would otherwise redo them for each read of a gather.
+
+    It fuses through an optimisation barrier, but not into a scatter.
+    """
+    return values.at[np.zeros(2, np.int32)].add(0)

@@ -20,8 +20,9 @@ from coxjax._engine.blocks import Block
 from coxjax._engine.compiling import kernel
 from coxjax._engine.estimate import Estimate
 from coxjax._engine.fitting import equal_risks, starting_point
-from coxjax._engine.likelihood import Likelihood, Point
+from coxjax._engine.likelihood import Likelihood
 from coxjax._engine.newton import Metric, newton, updated
+from coxjax._engine.passes import Point
 from coxjax._engine.penalised import PenalisedPoint
 from coxjax._engine.rank import redundant_columns
 from coxjax._engine.threads import as_ready

@@ -5,13 +5,15 @@ from collections.abc import Callable
 import numpy as np
 
 from coxjax._engine.estimate import Estimate
-from coxjax._engine.likelihood import Likelihood, Point
+from coxjax._engine.likelihood import Likelihood
 from coxjax._engine.newton import Metric, newton
+from coxjax._engine.passes import Point
 from coxjax._engine.rank import redundant_columns, sampled_information
 from coxjax._engine.shapes import SMALL
 from coxjax._typing import Floats
 
-_LARGE = 2e5  # rows times columns; from here an information matrix costs several gradients
+_LARGE = 4e4  # rows times columns; from here an information matrix costs several gradients
+_SAMPLED = 2e5  # and from here even the first one costs more than a sample's
 _MANY_ITERATIONS = 20  # whoever asks for fewer wants to see Newton's own steps from `init`
 
 
@@ -44,7 +46,8 @@ def maximise(
     init = np.zeros(likelihood.width) if init is None else init
     on_step = on_step or (lambda loglik: None)
     large = is_large(likelihood, max_iter)
-    reference = sampled_information(likelihood) if large and likelihood.holds_rows else None
+    sampled = large and likelihood.holds_rows and likelihood.length * likelihood.width >= _SAMPLED
+    reference = sampled_information(likelihood) if sampled else None
     if reference is not None:
         estimate = _search(likelihood, init, reference, max_iter, large, on_step)
         if estimate is not None:

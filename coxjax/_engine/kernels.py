@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from coxjax._core.likelihood import (
@@ -16,7 +17,7 @@ from coxjax._core.likelihood import (
 from coxjax._core.sets import RiskSets
 from coxjax._core.sums import Risks, Sums, cell_sums, plain_risks, shifted_risks, slot_sums
 from coxjax._engine.blocks import Block
-from coxjax._engine.compiling import kernel
+from coxjax._engine.compiling import kernel, stored
 
 RANGE = 1e120  # totals within this factor of 1 can be squared and divided with room to spare
 
@@ -26,17 +27,46 @@ def with_carry(cells: Array, carry: Array, sets: RiskSets) -> Array:
     return cells.at[0].add(carry[0]).at[len(sets.restart)].add(carry[1])
 
 
+def _risks(
+    block: Block, coef: Array, use_offset: Array, shifted: bool
+) -> tuple[Risks, Array, Array]:
+    """The rows' risks, their sums by cell, and the numerator."""
+    eta = block.x @ coef + use_offset * block.offset
+    eta, risks = (shifted_risks if shifted else plain_risks)(eta, block.sets)
+    return risks, cell_sums(jnp.ones_like(eta), risks, block.sets), numerator(eta, block.sets)
+
+
+def _hazards(cells: Array, risks: Risks, sets: RiskSets) -> tuple[Sums, Array, Array, Array]:
+    """The slots' sums, the cells' hazards, the denominator, and the totals' furthest factor from 1.
+
+    A cell's *hazard* is the derivative of the denominator in its risk.
+    """
+
+    def terms(cells: Array) -> tuple[Array, Sums]:
+        sums = slot_sums(cells, risks, sets)
+        return denominator(sums, sets), sums
+
+    (value, sums), hazard = jax.value_and_grad(terms, has_aux=True)(cells)
+    total = jnp.where(sets.events > 0, sums.total, 1)
+    extent = jnp.where(total > 0, jnp.maximum(total, 1 / total), jnp.inf).max()
+    return sums, hazard, value, extent
+
+
+def _expected(hazard: Array, risks: Risks, sets: RiskSets) -> tuple[Array, Array]:
+    """Each row's weighted expected events, and its observed less those."""
+    (expected,) = jax.linear_transpose(lambda v: cell_sums(v, risks, sets), risks.row)(hazard)
+    return expected, jnp.where(sets.event, sets.weight, 0) - expected
+
+
 @kernel("shifted", "signed")
 def enter(
     block: Block, coef: Array, use_offset: Array, shifted: bool, signed: bool
 ) -> tuple[Risks, Array, Array]:
     """Risks and their cells; then the numerator and the outgoing carry, signed and unsigned."""
-    eta = block.x @ coef + use_offset * block.offset
-    eta, risks = (shifted_risks if shifted else plain_risks)(eta, block.sets)
-    cells = cell_sums(jnp.ones_like(eta), risks, block.sets)
+    risks, cells, own = _risks(block, coef, use_offset, shifted)
     tail = jnp.where(block.exits, cells[: block.exits.shape[1]], 0).sum(1)
     gross = jnp.where(block.leaves, jnp.abs(risks.row), 0).sum(1) if signed else tail
-    return risks, cells, jnp.hstack([numerator(eta, block.sets), tail, gross])
+    return risks, cells, jnp.hstack([own, tail, gross])
 
 
 @kernel()
@@ -45,28 +75,39 @@ def weigh(
 ) -> tuple[Sums, Array, Array, Array]:
     """The slots' sums and each row's weighted expected events, given both neighbours' carries.
 
-    A cell's *hazard* is the derivative of the denominator in its risk, and `back` is the hazard
-    that later blocks give the outgoing carry. The third array holds the denominator, the furthest
-    factor between a total and 1, and the hazard of the incoming carry. The fourth holds the score,
-    then the outgoing carry of the columns.
+    `back` is the hazard that later blocks give the outgoing carry. The third array holds the
+    denominator, the totals' extent, and the hazard of the incoming carry. The fourth holds the
+    score, then the outgoing carry of the columns.
     """
     sets = block.sets
-
-    def terms(cells: Array) -> tuple[Array, Sums]:
-        sums = slot_sums(cells, risks, sets)
-        return denominator(sums, sets), sums
-
-    (value, sums), hazard = jax.value_and_grad(terms, has_aux=True)(with_carry(cells, carry, sets))
-    total = jnp.where(sets.events > 0, sums.total, 1)
-    extent = jnp.where(total > 0, jnp.maximum(total, 1 / total), jnp.inf).max()
+    sums, hazard, value, extent = _hazards(with_carry(cells, carry, sets), risks, sets)
     summary = jnp.stack([value, extent, hazard[0], hazard[len(sets.restart)]])
-
     later = jnp.where(block.exits, back[:, None], 0).sum(0)
     hazard += jnp.pad(later, (0, len(hazard) - len(later)))
-    (expected,) = jax.linear_transpose(lambda v: cell_sums(v, risks, sets), risks.row)(hazard)
-    leaving = jnp.where(block.leaves, risks.row, 0)
-    rows = jnp.vstack([jnp.where(sets.event, sets.weight, 0) - expected, leaving])
+    expected, residual = _expected(hazard, risks, sets)
+    rows = jnp.vstack([residual, jnp.where(block.leaves, risks.row, 0)])
     return sums, expected, summary, rows @ block.x
+
+
+@kernel("shifted")
+def alone(
+    block: Block, coef: Array, use_offset: Array, shifted: bool
+) -> tuple[Risks, Sums, Array, Array]:
+    """`enter` and `weigh` for a block without neighbours.
+
+    The last array holds the numerator, the denominator, the totals' extent, and then the score.
+    """
+    risks, cells, own = _risks(block, coef, use_offset, shifted)
+    sums, hazard, value, extent = _hazards(cells, risks, block.sets)
+    expected, residual = _expected(stored(hazard), risks, block.sets)
+    return risks, sums, expected, jnp.hstack([own, value, extent, residual @ block.x])
+
+
+@kernel()
+def add_later(block: Block, risks: Risks, expected: Array, back: Array) -> Array:
+    """The expected events that `weigh` gives with this `back`, from those that it gave with 0."""
+    leaves = block.leaves
+    return expected + jnp.where(leaves[0], back[0], jnp.where(leaves[1], back[1], 0)) * risks.row
 
 
 def column_sums(x: Array, carry: Array, risks: Risks, sets: RiskSets) -> Sums:
@@ -107,3 +148,10 @@ def curve(
         ratio = jnp.where(sets.events > 0, gross / positive_total(sums, sets), 0)
         magnified = jnp.stack([sets.events @ ratio, ratio.max()])
     return jnp.vstack([information, jnp.diag(within)]), magnified
+
+
+def compile_curve_ahead(block: Block, signed: bool) -> None:
+    """Begin compiling `curve` for unshifted blocks like this one, from stand-ins of each shape."""
+    sets, width = block.sets, block.x.shape[1]
+    risks, sums = Risks(sets.weight, sets.restart), Sums(sets.events, sets.deaths)
+    curve.ahead(block, risks, sums, sets.weight, np.zeros((2, width)), np.zeros(2), signed)

@@ -1,75 +1,25 @@
 """A sample's partial likelihood, evaluated block by block."""
 
 from copy import copy
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from jax import Array
 
-from coxjax._core.sums import Risks, Sums
 from coxjax._design.sample import Sample
-from coxjax._engine import kernels
+from coxjax._engine import kernels, passes
 from coxjax._engine.blocks import Blocks, cut_blocks, whole_block
 from coxjax._engine.columns import padded, sort_columns
+from coxjax._engine.passes import Point
+from coxjax._engine.points import check_squares, overflow
 from coxjax._engine.shapes import block_shape, bucket
 from coxjax._engine.stream import Stream, sort_rows
-from coxjax._engine.threads import as_ready, relay
 from coxjax._engine.times import Ordering
-from coxjax._errors import DataError
 from coxjax._typing import Floats
 
 # Subtracting the rows that leave may magnify rounding this much, on average and at any one event.
 _MEAN_MAGNIFIED, _MOST_MAGNIFIED = 1e5, 1e9
-
-
-class Pass(NamedTuple):
-    """What one block's rows and slots hold at some coefficients."""
-
-    risks: Risks
-    sums: Sums
-    expected: Array
-
-
-class Carries(NamedTuple):
-    """What reaches each block from the others. Given these, blocks are independent."""
-
-    risk: Floats  # (blocks, 2)
-    gross: Floats  # (blocks, 2) the same without subtracting the rows that have left
-    columns: Floats  # (blocks, 2, columns)
-    back: Floats  # (blocks, 2) the hazard of the outgoing carry
-
-
-@dataclass(frozen=True)
-class Point:
-    """The likelihood at some coefficients. `Likelihood.curve` adds the second derivatives."""
-
-    coef: Floats
-    loglik: float
-    score: Floats
-    use_offset: bool
-    extent: float  # the furthest factor between a risk set's total and 1
-    blocks: Blocks
-    carries: Carries
-    kept: Pass | None  # of a lone block
-    information: Floats | None = None
-    squares: Floats | None = None  # the size of what was subtracted on its diagonal
-
-    def replay(self, i: int) -> Pass:
-        """Evaluate one block again. That is quicker than fetching fresh memory to keep it."""
-        if self.kept is not None:
-            return self.kept
-        block, carries = self.blocks.parts[i], self.carries
-        risks, cells, _ = _enter(self.blocks, i, self.coef, self.use_offset)
-        sums, expected, _, _ = kernels.weigh(block, risks, cells, carries.risk[i], carries.back[i])
-        return Pass(risks, sums, expected)
-
-    def nudged(self, change: Floats) -> "Point":
-        """A point so close that the quadratic through this one gives it in full. Not for replay."""
-        assert self.information is not None
-        score = self.score - self.information @ change
-        loglik = self.loglik + float((self.score + score) @ change) / 2
-        return replace(self, coef=self.coef + change, loglik=loglik, score=score)
+_ENDING = 2e-6  # a step that moves the linear predictor less than this is one of the last
 
 
 class Likelihood:
@@ -81,6 +31,7 @@ class Likelihood:
 
     unlike_plain: str | None = None  # in a subclass: why its blocks cannot serve other analyses
     holds_rows = True  # whether it has `stream` and `columns`
+    _previous: Floats | None = None  # where it was last evaluated
 
     def __init__(self, sample: Sample, ties: str, order: Ordering | None = None) -> None:
         self.width = sample.x.shape[1]
@@ -194,10 +145,7 @@ class Likelihood:
             self._stabilise()
             point = self._evaluate(coef, use_offset)
         if point is None or not np.isfinite(point.loglik):
-            raise DataError(
-                "The likelihood overflows: a covariate, offset, weight or starting value is too "
-                "large for double precision. Rescale it."
-            )
+            raise overflow()
         return point
 
     def checked(self, coef: Floats) -> Point:
@@ -230,17 +178,24 @@ class Likelihood:
         if not blocks.shifted and not (trusted and np.isfinite(total).all()):
             self._stabilise()
             return self.curve(self.at(point.coef, use_offset=point.use_offset))
-        if not np.isfinite(total).all():
-            raise DataError("A covariate is too large to square in double precision. Rescale it.")
+        check_squares(total)
         self._trusted = point.coef if point.use_offset else None
         information = (total[:p, :p] + total[:p, :p].T) / 2
         return replace(point, information=information, squares=np.abs(total[-1, :p]))
 
     def _evaluate(self, coef: Floats, use_offset: bool) -> Point | None:
-        return _evaluate(self._blocks, coef, use_offset)
+        blocks, previous, self._previous = self._blocks, self._previous, coef
+        if previous is None and self.holds_rows and not blocks.shifted:
+            kernels.compile_curve_ahead(blocks.parts[0], blocks.signed)
+        if len(blocks.parts) == 1:
+            return passes.evaluate_alone(blocks, coef, use_offset)
+        # Keeping a pass takes fresh memory, which pays only if its information is wanted next.
+        with np.errstate(over="ignore", invalid="ignore"):
+            moved = np.inf if previous is None else float(np.abs(coef - previous) @ self.reach)
+        return passes.evaluate(blocks, coef, use_offset, keep=self.holds_rows and moved < _ENDING)
 
     def _second_derivatives(self, point: Point) -> tuple[Floats, Floats]:
-        return _curvature(point)
+        return passes.curvature(point)
 
     def _stabilise(self) -> None:
         if not self._blocks.shifted:
@@ -250,62 +205,3 @@ class Likelihood:
 def keeps_digits(magnified: Floats, events: float) -> bool:
     """Whether rounding, magnified this much in sum over the events and at worst, is harmless."""
     return bool(magnified[0] < _MEAN_MAGNIFIED * events and magnified[1] < _MOST_MAGNIFIED)
-
-
-def _enter(blocks: Blocks, i: int, coef: Floats, use_offset: bool) -> tuple[Risks, Array, Array]:
-    block = blocks.parts[i]
-    wide = padded(coef, block.x.shape[1])
-    return kernels.enter(block, wide, np.float64(use_offset), blocks.shifted, blocks.signed)
-
-
-@np.errstate(invalid="ignore", over="ignore")  # overflow shows in the totals
-def _evaluate(blocks: Blocks, coef: Floats, use_offset: bool) -> Point | None:
-    """One pass over the data, or None if the totals are out of range."""
-    Entered = tuple[Risks, Array, Floats]
-    nothing: Floats = np.zeros(2)
-    kept: list[Pass] = []
-
-    def begin(i: int) -> Entered:
-        risks, cells, summary = _enter(blocks, i, coef, use_offset)
-        return risks, cells, np.asarray(summary)
-
-    def hand_on(i: int, entered: Entered, carry: Floats) -> Floats:
-        return blocks.carry_on(i, entered[2][1:3], carry)
-
-    def finish(i: int, entered: Entered, carry: Floats) -> tuple[Floats, ...]:
-        # Later blocks are not known yet. Their hazard acts through the carry, and is added below.
-        block, (risks, cells, _) = blocks.parts[i], entered
-        sums, expected, summary, products = kernels.weigh(block, risks, cells, carry, nothing)
-        if len(blocks.parts) == 1:
-            kept.append(Pass(risks, sums, expected))
-        return carry, entered[2], np.asarray(summary), np.asarray(products)
-
-    results = relay(range(len(blocks.parts)), nothing, begin, hand_on, finish)
-    risk, entered, weighed, products = map(np.array, zip(*results, strict=True))
-    extent = float(weighed[:, 1].max())
-    if not (np.isfinite(weighed).all() and (blocks.shifted or extent < kernels.RANGE)):
-        return None
-    back, tails = blocks.backward(weighed[:, 2:]), products[:, 1:]
-    score = (products[:, 0] - np.einsum("bc,bcp->bp", back, tails)).sum(0)[: len(coef)]
-    loglik = float((entered[:, 0] - weighed[:, 0]).sum())
-    carries = Carries(risk, blocks.forward(entered[:, 3:]), blocks.forward(tails), back)
-    return Point(
-        coef, loglik, score, use_offset, extent, blocks, carries, kept[0] if kept else None
-    )
-
-
-@np.errstate(invalid="ignore", over="ignore")
-def _curvature(point: Point) -> tuple[Floats, Floats]:
-    """The sums over the blocks of what `kernels.curve` gives."""
-    blocks, carries = point.blocks, point.carries
-
-    def curve(i: int) -> tuple[Floats, Floats]:
-        carried = carries.columns[i], carries.gross[i]
-        part, magnified = kernels.curve(blocks.parts[i], *point.replay(i), *carried, blocks.signed)
-        return np.asarray(part), np.asarray(magnified)
-
-    total, magnified = np.zeros(()), np.zeros(2)
-    for part, (mean, most) in as_ready(curve, range(len(blocks.parts))):
-        total = total + part
-        magnified = np.array([magnified[0] + mean, np.maximum(magnified[1], most)])
-    return total, magnified

@@ -5,7 +5,8 @@ from typing import Protocol, Self
 
 import numpy as np
 
-from coxjax._engine.likelihood import Likelihood, Point
+from coxjax._engine.likelihood import Likelihood
+from coxjax._engine.passes import Point
 from coxjax._engine.points import along_quadratic
 from coxjax._typing import Floats
 

@@ -10,7 +10,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from coxjax._core.sets import table_levels
 from coxjax._engine import kernels
 from coxjax._engine.blocks import whole_block
-from coxjax._engine.columns import padded
+from coxjax._engine.columns import aligned_zeros, padded
 from coxjax._engine.devices import current
 from coxjax._engine.estimate import Estimate
 from coxjax._engine.fitting import maximise
@@ -76,7 +76,7 @@ class Refitter:
             drawn = [counts(i) for i in range(start, min(start + size, replicates))]
             # A short batch repeats a replicate, and few units are padded, to reuse compiled code.
             units, rows = len(drawn[0]), len(self._setting.x)
-            table = np.zeros((size, rows if rows <= SMALL else units))
+            table = aligned_zeros((size, rows if rows <= SMALL else units))
             for i in range(size):
                 table[i, :units] = drawn[i % len(drawn)]
             change, trusted = map(np.asarray, self._solve(table))
@@ -135,7 +135,7 @@ class Refitter:
         with jax.enable_x64(True):
             risks, _, _ = kernels.enter(block, padded(coef, width), np.float64(1), stable, False)
             rest = jax.device_put((padded(self._unit, length, np.int32), copies, basis, longest))
-            setting = Setting(block.x, block.sets, risks, *rest)
+            setting = Setting(block.x, block.x.T, block.sets, risks, *rest)
             if self._placement.several:
                 everywhere = NamedSharding(self._placement.mesh, PartitionSpec())
                 setting = jax.device_put(setting, everywhere)

@@ -5,6 +5,7 @@ products and one scan each way. They begin at the estimate, where the full data'
 good first Hessian, and take BFGS steps. One that does not plainly converge is only marked.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,10 +13,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from coxjax._core.likelihood import denominator, gram
+from coxjax._core.likelihood import denominator
 from coxjax._core.sets import RiskSets
 from coxjax._core.sums import Risks, add_at, cell_sums, slot_sums, take
-from coxjax._engine.compiling import kernel
+from coxjax._engine.compiling import kernel, stored
 
 _MOST_STEPS = 40
 _TOLERANCE = 3e-9  # on the error left in eta; less for a replicate that moves very little
@@ -26,6 +27,7 @@ class Setting(NamedTuple):
     """What all replicates share."""
 
     x: Array
+    transposed: Array  # x again: a product with it is three times as fast as one with x.T
     sets: RiskSets  # with an extra cell for every slot that any replicate may tie
     risks: Risks  # at the estimate
     unit: Array  # by position: which count applies
@@ -77,7 +79,7 @@ def _advance(state: _State, gradient: Array, longest: Array) -> _State:
 @kernel(sustained=True)
 def solve_batch(setting: Setting, counts: Array) -> tuple[Array, Array]:
     """The change in the coefficients for each row of `counts`, and whether to trust it."""
-    x, sets, risks, unit, copies, basis, longest = setting
+    x, transposed, sets, risks, unit, copies, basis, longest = setting
     slots, width, replicates = len(sets.restart), x.shape[1], len(counts)
     counts = take(counts.T, unit)
     dying = jnp.where(sets.event, sets.weight, 0)[:, None] * counts
@@ -88,16 +90,15 @@ def solve_batch(setting: Setting, counts: Array) -> tuple[Array, Array]:
         events=add_at(events[:slots], sets.tied, events[slots:]),
         deaths=add_at(cells, sets.cell, deaths)[slots:],
     )
-    observed = gram(x, dying)
+    product = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+    observed = product(transposed, dying)
 
     def gradient(place: Array) -> Array:
-        values = counts * jnp.exp(jnp.matmul(x, basis @ place, precision=lax.Precision.HIGHEST))
-        slope = jax.grad(
-            lambda values: denominator(
-                slot_sums(cell_sums(values, risks, sets), risks, sets), drawn
-            )
-        )(values)
-        return basis.T @ (observed - gram(x, slope * values))
+        values = counts * jnp.exp(product(x, basis @ place))
+        cells, spread = jax.vjp(lambda values: cell_sums(values, risks, sets), values)
+        hazard = jax.grad(lambda cells: denominator(slot_sums(cells, risks, sets), drawn))(cells)
+        (slope,) = spread(stored(hazard))
+        return basis.T @ (observed - product(transposed, slope * values))
 
     zero, no = jnp.zeros((width, replicates)), jnp.zeros(replicates, bool)
     identity = jnp.broadcast_to(jnp.eye(width)[:, :, None], (width, width, replicates))

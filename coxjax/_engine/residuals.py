@@ -12,7 +12,8 @@ from coxjax._core.sums import Risks, Sums, cell_sums, slot_sums, take
 from coxjax._engine.blocks import Block
 from coxjax._engine.compiling import kernel
 from coxjax._engine.kernels import column_sums
-from coxjax._engine.likelihood import Likelihood, Point
+from coxjax._engine.likelihood import Likelihood
+from coxjax._engine.passes import Point
 from coxjax._engine.threads import each, relay
 from coxjax._typing import Floats, Ints
 

@@ -8,6 +8,7 @@ from coxjax._engine.devices import current
 from coxjax._typing import Ints
 
 SMALL = 4096  # rows; up to here compiling costs far more than any padding
+_MOST_ALONE = 2**15  # rows in a stream of one block
 _ALIGNED = 8  # rows; blocks that begin at a multiple of this can be read in place
 _SLOT_COST = 1.5  # the time that a slot takes, in rows
 _MOST_STACKED = 2**22  # rows; a longer block keeps an accelerator no busier
@@ -59,7 +60,9 @@ def block_shape(slot: Ints, columns: int) -> Shape:
     scratch = columns * (1 + 3 * int(slot[-1]) / length)
     sizes = (rows for rows in (65536, 32768, 8192) if length > 5 * rows and rows * scratch <= 2**21)
     rows = next(sizes, SMALL)
-    rooms = (rows * sixteenths // 16 for sixteenths in (1, 2, 4, 6, 8, 12, 16))
+    if length <= _MOST_ALONE and length * scratch <= 2**20:  # threads would cost, not save
+        rows = bucket(length, SMALL, 4)
+    rooms = (rows * sixteenths // 16 for sixteenths in (1, 2, 3, 4, 6, 8, 10, 12, 16))
     shapes = (
         Shape(rows, slots, max(columns, 1), _starts(slot, rows, slots))
         for slots in rooms

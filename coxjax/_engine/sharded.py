@@ -20,7 +20,7 @@ from coxjax._engine.blocks import Block
 from coxjax._engine.columns import aligned_zeros, padded
 from coxjax._engine.compiling import kernel
 from coxjax._engine.devices import AXIS
-from coxjax._engine.likelihood import Carries
+from coxjax._engine.passes import Carries
 from coxjax._typing import Floats
 
 _BY_BLOCK, _EVERYWHERE = PartitionSpec(AXIS), PartitionSpec()

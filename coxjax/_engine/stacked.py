@@ -14,8 +14,9 @@ from coxjax._engine import kernels, sharded
 from coxjax._engine.blocks import Block
 from coxjax._engine.compiling import kernel
 from coxjax._engine.devices import Placement, current, placed
-from coxjax._engine.likelihood import Likelihood, Point
+from coxjax._engine.likelihood import Likelihood
 from coxjax._engine.mixed import MixedPrecision
+from coxjax._engine.passes import Point
 from coxjax._engine.stream import Stream
 from coxjax._engine.times import Ordering
 from coxjax._errors import DataError

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from coxjax._engine.devices import current, placed
+from coxjax._engine.devices import Placement, current, placed
 
 T = TypeVar("T")
 J = TypeVar("J")
@@ -31,15 +31,24 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(thread_count(), thread_name_prefix="coxjax")
 
 
+def in_double(placement: Placement, work: Callable[..., T], *arguments: Any) -> T:
+    """Call `work` on those devices and in float64. Both settings are local to a thread."""
+    with jax.enable_x64(True), placed(placement):
+        return work(*arguments)
+
+
+def in_background(work: Callable[..., object], *arguments: Any) -> None:
+    """Begin work whose result, or failure, nobody needs."""
+    _pool(os.getpid()).submit(in_double, current(), work, *arguments)
+
+
 def as_ready(work: Callable[..., T], *arguments: Iterable[Any]) -> Iterator[T]:
     """`map`, across threads. Jobs begin, and results come, in order. Calls cannot be nested."""
     jobs = list(zip(*arguments, strict=True))
     placement = current()
 
     def run(job: tuple[Any, ...]) -> T:
-        # Both settings are local to a thread.
-        with jax.enable_x64(True), placed(placement):
-            return work(*job)
+        return in_double(placement, work, *job)
 
     return map(run, jobs) if len(jobs) < 2 else _pool(os.getpid()).map(run, jobs)
 

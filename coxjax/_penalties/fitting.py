@@ -10,7 +10,8 @@ from coxjax._design.sample import Sample
 from coxjax._engine.estimate import Estimate
 from coxjax._engine.firth import maximise_firth
 from coxjax._engine.fitting import equal_risks, is_large
-from coxjax._engine.likelihood import Likelihood, Point
+from coxjax._engine.likelihood import Likelihood
+from coxjax._engine.passes import Point
 from coxjax._engine.penalised import Penalty
 from coxjax._inference.penalised import Penalised, term_fits
 from coxjax._penalties.frailty.fitting import fit_frailties

@@ -11,8 +11,9 @@ import numpy as np
 from coxjax._display import listed
 from coxjax._engine.estimate import Estimate
 from coxjax._engine.fitting import is_large, starting_point
-from coxjax._engine.likelihood import Likelihood, Point
+from coxjax._engine.likelihood import Likelihood
 from coxjax._engine.newton import Metric, Outcome, newton
+from coxjax._engine.passes import Point
 from coxjax._engine.penalised import PenalisedLikelihood, PenalisedPoint
 from coxjax._engine.rank import redundant_columns
 from coxjax._errors import DataError

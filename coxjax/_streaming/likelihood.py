@@ -6,7 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from coxjax._engine.likelihood import Likelihood, Point
+from coxjax._engine.likelihood import Likelihood
+from coxjax._engine.passes import Point
 from coxjax._errors import DataError
 from coxjax._streaming.blocks import Stored
 from coxjax._streaming.blocks_shelf import Shelf

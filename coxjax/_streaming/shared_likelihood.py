@@ -14,7 +14,7 @@ from coxjax._core.sums import Risks
 from coxjax._engine import kernels
 from coxjax._engine.blocks import Block
 from coxjax._engine.columns import padded
-from coxjax._engine.likelihood import Carries, Point
+from coxjax._engine.passes import Carries, Point
 from coxjax._engine.residuals import relay_scores
 from coxjax._engine.threads import each
 from coxjax._streaming.likelihood import StreamedLikelihood

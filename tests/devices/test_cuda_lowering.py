@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import coxjax as cj
-from coxjax._engine import compiling, devices, replicates
+from coxjax._engine import compiling, devices, kernels, replicates
 
 MOST_STEPS = 64  # of any loop: columns, blocks and iterations are fewer here, and rows are more
 
@@ -57,6 +57,8 @@ def calls():
         use_everything()
     shared = *seen[name_of(replicates.solve_batch)][1], devices.current().mesh
     seen[name_of(replicates.solve_shards)] = replicates.solve_shards, shared
+    block, risks, _, _, back = seen[name_of(kernels.weigh)][1]  # only several blocks need this one
+    seen[name_of(kernels.add_later)] = kernels.add_later, (block, risks, risks.row, back)
     return seen, strays
 
 

@@ -2,9 +2,9 @@ import jax
 import numpy as np
 import pytest
 
-from coxjax._core.likelihood import loglik
+from coxjax._core.likelihood import loglik, weighted_gram
 from coxjax._design import from_arrays
-from coxjax._engine import Likelihood, likelihood
+from coxjax._engine import Likelihood, likelihood, shapes
 from coxjax._engine.blocks import whole_block
 from coxjax._engine.shapes import Shape
 from tests import oracle
@@ -70,7 +70,27 @@ def test_a_huge_risk_that_leaves_does_not_spoil_earlier_times(monkeypatch, offse
     check(build(data), data, rtol=1e-8)
 
 
-def test_many_blocks_of_the_real_size():
+@pytest.mark.parametrize("alone", [False, True])
+def test_blocks_of_the_real_size(monkeypatch, alone):
+    monkeypatch.setattr(shapes, "_MOST_ALONE", 2**15 * alone)
     data = oracle.awkward(5, *oracle.FEATURES, n=9000)
     data["frequencies"] = np.minimum(data["frequencies"], 1)
-    assert len(check(build(data), data).blocks.parts) > 1
+    assert (len(check(build(data), data).blocks.parts) == 1) == alone
+
+
+@pytest.mark.parametrize("features", MIXES, ids="-".join)
+def test_a_pass_kept_after_a_tiny_step_gives_the_same_information(monkeypatch, features):
+    use_blocks(monkeypatch, 8)
+    data = oracle.awkward(0, *features, n=90)
+    model = build(data)
+    assert model.at(COEF + 1e-8).kept is None
+    assert check(model, data).kept is not None
+
+
+@pytest.mark.parametrize("p", [20, 97, 250])
+def test_a_gram_matrix_by_tiles_and_strips(p):
+    rng = np.random.default_rng(p)
+    x, weight = rng.normal(size=(4096, p)), rng.normal(size=4096)
+    with jax.enable_x64(True):
+        got = jax.jit(weighted_gram)(x, weight)
+    np.testing.assert_allclose(got, np.einsum("i,ij,ik->jk", weight, x, x), rtol=0, atol=1e-10)

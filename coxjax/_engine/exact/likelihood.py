@@ -15,7 +15,8 @@ from jax import Array
 from coxjax._core.exact import RULES
 from coxjax._engine.compiling import kernel
 from coxjax._engine.exact.sets import TANGENTS, Batch, tied_batches
-from coxjax._engine.likelihood import Likelihood, Point
+from coxjax._engine.likelihood import Likelihood
+from coxjax._engine.passes import Point
 from coxjax._engine.points import along_quadratic, check_squares, overflow
 from coxjax._engine.threads import as_ready
 from coxjax._typing import Floats

@@ -17,7 +17,8 @@ from coxjax._design.sample import Sample
 from coxjax._engine.baseline import Baseline, by_rising_time
 from coxjax._engine.columns import padded
 from coxjax._engine.kernels import RANGE
-from coxjax._engine.likelihood import Likelihood, Point, keeps_digits
+from coxjax._engine.likelihood import Likelihood, keeps_digits
+from coxjax._engine.passes import Point
 from coxjax._engine.points import check_squares
 from coxjax._engine.residuals import collect_expected, collect_scores
 from coxjax._engine.shapes import SMALL, bucket

@@ -19,7 +19,8 @@ from coxjax._core.sets import RiskSets
 from coxjax._core.sums import Sums
 from coxjax._design.sample import Sample
 from coxjax._engine.compiling import kernel
-from coxjax._engine.likelihood import Carries, Likelihood, Point
+from coxjax._engine.likelihood import Likelihood
+from coxjax._engine.passes import Carries, Point
 from coxjax._engine.points import check_squares, overflow
 from coxjax._engine.shapes import bucket
 from coxjax._engine.threads import as_ready, each
