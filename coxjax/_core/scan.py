@@ -97,6 +97,8 @@ def linear_scan(decay: Array, values: Array) -> Array:
 
     The decay counts as a constant: derivatives are taken in `values` alone.
     """
+    if decay.dtype == bool:  # a CPU selects several times as fast as it converts
+        decay = jnp.where(decay, values.dtype.type(1), values.dtype.type(0))
     decay = per_row(lax.stop_gradient(decay).astype(values.dtype), values)
     return _scan.bind(decay, values, step=_add, reverse=False)
 

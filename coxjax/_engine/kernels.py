@@ -14,6 +14,7 @@ from coxjax._core.likelihood import (
     positive_total,
     weighted_gram,
 )
+from coxjax._core.scan import per_row
 from coxjax._core.sets import RiskSets
 from coxjax._core.sums import Risks, Sums, cell_sums, plain_risks, shifted_risks, slot_sums
 from coxjax._engine.blocks import Block
@@ -22,9 +23,15 @@ from coxjax._engine.compiling import kernel, stored
 RANGE = 1e120  # totals within this factor of 1 can be squared and divided with room to spare
 
 
+def _either(first: Array, second: Array, pair: Array) -> Array:
+    """One of a pair of values where `first` holds, the other where `second` does, and else 0."""
+    return jnp.where(first, pair[0], jnp.where(second, pair[1], 0))
+
+
 def with_carry(cells: Array, carry: Array, sets: RiskSets) -> Array:
     """Add the carry to the first slot, and to the first tied slot's events."""
-    return cells.at[0].add(carry[0]).at[len(sets.restart)].add(carry[1])
+    cell = per_row(jnp.arange(len(cells), dtype=jnp.int32), cells)  # an update would copy twice
+    return cells + _either(cell == 0, cell == len(sets.restart), carry)
 
 
 def _risks(
@@ -82,9 +89,9 @@ def weigh(
     sets = block.sets
     sums, hazard, value, extent = _hazards(with_carry(cells, carry, sets), risks, sets)
     summary = jnp.stack([value, extent, hazard[0], hazard[len(sets.restart)]])
-    later = jnp.where(block.exits, back[:, None], 0).sum(0)
+    later = _either(block.exits[0], block.exits[1], back)
     hazard += jnp.pad(later, (0, len(hazard) - len(later)))
-    expected, residual = _expected(hazard, risks, sets)
+    expected, residual = _expected(stored(hazard), risks, sets)
     rows = jnp.vstack([residual, jnp.where(block.leaves, risks.row, 0)])
     return sums, expected, summary, rows @ block.x
 
@@ -106,8 +113,7 @@ def alone(
 @kernel()
 def add_later(block: Block, risks: Risks, expected: Array, back: Array) -> Array:
     """The expected events that `weigh` gives with this `back`, from those that it gave with 0."""
-    leaves = block.leaves
-    return expected + jnp.where(leaves[0], back[0], jnp.where(leaves[1], back[1], 0)) * risks.row
+    return expected + _either(block.leaves[0], block.leaves[1], back) * risks.row
 
 
 def column_sums(x: Array, carry: Array, risks: Risks, sets: RiskSets) -> Sums:
