@@ -8,7 +8,10 @@ from coxjax._engine.devices import current
 from coxjax._typing import Ints
 
 SMALL = 4096  # rows; up to here compiling costs far more than any padding
-_MOST_ALONE = 2**15  # rows in a stream of one block
+_MOST_ALONE = 2**16  # rows in a stream of one block
+_FEWEST_BLOCKS, _MOST_ROWS = 4, 2**17
+_MOST_VALUES = 2.7e6  # in a block's columns, so that the second read of a pass finds them in cache
+_MOST_SCRATCH = 3.75e6  # values; the allocator keeps up to 32 MB between calls
 _ALIGNED = 8  # rows; blocks that begin at a multiple of this can be read in place
 _SLOT_COST = 1.5  # the time that a slot takes, in rows
 _MOST_STACKED = 2**22  # rows; a longer block keeps an accelerator no busier
@@ -48,6 +51,18 @@ def small_shape(length: int, columns: int) -> Shape:
     return Shape(rows, rows, bucket(columns, 8, 1 if columns <= 32 else 4), np.zeros(1, int))
 
 
+def _rows(length: int, columns: int, slots: int) -> int:
+    """Long blocks spread the cost of a call, but there must be several to keep the cores busy."""
+    scratch = columns * (1 + 3 * slots / length)
+    if length <= _MOST_ALONE and length * scratch <= 2**21:  # threads would cost, not save
+        return bucket(length, SMALL, 4)
+    most = _MOST_ROWS
+    while most > SMALL and (most * columns > _MOST_VALUES or most * scratch > _MOST_SCRATCH):
+        most //= 2
+    count = max(-(-length // most), _FEWEST_BLOCKS)
+    return bucket(-(-length // count), SMALL, 8)
+
+
 def block_shape(slot: Ints, columns: int) -> Shape:
     """The quickest of a few shapes for a stream with these slots, on the current devices."""
     length, placement = len(slot), current()
@@ -55,13 +70,7 @@ def block_shape(slot: Ints, columns: int) -> Shape:
         return stacked_shape(slot, columns, len(placement.devices), placement.memory_budget())
     if length <= SMALL:
         return small_shape(length, columns)
-    # Long blocks spread the cost of a call. But there must be several, to keep the cores busy, and
-    # their scratch space must be small enough for the allocator to keep between calls.
-    scratch = columns * (1 + 3 * int(slot[-1]) / length)
-    sizes = (rows for rows in (65536, 32768, 8192) if length > 5 * rows and rows * scratch <= 2**21)
-    rows = next(sizes, SMALL)
-    if length <= _MOST_ALONE and length * scratch <= 2**20:  # threads would cost, not save
-        rows = bucket(length, SMALL, 4)
+    rows = _rows(length, max(columns, 1), int(slot[-1]))
     rooms = (rows * sixteenths // 16 for sixteenths in (1, 2, 3, 4, 6, 8, 10, 12, 16))
     shapes = (
         Shape(rows, slots, max(columns, 1), _starts(slot, rows, slots))
