@@ -1,8 +1,11 @@
 """Fitting one Cox model with Efron's ties."""
 
+import subprocess
+import sys
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import coxjax as cj
@@ -15,14 +18,16 @@ MILLION = 1_000_000
 LUNG_COLUMNS = ["age", "sex", "ph.ecog"]
 
 
-def warm(settings: Settings, *, n: int, p: int, tied: bool, at_least: float) -> list[Line]:
+def warm(
+    settings: Settings, *, n: int, p: int, tied: bool, at_least: float, repeats: int = 1
+) -> list[Line]:
     n = settings.size(n)
     first = in_fresh_process(_first_call, n, p, tied=tied)
     problem = _problem(n, p, tied=tied)
     _fit_arrays(problem)
     # R's coxph() does coxph.fit()'s work and more, and lifelines is slower still.
     others = peers.contenders(problem, settings, "coxstream", "coxph.fit")
-    runs = alternate({"coxjax": partial(_fit_arrays, problem), **others}, settings.runs)
+    runs = alternate({"coxjax": partial(_fit_arrays, problem), **others}, repeats * settings.runs)
     work = f"{n:,} × {p}, {'tied' if tied else 'untied'}"
     return [speed_up(work, runs.pop("coxjax"), runs, at_least, first)]
 
@@ -33,7 +38,7 @@ def formula(settings: Settings) -> list[Line]:
     others = peers.contenders(_problem(n, 20, tied=True), settings, "coxph")
     runs = alternate({"coxjax": ours, **others}, settings.runs)
     first = runs.pop("coxjax")
-    return [speed_up(f"{n:,} × 20, tied, formula, first call", first, runs, 4, first.seconds)]
+    return [speed_up(f"{n:,} × 20, tied, formula, first call", first, runs, 8, first.seconds)]
 
 
 def intervals(settings: Settings, *, tied: bool) -> list[Line]:
@@ -51,6 +56,24 @@ def scale(settings: Settings) -> list[Line]:
 
 def lung(settings: Settings) -> list[Line]:
     return in_fresh_process(_lung, settings)
+
+
+def importing(settings: Settings) -> list[Line]:
+    imports = {name: partial(_import, name) for name in ("coxjax", "jax, pandas")}
+    alternate(imports, 1)  # writes the bytecode, as an installer does
+    ours, theirs = (run.seconds for run in alternate(imports, 3 * settings.runs).values())
+    against = f"import jax, pandas {seconds(theirs)}"
+    return [
+        Line(
+            "import coxjax", seconds(ours), ours / theirs, "× as long", at_most=1.3, against=against
+        )
+    ]
+
+
+def _import(modules: str) -> Run:
+    code = f"from time import perf_counter as now; t = now(); import {modules}; print(now() - t)"
+    output = subprocess.check_output([sys.executable, "-c", code])
+    return Run(float(output), np.empty(0), np.empty(0))
 
 
 def _beside_plain(settings: Settings, label: str, tied: bool, **options: Any) -> Line:
@@ -122,7 +145,7 @@ def _lung(settings: Settings) -> list[Line]:
         ours = partial(_fit_formula, model, fewer)
         runs = alternate({"coxjax": ours, **others}, 5 * settings.runs)
     return [
-        Line("lung, first fit after import", seconds(first), first, " s", at_most=2, first=first),
+        Line("lung, first fit after import", seconds(first), first, " s", at_most=1, first=first),
         Line(
             "lung less 5 rows, compilations",
             str(len(later)),
@@ -163,13 +186,15 @@ def _first_formula_call(n: int) -> Run:
 
 
 ROWS = {
-    "plain-tied": partial(warm, n=MILLION, p=20, tied=True, at_least=2),
-    "plain-untied": partial(warm, n=MILLION, p=20, tied=False, at_least=2),
-    "wide": partial(warm, n=100_000, p=200, tied=True, at_least=6),
+    "plain-tied": partial(warm, n=MILLION, p=20, tied=True, at_least=5),
+    "plain-untied": partial(warm, n=MILLION, p=20, tied=False, at_least=5),
+    "wide": partial(warm, n=100_000, p=200, tied=True, at_least=12),
+    "small": partial(warm, n=10_000, p=10, tied=True, at_least=1, repeats=10),
     "formula": formula,
     "intervals-tied": partial(intervals, tied=True),
     "intervals-untied": partial(intervals, tied=False),
     "strata": strata,
     "scale": scale,
     "lung": lung,
+    "import": importing,
 }

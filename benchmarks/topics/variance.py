@@ -24,7 +24,9 @@ LUNG_COLUMNS = ["age", "sex", "ph.ecog"]
 LUNG_MODEL = f"Surv(time, status) ~ {' + '.join(LUNG_COLUMNS)}"
 
 
-def bootstrap(settings: Settings, *, n: int, p: int, replicates: int) -> list[Line]:
+def bootstrap(
+    settings: Settings, *, n: int, p: int, replicates: int, at_least: float
+) -> list[Line]:
     n = settings.size(n)
     problem = _problem(n, p)
     fit = _fit(problem)
@@ -38,7 +40,9 @@ def bootstrap(settings: Settings, *, n: int, p: int, replicates: int) -> list[Li
         given = _resample(partial(fit.bootstrap, counts=np.repeat(counts, 2, 0), progress=False))
     others = _refits(problem, counts[0], settings)
     work = f"bootstrap, {n:,} × {p}, each of {replicates}"
-    return [_compare(work, replace(given, seconds=each, coef=given.coef[0]), others, 10, first)]
+    return [
+        _compare(work, replace(given, seconds=each, coef=given.coef[0]), others, at_least, first)
+    ]
 
 
 def jackknife(settings: Settings) -> list[Line]:
@@ -172,8 +176,8 @@ def _fit(problem: Problem, **options: Any) -> "cj.CoxFit":
 
 
 ROWS = {
-    "bootstrap-large": partial(bootstrap, n=100_000, p=20, replicates=64),
-    "bootstrap-small": partial(bootstrap, n=10_000, p=10, replicates=256),
+    "bootstrap-large": partial(bootstrap, n=100_000, p=20, replicates=64, at_least=25),
+    "bootstrap-small": partial(bootstrap, n=10_000, p=10, replicates=256, at_least=10),
     "lung": lung,
     "jackknife": jackknife,
     "clustered-plain": partial(clustered, delayed_entry=False),
