@@ -19,12 +19,11 @@ from coxjax._core.sums import Sums, cell_sums, plain_risks, shifted_risks, slot_
 from coxjax._engine.blocks import Block
 from coxjax._engine.compiling import kernel
 from coxjax._engine.estimate import Estimate
-from coxjax._engine.fitting import equal_risks, starting_point
+from coxjax._engine.fitting import equal_risks, starting_point, without_redundant
 from coxjax._engine.likelihood import Likelihood
 from coxjax._engine.newton import Metric, newton, updated
 from coxjax._engine.passes import Point
 from coxjax._engine.penalised import PenalisedPoint
-from coxjax._engine.rank import redundant_columns
 from coxjax._engine.threads import as_ready
 from coxjax._typing import Floats
 
@@ -143,12 +142,8 @@ def maximise_firth(
 ) -> tuple[Estimate, float]:
     """The estimate, with the likelihood's own derivatives, and the objective's gain over `init`."""
     equal = equal_risks(likelihood)
-    assert equal.information is not None and equal.squares is not None
-    redundant = redundant_columns(equal.information, equal.squares)
-    metric = Metric(equal.information, ~redundant)
     init = np.zeros(likelihood.width) if init is None else init
-    if init[redundant].any():  # the columns that they repeat take over their part
-        init = metric.covariance(equal.information) @ (equal.information @ init)
+    redundant, metric, init = without_redundant(equal, init)
     objective = Firth(likelihood, metric)
     start = objective.lift(starting_point(likelihood, equal, init)) or objective.at(init)
     point, iterations, _, _ = newton(

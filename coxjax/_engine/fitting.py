@@ -10,7 +10,7 @@ from coxjax._engine.newton import Metric, newton
 from coxjax._engine.passes import Point
 from coxjax._engine.rank import redundant_columns, sampled_information
 from coxjax._engine.shapes import SMALL
-from coxjax._typing import Floats
+from coxjax._typing import Bools, Floats
 
 _LARGE = 4e4  # rows times columns; from here an information matrix costs several gradients
 _SAMPLED = 2e5  # and from here even the first one costs more than a sample's
@@ -28,6 +28,16 @@ def equal_risks(likelihood: Likelihood) -> Point:
     return likelihood.curve(
         likelihood.at(np.zeros(likelihood.width), use_offset=not likelihood.has_offset)
     )
+
+
+def without_redundant(equal: Point, init: Floats) -> tuple[Bools, Metric, Floats]:
+    """The redundant columns at `equal_risks`, a metric over the rest, and `init` within them."""
+    assert equal.information is not None and equal.squares is not None
+    redundant = redundant_columns(equal.information, equal.squares)
+    metric = Metric(equal.information, ~redundant)
+    if init[redundant].any():  # the columns that they repeat take over their part
+        init = metric.covariance(equal.information) @ (equal.information @ init)
+    return redundant, metric, init
 
 
 def starting_point(likelihood: Likelihood, equal: Point, init: Floats) -> Point:
@@ -69,11 +79,7 @@ def _search(
     zero = np.zeros(likelihood.width)
     if sampled is None:
         equal = equal_risks(likelihood)
-        assert equal.information is not None and equal.squares is not None
-        redundant = redundant_columns(equal.information, equal.squares)
-        metric = Metric(equal.information, ~redundant)
-        if init[redundant].any():  # the columns that they repeat take over their part
-            init = metric.covariance(equal.information) @ (equal.information @ init)
+        redundant, metric, init = without_redundant(equal, init)
         starts = [starting_point(likelihood, equal, zero)]
     else:
         starts = [likelihood.at(zero)]
