@@ -25,10 +25,30 @@ def thread_count() -> int:
     return min((cores or 1) + 1, _MOST_THREADS)
 
 
+class _Pool(ThreadPoolExecutor):
+    """Once the main thread has ended, Python's pools refuse jobs. This one runs them in the caller.
+
+    A fit may still come from a thread that was not joined, or from an `atexit` function.
+    """
+
+    def submit(self, work: Callable[..., T], /, *arguments: Any, **options: Any) -> Future[T]:
+        try:
+            return super().submit(work, *arguments, **options)
+        except RuntimeError as refusal:
+            if "shutdown" not in str(refusal):  # after any other failure the job is in the queue
+                raise
+        done: Future[T] = Future()
+        try:
+            done.set_result(work(*arguments, **options))
+        except Exception as error:
+            done.set_exception(error)
+        return done
+
+
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
     """One pool for each process: a forked child inherits none of its parent's threads."""
-    return ThreadPoolExecutor(thread_count(), thread_name_prefix="coxjax")
+    return _Pool(thread_count(), thread_name_prefix="coxjax")
 
 
 def in_double(placement: Placement, work: Callable[..., T], *arguments: Any) -> T:
