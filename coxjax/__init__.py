@@ -102,7 +102,7 @@ _DEFERRED = {
     "_interface.selection": ("best_subsets", "stepwise"),
     "_interface.states": ("StateCurves", "state_probabilities"),
     "_interface.survfit": ("survfit",),
-    "_resampling": ("Resamples",),
+    "_resampling.result": ("Resamples",),
     "_research.cohort": ("cohort_loss",),
     "_research.losses": ("cox_loss", "cumlogsumexp", "partial_loglik", "risk_sets"),
     "_research.solve": ("solve",),
@@ -142,7 +142,7 @@ if TYPE_CHECKING:
     from coxjax._interface.selection import best_subsets, stepwise
     from coxjax._interface.states import StateCurves, state_probabilities
     from coxjax._interface.survfit import survfit
-    from coxjax._resampling import Resamples
+    from coxjax._resampling.result import Resamples
     from coxjax._research.cohort import cohort_loss
     from coxjax._research.losses import cox_loss, cumlogsumexp, partial_loglik, risk_sets
     from coxjax._research.solve import solve

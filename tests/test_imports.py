@@ -39,18 +39,43 @@ def ours(modules):
     return {name for name in modules if name.startswith("coxjax.")}
 
 
-def test_what_a_new_process_loads():
+@pytest.fixture(scope="module")
+def new_process():
     run = subprocess.run(
         [sys.executable, "-c", SCRIPT], cwd=Path(cj.__file__).parents[1], capture_output=True
     )
     assert run.returncode == 0, run.stderr.decode()
-    imported, fitted, listed, new_arrays = json.loads(run.stdout)
+    return json.loads(run.stdout)
+
+
+def test_what_a_new_process_loads(new_process):
+    imported, fitted, listed, new_arrays = new_process
     assert not {f"coxjax.{name}" for name in LATER.split()}.intersection(imported)
     assert not OUTSIDE.intersection(imported)
     assert ours(fitted) == ours(imported), "The first fit must not pay for an import."
     assert {name for name in listed if not name.startswith("__")} == set(cj.__all__)
     # A late import may happen inside the caller's `jit`, or under another precision or device.
     assert new_arrays <= 0
+
+
+def imports(path):
+    nodes = ast.walk(ast.parse(path.read_text("utf-8")))
+    return ours(node.module for node in nodes if isinstance(node, ast.ImportFrom))
+
+
+def test_late_imports_cannot_deadlock_between_threads(new_process):
+    """Python locks a module and then its package, but an `__init__` locks them the other way.
+
+    So a late package whose `__init__` imports its modules must only be entered through that.
+    """
+    root = Path(cj.__file__).parent
+    found = {path: imports(path) for path in root.rglob("*.py")}
+    for init in root.rglob("__init__.py"):
+        package = ".".join(init.parent.relative_to(root.parent).parts)
+        if package in new_process[0] or package.startswith("coxjax._cli") or not found[init]:
+            continue
+        outside = [names for path, names in found.items() if init.parent not in path.parents]
+        assert not {name for name in set().union(*outside) if name.startswith(f"{package}.")}
 
 
 def test_type_checkers_see_the_names_that_python_finds():

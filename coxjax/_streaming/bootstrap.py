@@ -47,7 +47,7 @@ def bootstrap(
     batch_size: int | None,
     progress: bool | None,
 ) -> Resamples:
-    """As `_resampling.bootstrap`, for a model whose `passes` read files."""
+    """As `bootstrapping.bootstrap`, for a model whose `passes` read files."""
     passes = model.passes
     assert isinstance(passes, FilePasses)
     replicates = checked_replicates(replicates, seed, strata, counts, kind, batch_size)

@@ -7,7 +7,9 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 import coxjax as cj
-from coxjax._resampling import bootstrap, draws, jackknife, running
+from coxjax._resampling import draws, running
+from coxjax._resampling.bootstrapping import bootstrap
+from coxjax._resampling.jackknifing import jackknife
 from tests import oracle
 
 N = 60

@@ -11,7 +11,7 @@ from coxjax._engine.devices import DeviceOption, as_placement, placed
 from coxjax._inference.model import Model
 
 if TYPE_CHECKING:
-    from coxjax._resampling import Resamples
+    from coxjax._resampling.result import Resamples
 
 
 class Resampling:
@@ -54,12 +54,12 @@ class Resampling:
             progress: Whether to draw a progress bar, as in `coxph`.
             device: Where to refit; by default, where the fit ran. Several share the replicates.
         """
-        from coxjax import _resampling
+        from coxjax._resampling.bootstrapping import bootstrap
         from coxjax._streaming.bootstrap import bootstrap as streamed_bootstrap
         from coxjax._streaming.passes import FilePasses
 
         in_files = isinstance(self._model.passes, FilePasses)
-        run = streamed_bootstrap if in_files else _resampling.bootstrap
+        run = streamed_bootstrap if in_files else bootstrap
         with placed(as_placement(device, only_one="A streamed bootstrap" if in_files else None)):
             return run(
                 self._model,
@@ -96,10 +96,10 @@ class Resampling:
             progress: Whether to draw a progress bar, as in `coxph`.
             device: Where to refit; by default, where the fit ran. Several share the replicates.
         """
-        from coxjax import _resampling
+        from coxjax._resampling.jackknifing import jackknife
 
         with placed(as_placement(device)):
-            return _resampling.jackknife(
+            return jackknife(
                 self._model,
                 cluster,
                 kind=kind,
