@@ -13,8 +13,9 @@ from jax import Array, lax
 
 
 class RiskSets(NamedTuple):
-    """The risk sets of n rows over k slots, t of which have tied events. Any may be padding."""
+    """Who is at risk when, as made by `risk_sets`."""
 
+    # There are n rows and k slots, t of which have tied events. Any may be padding.
     cell: Array  # (n,) in range(k + t)
     weight: Array  # (n,) weight times frequency; 0 for a row in no risk set
     event: Array  # (n,) bool

@@ -6,6 +6,7 @@ import pandas as pd
 from coxjax import _engine
 from coxjax._curves.record import curve_labels
 from coxjax._curves.running import accumulate_runs
+from coxjax._design import Design
 from coxjax._display import listed
 from coxjax._errors import ConvergenceWarning, warn
 from coxjax._inference.hazard import (
@@ -75,7 +76,7 @@ def stratum_codes(model: Model) -> Ints:
     return np.zeros(len(model.sample.stop), np.int64) if strata is None else strata.codes
 
 
-def stratum_labels(model: Model) -> pd.Index:
+def stratum_labels(model: Model | Design) -> pd.Index:
     """The names of the strata's curves."""
     strata = model.sample.strata
     if strata is None:

@@ -1,5 +1,6 @@
 """Turn one column of any supported library or dtype into a `Column`."""
 
+import re
 from collections.abc import Mapping, Set
 from typing import Any
 
@@ -12,6 +13,7 @@ from coxjax._design.messages import listing
 from coxjax._errors import DataError
 
 EXACT_INTEGERS = 2**53
+UNNAMED_INDEX = re.compile(r"__index_level_\d+__")  # what pandas calls one in a Parquet file
 
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "integer-na", "decimal", "empty"}
 _TIMES = {"date", "datetime", "datetime64", "time", "timedelta", "timedelta64", "period"}

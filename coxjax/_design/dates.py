@@ -15,7 +15,7 @@ from coxjax._design.messages import listing
 from coxjax._errors import DataError
 from coxjax._typing import Floats
 
-_DAY = 86_400e6
+DAY = 86_400e6  # microseconds
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(?P<zone>Z|[+-]\d\d(:?\d\d)?)?)?")
 WRITTEN_DATE = re.compile(
     r"(\d{1,4}([-/.])\d\d?\2\d{1,4}|\d\d?[-/ ]?[A-Za-z]{3,9}[-/ ]?\d{4})([T ]\d\d?:\d\d.*)?"
@@ -33,7 +33,7 @@ class Clock:
 
     @property
     def days(self) -> Floats:
-        return self.ticks / _DAY
+        return self.ticks / DAY
 
 
 def read_clock(column: Column, label: str) -> Clock | None:
@@ -136,11 +136,10 @@ def combine(
     if not any(dated):
         return derived("number", reduce(function, days), *columns)
     ticks = [
-        own * _DAY if clock is None else clock.ticks
-        for own, clock in zip(days, clocks, strict=True)
+        own * DAY if clock is None else clock.ticks for own, clock in zip(days, clocks, strict=True)
     ]
     if operator == "-" and all(dated):
-        return derived("number", (ticks[0] - ticks[1]) / _DAY, *columns)
+        return derived("number", (ticks[0] - ticks[1]) / DAY, *columns)
     shifted = (operator == "+" and not all(dated)) or (operator == "-" and dated[0])
     if shifted or (operator in ("pmin", "pmax") and all(dated)):
         zoned = any(clock.zoned for clock in clocks if clock)

@@ -144,7 +144,7 @@ _ELEMENTWISE = {
 POINTWISE = ("log", *_ELEMENTWISE, "pmin", "pmax", "ifelse", "as.numeric", "I")
 # Those that remember nothing of the rows, apart from the levels of their result.
 FORGETFUL = {*POINTWISE, "is.na", "c", "relevel", "strata", "ridge"} - {"as.numeric"}
-_FACTOR = Function(categorical.factor, ("x", "levels", "labels"))
+FACTORS = ("factor", "as.factor", "C")
 
 FUNCTIONS: dict[str, Function] = {
     **{name: Function(partial(_elementwise, f), ("x",)) for name, f in _ELEMENTWISE.items()},
@@ -157,9 +157,7 @@ FUNCTIONS: dict[str, Function] = {
     "c": Function(_combine),
     "as.numeric": Function(_as_numeric, ("x",)),
     "scale": Function(_scale, ("x", "center", "scale")),
-    "factor": _FACTOR,
-    "as.factor": _FACTOR,
-    "C": _FACTOR,
+    **dict.fromkeys(FACTORS, Function(categorical.factor, ("x", "levels", "labels"))),
     "relevel": Function(categorical.relevel, ("x", "ref")),
     "cut": Function(categorical.cut, ("x", "breaks", "labels", "include.lowest", "right")),
     "strata": Function(categorical.strata),

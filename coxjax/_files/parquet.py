@@ -1,13 +1,10 @@
 """A whole Parquet file as a data frame."""
 
-import re
-
 import pandas as pd
 
+from coxjax._design.convert import UNNAMED_INDEX
 from coxjax._errors import import_extra
 from coxjax._files.sheets import check_cells, guarded
-
-_UNNAMED_INDEX = re.compile(r"__index_level_\d+__")
 
 
 def read_parquet(raw: bytes) -> pd.DataFrame:
@@ -24,9 +21,7 @@ def read_parquet(raw: bytes) -> pd.DataFrame:
         )
         table = file.read()
         table.validate(full=True)
-        kept = [
-            i for i, name in enumerate(table.column_names) if not _UNNAMED_INDEX.fullmatch(name)
-        ]
+        kept = [i for i, name in enumerate(table.column_names) if not UNNAMED_INDEX.fullmatch(name)]
         table = table.select(kept)
         frame: pd.DataFrame = table.to_pandas(ignore_metadata=True, date_as_object=False)
         # As floats, which gaps would make of them, long identifiers would merge.

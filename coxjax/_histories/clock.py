@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from coxjax._design.convert import EXACT_INTEGERS, read_column
+from coxjax._design.dates import DAY
 from coxjax._design.messages import rows_named
 from coxjax._errors import DataError
 from coxjax._inference.times import tied
@@ -20,7 +21,6 @@ from coxjax._typing import Floats
 
 Kind: TypeAlias = Literal["numbers", "dates", "durations"]
 
-_DAY = 86_400e6
 _UNITS = {"s": 10**6, "ms": 10**3, "us": 1, "ns": 1}  # the microseconds that each can tell apart
 
 
@@ -93,7 +93,7 @@ class Clock:
                 raise ValueError(f"{option} must be a number, as `{self.source}` holds numbers.")
             length = float(np.round(pd.Timedelta(value) / pd.Timedelta(microseconds=1)))
         elif isinstance(value, Real) and not isinstance(value, bool):
-            length = float(value if self.kind == "numbers" else np.round(float(value) * _DAY))
+            length = float(value if self.kind == "numbers" else np.round(float(value) * DAY))
         else:
             length = np.nan
         if not 0 <= length < np.inf:
@@ -117,7 +117,7 @@ class Clock:
 
     def elapsed(self, lengths: Floats) -> Floats:
         """Differences of times as numbers to fit on: days, unless the times were numbers."""
-        return lengths if self.kind == "numbers" else lengths / _DAY
+        return lengths if self.kind == "numbers" else lengths / DAY
 
     def tied(self, *times: Floats) -> list[Floats]:
         """The arrays, with numbers that differ only by rounding made equal, as a fit would."""

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from coxjax._inference.distributions import two_sided_p, wald_limits
+from coxjax._inference.distributions import wald_columns, wald_limits
 from coxjax._inference.model import Model
 from coxjax._typing import Floats
 
@@ -48,19 +48,7 @@ def confidence_limits(model: Model, level: float) -> pd.DataFrame:
 
 def summary(model: Model, level: float) -> pd.DataFrame:
     """Each coefficient with its hazard ratio, its test against zero and the ratio's limits."""
-    coef, se = coefficients(model), standard_errors(model)
-    lower, upper = wald_limits(coef, se, level)
-    z = coef / se
-    with np.errstate(over="ignore"):  # per unit of a tiny covariate, a ratio can exceed 1e308
-        columns = {
-            "coef": coef,
-            "hazard_ratio": np.exp(coef),
-            "se": se,
-            "z": z,
-            "p": two_sided_p(z),
-            "lower": np.exp(lower),
-            "upper": np.exp(upper),
-        }
+    columns = wald_columns(coefficients(model), standard_errors(model), level)
     return pd.DataFrame(columns, index=model.labels())
 
 

@@ -59,6 +59,17 @@ def wald_limits(estimate: Floats, se: Floats, level: float) -> tuple[Floats, Flo
     return estimate - margin, estimate + margin
 
 
+def wald_columns(
+    coef: Floats, se: Floats, level: float, ratio: str = "hazard_ratio"
+) -> dict[str, Floats]:
+    """Each coefficient with its ratio, its test against zero and the ratio's limits."""
+    with np.errstate(over="ignore"):  # per unit of a tiny covariate, a ratio can exceed 1e308
+        ratios, lower, upper = np.exp([coef, *wald_limits(coef, se, level)])
+    z = coef / se
+    tests = {"se": se, "z": z, "p": two_sided_p(z), "lower": lower, "upper": upper}
+    return {"coef": coef, ratio: ratios} | tests
+
+
 def quadratic_form(vector: Floats, cov: Floats) -> float:
     """`vector' inv(cov) vector`, whatever the units; NaN unless `cov` is positive definite."""
     if not vector.any():

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from coxjax import _design
-from coxjax._design.factors import level_texts
+from coxjax._curves.cox_baseline import stratum_labels
 from coxjax._design.sample import Sample
 from coxjax._display import listed
 from coxjax._engine import discrete_time
@@ -90,7 +90,7 @@ def grouped(
         estimate, point = discrete_time.maximise(likelihood, max_iter, on_step)
     intercepts, se = likelihood.baseline(point, estimate.cov)
     counts = sample.copies
-    baseline = _baseline(_curve_labels(design), link, likelihood.intervals, intercepts, se)
+    baseline = _baseline(stratum_labels(design), link, likelihood.intervals, intercepts, se)
     fit = GroupedFit(
         formula=formula,
         link=link,
@@ -139,15 +139,6 @@ def _notes(sample: Sample) -> tuple[str, ...]:
     if sample.weights is not None:
         notes.append("Rows are weighted; the standard errors are model-based.")
     return (*notes, *sample.notes)
-
-
-def _curve_labels(design: _design.Design) -> pd.Index:
-    strata = design.sample.strata
-    if strata is None:
-        return pd.Index(["all"])
-    if len(design.recipe.plan.strata) > 1:
-        return strata.labels
-    return pd.Index(f"{strata.name}=" + level_texts(strata.labels))
 
 
 def _baseline(

@@ -17,7 +17,7 @@ from coxjax._display import (
 )
 from coxjax._engine.estimate import Estimate
 from coxjax._errors import ConvergenceWarning, warn
-from coxjax._inference.distributions import chi_squared_test, two_sided_p, wald_limits
+from coxjax._inference.distributions import chi_squared_test, wald_columns, wald_limits
 from coxjax._interface.convergence import infinite_message
 from coxjax._interface.members.saving import Saving
 from coxjax._interface.printout import coefficient_table, redundant_lines
@@ -129,12 +129,8 @@ class GroupedFit(Saving, Printable):
         The logit link has `odds_ratio` in place of `hazard_ratio`. `lower` and `upper` are the
         ratio's Wald limits at confidence `level`.
         """
-        coef, se = self.coef.to_numpy(), self.se.to_numpy()
-        with np.errstate(over="ignore"):
-            ratio, lower, upper = np.exp([coef, *wald_limits(coef, se, level)])
-        z = coef / se
-        columns = {"coef": coef, _RATIOS[self.link]: ratio, "se": se, "z": z, "p": two_sided_p(z)}
-        return pd.DataFrame(columns | {"lower": lower, "upper": upper}, index=self._labels())
+        columns = wald_columns(self.coef.to_numpy(), self.se.to_numpy(), level, _RATIOS[self.link])
+        return pd.DataFrame(columns, index=self._labels())
 
     def confint(self, level: float = 0.95) -> pd.DataFrame:
         """Wald limits `lower` and `upper`, on the scale of the coefficients."""

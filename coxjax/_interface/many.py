@@ -18,7 +18,7 @@ from coxjax._design.table import Table, check_aligned, from_vectors
 from coxjax._engine.devices import DeviceOption, as_placement, placed
 from coxjax._engine.many import Fits, fit_candidates, fit_groups
 from coxjax._errors import ConvergenceWarning, DataError, FormulaError, warn
-from coxjax._inference.distributions import two_sided_p, wald_limits
+from coxjax._inference.distributions import wald_columns
 from coxjax._interface.options import Options, robust_by_default
 from coxjax._options import as_level
 from coxjax._progress import Progress
@@ -91,7 +91,7 @@ def coxph_by(
     models = _model_columns(fits, n, events, redundant)
     return pd.DataFrame(
         {"group": labels.repeat(p), "term": list(sample.names) * count}
-        | _wald_columns(fits.coef.ravel(), fits.se.ravel(), level)
+        | wald_columns(fits.coef.ravel(), fits.se.ravel(), level)
         | {key: values.repeat(p) for key, values in models.items()}
     )
 
@@ -166,7 +166,7 @@ def screen(
     statistic = np.where(redundant, np.nan, np.maximum(2 * (fits.loglik - null), 0))
     return pd.DataFrame(
         {"candidate": names}
-        | _wald_columns(fits.coef[:, -1], fits.se[:, -1], level)
+        | wald_columns(fits.coef[:, -1], fits.se[:, -1], level)
         | _model_columns(fits, totals[:, 0], totals[:, 1], redundant)
         | {"lr_statistic": statistic, "lr_p": chdtrc(1, statistic)}
     )
@@ -230,14 +230,6 @@ def _counts(sample: _design.Sample) -> Floats:
     """How many rows, and how many events, each row stands for."""
     copies = sample.copies
     return np.column_stack([copies, copies * sample.event])
-
-
-def _wald_columns(coef: Floats, se: Floats, level: float) -> dict[str, Any]:
-    with np.errstate(over="ignore"):
-        ratio, lower, upper = np.exp([coef, *wald_limits(coef, se, level)])
-    z = coef / se
-    tests = {"se": se, "z": z, "p": two_sided_p(z), "lower": lower, "upper": upper}
-    return {"coef": coef, "hazard_ratio": ratio} | tests
 
 
 def _model_columns(fits: Fits, n: Floats, events: Floats, redundant: Bools) -> dict[str, Any]:

@@ -128,7 +128,8 @@ class Resamples(Printable, Resident):
         title += f": {counted(len(replicates.labels), 'replicate')}"
         if self.seed is not None:
             title += f", seed {self.seed}"
-        table = self.summary()[["coef", "se", "hazard_ratio", "lower", "upper"]]
+        table = self.summary()[["coef", "hazard_ratio", "lower", "upper", "se"]]
+        header = ["", "coef", "hazard ratio", "lower 95%", "upper 95%", "se(coef)"]
         rows = [[name, *map(number, values)] for name, *values in table.itertuples()]
         notes = [
             f"The limits are 95% {limits.chosen_method(replicates, None)} limits of the ratio."
@@ -140,7 +141,7 @@ class Resamples(Printable, Resident):
                 f"A unit alone in its stratum adds no variance: {counted(alone, 'unit')} here."
             )
         notes += self._penalty_notes() + replicates.doubts()
-        return Printout(title, [Table(["", *table.columns], rows), notes])
+        return Printout(title, [Table(header, rows), notes])
 
     def _penalty_notes(self) -> list[str]:
         population = self._replicates.population

@@ -7,16 +7,16 @@ import numpy as np
 
 from coxjax._design.bases import MAX_DEGREE, MAX_DF
 from coxjax._design.call import NUMBERING
+from coxjax._design.functions import FACTORS
 from coxjax._design.syntax import Node
 from coxjax._saving.fields import Fields
 from coxjax._saving.labels import read_values, write_labels
 
 _FEWEST_KNOTS = {"ns": 2, "bs": 2, "pspline": 2, "rcs": 3}
-_FACTORS = ("factor", "as.factor", "C")
 
 
 def _key(call: Node) -> str:
-    return NUMBERING + call.text if call.value in (*_FACTORS, "as.numeric") else call.text
+    return NUMBERING + call.text if call.value in (*FACTORS, "as.numeric") else call.text
 
 
 def write_learnt(calls: Iterable[Node], learnt: Mapping[str, Any]) -> list[dict[str, Any]]:
@@ -34,7 +34,7 @@ def _written(function: str, state: Any) -> dict[str, Any]:
         return {"centre": state[0], "spread": state[1]}
     if function == "poly":
         return {"centre": state[0], "shifts": np.array(state[1]), "norms": np.array(state[2])}
-    if function in (*_FACTORS, "as.numeric"):
+    if function in (*FACTORS, "as.numeric"):
         return {"levels": None if state is None else write_labels(state)}
     raise ValueError(f"A model with {function}() cannot be saved.")
 
@@ -62,7 +62,7 @@ def _read(function: str, fields: Fields) -> Any:
         norms = fields.floats("norms", len(shifts) + 1)
         fields.require(1 <= len(shifts) <= MAX_DEGREE and norms[0] > 0, "shifts")
         return fields.number("centre"), shifts.tolist(), norms.tolist()
-    fields.require(function in (*_FACTORS, "as.numeric"), "call")
+    fields.require(function in (*FACTORS, "as.numeric"), "call")
     if function == "as.numeric" and not fields.has("levels"):
         return None
     return read_values(fields.part("levels"))
@@ -72,7 +72,7 @@ def lacks_state(call: Node, learnt: Mapping[str, Any]) -> bool:
     """Whether evaluating the call would look for something that was not saved."""
     if _key(call) in learnt:
         return False
-    if call.value in _FACTORS:
+    if call.value in FACTORS:
         return "labels" in call.tags or len(call.args) > 2
     if call.value == "poly":
         tagged = dict(zip(call.tags, call.args, strict=True))

@@ -1,7 +1,6 @@
 """Parquet files, read a run of rows at a time."""
 
 import os
-import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -9,12 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from coxjax._design.convert import OnDisk
+from coxjax._design.convert import UNNAMED_INDEX, OnDisk
 from coxjax._design.messages import listing
 from coxjax._errors import DataError, import_extra
 
 _BUFFER_BYTES = 1 << 18  # for each column, so that a huge row group is never held whole
-_UNNAMED_INDEX = re.compile(r"__index_level_\d+__")
 
 
 def arrow(module: str = "pyarrow") -> Any:
@@ -102,7 +100,7 @@ class ParquetScan(OnDisk):
 
     def _agree(self, path: str, schema: Any) -> None:
         """Widen each column's type to hold this file's too."""
-        fields = [field for field in schema if not _UNNAMED_INDEX.fullmatch(field.name)]
+        fields = [field for field in schema if not UNNAMED_INDEX.fullmatch(field.name)]
         types = {field.name: field.type for field in fields}
         if len(types) < len(fields):
             names = [field.name for field in fields]

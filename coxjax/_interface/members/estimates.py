@@ -86,7 +86,7 @@ class Estimates:
 
     @property
     def converged(self) -> bool:
-        """Whether the solver reached a finite maximum, with every theta chosen as asked."""
+        """Whether the solver reached a finite maximum, and tuned any penalty as asked."""
         penalised = self._model.penalised
         return bool(self._model.estimate.converged) and not (penalised and penalised.failures)
 
@@ -97,7 +97,7 @@ class Estimates:
 
     @property
     def aic(self) -> float:
-        """Akaike's information criterion, on the sum of the `df` in `terms`."""
+        """Akaike's information criterion, on the model's effective degrees of freedom."""
         return coefficients.aic(self._model)
 
     @property
