@@ -26,6 +26,13 @@ class Case:
     def fit(self):
         return models.fit(self.model, self.table, self.folder)
 
+    @property
+    def centres(self):
+        """Indicators are not centred. As in R, the means of (start, stop] rows have no weights."""
+        x = self.slow.x
+        means = np.average(x, axis=0, weights=None if "start" in self else self.rows.weight)
+        return means * ~np.isin(x, (0, 1)).all(0)
+
     @cached_property
     def slow(self):
         """It takes tuned θs from the fit, and `check_tuning` judges them."""

@@ -15,13 +15,13 @@ def _within(steps, rows, until=np.inf):
     return (steps.stratum == rows.stratum[:, None]) & (rows.start[:, None] < time) & (time <= stop)
 
 
-def _hazards(slow, steps, rows, within):
+def _hazards(slow, steps, rows, within, factor=1):
     """The hazard that the rows gather between them over these steps, and Tsiatis's variance."""
     x = slow.columns(rows)
     gathered = within * np.exp(x @ slow.beta + rows.offset)[:, None] * steps.jump
     jumps = gathered.sum(0)
     slope = gathered.sum(1) @ x - jumps @ steps.mean
-    return jumps.sum(), (jumps**2 / steps.mass).sum() + slope @ slow.cov @ slope
+    return jumps.sum(), (factor * jumps**2 / steps.mass).sum() + slope @ slow.cov @ slope
 
 
 def _assert_curves(curves, slow, steps, paths):
@@ -104,3 +104,15 @@ def product_limit(case):
         for t in TIMES
     ]
     close(found["survival"], np.exp(logs))
+
+    # Greenwood's d / (R·(R - d)) replaces d / R², with risks measured from the typical row's.
+    steps = slow.at(slow.beta, "breslow")
+    typical = case.centres @ slow.beta + np.average(case.rows.offset, weights=weight)
+    share = np.exp(typical) * (steps.tied @ steps.jump)
+    factor = 1 / np.where(share < 1 - 1e-10, 1 - share, 1)
+    variance = [
+        _hazards(slow, steps, row, _within(steps, row, t), factor)[1]
+        for row in _from(0, case.new)
+        for t in TIMES
+    ]
+    close(found["se"], np.exp(logs) * np.sqrt(variance))

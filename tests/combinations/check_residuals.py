@@ -21,9 +21,7 @@ def martingale(case):
         close(case.fit.residuals("cox_snell", by), expected)
         close(case.fit.residuals("deviance", by), np.sign(rest) * np.sqrt(2 * half.clip(0)))
 
-    # Indicators are not centred. As in R, the means of (start, stop] rows have no weights.
-    means = np.average(slow.x, axis=0, weights=None if "start" in case else rows.weight)
-    parts = (slow.x - means * ~np.isin(slow.x, (0, 1)).all(0)) * slow.beta
+    parts = (slow.x - case.centres) * slow.beta
     terms = np.column_stack([parts[:, columns].sum(1) for columns in slow.terms.values()])
     partial = case.fit.residuals("partial")
     close(partial, (terms + both[:, :1] - both[:, 1:])[case.first])
