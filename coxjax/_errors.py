@@ -13,6 +13,7 @@ _EXTRAS = {
     "matplotlib": ("Plots need matplotlib", "plot"),
     "openpyxl": ("Excel files need openpyxl", "excel"),
     "pyarrow": ("Parquet files need pyarrow", "parquet"),
+    "pyreadstat": ("This SAS, SPSS or Stata file needs pyreadstat", "readstat"),
     "sklearn": ("coxjax.sklearn needs scikit-learn", "sklearn"),
     "xlrd": ("Excel's .xls files need xlrd", "excel"),
 }

@@ -10,7 +10,7 @@ from coxjax._files.options import DATE_ORDERS, DECIMAL_MARKS, ReadOptions
 
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 
-DATA_HELP = "a CSV, Excel, Parquet, Stata or SAS file, or a bundled data set's name"
+DATA_HELP = "a CSV, Excel, Parquet, SAS, SPSS or Stata file, or a bundled data set's name"
 FORMULA_HELP = "an R formula, in quotes (single ones if it holds ` or $)"
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " "}
 
@@ -24,6 +24,8 @@ class _Once(argparse.Action):
         if flag is not None:
             if self.dest in args.typed:
                 parser.error(f"{flag} takes one value, but is given twice")
+            if value == [] and self.nargs is None:  # what some Pythons make of --flag=--
+                parser.error(f"{flag} takes one value, which cannot be --")
             args.typed = args.typed | {self.dest}
         setattr(args, self.dest, value)
 
@@ -73,7 +75,9 @@ def add_shared(parser: argparse.ArgumentParser, tables: str | None = None) -> No
 
 def read_options(args: argparse.Namespace) -> ReadOptions:
     given = {field.name: getattr(args, field.name, field.default) for field in fields(ReadOptions)}
-    return ReadOptions(**given | {"missing": tuple(args.missing or ())})  # type: ignore[arg-type]
+    # Older releases of argparse make an empty list of the value in --missing=--.
+    words = tuple("--" if word == [] else word for word in args.missing or ())
+    return ReadOptions(**given | {"missing": words})  # type: ignore[arg-type]
 
 
 def refuse(args: argparse.Namespace, why: str, *names: str) -> None:

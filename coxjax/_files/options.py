@@ -54,4 +54,5 @@ NO_OPTIONS = ReadOptions()
 
 def option(name: str, value: str | int) -> str:
     """How to give an option, in Python and at the command line."""
-    return f"{name}={value!r} (--{name.replace('_', '-')} {value!r})"
+    joint = "=" if str(value).startswith("-") else " "  # or the value would be taken for a flag
+    return f"{name}={value!r} (--{name.replace('_', '-')}{joint}{value!r})"
