@@ -13,6 +13,7 @@ from coxjax._cli import flags, output, picture, saved, tables
 from coxjax._cli.reading import read_data, rows_as_lines
 from coxjax._curves.intervals import CONF_TYPES
 from coxjax._design.plan import read_plan
+from coxjax._design.selection import read_condition
 from coxjax._errors import warn
 from coxjax._interface.logrank import LogrankTest
 from coxjax._saving.container import is_saved
@@ -44,6 +45,7 @@ def register(commands: flags.Commands) -> None:
     )
     add("--conf-type", default="log", choices=CONF_TYPES, help="the limits' scale (default: log)")
     add("--level", default=0.95, type=flags.number, metavar="P", help="their level (default: 0.95)")
+    add("--subset", metavar="CONDITION", help="the rows to use, such as 'age > 45'")
     add("--weights", metavar="COLUMN", help="sampling weights")
     add("--frequencies", metavar="COLUMN", help="how often each row occurs")
     add("--cluster", metavar="COLUMN", help="groups of rows that are correlated")
@@ -117,9 +119,11 @@ def _from_data(args: argparse.Namespace) -> tuple["cj.Curves", LogrankTest | Non
     args.estimator = args.estimator or "kaplan-meier"
     # A strata() term makes the reader take that column as labels, such as 7 and 7b.
     terms = "".join(f" + strata(`{name}`)" for name in (args.cluster, args.id) if name is not None)
+    if args.subset is not None:  # and an offset() makes it read the columns of the condition
+        terms += f" + offset({read_condition(args.subset).text})"
     others, reading = (args.weights, args.frequencies), flags.read_options(args)
     data = read_data(args.data, args.formula + terms, *others, options=reading)
-    options = {key: getattr(args, key) for key in ("estimator", "conf_type", "level")}
+    options = {key: getattr(args, key) for key in ("estimator", "conf_type", "level", "subset")}
     columns = {key: getattr(args, key) for key in ("weights", "frequencies", "cluster", "id")}
     with rows_as_lines(data):
         return cj.survfit(args.formula, data, **options, **columns), *_logrank(args, data)
@@ -133,7 +137,9 @@ def _from_model(args: argparse.Namespace) -> "cj.Curves":
             raise
         hint = 'For curves from data, give a formula such as "Surv(time, status) ~ 1".'
         raise ValueError(f"{error} {hint}") from None
-    flags.refuse(args, "is not for a saved model", "weights", "frequencies", "cluster", "rho")
+    flags.refuse(
+        args, "is not for a saved model", "weights", "frequencies", "cluster", "rho", "subset"
+    )
     if isinstance(fit, cj.FineGrayFit):  # a table has no title to say so
         warn("From a Fine-Gray model, survival stands for 1 - cumulative incidence.", UserWarning)
     recipe = saved.recipe_of(fit)
@@ -198,7 +204,9 @@ def _logrank(args: argparse.Namespace, data: pd.DataFrame) -> tuple[LogrankTest 
     elif plan.covariates:
         try:
             rho = args.rho or 0
-            return cj.logrank(args.formula, data, rho=rho, frequencies=args.frequencies), None
+            return cj.logrank(
+                args.formula, data, rho=rho, frequencies=args.frequencies, subset=args.subset
+            ), None
         except cj.DataError as error:  # one group, too many, or no events: the curves still stand
             reason = str(error)
     if args.rho is not None:

@@ -10,6 +10,7 @@ import pandas as pd
 import coxjax as cj
 from coxjax._cli import flags, output, tables
 from coxjax._cli.reading import read_or_scan, rows_as_lines
+from coxjax._design.selection import read_condition
 from coxjax._display import dropped, listed
 
 EXAMPLES = (
@@ -32,6 +33,7 @@ def register(commands: flags.Commands) -> None:
         metavar="RULE",
         help="efron (the default), breslow, discrete or marginal",
     )
+    parser.add_argument("--subset", metavar="CONDITION", help="the rows to use, such as 'age > 45'")
     parser.add_argument("--weights", metavar="COLUMN", help="sampling weights")
     parser.add_argument("--frequencies", metavar="COLUMN", help="how often each row occurs")
     parser.add_argument("--cluster", metavar="COLUMN", help="groups of rows that are correlated")
@@ -77,6 +79,8 @@ def run(args: argparse.Namespace) -> None:
     output.check_targets({"--save": args.save, "--output": args.output}, {"data": args.data})
     # A cluster() term makes the reader take that column as labels, such as 7 and 7b.
     term = "" if args.cluster is None else f" + cluster(`{args.cluster}`)"
+    if args.subset is not None:  # and an offset() makes it read the columns of the condition
+        term += f" + offset({read_condition(args.subset).text})"
     data = read_or_scan(
         args.data,
         args.formula + term,
@@ -96,11 +100,13 @@ def run(args: argparse.Namespace) -> None:
             cluster=args.cluster,
             robust=args.robust,
             firth=args.firth,
+            subset=args.subset,
         )
         resamples = fit.bootstrap(args.bootstrap, seed=args.seed) if args.bootstrap else None
     if form == "json":
         extra = {} if resamples is None else {"bootstrap": _describe_bootstrap(resamples)}
         given = {"formula": args.formula, "ties": args.ties, "firth": args.firth}
+        given |= {} if args.subset is None else {"subset": args.subset}
         text = tables.json_text(given | _describe_fit(fit) | extra)
     elif form == "csv":
         text = tables.csv_text(_table(name, fit, resamples))

@@ -18,9 +18,10 @@ from coxjax._design.recipe import Recipe
 from coxjax._design.response import no_events
 from coxjax._design.rows import read_rows
 from coxjax._design.sample import Frailty, Groups, Quadratic, Sample, Term, Varying
+from coxjax._design.selection import subset_table
 from coxjax._design.source import Source, as_groups
 from coxjax._design.syntax import name_node
-from coxjax._design.table import Table, as_table
+from coxjax._design.table import Table
 from coxjax._design.varying import time_expression
 from coxjax._errors import DataError
 
@@ -44,9 +45,10 @@ def from_formula(
     missing: str = "drop",
     functions: Functions | None = None,
     varying: bool = False,
+    subset: Any = None,
 ) -> Design:
     """The design that a formula describes. Only a caller that passes `varying` gets tt() terms."""
-    table = as_table(data)
+    table = subset_table(data, subset, weights, frequencies, missing, functions)
     plan = read_plan(formula, table.names)
     per_row = {"weights": weights, "frequencies": frequencies, "cluster": cluster}
     design = from_plan(plan, table, per_row, missing, checked_functions(functions), varying)

@@ -10,8 +10,9 @@ from coxjax._design.factors import level_texts
 from coxjax._design.plan import Plan, distinct, read_plan, strata_arguments
 from coxjax._design.rows import read_rows
 from coxjax._design.sample import Groups, Sample
+from coxjax._design.selection import subset_table
 from coxjax._design.source import Source, cross_groups
-from coxjax._design.table import Table, as_table
+from coxjax._design.table import Table
 from coxjax._errors import DataError, FormulaError
 
 
@@ -36,12 +37,13 @@ def grouped_sample(
     missing: str = "drop",
     functions: Functions | None = None,
     strata_as_groups: bool = False,
+    subset: Any = None,
 ) -> GroupedSample:
     """The rows and groups that a formula describes, the first variable varying slowest.
 
     With `strata_as_groups`, the variables in strata() group the rows like any others.
     """
-    table = as_table(data)
+    table = subset_table(data, subset, weights, frequencies, missing, functions)
     plan = read_plan(formula, table.names)
     per_row = {"weights": weights, "frequencies": frequencies, "cluster": cluster}
     known = checked_functions(functions)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from coxjax._design.column import Column
 from coxjax._design.convert import EXACT_INTEGERS
 from coxjax._design.dates import Clock, as_days, check_zones, read_clock
 from coxjax._design.evaluate import Scope
@@ -36,6 +37,11 @@ def event_code(node: Node | None, scope: Scope) -> int:
         f"{'the categories ' if column.coded else ''}{listing(levels)}. "
         f"Say which value is the event, as in `{node.text} == {example}`."
     )
+
+
+def statuses(column: Column) -> list[float]:
+    """The distinct values of a numeric status."""
+    return np.unique(column.values[~column.undefined()]).tolist() if column.kind == "number" else []
 
 
 def no_events(node: Node, n_rows: int) -> DataError:

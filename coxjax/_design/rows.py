@@ -9,12 +9,12 @@ from coxjax._design.evaluate import Scope
 from coxjax._design.matrix import TermMatrix
 from coxjax._design.notes import on_calendar, reading_notes
 from coxjax._design.plan import Plan
-from coxjax._design.response import event_code, read_events, read_offset, read_times
+from coxjax._design.response import event_code, read_events, read_offset, read_times, statuses
 from coxjax._design.sample import Groups, Sample
 from coxjax._design.selection import complete_rows, weighted_rows
 from coxjax._design.source import as_groups, cross_groups
 from coxjax._design.syntax import Node
-from coxjax._design.table import Table
+from coxjax._design.table import Subset, Table
 from coxjax._design.varying import check_term, fixed_parts
 from coxjax._errors import DataError, FormulaError
 
@@ -47,6 +47,13 @@ def read_rows(
     code = event_code(response.event, present)
     start, stop = read_times(response, scope)
     event = read_events(response.event, code, scope)
+    chosen: tuple[str, ...] = ()
+    if isinstance(table, Subset):
+        chosen = (table.note,)
+        if code == 1 and response.event is not None and event.all():
+            whole = Scope(table.whole, None, functions).variable(response.event)
+            code = 2 if {*statuses(whole)} == {1, 2} else 1
+            event = read_events(response.event, code, scope)
 
     own = {
         key: column.take(scope.rows).floats(name).copy() for key, (name, column) in counts.items()
@@ -71,7 +78,7 @@ def read_rows(
         cluster=cluster,
         index=scope.index,
         n_dropped=len(present.index) - len(scope.index),
-        notes=reading_notes(plan, code, scope.kinds, on_calendar(response, scope)),
+        notes=chosen + reading_notes(plan, code, scope.kinds, on_calendar(response, scope)),
     )
     return sample, scope, code
 

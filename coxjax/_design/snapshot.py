@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from coxjax._design.convert import library
 from coxjax._design.matrix import ArrayMatrix, Numbers, TermMatrix
 from coxjax._design.sample import Matrix
-from coxjax._design.table import Table
+from coxjax._design.table import Subset, Table
 from coxjax._errors import DataError
 from coxjax._typing import Floats, Ints
 
@@ -27,6 +27,8 @@ def kept_table(table: Table) -> Table:
     """A table whose columns have the values of now, or else refuse to be read."""
     if isinstance(table, _KeptTable):
         return table
+    if isinstance(table, Subset):
+        return Subset(kept_table(table.whole), table.rows, table.note)
     n, width = len(table.index), len(table.names)
     if n * width <= _SMALL:
         fetch = _copied(table, np.arange(n))

@@ -88,6 +88,35 @@ class Table:
         return not len(suspect)
 
 
+class Subset(Table):
+    """Some rows of a table, under their own labels. Arguments still give a value per input row."""
+
+    def __init__(self, whole: Table, rows: Ints, note: str = "") -> None:
+        super().__init__(whole.names, self._fetch, len(rows), whole.index[rows])
+        self.whole, self.rows = whole, rows
+        self.note = note  # what a printout says of the choice
+
+    def _fetch(self, position: int) -> Any:
+        return take_rows(self.whole.fetch(position), self.rows)
+
+    def unread(self) -> "Subset":
+        return Subset(self.whole.unread(), self.rows, self.note)
+
+    def column(self, name: str) -> Column:
+        if name not in self._columns:
+            self._columns[name] = self.whole.column(name).take(self.rows)
+        return self._columns[name]
+
+    def per_row(self, spec: Any, argument: str) -> tuple[str, Column]:
+        name, column = self.whole.per_row(spec, argument)
+        return name, column.take(self.rows)
+
+
+def take_rows(values: Any, rows: Ints) -> Any:
+    """Some rows of a vector of any library, in memory of their own."""
+    return values.gather(rows) if library(values) == "polars" else values.take(rows)
+
+
 def _suspect_rows(block: NDArray[Any]) -> Ints:
     """The rows that may hold NaN or an infinity."""
     if all_finite(block):
@@ -105,6 +134,8 @@ def is_frame(data: object) -> bool:
 
 def as_table(data: Any) -> Table:
     """A view: it shares values with `data`, but not its choice or order of them."""
+    if isinstance(data, Table):
+        return data
     if isinstance(data, OnDisk):
         raise DataError(ONLY_COXPH_STREAMS)
     if not is_frame(data):

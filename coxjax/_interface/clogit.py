@@ -37,6 +37,7 @@ def clogit(
     functions: Mapping[str, Callable[..., Any]] | None = None,
     device: DeviceOption = None,
     progress: bool | None = None,
+    subset: str | ArrayLike | None = None,
 ) -> CoxFit:
     """Fit a conditional logistic regression to matched sets. The options are those of `coxph`.
 
@@ -73,6 +74,7 @@ def clogit(
         cluster=cluster,
         missing=missing,
         functions=functions,
+        subset=subset,
     )
     sample = design.sample
     if sample.strata is None:

@@ -51,11 +51,13 @@ def coxnet(
     functions: Mapping[str, Callable[..., Any]] | None = None,
     device: DeviceOption = None,
     progress: bool | None = None,
+    subset: str | ArrayLike | None = None,
 ) -> CoxPath:
     """Minimise −loglik/n + λ·(l1_ratio·‖b‖₁ + (1 − l1_ratio)·‖b‖²/2) for a series of λ.
 
     Args:
         formula, data, ties, weights, frequencies, missing, functions, progress: As in `coxph`.
+        subset: The rows to use: a condition such as `"age > 45"`, or one boolean per row.
         device: Where to compute: a platform's name or one of `jax.devices()`.
         l1_ratio: 1 for the lasso, 0 for a ridge, or a mixture.
         lambdas: Positive values of λ. By default they fall in equal ratios from the least that
@@ -99,6 +101,7 @@ def coxnet(
         cluster=cluster,
         missing=missing,
         functions=functions,
+        subset=subset,
     )
     sample = design.sample
     _check_terms(sample)

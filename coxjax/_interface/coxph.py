@@ -33,6 +33,7 @@ def coxph(
     device: DeviceOption = None,
     precision: str = "double",
     progress: bool | None = None,
+    subset: str | ArrayLike | None = None,
 ) -> CoxFit:
     """Fit a Cox proportional hazards model by maximum partial likelihood.
 
@@ -53,6 +54,7 @@ def coxph(
             units, that is subtracted from the log partial likelihood.
         firth: Whether to add half the log determinant of the information, which keeps every
             coefficient finite.
+        subset: The rows to use: a condition such as `"age > 45"`, or one boolean per row.
         functions: Further functions that the formula may call, by name.
         device: Where to compute: a platform's name such as `"gpu"`, or one of `jax.devices()`. A
             list of devices or a `Mesh` shares the rows among them. By default, JAX's own default.
@@ -93,6 +95,7 @@ def coxph(
         "cluster": cluster,
         "missing": missing,
         "functions": functions,
+        "subset": subset,
     }
     with placed(as_placement(device)):
         if isinstance(data, ParquetScan):

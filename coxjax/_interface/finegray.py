@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from coxjax import _engine
+from coxjax._design.selection import subset_table
 from coxjax._engine.devices import DeviceOption, as_placement, placed
 from coxjax._interface.fit import CoxFit
 from coxjax._interface.fitting import fit_design
@@ -68,6 +69,7 @@ def finegray(
     functions: Mapping[str, Callable[..., Any]] | None = None,
     device: DeviceOption = None,
     progress: bool | None = None,
+    subset: str | ArrayLike | None = None,
 ) -> FineGrayFit:
     """Fit Fine and Gray's proportional subdistribution hazards, with robust standard errors.
 
@@ -100,7 +102,7 @@ def finegray(
     placement = as_placement(device, only_one="finegray")
     design, rows = state_design(
         formula,
-        data,
+        subset_table(data, subset, weights, frequencies, missing, functions),
         censored=censored,
         id=id,
         weights=weights,

@@ -34,6 +34,7 @@ def grouped(
     functions: Mapping[str, Callable[..., Any]] | None = None,
     device: DeviceOption = None,
     progress: bool | None = None,
+    subset: str | ArrayLike | None = None,
 ) -> GroupedFit:
     """Fit link(hazard in interval k) = intercept_k + x′β by maximum likelihood.
 
@@ -50,6 +51,7 @@ def grouped(
         frequencies: How many times each row occurs, given in the same way.
         max_iter: The most iterations to take, 1 or more.
         missing: `"drop"` leaves incomplete rows out and counts them; `"raise"` refuses them.
+        subset: The rows to use: a condition such as `"age > 45"`, or one boolean per row.
         functions: Further functions that the formula may call, by name.
         device: Where to compute: a platform's name or one of `jax.devices()`.
         progress: Whether to draw a progress bar; by default, for a long fit in a terminal or
@@ -82,6 +84,7 @@ def grouped(
         frequencies=frequencies,
         missing=missing,
         functions=functions,
+        subset=subset,
     )
     sample = design.sample
     _refuse_unsupported(sample)

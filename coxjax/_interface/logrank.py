@@ -71,6 +71,7 @@ def logrank(
     frequencies: Any = None,
     missing: str = "drop",
     functions: Functions | None = None,
+    subset: Any = None,
 ) -> LogrankTest:
     """Test whether groups have the same hazard.
 
@@ -87,11 +88,12 @@ def logrank(
             the variable's values. The default is those values if they are numbers, else 1, 2, ...
         frequencies: how often each row occurs: a column name, or one count per row.
         missing: `"drop"` leaves out rows with a missing value, and `"raise"` refuses them.
+        subset: the rows to use: a condition such as `"age > 45"`, or one boolean per row.
         functions: more functions that the formula may call, by name.
     """
     _check_options(rho, weighting, trend, scores)
     grouped = grouped_sample(
-        formula, data, frequencies=frequencies, missing=missing, functions=functions
+        formula, data, frequencies=frequencies, missing=missing, functions=functions, subset=subset
     )
     sample, groups = grouped.sample, _checked_groups(grouped)
     values = _scores(grouped, groups, scores) if trend else None

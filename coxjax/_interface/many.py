@@ -14,7 +14,7 @@ from coxjax._design.column import Column
 from coxjax._design.inputs import read_covariates
 from coxjax._design.messages import listing, rows_named
 from coxjax._design.source import as_groups
-from coxjax._design.table import Table, check_aligned, from_vectors
+from coxjax._design.table import Subset, Table, check_aligned, from_vectors
 from coxjax._engine.devices import DeviceOption, as_placement, placed
 from coxjax._engine.many import Fits, fit_candidates, fit_groups
 from coxjax._errors import ConvergenceWarning, DataError, FormulaError, warn
@@ -39,6 +39,7 @@ def coxph_by(
     level: float = 0.95,
     device: DeviceOption = None,
     progress: bool | None = None,
+    subset: str | ArrayLike | None = None,
 ) -> pd.DataFrame:
     """Fit the same Cox model separately to each group of rows.
 
@@ -60,7 +61,7 @@ def coxph_by(
     placement = as_placement(device, only_one="coxph_by")
     design = _design.from_formula(
         formula, data, weights=weights, frequencies=frequencies, missing=missing,
-        functions=functions,
+        functions=functions, subset=subset,
     )  # fmt: skip
     sample, table, rows = design.sample, design.source.table, design.source.rows
     _refuse_unsupported("coxph_by", design, options.robust)
@@ -110,6 +111,7 @@ def screen(
     level: float = 0.95,
     device: DeviceOption = None,
     progress: bool | None = None,
+    subset: str | ArrayLike | None = None,
 ) -> pd.DataFrame:
     """Fit one Cox model for each candidate column, added to the formula's adjusters (or `~ 1`).
 
@@ -133,7 +135,7 @@ def screen(
     placement = as_placement(device, only_one="screen")
     design = _design.from_formula(
         formula, data, weights=weights, frequencies=frequencies, missing=missing,
-        functions=functions,
+        functions=functions, subset=subset,
     )  # fmt: skip
     sample = design.sample
     _refuse_unsupported("screen", design, options.robust)
@@ -180,10 +182,12 @@ def _read_candidates(candidates: Any, table: Table) -> tuple[list[str], list[Col
     else:
         x = read_covariates(candidates)
         names = x.names or [f"x{i}" for i in range(len(x.vectors))]
-        index = table.index if table.labelled else None
+        whole = table.whole if isinstance(table, Subset) else table
+        index = whole.index if whole.labelled else None
         for vector in x.vectors[:1]:
-            check_aligned(vector, "candidates", len(table.index), index)
-        table = from_vectors(names, x.vectors)
+            check_aligned(vector, "candidates", len(whole.index), index)
+        given = from_vectors(names, x.vectors)
+        table = Subset(given, table.rows) if isinstance(table, Subset) else given
     if not names:
         raise ValueError("`candidates` is empty. Give at least one column.")
     return names, [table.column(name) for name in names]

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from coxjax._design import Groups
+from coxjax._design.selection import subset_table
 from coxjax._engine.devices import DeviceOption, as_placement, placed
 from coxjax._interface.fitting import fit_design
 from coxjax._interface.multistate_fit import MultiStateFit
@@ -39,6 +40,7 @@ def coxph_states(
     functions: Mapping[str, Callable[..., Any]] | None = None,
     device: DeviceOption = None,
     progress: bool | None = None,
+    subset: str | ArrayLike | None = None,
 ) -> MultiStateFit:
     """Fit a Cox model to every transition that the data show, on one running clock.
 
@@ -76,7 +78,7 @@ def coxph_states(
     placement = as_placement(device)
     design, rows = state_design(
         formula,
-        data,
+        subset_table(data, subset, weights, frequencies, missing, functions),
         censored=censored,
         id=id,
         initial=initial,

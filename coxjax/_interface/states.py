@@ -12,6 +12,7 @@ from coxjax._curves.intervals import CONF_TYPES
 from coxjax._design import Sample
 from coxjax._design.factors import level_text
 from coxjax._design.plan import read_plan
+from coxjax._design.selection import subset_table
 from coxjax._design.table import as_table
 from coxjax._display import Printable, Printout, Table, counted, dropped, number
 from coxjax._errors import warn
@@ -126,6 +127,7 @@ def state_probabilities(
     robust: bool | None = None,
     missing: str = "drop",
     functions: Mapping[str, Callable[..., Any]] | None = None,
+    subset: str | ArrayLike | None = None,
 ) -> StateCurves:
     """Estimate the probability of being in each state, by the Aalen-Johansen method.
 
@@ -149,6 +151,7 @@ def state_probabilities(
         robust: Whether errors come from the infinitesimal jackknife and not Greenwood's formula;
             by default, when there is a cluster, an id or a weight that is not whole.
         missing: `"drop"` leaves incomplete rows out and counts them; `"raise"` refuses them.
+        subset: The rows to use: a condition such as `"age > 45"`, or one boolean per row.
         functions: Further functions that the formula may call, by name.
 
     Raises:
@@ -170,7 +173,7 @@ def state_probabilities(
     level, robust = as_level(level), as_switch("robust", robust)
     grouped, rows = state_groups(
         formula,
-        data,
+        subset_table(data, subset, weights, frequencies, missing, functions),
         censored=censored,
         id=id,
         initial=initial,

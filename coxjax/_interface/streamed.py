@@ -42,6 +42,7 @@ def fit_scan(
     cluster: Any = None,
     missing: str = "drop",
     functions: Mapping[str, Callable[..., Any]] | None = None,
+    subset: Any = None,
 ) -> Model:
     """`coxph` for files. The scratch files are gone when it returns."""
     with joined() as team:
@@ -54,11 +55,13 @@ def fit_scan(
             cluster=cluster,
             missing=missing,
             functions=functions,
+            subset=subset,
         )
         start = starting_values(init, design.names)  # a bad one is refused before the sort
         require_same(
             team,
             formula=(formula, design.names),
+            subset=design.subset,
             files=([os.path.getsize(path) for path in scan.paths], design.n, design.n_events),
             options=(
                 replace(options, progress=None, penalty=None),

@@ -35,6 +35,7 @@ def survfit(
     robust: bool | None = None,
     missing: str = "drop",
     functions: Mapping[str, Callable[..., Any]] | None = None,
+    subset: str | ArrayLike | None = None,
 ) -> Curves:
     """Estimate a survival curve for each combination of the variables on the formula's right.
 
@@ -55,6 +56,7 @@ def survfit(
         robust: Whether errors come from the infinitesimal jackknife; by default, when there is a
             cluster, an id or a weight that is not whole.
         missing: `"drop"` leaves incomplete rows out and counts them; `"raise"` refuses them.
+        subset: The rows to use: a condition such as `"age > 45"`, or one boolean per row.
         functions: Further functions that the formula may call, by name.
 
     Raises:
@@ -84,6 +86,7 @@ def survfit(
         cluster=id if by_subject else cluster,
         missing=missing,
         functions=functions,
+        subset=subset,
         strata_as_groups=True,
     )
     sample = grouped.sample

@@ -1,7 +1,7 @@
 """The design of a formula over files: what holds for all the rows, and the rows in chunks."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -11,7 +11,7 @@ import pandas as pd
 from coxjax._design import Recipe, Term
 from coxjax._design.build import read_quadratics
 from coxjax._design.coding import build_matrix, describe, known_codes, learn_coding
-from coxjax._design.column import Kind
+from coxjax._design.column import Column, Kind
 from coxjax._design.custom import Functions, checked_functions
 from coxjax._design.evaluate import Scope
 from coxjax._design.factors import as_factor
@@ -23,15 +23,24 @@ from coxjax._design.response import (
     read_events,
     read_offset,
     read_times,
+    statuses,
 )
 from coxjax._design.rows import check_request, read_strata
 from coxjax._design.sample import Quadratic
+from coxjax._design.selection import (
+    condition_values,
+    empty_subset,
+    read_condition,
+    rows_meeting,
+    subset_note,
+)
 from coxjax._design.source import as_groups
 from coxjax._design.syntax import Node, name_node
+from coxjax._design.table import Table
 from coxjax._design.values import ordered_bits
 from coxjax._errors import FormulaError, warning_once
-from coxjax._streaming.design_learning import Examples, as_factors
-from coxjax._streaming.design_rows import Piece, Rows
+from coxjax._streaming.design_learning import Examples, as_factors, learn, learners
+from coxjax._streaming.design_rows import Condition, Piece, Rows
 from coxjax._streaming.design_survey import Survey
 from coxjax._streaming.scan import ParquetScan, arrow, column_type
 from coxjax._typing import Bools, Floats, Ints
@@ -83,6 +92,12 @@ class ScannedDesign:
     _rows: Rows = field(repr=False)
     _cluster: Node | None = field(repr=False)
     _keys: dict[str, Callable[[Scope], Ints]] = field(default_factory=dict, repr=False)
+
+    @property
+    def subset(self) -> str | Bools | None:
+        """The condition's text, or the rows that it keeps."""
+        subset = self._rows.subset
+        return subset.node.text if isinstance(subset, Condition) else subset
 
     def chunks(
         self, *, x: bool = True, rows: range | None = None, cluster: str | None = None
@@ -187,6 +202,7 @@ def scan_design(
     cluster: Any = None,
     missing: str = "drop",
     functions: Functions | None = None,
+    subset: Any = None,
 ) -> ScannedDesign:
     """Check every row and learn levels, knots and scales. tt() and frailty() are refused."""
     plan = read_plan(formula, scan.columns)
@@ -205,8 +221,37 @@ def scan_design(
     rows.open(node.value for node in extras.values())
     rows.open(scan.columns[:1] if not rows.kinds else ())  # to have rows to report the fault on
     with warning_once(rows.said):
+        rows, chosen = (rows, ()) if subset is None else _subset_rows(rows, subset, missing)
         survey = Survey(plan, rows, distinct([*extras.values(), *variables]), missing)
-        return _learnt_design(formula, plan, survey, kinds, group)
+        design = _learnt_design(formula, plan, survey, kinds, group)
+        return replace(design, notes=chosen + design.notes)
+
+
+def _subset_rows(rows: Rows, subset: Any, missing: str) -> tuple[Rows, tuple[str, ...]]:
+    """The rows that `subset` keeps, and the note that says so."""
+
+    def tally(condition: Column, index: pd.Index) -> list[int]:
+        kept = rows_meeting(condition, index, missing).sum()
+        return [int(kept), len(index), int(condition.undefined().sum())]
+
+    chosen: Condition | Bools
+    if isinstance(subset, str):
+        node = read_condition(subset)
+        rows.open(name for name in node.columns() if name in rows.scan.columns)
+        learning = replace(rows, learnt={})
+        learn(learners([node], learning), learning)
+        label, chosen = node.text, Condition(node, learning.learnt)
+        parts = replace(learning, counts={}).each(
+            [node], lambda piece: tally(condition_values(node, piece.scope), piece.scope.index)
+        )
+        totals = np.sum(list(parts), axis=0).tolist()
+    else:
+        table = Table([], [].__getitem__, rows.scan.n_rows, None)
+        condition = table.per_row(subset, "subset")[1]
+        label, chosen, totals = "", condition.values == 1, tally(condition, table.index)
+    if not totals[0]:
+        raise empty_subset(label)
+    return replace(rows, subset=chosen), (subset_note(label, *totals),)
 
 
 def _learnt_design(
@@ -217,6 +262,10 @@ def _learnt_design(
     event = plan.response.event
     with survey.status.qualifying_errors():
         code = 1 if event is None else event_code(event, survey.status.scope())
+    if event is not None and survey.rows.subset is not None and survey.statuses[1] == survey.n:
+        every = replace(survey.rows, counts={}, gaps=(), subset=None)  # 1s may be from a 1/2 coding
+        found = every.each([event], lambda piece: statuses(piece.scope.variable(event))[:3])
+        code = 2 if {status for part in found for status in part} == {1, 2} else 1
     if event is not None and not survey.statuses[code]:
         raise no_events(event, survey.n_rows)
     strata = read_strata(plan, survey.strata.scope()) if plan.strata else None

@@ -13,9 +13,9 @@ from coxjax._design.convert import EXACT_INTEGERS, read_column
 from coxjax._design.custom import Functions
 from coxjax._design.evaluate import Scope
 from coxjax._design.messages import unknown_column
-from coxjax._design.selection import weightless
+from coxjax._design.selection import condition_values, rows_meeting, weightless
 from coxjax._design.syntax import Node
-from coxjax._design.table import Table
+from coxjax._design.table import Subset, Table
 from coxjax._design.values import Run, Values
 from coxjax._errors import DataError, FormulaError, warning_once
 from coxjax._streaming.scan import (
@@ -55,8 +55,16 @@ class Gaps:
 
 
 @dataclass(frozen=True)
+class Condition:
+    """A `subset` as an expression, with the statistics in it."""
+
+    node: Node
+    learnt: Mapping[str, Any]
+
+
+@dataclass(frozen=True)
 class Rows:
-    """Those with a positive weight that outlast each round of `gaps`."""
+    """Those in the `subset` with a positive weight that outlast each round of `gaps`."""
 
     scan: ParquetScan
     functions: Functions
@@ -66,6 +74,7 @@ class Rows:
     kinds: dict[str, Kind] = field(default_factory=dict)  # of the columns opened so far
     categories: dict[str, pd.Index] = field(default_factory=dict)
     said: set[str] = field(default_factory=set)  # the warnings so far, for `warning_once`
+    subset: Condition | Bools | None = None  # if a mask, over all the files' rows
 
     def open(self, names: Iterable[str]) -> None:
         """Settle what these columns hold, which a batch alone may not show."""
@@ -113,6 +122,7 @@ class Rows:
         Pieces are short enough for a matrix of `width` columns. Errors gain the file's name.
         """
         selecting = [*self.counts.values(), *(n for gaps in self.gaps for n in gaps.variables)]
+        selecting += [self.subset.node] if isinstance(self.subset, Condition) else []
         columns = self.columns([*nodes, *selecting]) or list(self.kinds)[:1]
         size = max(min(_CHUNK_ROWS, _CHUNK_CELLS // max(width, len(columns), 1)), 1)
         for batch in read_batches(self.scan, columns, size, within):
@@ -129,13 +139,24 @@ class Rows:
 
     def _in_use(self, batch: Batch) -> Scope:
         table = self._table(batch.table, batch.first, {})
-        counts = {key: (n.value, table.column(n.value)) for key, n in self.counts.items()}
-        rows = _without(None, weightless(table, counts))
+        rows = self._in_subset(batch, table)
+        part = table if rows is None else Subset(table, rows)
+        counts = {key: (n.value, part.column(n.value)) for key, n in self.counts.items()}
+        rows = _without(rows, weightless(part, counts))
         for gaps in self.gaps:
             if rows is None or len(rows):
                 scope = self._scope(table, rows, gaps.learnt)
                 rows = _without(rows, any_of(map(scope.missing, gaps.variables)))
         return self._scope(table, rows, self.learnt)
+
+    def _in_subset(self, batch: Batch, table: Table) -> Ints | None:
+        if self.subset is None:
+            return None
+        if not isinstance(self.subset, Condition):
+            return np.flatnonzero(self.subset[batch.before + batch.first :][: len(table.index)])
+        scope = self._scope(table, None, self.subset.learnt)
+        condition = condition_values(self.subset.node, scope)
+        return np.flatnonzero(rows_meeting(condition, table.index, "drop"))
 
     def _table(self, rows: Any, first: int, categories: Mapping[str, pd.Index]) -> Table:
         """It lists all the files' columns, of which only those in `rows` may be asked for."""
