@@ -11,6 +11,7 @@ from jax import Array
 
 from coxjax._core.sets import RiskSets, interval_spans
 from coxjax._engine.columns import Columns, aligned_zeros, padded
+from coxjax._engine.devices import double_precision
 from coxjax._engine.shapes import SMALL, Shape, bucket, whole_shape
 from coxjax._engine.stream import Stream
 from coxjax._typing import Bools, Floats, Ints
@@ -148,7 +149,7 @@ def _cut(stream: Stream, columns: Columns, tied: Bools, shape: Shape, stable: bo
         x, offset, on_device, *carries = jax.device_put(arrays, may_alias=True)
         return Block(x, offset, RiskSets(*on_device)._replace(spans=spans), *carries)
 
-    with jax.enable_x64(True):  # not in threads: these short steps would queue for the interpreter
+    with double_precision():  # not in threads: these short steps would queue for the interpreter
         parts = [build(i) for i in range(len(starts))]
     return Blocks(
         parts, transfer, np.append(0, ends), stable, stream.last is not None and not stable

@@ -29,16 +29,21 @@ _PROBING = Lock()  # so that threads do not each try the options
 
 
 @cache
-def _options(small: bool, sustained: bool) -> dict[str, Any] | None:
-    """The options for a CPU, or None if this version of XLA lacks one of them."""
+def _known(name: str) -> bool:
+    """Whether this version of XLA has that option."""
+    try:
+        jax.jit(lambda x: x).lower(False).compile({name: (_QUICK | _UNOPTIMISED)[name]})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def _options(small: bool, sustained: bool) -> dict[str, Any]:
+    """The options for a CPU, without those that this version of XLA lacks."""
     options: dict[str, Any] = _QUICK | _UNOPTIMISED if small else _QUICK
     if sustained:
         options = _QUICK if small else _QUICK | {"xla_cpu_use_fusion_emitters": True}
-    try:
-        jax.jit(lambda x: x).lower(False).compile(options)
-    except jax.errors.JaxRuntimeError:
-        return None
-    return options
+    return {name: value for name, value in options.items() if _known(name)}
 
 
 class Kernel(Generic[T]):

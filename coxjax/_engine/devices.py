@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -10,6 +11,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax._src.xla_bridge import backends_are_initialized
 from jax.sharding import Mesh
 
 from coxjax._design.limits import memory_bytes
@@ -93,6 +95,41 @@ def placed(placement: Placement) -> Iterator[Placement]:
             yield placement
     finally:
         _chosen.reset(token)
+
+
+@contextmanager
+def double_precision() -> Iterator[None]:
+    """The settings that all the engine's JAX work needs, for this thread and this block only."""
+    check_not_forked()
+    with (
+        jax.enable_x64(True),
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+    ):
+        yield
+
+
+_jax_process: int | None = None  # the one that started JAX, noted when it forks
+
+
+def _note_fork() -> None:
+    global _jax_process
+    if _jax_process is None and backends_are_initialized():
+        _jax_process = os.getpid()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_note_fork)
+
+
+def check_not_forked() -> None:
+    """A forked child inherits JAX's queues without their threads, and would wait for ever."""
+    if _jax_process not in (None, os.getpid()):
+        raise RuntimeError(
+            "This process was forked after JAX had started, and JAX cannot run in it. Start "
+            "workers with 'spawn', as in multiprocessing.get_context('spawn').Pool(), or use "
+            "threads."
+        )
 
 
 def as_placement(device: DeviceOption, *, only_one: str | None = None) -> Placement:

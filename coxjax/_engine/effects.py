@@ -18,6 +18,7 @@ from coxjax._core.sums import add_at, take
 from coxjax._design.sample import Groups
 from coxjax._engine.columns import aligned_zeros, padded
 from coxjax._engine.compiling import kernel
+from coxjax._engine.devices import double_precision
 from coxjax._engine.likelihood import Likelihood
 from coxjax._engine.shapes import SMALL, bucket
 from coxjax._engine.surface import Bend, Spot, Surface, information_times
@@ -162,7 +163,7 @@ class EffectsLikelihood:
             fall = np.diff(bend.risks.shift[slot], prepend=0)
             decay *= np.exp(-np.maximum(fall, 0))
         length = len(spot.gradient)
-        with jax.enable_x64(True):
+        with double_precision():
             sums = _running_sums(padded(decay, length), padded(risk, length), spot.bend)
         running, onward = map(np.asarray, sums)
         terms = onward[slot] * risk * (2 * running[: len(risk)] - risk)

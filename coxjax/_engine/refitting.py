@@ -11,7 +11,7 @@ from coxjax._core.sets import table_levels
 from coxjax._engine import kernels
 from coxjax._engine.blocks import whole_block
 from coxjax._engine.columns import aligned_zeros, padded
-from coxjax._engine.devices import current
+from coxjax._engine.devices import current, double_precision
 from coxjax._engine.estimate import Estimate
 from coxjax._engine.fitting import maximise
 from coxjax._engine.likelihood import Likelihood
@@ -132,7 +132,7 @@ class Refitter:
         basis[: likelihood.width, : self._metric.basis.shape[1]] = self._metric.basis
         copies = padded(np.where(self._as_weight, -self._copies, self._copies), length)
         longest = np.sqrt(likelihood.events) + 1  # about 1 in the linear predictor
-        with jax.enable_x64(True):
+        with double_precision():
             risks, _, _ = kernels.enter(block, padded(coef, width), np.float64(1), stable, False)
             rest = jax.device_put((padded(self._unit, length, np.int32), copies, basis, longest))
             setting = Setting(block.x, block.x.T, block.sets, risks, *rest)

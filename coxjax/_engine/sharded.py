@@ -19,7 +19,7 @@ from coxjax._engine import kernels
 from coxjax._engine.blocks import Block
 from coxjax._engine.columns import aligned_zeros, padded
 from coxjax._engine.compiling import kernel
-from coxjax._engine.devices import AXIS
+from coxjax._engine.devices import AXIS, double_precision
 from coxjax._engine.passes import Carries
 from coxjax._typing import Floats
 
@@ -64,7 +64,7 @@ class Curvature(NamedTuple):
     squares: Any  # with other columns: the last row that `total` has for the blocks' own
 
 
-@jax.enable_x64(True)
+@double_precision()
 def stack(mesh: Mesh, runs: Sequence[Sequence[tuple[Block, Floats]]], depth: int) -> Stack:
     """Move a run of blocks, each with its transfer, to each of this process's devices in the mesh.
 
@@ -194,14 +194,14 @@ def _combine(x: Array, basis: Array, mesh: Mesh) -> Array:
     )
 
 
-@jax.enable_x64(True)
+@double_precision()
 def combine(held: Stack, basis: Floats) -> Combined:
     """The blocks' columns times a square matrix, in float64. They stay on their devices."""
     wide = np.pad(basis, (0, held.blocks.x.shape[2] - len(basis)))
     return Combined(_combine(held.blocks.x, wide, held.mesh), wide)
 
 
-@jax.enable_x64(True)
+@double_precision()
 def evaluate(held: Stack, coef: Floats, use_offset: bool, signed: bool) -> Totals:
     """The likelihood and the score, on the host. The caller must watch the `extent`."""
     wide = padded(coef, held.blocks.x.shape[2])
@@ -211,7 +211,7 @@ def evaluate(held: Stack, coef: Floats, use_offset: bool, signed: bool) -> Total
     return totals._replace(score=totals.score[: len(coef)])
 
 
-@jax.enable_x64(True)
+@double_precision()
 def curvature(
     held: Stack,
     coef: Floats,

@@ -13,7 +13,7 @@ from coxjax._design.sample import Sample
 from coxjax._engine import kernels, sharded
 from coxjax._engine.blocks import Block
 from coxjax._engine.compiling import kernel
-from coxjax._engine.devices import Placement, current, placed
+from coxjax._engine.devices import Placement, current, double_precision, placed
 from coxjax._engine.likelihood import Likelihood
 from coxjax._engine.mixed import MixedPrecision
 from coxjax._engine.passes import Point
@@ -48,7 +48,7 @@ class _Parts(Sequence[Block]):
         def shard(values: Array) -> Array:
             return next(s.data for s in values.addressable_shards if s.device == devices[owner])
 
-        with jax.enable_x64(True):
+        with double_precision():
             return _part(jax.tree.map(shard, self.stack.blocks), np.int32(place))
 
 

@@ -20,6 +20,7 @@ from coxjax._core.sums import Risks, Sums, cell_sums, plain_risks, shifted_risks
 from coxjax._engine.blocks import Block, Blocks
 from coxjax._engine.columns import aligned_zeros
 from coxjax._engine.compiling import kernel
+from coxjax._engine.devices import double_precision
 from coxjax._engine.kernels import RANGE
 from coxjax._engine.likelihood import Likelihood, keeps_digits
 from coxjax._typing import Floats
@@ -90,7 +91,7 @@ class Spot:
 
     def times(self, values: Floats) -> Floats:
         """The information times values by position: one vector, or one in each column."""
-        with jax.enable_x64(True):
+        with double_precision():
             return np.asarray(_times(values, self.bend, self.block.sets))
 
 
@@ -128,7 +129,7 @@ class Surface:
 
     def _on(self, blocks: Blocks, eta: Floats | Array) -> tuple[Spot, bool]:
         (block,) = blocks.parts
-        with jax.enable_x64(True):
+        with double_precision():
             summary, gradient, bend = _evaluate(eta, block.sets, blocks.shifted, blocks.signed)
         loglik, extent, *magnified = np.asarray(summary).tolist()
         # Second derivatives of the tie rule take a total to the fourth power.

@@ -6,9 +6,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
 from typing import Any, TypeVar
 
-import jax
-
-from coxjax._engine.devices import Placement, current, placed
+from coxjax._design.limits import core_count
+from coxjax._engine.devices import Placement, current, double_precision, placed
 
 T = TypeVar("T")
 J = TypeVar("J")
@@ -21,8 +20,7 @@ _MOST_THREADS = 16  # beyond this, threads only queue for the interpreter
 @cache
 def thread_count() -> int:
     """One more than the cores that this process may use, as a thread often waits on a call."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min((cores or 1) + 1, _MOST_THREADS)
+    return min(core_count() + 1, _MOST_THREADS)
 
 
 class _Pool(ThreadPoolExecutor):
@@ -53,7 +51,7 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 def in_double(placement: Placement, work: Callable[..., T], *arguments: Any) -> T:
     """Call `work` on those devices and in float64. Both settings are local to a thread."""
-    with jax.enable_x64(True), placed(placement):
+    with double_precision(), placed(placement):
         return work(*arguments)
 
 

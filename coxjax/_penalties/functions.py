@@ -15,6 +15,7 @@ from jax import Array
 from coxjax._display import counted
 from coxjax._engine.columns import padded
 from coxjax._engine.compiling import kernel
+from coxjax._engine.devices import double_precision
 from coxjax._engine.penalised import Penalty
 from coxjax._typing import Floats
 
@@ -100,7 +101,7 @@ class UserPenalty:
 
     def _evaluate(self, coef: Floats) -> tuple[Floats, ...]:
         try:
-            with jax.enable_x64(True):
+            with double_precision():
                 return tuple(map(np.asarray, self._derivatives(coef)))  # type: ignore[arg-type]
         except (TypeError, IndexError) as error:
             raise ValueError(
@@ -136,7 +137,7 @@ class Total:
         return self.user is None
 
     def slope(self, coef: Floats) -> tuple[float, Floats]:
-        with jax.enable_x64(True):
+        with double_precision():
             value, gradient = _squares_slope(padded(coef, len(self.root)), self.root)
         more, steeper = (0.0, 0.0) if self.user is None else self.user.slope(coef)
         return float(value) + more, np.asarray(gradient)[: len(coef)] + steeper

@@ -13,6 +13,7 @@ from jax.flatten_util import ravel_pytree
 
 from coxjax._core.sets import RiskSets
 from coxjax._display import Printable, Printout, Table, counted, listed, number
+from coxjax._engine.devices import double_precision
 from coxjax._errors import ConvergenceWarning, DataError, warn
 from coxjax._options import as_switch
 from coxjax._research.curvature import matrix_of, rounding_curvature
@@ -101,7 +102,7 @@ def parameter_covariance(
         raise DataError("risk was made from bad rows. Call risk_sets outside jit to see which.")
     weight = np.asarray(risk.weight, np.float64)
     robust = bool((weight % 1 != 0).any()) if robust is None else robust
-    with jax.enable_x64(True):
+    with double_precision():
         wide = jax.tree.unflatten(structure, [jnp.asarray(leaf, jnp.float64) for leaf in leaves])
         try:
             jax.eval_shape(lambda p: (predictor(p), penalty_value(penalty, p)), wide)

@@ -8,6 +8,7 @@ import numpy as np
 
 from coxjax._core.sets import RiskSets
 from coxjax._engine.blocks import Block, Blocks, Run, lay_out
+from coxjax._engine.devices import double_precision
 from coxjax._engine.shapes import SMALL
 from coxjax._engine.threads import each
 from coxjax._streaming.blocks_rows import write_rows
@@ -34,7 +35,7 @@ class _Parts(Sequence[Block]):
         if i not in last:
             last.clear()
             arrays = self._shelf.view(self._columns[i]) | self._shelf.view(self._sets[i])
-            with jax.enable_x64(True):
+            with double_precision():
                 held = jax.device_put(arrays, may_alias=True)
             sets = RiskSets(*(held[name] for name in _SETS))
             last[i] = Block(held["x"], held["offset"], sets, held["exits"], held["leaves"])

@@ -8,6 +8,7 @@ from coxjax._core.sets import RiskSets, interval_spans, table_levels
 from coxjax._design.limits import memory_bytes
 from coxjax._engine.blocks import Block, Blocks, lay_out
 from coxjax._engine.columns import aligned_zeros, padded
+from coxjax._engine.devices import double_precision
 from coxjax._engine.shapes import bucket
 from coxjax._streaming.blocks import Stored
 from coxjax._streaming.blocks_slots import Edge, Keys
@@ -45,7 +46,7 @@ class Whole(Stored):
             x[lo:hi] = np.asarray(block.x)[: hi - lo]
             offset[lo:hi] = np.asarray(block.offset)[: hi - lo]
 
-        with jax.enable_x64(True):
+        with double_precision():
             spans = None
             if stored.blocks.signed:
                 last = _last_slots(self._keys, run.slot)

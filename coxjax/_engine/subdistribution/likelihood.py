@@ -16,6 +16,7 @@ from coxjax._core.sums import Sums
 from coxjax._design.sample import Sample
 from coxjax._engine.baseline import Baseline, by_rising_time
 from coxjax._engine.columns import padded
+from coxjax._engine.devices import double_precision
 from coxjax._engine.kernels import RANGE
 from coxjax._engine.likelihood import Likelihood, keeps_digits
 from coxjax._engine.passes import Point
@@ -50,7 +51,7 @@ class _Point(Point):
 
 
 def _run(kernel: Callable[..., T], *arguments: Any) -> T:
-    with jax.enable_x64(True):
+    with double_precision():
         result: T = jax.tree.map(np.asarray, kernel(*arguments))
     return result
 

@@ -19,6 +19,7 @@ from coxjax._core.sets import RiskSets
 from coxjax._core.sums import Sums
 from coxjax._design.sample import Sample
 from coxjax._engine.compiling import kernel
+from coxjax._engine.devices import double_precision
 from coxjax._engine.likelihood import Likelihood
 from coxjax._engine.passes import Carries, Point
 from coxjax._engine.points import check_squares, overflow
@@ -175,7 +176,7 @@ class VaryingLikelihood(Likelihood):
             [stream.events, stream.deaths * self._tied], ((0, 0), (0, size - count))
         )
         sets = RiskSets(None, None, None, None, events, np.arange(size), deaths)  # type: ignore[arg-type]
-        with jax.enable_x64(True):
+        with double_precision():
             result: T = jax.device_get(rule(Sums(*wide[:, :, 0]), Sums(*wide[:, :, 1:]), sets))
         return result
 

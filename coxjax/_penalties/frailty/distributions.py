@@ -10,6 +10,7 @@ from jax import Array
 
 from coxjax._engine.columns import padded
 from coxjax._engine.compiling import kernel
+from coxjax._engine.devices import double_precision
 from coxjax._engine.shapes import bucket
 from coxjax._typing import Bools, Floats
 
@@ -30,7 +31,7 @@ def _derivatives(effects: Array, gamma: Array) -> Array:
 def costs(effects: Floats, gamma: Bools) -> Floats:
     """Three rows: each effect's penalty at θ = 1, its slope and its curvature."""
     length = bucket(len(effects), 256)
-    with jax.enable_x64(True):
+    with double_precision():
         found = _derivatives(padded(effects, length), padded(gamma, length))
     return np.asarray(found)[:, : len(effects)]
 

@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from coxjax._design.sample import Sample
 from coxjax._display import listed
+from coxjax._engine.devices import double_precision
 from coxjax._errors import DataError
 from coxjax._penalties.net.folds import Folds
 from coxjax._penalties.net.problem import NetPenalty, Problem
@@ -70,7 +70,7 @@ def fit_path(
     on_step: Callable[[], None] = lambda: None,
 ) -> Path:
     """Solve at each λ, from the largest down. Results are in the order of `lambdas`."""
-    with jax.enable_x64(True):
+    with double_precision():
         problem = Problem(sample, ties, penalty)
         solver = _solver(problem, max_iter, "")
         values = _grid(solver, lambdas) if isinstance(lambdas, Grid) else lambdas
