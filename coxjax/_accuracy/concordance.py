@@ -15,6 +15,7 @@ from coxjax._display import counted
 from coxjax._engine.stream import refuse_empty_intervals
 from coxjax._engine.times import stable_order
 from coxjax._errors import DataError
+from coxjax._inference.times import are_durations, as_time
 from coxjax._options import check_choice, real_or_nan
 from coxjax._typing import Bools, Floats, Ints
 
@@ -36,11 +37,14 @@ class _Sequence(NamedTuple):
     new_stratum: Bools
 
 
-def check_options(method: object, tau: object) -> None:
-    """Refuse a bad option before any data is read."""
+def checked_tau(method: object, tau: float | None, in_days: bool) -> float | None:
+    """Refuse a bad option before any data is read, and give `tau` as a number."""
     check_choice("method", method, ("harrell", "uno"))
+    if are_durations(tau):
+        return as_time("tau", tau, in_days)
     if tau is not None and math.isnan(real_or_nan(tau)):
         raise ValueError(f"tau must be a time or None, not {tau!r}.")
+    return tau
 
 
 def concordance(score: Floats, sample: Sample, method: str, tau: float | None) -> Concordance:

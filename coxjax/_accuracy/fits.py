@@ -16,6 +16,7 @@ from coxjax._engine import SubdistributionLikelihood
 from coxjax._errors import DataError
 from coxjax._inference.model import Model
 from coxjax._inference.random_effects import fitted_groups, row_effects, warn_if_unseen
+from coxjax._inference.times import fitted_in_days
 from coxjax._typing import Floats
 
 _HEADLINE_ROWS = 100_000  # beyond this, counting pairs would make printing slow
@@ -37,7 +38,7 @@ def concordance(
 
     New rows take theirs from the arguments, and by default from the fit's cluster column.
     """
-    counting.check_options(method, tau)
+    tau = counting.checked_tau(method, tau, fitted_in_days(model.recipe))
     if newdata is not None:
         per_row = {"weights": weights, "frequencies": frequencies, "cluster": cluster}
         return counting.concordance(*_new_rows(model, newdata, per_row), method, tau)

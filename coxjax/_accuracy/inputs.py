@@ -12,7 +12,7 @@ from coxjax._design.messages import listing
 from coxjax._design.table import as_table, is_frame
 from coxjax._display import counted
 from coxjax._errors import DataError
-from coxjax._inference.times import flat_times
+from coxjax._inference.times import are_durations, flat_times
 from coxjax._typing import Floats
 
 
@@ -30,9 +30,9 @@ def read_scored(
     return _design.from_formula(formula, columns, **options)
 
 
-def read_times(times: Any) -> Floats:
-    """The times at which predictions are judged."""
-    values = flat_times(times)
+def read_times(times: Any, time: Any) -> Floats:
+    """The times at which predictions are judged, in the unit of the outcomes' `time`."""
+    values = flat_times(times, are_durations(times) and are_durations(time))
     if (values < 0).any():
         raise ValueError(f"times must not be negative, but it holds {listing(values[values < 0])}.")
     distinct, counts = np.unique(values, return_counts=True)

@@ -44,7 +44,8 @@ def curve(model: Model, scale: Scale, name: str, df: int) -> Curve:
     """The residuals β + d·V·s have mean near β(t) and variance near d·V, for d events.
 
     For a term of several columns they are projected on its coefficients by generalised least
-    squares, which estimates the multiple of the fitted effect that holds at each time.
+    squares, which estimates the multiple of the fitted effect that holds at each time. Only the
+    events of strata in which the columns vary say anything of their effect, so only those count.
     """
     if not 2 <= as_count("df", df) <= _MOST_DF:
         raise ValueError(f"df must be from 2, for a straight line, to {_MOST_DF}, not {df}.")
@@ -57,12 +58,20 @@ def curve(model: Model, scale: Scale, name: str, df: int) -> Curve:
             raise ValueError(f"{name!r} has no fitted effect. Name one of its coefficients.")
         contrast /= contrast @ coef
     rows, weight, residuals = event_residuals(model)
+    if (strata := model.sample.strata) is not None:
+        size, codes = np.abs(residuals[:, own]), strata.codes[rows]
+        varies = np.bincount(codes, (size > 1e-9 * size.max(axis=0)).any(axis=1)) > 0
+        rows, weight, residuals = (each[varies[codes]] for each in (rows, weight, residuals))
     events, constant = weight.sum(), float(contrast @ coef)
     y = constant + events * (residuals @ (cov[:, own] @ contrast))
 
     positions, place = axis(scale)[0], scale.place[rows]
-    totals = np.bincount(place, weight).astype(float)
-    grid, smooth, variance = _spline(positions, np.bincount(place, weight * y) / totals, totals, df)
+    used, step = np.unique(place, return_inverse=True)
+    if len(used) < 2:
+        raise ValueError(f"{name!r} varies at too few event times to have a curve.")
+    totals = np.bincount(step, weight).astype(float)
+    means = np.bincount(step, weight * y) / totals
+    grid, smooth, variance = _spline(positions[used], means, totals, df)
     se = np.sqrt(variance * events * (contrast @ block @ contrast))
     order = np.argsort(place, kind="stable")
     return Curve(positions[place[order]], y[order], grid, smooth, se, constant, len(own) > 1)

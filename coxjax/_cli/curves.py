@@ -101,7 +101,11 @@ def run(args: argparse.Namespace) -> None:
             if note.endswith("dropped for missing values."):
                 output.note(note)
     else:
-        parts = [curves, None if at is None else _at_text(at, args.level), test]
+        parts = [
+            curves,
+            None if at is None else _at_text(at, args.level, curves._record.weighted),
+            test,
+        ]
         if omitted is not None:
             parts.append(_display.Printout("No log-rank test", [[omitted]]).text())
         text = iter(["\n\n".join(str(part) for part in parts if part is not None) + "\n"])
@@ -222,9 +226,9 @@ def _describe_test(test: LogrankTest | None, rho: float | None) -> dict[str, Any
     return {**figures, "rho": rho or 0.0, "table": test.table}
 
 
-def _at_text(at: pd.DataFrame, level: float) -> str:
-    percent = f"{100 * level:g}%"
-    header = ["", "time", "at risk", "survival", "se", f"lower {percent}", f"upper {percent}"]
+def _at_text(at: pd.DataFrame, level: float, weighted: bool) -> str:
+    percent, risk = f"{100 * level:g}%", "weighted at risk" if weighted else "at risk"
+    header = ["", "time", risk, "survival", "se", f"lower {percent}", f"upper {percent}"]
     shown = at[["curve", "time", "n_risk", "survival", "se", "lower", "upper"]]
     rows = [
         [str(curve), f"{time:.15g}", f"{n:,.0f}" if n % 1 == 0 else _display.fixed(n)]

@@ -16,6 +16,7 @@ from coxjax._inference.distributions import square_root
 from coxjax._inference.hazard import fitted_range
 from coxjax._inference.joint import joint_of
 from coxjax._inference.model import Model
+from coxjax._inference.times import fitted_in_days
 from coxjax._options import as_level, check_choice
 from coxjax._typing import Bools, Floats, Ints
 
@@ -84,6 +85,8 @@ def curves(
         when = f"time {rows.given[0]:g}" if len(rows.given) == 1 else "each curve's own time"
         notes.append(f"Conditional on no event by {when}.")
     notes += _frailty_notes(model, rows, averages)
+    if model.sample.weights is not None:
+        notes.append("Events and numbers at risk are weighted, and n is not.")
     title = "Survival from a Cox model"
     if model.subdistribution is not None:
         title = "1 − cumulative incidence from a Fine-Gray model"
@@ -110,6 +113,8 @@ def curves(
         level=level,
         time_label=model.recipe.plan.response.stop.label,
         title=f"{title} ({estimator.title()})",
+        in_days=fitted_in_days(model.recipe),
+        weighted=model.sample.weights is not None,
         modelled=True,
         subdistribution=model.subdistribution is not None,
         notes=tuple(notes),

@@ -19,8 +19,7 @@ from coxjax._inference.estimability import estimable
 from coxjax._inference.model import Model
 from coxjax._inference.prediction import chunks, predict, scored
 from coxjax._inference.random_effects import fitted_groups
-from coxjax._inference.times import is_after
-from coxjax._options import as_finite
+from coxjax._inference.times import as_times, fitted_in_days, is_after, time_column
 from coxjax._typing import Floats, Ints
 
 
@@ -43,9 +42,11 @@ def new_rows(model: Model, newdata: object, given: object, *, intervals: bool = 
     _refuse_given(model, given)
     new, eta = scored(model, newdata, strata=True, response=intervals, event=False)
     if _is_per_row(given):
-        given, eta = _times(*per_row(newdata, new.index, given, "given"), new.index, eta)
+        given, eta = _times(model, *per_row(newdata, new.index, given, "given"), new.index, eta)
     stratum = np.zeros(len(eta), np.int64) if new.strata is None else np.maximum(new.strata, 0)
-    return Rows(new.index, eta, stratum, new.x, _given(given), new.start, new.stop, new.groups)
+    return Rows(
+        new.index, eta, stratum, new.x, _given(model, given), new.start, new.stop, new.groups
+    )
 
 
 def fitted_rows(model: Model, given: object) -> Rows:
@@ -55,8 +56,10 @@ def fitted_rows(model: Model, given: object) -> Rows:
     index, source = model.sample.index, model.source
     if _is_per_row(given):
         name, column = source.table.unread().per_row(given, "given")
-        given, eta = _times(name, column.take(source.rows), index, eta)
-    return Rows(index, eta, stratum_codes(model), None, _given(given), groups=fitted_groups(model))
+        given, eta = _times(model, name, column.take(source.rows), index, eta)
+    return Rows(
+        index, eta, stratum_codes(model), None, _given(model, given), groups=fitted_groups(model)
+    )
 
 
 def stratum_rows(model: Model, given: object) -> Rows:
@@ -73,7 +76,7 @@ def stratum_rows(model: Model, given: object) -> Rows:
     labels = stratum_labels(model)
     n = len(labels)
     x, new = ArrayMatrix(np.empty((n, 0))), (np.full(n, -1),) * len(model.sample.frailties)
-    return Rows(labels, np.zeros(n), np.arange(n), x, _given(given), groups=new)
+    return Rows(labels, np.zeros(n), np.arange(n), x, _given(model, given), groups=new)
 
 
 def per_row(newdata: object, index: pd.Index, spec: Any, argument: str) -> tuple[str, Column]:
@@ -95,12 +98,17 @@ def _is_per_row(given: Any) -> bool:
     return isinstance(given, str) or (np.iterable(given) and getattr(given, "ndim", 1) > 0)
 
 
-def _given(given: object) -> Floats | None:
-    return None if given is None else np.atleast_1d(as_finite("given", given))
+def _given(model: Model, given: object) -> Floats | None:
+    if given is None:
+        return None
+    return np.atleast_1d(as_times("given", given, fitted_in_days(model.recipe)))
 
 
-def _times(name: str, column: Column, index: pd.Index, eta: Floats) -> tuple[Floats, Floats]:
+def _times(
+    model: Model, name: str, column: Column, index: pd.Index, eta: Floats
+) -> tuple[Floats, Floats]:
     """The times to condition on, and the linear predictor blanked where they are missing."""
+    column = time_column(column, fitted_in_days(model.recipe))
     if column.kind != "number":
         raise DataError(f"`{name}` must hold the times to condition on, as numbers.")
     times = column.floats(name)

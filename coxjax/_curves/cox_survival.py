@@ -10,7 +10,7 @@ from coxjax._design.limits import memory_bytes
 from coxjax._engine.threads import each
 from coxjax._inference.hazard import entries_through, fitted_range
 from coxjax._inference.model import Model
-from coxjax._inference.times import flat_times
+from coxjax._inference.times import fitted_in_days, flat_times
 from coxjax._typing import Floats, Ints
 
 _CHUNK_CELLS = 1 << 15
@@ -32,7 +32,7 @@ def survival(
     """
     estimator = cox_baseline.chosen_estimator(model, estimator)
     averages = marginal.is_marginal(model, new_group, given)
-    asked = flat_times(times, may_be_empty=True)
+    asked = flat_times(times, fitted_in_days(model.recipe), may_be_empty=True)
     rows = fitted_rows(model, given) if newdata is None else new_rows(model, newdata, given)
     used = np.bincount(rows.stratum) > 0
     strata, place = np.flatnonzero(used), (np.cumsum(used) - 1)[rows.stratum]

@@ -81,6 +81,7 @@ def estimate(
         # Without the jackknife, R takes Greenwood's terms for the area under all three curves.
         errors=(jump_errors := JumpErrors(variances[-1] if robust else greenwood, aalen, units)),
         hazard_errors=jump_errors,
+        weighted=sample.weights is not None,
         clustered=robust and sample.cluster is not None,
     )
 

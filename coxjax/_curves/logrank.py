@@ -7,6 +7,7 @@ import numpy as np
 
 from coxjax._curves.counts import tally
 from coxjax._design import Groups, Sample
+from coxjax._display import listed
 from coxjax._engine.times import stable_order
 from coxjax._errors import DataError, warn
 from coxjax._typing import Floats, Ints
@@ -21,6 +22,7 @@ class Comparison(NamedTuple):
     observed: Floats  # Σ w·d_g
     expected: Floats  # Σ w·d·n_g/n
     overlap: Floats  # Σ w²·d·(n − d)/(n − 1)·n_g·n_h/n² between two groups; 0 on the diagonal
+    due: Floats  # Σ d·n_g/n: the expected count, whatever the weights
 
     @property
     def cov(self) -> Floats:
@@ -50,13 +52,36 @@ def compare(sample: Sample, groups: Groups, rho: float, by_size: bool) -> Compar
     observed = np.bincount(groups.codes, events * weight.take(hi - 1), k).astype(np.float64)
     hazard = weight * d / n
     spread = weight / n * np.sqrt(d * (n - d) / np.maximum(n - 1, 1))
-    expected, overlap = np.zeros(k), np.zeros((k, k))
+    expected, due, overlap = np.zeros(k), np.zeros(k), np.zeros((k, k))
     for block, at_risk in _at_risk(groups.codes, k, copies, lo, hi, len(slots)):
         expected += at_risk @ hazard[block]
+        due += at_risk @ (d[block] / n[block])
         at_risk *= spread[block]
         overlap += at_risk @ at_risk.T
     np.fill_diagonal(overlap, 0.0)
-    return Comparison(observed, expected, overlap)
+    return Comparison(observed, expected, overlap, due)
+
+
+def warn_of_small_groups(comparison: Comparison, groups: Groups, scores: Floats | None) -> None:
+    """One early event in a group that expects hardly any makes the statistic huge.
+
+    A trend test pools its groups, so there it matters only if such groups dominate the variance.
+    """
+    due = np.where(comparison.overlap.any(axis=1), comparison.due, 0.0)
+    small = (due > 0) & (due < 1 - 1e-9)
+    if not small.any():
+        return
+    if scores is not None:
+        unit = scores / np.abs(scores).max()
+        share = due * (unit - np.average(unit, weights=due)) ** 2
+        if share[small].sum() <= share[~small].sum():
+            return
+    named = [f"{x} ({e:.2g})" for x, e in zip(groups.labels[small], due[small], strict=True)]
+    warn(
+        f"The expected number of events is under 1 for {listed(named, 5)}, so the chi-squared "
+        "p-value may be far too small. Merge small groups, or leave them out.",
+        UserWarning,
+    )
 
 
 def overall_statistic(comparison: Comparison) -> tuple[float, int]:

@@ -74,6 +74,7 @@ class StepSet:
     time_label: str  # for an axis
     title: str  # of the printout
     notes: tuple[str, ...] = ()  # sentences under the printout's table
+    in_days: bool = False  # the times came from durations or dates
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -109,6 +110,7 @@ class CurveSet(StepSet):
     errors: Errors | None = None  # without it, a restricted mean's se is NaN
     hazard_errors: HazardErrors | None = None  # without it, a smoothed hazard's se is NaN
     clustered: bool = False  # `cumhaz_se` allows for repeated events in one subject
+    weighted: bool = False  # the counts are sums of sampling weights
     modelled: bool = False  # the curves are predictions, and follow no rows of their own
     subdistribution: bool = False  # `survival` is 1 − the cumulative incidence of one cause
 

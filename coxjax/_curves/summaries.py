@@ -6,10 +6,11 @@ import pandas as pd
 from coxjax._curves.intervals import log_limits
 from coxjax._curves.record import AtRisk, CurveSet, StepSet
 from coxjax._curves.running import accumulate_runs, sums_to_come
+from coxjax._display import listed
 from coxjax._engine.times import order_times
 from coxjax._errors import warn
 from coxjax._inference.distributions import two_sided_p, wald_limits
-from coxjax._inference.times import brought_near
+from coxjax._inference.times import brought_near, is_after
 from coxjax._typing import Bools, Floats, Ints
 
 _FLAT = 2.0**-26  # a curve this close to a probability rests on it
@@ -79,11 +80,19 @@ def numbers_at_risk(curves: CurveSet, times: Floats) -> Floats:
     return pools_at_risk(curves.at_risk, curves.pool[:, None], times)
 
 
-def pools_at_risk(risk: AtRisk, pool: Ints, times: Floats) -> Floats:
-    """The number at risk in pools at times, which broadcast; NaN for the pool -1."""
-    earliest, _ = tie_ranges(risk.time, times)
+def pools_at_risk(risk: AtRisk, pool: Ints, times: Floats, opening: Floats | None = None) -> Floats:
+    """The number at risk in pools at times, which broadcast; NaN for the pool -1.
+
+    At the `opening` of the study, by default each pool's first time, those who enter are counted.
+    Strictly nobody is at risk yet, so a study of (0, stop] rows would seem to begin empty.
+    """
+    earliest, latest = tie_ranges(risk.time, times)
     end = risk.edges[pool + 1]
-    place = search(risk.time, np.minimum(risk.edges[pool], end), end, earliest, through=False)
+    first = np.minimum(risk.edges[pool], end)
+    place = search(risk.time, first, end, earliest, through=False)
+    opens = (place == first) & (risk.count.take(first, mode="clip") == 0)
+    opens &= risk.time.take(first, mode="clip") <= latest
+    place = place + (opens if opening is None else opens & (earliest <= opening))
     counts = np.where(place < end, risk.count.take(place, mode="clip"), 0.0)
     return np.where(pool < 0, np.nan, counts)
 
@@ -152,9 +161,25 @@ def areas_after(curves: CurveSet, tau: float) -> Floats:
     return sums_to_come(_step_areas(curves, tau), curves.edges)
 
 
+def warn_if_carried(curves: StepSet, tau: float, unfinished: Bools) -> None:
+    """Warn if `tau` is past the end of a curve that could still move after its last entry."""
+    empty = np.diff(curves.edges) == 0
+    last = curves.edges[1:] - 1
+    end = np.where(empty, curves.origin, np.append(curves.time, np.nan)[last])
+    carried = is_after(np.full(len(end), tau), end) & (empty | np.append(unfinished, True)[last])
+    if carried.any():
+        warn(
+            f"tau={tau:g} is past the end of follow-up (curve "
+            f"{listed(list(curves.labels[carried]), 5)}), so the area assumes that no event "
+            f"happens after it. Choose a tau of at most {end[carried].min():.12g}.",
+            UserWarning,
+        )
+
+
 def _areas(curves: CurveSet, tau: float) -> Floats:
     if tau <= (origin := np.fmax.reduce(curves.origin, initial=-np.inf)):
         raise ValueError(f"tau must come after {origin:g}, where the curves begin, not {tau:g}.")
+    warn_if_carried(curves, tau, curves.survival > 0)
     first = np.append(curves.time, tau)[curves.edges[:-1]]
     first = np.where(np.diff(curves.edges) > 0, np.clip(first, curves.origin, tau), tau)
     steps = np.bincount(curves.curve, _step_areas(curves, tau), len(curves))

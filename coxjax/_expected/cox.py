@@ -20,7 +20,7 @@ from coxjax._inference.hazard import (
     log_cumulative_hazard,
 )
 from coxjax._inference.model import Model
-from coxjax._inference.times import flat_times, is_after
+from coxjax._inference.times import fitted_in_days, flat_times, is_after, time_column
 from coxjax._typing import Floats, Ints
 
 
@@ -28,7 +28,7 @@ def cox_expected_survival(
     model: Model, data: object, times: object, *, method: str, followup: object, by: object
 ) -> pd.DataFrame:
     """`curve, time, survival`, curve by curve; Ederer's also has `se, lower, upper`."""
-    asked = flat_times(times)
+    asked = flat_times(times, fitted_in_days(model.recipe))
     if asked.min() < min(fitted_range(model)[0], 0):
         raise ValueError(f"times cannot be before the fit's origin, as {asked.min():g} is.")
     base = _baseline(model, with_mean=method == "ederer")
@@ -92,6 +92,7 @@ def _baseline(model: Model, *, with_mean: bool = False) -> _engine.Baseline:
 
 def _followup(model: Model, data: object, rows: Rows, spec: object) -> Floats:
     name, column = cox_rows.per_row(data, rows.index, spec, "followup")
+    column = time_column(column, fitted_in_days(model.recipe))
     if column.kind != "number":
         raise DataError(f"`{name}` must hold follow-up as numbers, in the fit's unit of time.")
     return followup_numbers(name, column, rows.index, min(fitted_range(model)[0], 0))

@@ -13,11 +13,12 @@ from coxjax._design.table import Table
 from coxjax._errors import DataError, warn
 from coxjax._expected.table import YEAR, RateTable
 from coxjax._expected.walk import Subjects, first_days
-from coxjax._options import as_finite
+from coxjax._inference.times import are_durations, as_times
 from coxjax._typing import Bools, Floats, Ints
 
 OLDEST = 150  # years: no age at entry is greater
 _DAY = np.timedelta64(1, "D")
+_TO_DAYS = "Convert it: a year has 365.25 days."
 
 
 def match_subjects(data: Table, table: RateTable, match: Any) -> tuple[Subjects, Bools]:
@@ -51,7 +52,11 @@ def match_subjects(data: Table, table: RateTable, match: Any) -> tuple[Subjects,
 
 def read_days(data: Table, spec: Any, argument: str) -> Floats:
     """A length of time for each row, from numbers of days or durations. NaN where missing."""
-    return _days(data, *data.per_row(spec, argument))
+    name, column = data.per_row(spec, argument)
+    days = _days(data, name, column)
+    if column.kind == "number":
+        warn_unless_days(name, days)
+    return days
 
 
 def followup_numbers(name: str, column: Column, index: pd.Index, origin: float = 0.0) -> Floats:
@@ -65,12 +70,29 @@ def followup_numbers(name: str, column: Column, index: pd.Index, origin: float =
     return values
 
 
-def as_times(option: str, given: Any, per_day: float = 1.0) -> Floats:
+def in_unit(option: str, given: Any, per_day: float) -> Floats:
     """An option's numbers as they are, or its durations in a unit of which a day has `per_day`."""
-    values = np.atleast_1d(given)
-    if values.ndim == 1 and pd.api.types.infer_dtype(values) in ("timedelta", "timedelta64"):
-        values = pd.to_timedelta(values).to_numpy() / _DAY * per_day
-    return as_finite(option, values)
+    return np.atleast_1d(as_times(option, given, True)) * (per_day if are_durations(given) else 1)
+
+
+def warn_unless_days(name: str, values: Floats, remedy: str = _TO_DAYS) -> None:
+    """Point out plain numbers that would be a very odd span of days to consult a rate table for."""
+    if not len(values := values[values > 0]):
+        return
+    longest = values.max()
+    fractions = np.mean(2 * values % 1 > 0) > 0.5
+    whole_years = len(values) > 1 and not (values % 12).any() and (values % 30).any()
+    if np.median(values) > OLDEST * YEAR:
+        problem = f"which makes most values over {OLDEST} years"
+    elif (longest <= 50 and values.min() < 28) or (longest <= 240 and (fractions or whole_years)):
+        problem = f"but goes only up to {longest:g}, which looks like years or months"
+    else:
+        return
+    warn(
+        f"`{name}` is read in days beside a rate table, {problem}. {remedy} If days are meant, "
+        "say so with pd.to_timedelta(..., unit='D').",
+        UserWarning,
+    )
 
 
 def _specs(data: Table, table: RateTable, match: Any) -> dict[str, Any]:
@@ -133,6 +155,15 @@ def _ages(data: Table, table: RateTable, name: str, column: Column) -> Floats:
             f"`{name}` is below {table._ages[0]:g} years, the rate table's first age, in "
             f"{rows_named(data.index, young)}. Extend the table, or drop those rows."
         )
+    if column.kind == "number" and len(present):
+        middle, high = np.quantile(present, [0.5, 0.95], method="lower")
+        if middle >= 18 * 12 and high <= 110 * 12:
+            warn(
+                f"`{name}` is read in days, which makes the subjects small children, but looks "
+                f"like adults' ages in months ({listing(present)}). Multiply months by 30.4375. "
+                "If days are meant, say so with pd.to_timedelta(age, unit='D').",
+                UserWarning,
+            )
     return age
 
 

@@ -11,11 +11,12 @@ from coxjax._design.column import Column
 from coxjax._design.factors import as_factor
 from coxjax._design.messages import listing, rows_named
 from coxjax._design.table import Table
-from coxjax._errors import DataError
-from coxjax._expected.match import OLDEST, as_times, followup_numbers, read_days
+from coxjax._errors import DataError, warn
+from coxjax._expected.match import OLDEST, followup_numbers, in_unit, read_days, warn_unless_days
 from coxjax._expected.person_years import Scale
 from coxjax._expected.table import YEAR
 from coxjax._histories.clock import Clock
+from coxjax._inference.times import are_durations
 from coxjax._typing import Floats
 
 PER_YEAR = {"days": YEAR, "weeks": YEAR / 7, "months": 12.0, "years": 1.0}
@@ -28,6 +29,23 @@ def read_followup(table: Table, spec: Any, unit: str) -> Floats:
     if column.kind == "number":
         return followup_numbers(name, column, table.index)
     return read_days(table, spec, "followup") * (PER_YEAR[unit] / YEAR)
+
+
+def warn_of_unit(table: Table, spec: Any, periods: Any, unit: str) -> None:
+    """Point out follow-up or periods that are plainly not in `unit` beside a rate table."""
+    name, column = table.per_row(spec, "followup")
+    if column.kind == "number":
+        values = column.floats(name)
+        if unit == "days":
+            warn_unless_days(name, values, "Give its unit, as in unit='years'.")
+        elif np.mean(values > OLDEST * PER_YEAR[unit]) > 0.05:
+            warn(
+                f"`{name}` is read in {unit}, which makes follow-up of over {OLDEST} years. Set "
+                "unit= to that of the follow-up.",
+                UserWarning,
+            )
+    if unit == "days" and periods is not None and not are_durations(periods):
+        warn_unless_days("periods", in_unit("periods", periods, 1.0))
 
 
 def read_events(table: Table, spec: Any) -> Floats:
@@ -58,7 +76,7 @@ def read_groups(table: Table, by: Any) -> list[tuple[str, Column]]:
 
 def period_scale(n: int, periods: Any, unit: str) -> Scale:
     """Time since entry."""
-    breaks = _rising("periods", as_times("periods", periods, PER_YEAR[unit] / YEAR))
+    breaks = _rising("periods", in_unit("periods", periods, PER_YEAR[unit] / YEAR))
     if breaks[0] < 0:
         raise ValueError("periods are times since entry, so none can be negative.")
     breaks = np.append(0.0, breaks[breaks > 0])
@@ -72,7 +90,7 @@ def column_scale(table: Table, name: str, given: Any, unit: str) -> Scale:
         entry = column.floats(name)
         if (infinite := np.isinf(entry)).any():
             raise DataError(f"`{name}` is infinite in {rows_named(table.index, infinite)}. Fix it.")
-        breaks = _rising(option, as_times(option, given, PER_YEAR[unit] / YEAR))
+        breaks = _rising(option, in_unit(option, given, PER_YEAR[unit] / YEAR))
         _check_units(name, entry[~np.isnan(entry)], breaks, unit)
         return Scale(entry, breaks, _number_labels(breaks, unit))
     levels = pd.Series(column.levels)

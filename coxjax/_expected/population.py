@@ -9,10 +9,10 @@ from coxjax._design.table import as_table
 from coxjax._errors import DataError
 from coxjax._expected import population_averages as averages
 from coxjax._expected.groups import check_size, curve_groups, curve_table
-from coxjax._expected.match import as_times, match_subjects, read_days
+from coxjax._expected.match import match_subjects, read_days, warn_unless_days
 from coxjax._expected.table import RateTable
 from coxjax._expected.walk import cumulative_hazard
-from coxjax._inference.times import flat_times
+from coxjax._inference.times import are_durations, flat_times
 from coxjax._typing import Floats
 
 _FEW_TIMES = 120  # up to here, evaluating every subject at every time is the quicker way
@@ -57,7 +57,9 @@ def population_events(table: RateTable, data: Any, followup: Any, match: Any) ->
 
 
 def _times(times: Any) -> Floats:
-    days = flat_times(as_times("times", times))
+    days = flat_times(times, in_days=True)
     if (days < 0).any():
         raise ValueError(f"times are days since entry, so they cannot be {days.min():g}.")
+    if not are_durations(times):
+        warn_unless_days("times", days)
     return days

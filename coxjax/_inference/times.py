@@ -1,16 +1,85 @@
 """Times that users ask about, and comparing any times by the fit's rule for ties."""
 
-import numpy as np
+from collections.abc import Mapping
+from typing import Any
 
+import numpy as np
+import pandas as pd
+
+from coxjax._design.column import Column, Kind
+from coxjax._design.recipe import Recipe
 from coxjax._design.sample import Sample
+from coxjax._design.syntax import Node
+from coxjax._design.table import Table
 from coxjax._engine.times import order_times
 from coxjax._options import as_finite
 from coxjax._typing import Bools, Floats, Ints
 
+_KEEP_UNIT = ("I", "pmin", "pmax", "ifelse", "as.numeric")
 
-def flat_times(given: object, *, may_be_empty: bool = False) -> Floats:
-    """The option `times`: one finite number or a list of them."""
-    times = np.atleast_1d(as_finite("times", given))
+
+def fitted_in_days(recipe: Recipe) -> bool:
+    """Whether a fit's times came from durations or dates, and so are known to be days."""
+    return _in_days(recipe.plan.response.stop, recipe.kinds)
+
+
+def read_in_days(stop: Node, table: Table) -> bool:
+    """The same for times that are read from a table."""
+    return _in_days(stop, {x: table.column(x).kind for x in stop.columns() if x in table})
+
+
+def _in_days(node: Node, kinds: Mapping[str, Kind]) -> bool:
+    """A product or a ratio, as in (exit - entry) / 365.25, is in a unit that is not known."""
+    if node.kind == "name":
+        return kinds.get(node.value) in ("text", "factor", "label")
+    if node.calls("as.numeric") and node.args[0].kind == "name":
+        return kinds.get(node.args[0].value) == "label"
+    adds = node.kind == "chain" and {*node.tags} <= {"+", "-"}
+    keeps = adds or any(map(node.calls, _KEEP_UNIT))
+    parts = node.args[1:] if node.calls("ifelse") else node.args
+    return node.calls("as.Date") or (keeps and any(_in_days(part, kinds) for part in parts))
+
+
+def are_durations(given: Any) -> bool:
+    """Whether this is a duration, or a flat list of them."""
+    try:
+        values = np.atleast_1d(given)
+    except (TypeError, ValueError):
+        return False
+    return values.ndim == 1 and pd.api.types.infer_dtype(values) in ("timedelta", "timedelta64")
+
+
+def as_times(option: str, given: Any, in_days: bool) -> Floats:
+    """An option's finite numbers, or its durations as days if the data's times are `in_days`."""
+    if are_durations(given):
+        if not in_days:
+            raise ValueError(
+                f"{option} is given as a duration, but the data's times are plain numbers, whose "
+                f"unit is not known. Give {option} in numbers of that unit."
+            )
+        days = pd.to_timedelta(np.atleast_1d(given)).to_numpy() / np.timedelta64(1, "D")
+        given = days.reshape(np.shape(given))
+    return as_finite(option, given)
+
+
+def as_time(option: str, given: object, in_days: bool) -> float:
+    """An option that is one time."""
+    if (time := as_times(option, given, in_days)).ndim:
+        raise ValueError(f"{option} must be a single number, not {given!r}.")
+    return float(time)
+
+
+def time_column(column: Column, in_days: bool) -> Column:
+    """A column of durations as numbers, if the data's times are `in_days`; any other as it is."""
+    if not (in_days and column.coded and are_durations(column.levels)):
+        return column
+    days = np.append(as_times("A duration", column.levels, in_days), np.nan)
+    return Column("number", days[column.values], column.missing)
+
+
+def flat_times(given: object, in_days: bool, *, may_be_empty: bool = False) -> Floats:
+    """The option `times`: one time or a list of them."""
+    times = np.atleast_1d(as_times("times", given, in_days))
     if times.ndim != 1 or not (len(times) or may_be_empty):
         raise ValueError(f"times must be one time or a list of them, not of shape {times.shape}.")
     return times

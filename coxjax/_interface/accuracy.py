@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 from coxjax._accuracy import concordance as counting
 from coxjax._accuracy import horizons, inputs
 from coxjax._accuracy.results import BrierScore, Concordance, TimeDependentAUC
+from coxjax._inference.times import are_durations
 
 
 def concordance(
@@ -48,7 +49,7 @@ def concordance(
         >>> cj.concordance([3, 1, 2, 0], [1, 2, 3, 4], [1, 1, 0, 1]).estimate
         0.8
     """
-    counting.check_options(method, tau)
+    tau = counting.checked_tau(method, tau, are_durations(tau) and are_durations(time))
     sample = inputs.read_scored(
         "score",
         score,
@@ -95,7 +96,7 @@ def brier_score(
     Returns:
         The `estimate` at each time, and the `integrated` score.
     """
-    asked = inputs.read_times(times)
+    asked = inputs.read_times(times, time)
     options = {"weights": weights, "frequencies": frequencies, "missing": missing}
     sample, columns = inputs.read_predictions(
         "survival", survival, time, event, asked, constant=False, **options
@@ -134,7 +135,7 @@ def time_dependent_auc(
     Returns:
         The `estimate` at each time, and the `integrated` AUC.
     """
-    asked = inputs.read_times(times)
+    asked = inputs.read_times(times, time)
     options = {"weights": weights, "frequencies": frequencies, "missing": missing}
     sample, columns = inputs.read_predictions(
         "score", score, time, event, asked, constant=True, **options

@@ -9,8 +9,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from coxjax._curves import smoothing, summaries
-from coxjax._curves.record import CurveSet
+from coxjax._curves.record import CurveSet, StepSet
 from coxjax._display import Printable, Printout, Table, counted, listed, number
+from coxjax._inference.times import as_time, as_times
 from coxjax._options import as_finite
 from coxjax._typing import Floats
 
@@ -43,8 +44,9 @@ class Curves(Printable):
 
         A curve is already down at an event time, and keeps its last value after follow-up ends.
         `n_risk` counts those at risk at the time asked for, so it shows when that has happened.
+        At a curve's first entry time, such as 0 for (0, stop] rows, it counts those who enter.
         """
-        return summaries.values_at(self._record, as_vector("times", times))
+        return summaries.values_at(self._record, read_times(self._record, times))
 
     def quantile(self, probs: ArrayLike = 0.5) -> pd.DataFrame:
         """The `time` by which a fraction `p` has had the event, with `lower` and `upper` limits.
@@ -60,9 +62,9 @@ class Curves(Printable):
     def restricted_mean(self, tau: float) -> pd.DataFrame:
         """The area under each curve up to `tau`, as `mean`, with its `se`.
 
-        A curve that ends before `tau` is carried forward at its last value.
+        A curve that ends before `tau` is carried forward at its last value, with a warning.
         """
-        return summaries.restricted_means(self._record, as_number("tau", tau))
+        return summaries.restricted_means(self._record, as_time("tau", tau, self._record.in_days))
 
     def restricted_mean_difference(
         self, tau: float, reference: Hashable | None = None
@@ -81,7 +83,8 @@ class Curves(Printable):
                 f"reference must be the label of exactly one curve, not {reference!r}. "
                 f"The labels are {listed([repr(label) for label in labels])}."
             )
-        return summaries.restricted_mean_differences(self._record, as_number("tau", tau), places[0])
+        end = as_time("tau", tau, self._record.in_days)
+        return summaries.restricted_mean_differences(self._record, end, places[0])
 
     def mean_events(self, times: ArrayLike | None = None) -> pd.DataFrame:
         """The mean number of recurrent events per subject so far, at `times` or those of `table`.
@@ -94,7 +97,7 @@ class Curves(Printable):
                 "The error of a mean number of events must allow for repeats within a subject. "
                 "Make the curves with `cj.survfit(..., id=...)`, and leave `robust` on."
             )
-        wanted = None if times is None else as_vector("times", times)
+        wanted = None if times is None else read_times(self._record, times)
         return summaries.mean_events(self._record, wanted)
 
     def smoothed_hazard(
@@ -110,9 +113,11 @@ class Curves(Printable):
             bandwidth: How far the kernel reaches on each side, in units of time. By default half
                 that span, divided by the fifth root of the number of event times.
         """
-        if bandwidth is not None and (bandwidth := as_number("bandwidth", bandwidth)) <= 0:
-            raise ValueError(f"bandwidth must be positive, not {bandwidth:g}.")
-        wanted = None if times is None else as_vector("times", times)
+        if bandwidth is not None:
+            bandwidth = as_time("bandwidth", bandwidth, self._record.in_days)
+            if bandwidth <= 0:
+                raise ValueError(f"bandwidth must be positive, not {bandwidth:g}.")
+        wanted = None if times is None else read_times(self._record, times)
         return smoothing.smoothed_hazard(self._record, wanted, bandwidth)
 
     def plot(
@@ -170,7 +175,14 @@ class Curves(Printable):
             for label, row in zip(record.labels, numbers, strict=False)
         ]
         percent = f"{100 * record.level:g}%"
-        header = ["", "n", "events", "median", f"lower {percent}", f"upper {percent}"]
+        header = [
+            "",
+            "n",
+            "weighted " * record.weighted + "events",
+            "median",
+            f"lower {percent}",
+            f"upper {percent}",
+        ]
         hidden = len(record) - len(rows)
         more = [f"... and {counted(hidden, 'more curve')}."] if hidden else []
         return Printout(record.title, [Table(header, rows), more, list(record.notes)])
@@ -190,8 +202,5 @@ def as_vector(option: str, value: object) -> Floats:
     return values
 
 
-def as_number(option: str, value: object) -> float:
-    values = as_finite(option, value)
-    if values.ndim:
-        raise ValueError(f"{option} must be a single number, not {value!r}.")
-    return float(values)
+def read_times(record: StepSet, times: object) -> Floats:
+    return as_vector("times", as_times("times", times, record.in_days))

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from coxjax import _display
-from coxjax._curves.logrank import compare, overall_statistic, trend_z
+from coxjax._curves.logrank import compare, overall_statistic, trend_z, warn_of_small_groups
 from coxjax._design import GroupedSample, Groups, Sample, grouped_sample
 from coxjax._design.custom import Functions
 from coxjax._errors import DataError, FormulaError
@@ -98,6 +98,7 @@ def logrank(
     sample, groups = grouped.sample, _checked_groups(grouped)
     values = _scores(grouped, groups, scores) if trend else None
     comparison = compare(sample, groups, float(rho), weighting == "gehan-breslow")
+    warn_of_small_groups(comparison, groups, values)
     observed, expected = comparison.observed, comparison.expected
     table = pd.DataFrame(
         {

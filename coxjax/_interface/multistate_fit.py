@@ -96,9 +96,8 @@ class MultiStateFit(Estimates, Proportional, Saving, Printable, Resident):
         if sample.weights is not None:
             lines.append("Rows are weighted.")
         lines += cluster_lines(model.sample.cluster, model.sandwich is not None)
-        labels = np.array(plan.transitions.labels)
         for code in np.flatnonzero(np.bincount(plan.baseline) > 1):
-            lines.append(f"Shared baseline: {', '.join(labels[plan.baseline == code])}")
+            lines.append(f"Shared baseline: {plan.sharing(int(code))}")
         counts = zip(plan.transitions.labels, stack.at_risk, stack.events, strict=True)
         table = Table(
             ["Transition", "rows at risk", "events"],

@@ -65,6 +65,8 @@ def person_years(
     scales = [] if periods is None else [("period", reading.period_scale(n, periods, unit))]
     scales += [(k, reading.column_scale(table, k, v, unit)) for k, v in (cuts or {}).items()]
     hazard, known = _hazard(data, table, reference, match, time, YEAR / year)
+    if isinstance(reference, RateTable):
+        reading.warn_of_unit(table, followup, periods, unit)
     known = known & ~np.isnan(time + events + sum(scale.entry for _, scale in scales))
     group = np.zeros(n, np.int64)
     for _, factor in groups:

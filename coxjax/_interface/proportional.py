@@ -44,7 +44,8 @@ class PHTest(Printable, Resident):
         """Draw β(t): a natural spline through the scaled Schoenfeld residuals, with its band.
 
         The dashed line is the constant that the model assumes. The axis is on the test's scale
-        and labelled in time; a scale that is not strictly monotone gives way to time itself.
+        and labelled in time; a scale that is not strictly monotone gives way to time itself. Only
+        the events of strata in which the covariate varies are used.
 
         Args:
             name: A coefficient or a term. For a term of several columns the curve is the multiple

@@ -16,7 +16,8 @@ from coxjax._design.selection import subset_table
 from coxjax._design.table import as_table
 from coxjax._display import Printable, Printout, Table, counted, dropped, number
 from coxjax._errors import warn
-from coxjax._interface.curves import as_number, as_vector, figure
+from coxjax._inference.times import as_time, read_in_days
+from coxjax._interface.curves import figure, read_times
 from coxjax._interface.options import uses_sandwich
 from coxjax._interface.printout import cluster_lines
 from coxjax._options import as_level, as_switch, check_choice
@@ -58,14 +59,15 @@ class StateCurves(Printable):
 
         A curve has already moved at an event time, and keeps its last value after follow-up ends.
         """
-        return record_tables.values_at(self._record, as_vector("times", times))
+        return record_tables.values_at(self._record, read_times(self._record, times))
 
     def time_in_state(self, tau: float) -> pd.DataFrame:
         """The mean time spent in each state up to `tau`: `curve, state, mean, se, lower, upper`.
 
-        A curve that ends before `tau` is carried forward. A model's predictions have NaN errors.
+        A curve that ends before `tau` is carried forward, with a warning. A model's predictions
+        have NaN errors.
         """
-        return record_tables.time_in_state(self._record, as_number("tau", tau))
+        return record_tables.time_in_state(self._record, as_time("tau", tau, self._record.in_days))
 
     def plot(
         self,
@@ -185,6 +187,7 @@ def state_probabilities(
     )
     sample = grouped.sample
     robust = uses_sandwich(robust, sample)
+    stop = read_plan(formula, as_table(data).names).response.stop
     record, doubts = aalen.estimate(
         sample,
         grouped.groups,
@@ -192,8 +195,9 @@ def state_probabilities(
         robust=robust,
         conf_type=conf_type,
         level=level,
-        time_label=read_plan(formula, as_table(data).names).response.stop.label,
+        time_label=stop.label,
     )
+    record = replace(record, in_days=read_in_days(stop, grouped.source.table.unread()))
     for doubt in doubts:
         warn(doubt, UserWarning)
     notes = [" ".join(formula.split()), *_description(record, sample, rows, robust)]
@@ -212,7 +216,7 @@ def _description(record: StateSet, sample: Sample, rows: StateRows, robust: bool
         )
     if sample.weights is not None:
         as_counts = "" if robust else "; the standard errors take the weights as counts"
-        lines.append(f"Entries are weighted, and n is not{as_counts}.")
+        lines.append(f"Entries and numbers at risk are weighted, and n is not{as_counts}.")
     lines += cluster_lines(sample.cluster, robust)
     if np.isnan(record.se).any():
         lines.append("A curve with only one cluster has no standard error.")

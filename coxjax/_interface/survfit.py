@@ -15,6 +15,7 @@ from coxjax._design.plan import read_plan
 from coxjax._design.table import as_table
 from coxjax._display import dropped, listed
 from coxjax._errors import warn
+from coxjax._inference.times import read_in_days
 from coxjax._interface.curves import Curves
 from coxjax._interface.options import uses_sandwich
 from coxjax._interface.printout import cluster_lines
@@ -104,6 +105,9 @@ def survfit(
         level=level,
         time_label=plan.response.stop.label,
     )
+    record = replace(
+        record, in_days=read_in_days(plan.response.stop, grouped.source.table.unread())
+    )
     doubts = _doubts(record)
     for doubt in doubts:
         warn(doubt, UserWarning)
@@ -117,7 +121,7 @@ def _description(record: CurveSet, sample: Sample, robust: bool) -> list[str]:
         lines.append(dropped(sample.n_dropped))
     if sample.weights is not None:
         as_counts = "" if robust else "; the standard errors take the weights as counts"
-        lines.append(f"Events are weighted, and n is not{as_counts}.")
+        lines.append(f"Events and numbers at risk are weighted, and n is not{as_counts}.")
     lines += cluster_lines(sample.cluster, robust)
     if robust and len(lone := np.unique(record.curve[np.isnan(record.cumhaz_se)])):
         lines.append(f"One cluster gives no standard error: {listed(list(record.labels[lone]))}.")

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from coxjax._curves.agreement import Agreement, compare
 from coxjax._inference.model import Model
+from coxjax._inference.times import fitted_in_days
 from coxjax._options import as_level, as_switch, check_choice
 from coxjax._plots import panel, steps, style
 from coxjax._plots.room import make_room
@@ -48,7 +49,8 @@ def draw(
     """
     check_choice("kind", kind, ("survival", "events", "log-log"))
     shaded, named = bool(as_switch("bands", bands)), as_switch("legend", legend) is not False
-    at_risk, times = as_switch("at_risk", at_risk), panel.as_ticks(ticks, kind)
+    at_risk = as_switch("at_risk", at_risk)
+    times = panel.as_ticks(ticks, kind, fitted_in_days(model.recipe))
     groups = None if by is None else model.source.groups(by, "by")
     count = 1 if groups is None else len(groups.labels)
     if groups is not None and count > _MAX_GROUPS:

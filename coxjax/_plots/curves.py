@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from coxjax._curves.record import CurveSet
+from coxjax._inference.times import are_durations, as_time
 from coxjax._options import as_finite, as_switch, check_choice
 from coxjax._plots import panel, steps, style
 from coxjax._plots.room import make_room
@@ -55,10 +56,12 @@ def draw(
     check_choice("kind", kind, panel.KINDS)
     bands, marks = as_switch("bands", bands), as_switch("marks", marks)
     at_risk, legend = as_switch("at_risk", at_risk), as_switch("legend", legend)
+    if are_durations(bandwidth):
+        bandwidth = as_time("bandwidth", bandwidth, record.in_days)
     _check_request(record, kind, bands, marks, at_risk, bandwidth)
     names = style.one_each("labels", labels, len(record), "curve") or list(record.labels)
     colours = style.colours(colors, len(record))
-    times = panel.as_ticks(ticks, kind)
+    times = panel.as_ticks(ticks, kind, record.in_days)
     if bands is None:
         bands = len(record) <= _MAX_BANDS and kind != "log-log"
     if kind == "hazard":

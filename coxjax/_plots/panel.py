@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from coxjax._curves.record import CurveSet
-from coxjax._options import as_finite
+from coxjax._inference.times import as_times
 from coxjax._plots import steps, style
 from coxjax._plots.steps import Trace
 
@@ -28,11 +28,11 @@ KINDS = tuple(_VALUE_LABELS)
 _LONGEST_NAME = 17  # in font sizes, beside the table of a figure that can grow
 
 
-def as_ticks(ticks: ArrayLike | None, kind: str) -> list[float] | None:
+def as_ticks(ticks: ArrayLike | None, kind: str, in_days: bool) -> list[float] | None:
     """The option `ticks`, checked and sorted."""
     if ticks is None:
         return None
-    times = as_finite("ticks", ticks)
+    times = as_times("ticks", ticks, in_days)
     if times.ndim != 1 or not len(times):
         raise ValueError(f"ticks must be a flat list of times, not {ticks!r}.")
     if kind == "log-log" and times.min() <= 0:

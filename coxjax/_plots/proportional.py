@@ -58,7 +58,7 @@ def draw_coefficient(
     label = style.literal(name, _LABEL_WIDTH)
     beta = r"$\beta(t)$" if style.matplotlib().rcParams["text.usetex"] else "β(t)"
     ax.set_ylabel(f"Relative effect of {label}" if found.relative else f"{beta} for {label}")
-    _label_times(ax, scale)
+    _label_times(ax, scale, found.x)
     _annotate(ax, "; ".join(notes))
     return ax
 
@@ -80,7 +80,7 @@ def draw_process(model: Model, process: Process, name: str, ax: Axes | None) -> 
     ax.axhline(0, color=style.GUIDE, linewidth=0.6, zorder=0)
     ax.set_ylabel(f"Standardised score for {style.literal(name, _LABEL_WIDTH)}")
     ax.legend(loc="best", frameon=False, fontsize=style.small_font())
-    _label_times(ax, process.scale)
+    _label_times(ax, process.scale, positions)
     _annotate(ax, f"{p_statement(p)} from {_display.counted(process.simulations, 'path')}")
     return ax
 
@@ -90,14 +90,14 @@ def _annotate(ax: Axes, text: str) -> None:
         ax.set_title(text, loc="right", fontsize=style.small_font(), color="0.35")
 
 
-def _label_times(ax: Axes, scale: Scale) -> None:
-    """Put round times at about even distances along the transformed axis."""
+def _label_times(ax: Axes, scale: Scale, drawn: Floats) -> None:
+    """Put round times at about even distances along the `drawn` part of the transformed axis."""
     positions, linear = axis(scale)
     ax.set_xlabel("Time" if linear else f"Time ({scale.name})")
     if linear:
         return
     count = int(np.clip(style.size(ax)[0] / (5 * style.small_font()), 3, 8))
-    even = np.linspace(float(positions[0]), float(positions[-1]), 3 * count - 1)
+    even = np.linspace(float(drawn[0]), float(drawn[-1]), 3 * count - 1)
     edges = np.interp(even, positions, scale.time)
     times = np.unique([_roundest(*edges[3 * i : 3 * i + 2]) for i in range(count)])
     at = np.log(times) if scale.kind == "log" else np.interp(times, scale.time, positions)

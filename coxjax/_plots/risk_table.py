@@ -25,20 +25,6 @@ class Row(NamedTuple):
     line: Line2D
 
 
-def counts(record: CurveSet, times: Floats) -> Floats:
-    """Curves by times. At a curve's first entry time, those who enter then are counted.
-
-    Strictly nobody is at risk yet, so a study of (0, stop] rows would seem to begin empty.
-    """
-    found, risk = numbers_at_risk(record, times), record.at_risk
-    for curve in np.flatnonzero(record.pool >= 0):
-        first, end = risk.edges[record.pool[curve] : record.pool[curve] + 2]
-        if end - first > 1 and risk.count[first] == 0:
-            slack = 1e-10 * (risk.time[first + 1] - risk.time[first])
-            found[curve, np.abs(times - risk.time[first]) <= slack] = risk.count[first + 1]
-    return found
-
-
 def _count_text(count: float) -> str:
     if np.isnan(count):
         return ""
@@ -75,7 +61,11 @@ class RiskTable(Artist):
         columns = self._columns(heights, renderer, em)
         cells = [cell for column in columns for cell in column]
         edge = min([ax.bbox.x0, *(cell.get_window_extent(renderer).x0 for cell in cells)])
-        title = self._text(edge, top, "Number at risk", "left")
+        weighted = [record.weighted for record in self._records]
+        heading = "Weighted number at risk" if all(weighted) else "Number at risk"
+        if any(weighted) and not all(weighted):
+            heading += " (weighted for some curves)"
+        title = self._text(edge, top, heading, "left")
         title.set_fontweight("bold")
         return [title, *cells, *self._names(edge - 1.5 * _GAP * em, heights, em)]
 
@@ -88,7 +78,7 @@ class RiskTable(Artist):
         if not shown.any():
             return []
         if (key := tuple(ticks[shown])) not in self._cells:
-            table = np.vstack([counts(record, ticks[shown]) for record in self._records])
+            table = np.vstack([numbers_at_risk(record, ticks[shown]) for record in self._records])
             self._cells = {key: [list(map(_count_text, column)) for column in table.T]}
         columns = [
             [self._text(x, y, cell, "center") for y, cell in zip(heights, column, strict=True)]

@@ -143,8 +143,7 @@ def _in_use(groups: Groups, row: Ints) -> Groups:
 
 
 def _strata(own: Groups | None, plan: Layout, row: Ints, transition: Ints) -> tuple[Groups, Ints]:
-    labels = np.array(plan.transitions.labels, object)
-    names = [", ".join(labels[plan.baseline == b]) for b in range(plan.baseline.max() + 1)]
+    names = [plan.sharing(b) for b in range(plan.baseline.max() + 1)]
     cell, width = plan.baseline[transition], 1 if own is None else len(own.labels)
     if own is not None:
         cell = cell * width + own.codes[row]

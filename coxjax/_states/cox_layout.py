@@ -1,6 +1,6 @@
 """Which coefficients and which baseline hazard each transition of a multi-state model uses."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +12,7 @@ from coxjax._display import listed
 from coxjax._inference.labels import place_of
 from coxjax._typing import Floats, Ints
 
-Group = tuple[int, ...]  # transitions, in rising order
+Group = tuple[int, ...]  # transitions, in the order in which they were named
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Transitions:
                 f"{option} must name transitions, as in {self.labels[0]!r} or a list of such "
                 f"names, not {spec!r}."
             )
-        chosen: set[int] = set()
+        chosen: list[int] = []
         for name in names:
             spaced = " -> ".join(part.strip() for part in name.split("->"))
             found = [k for k in range(len(self)) if {name, spaced} & {*self._spellings(k)}]
@@ -51,12 +51,12 @@ class Transitions:
                     f"{option} names {name!r}, but nobody makes such a transition. The data have "
                     f"{listed([repr(label) for label in self.labels])}."
                 )
-            chosen.update(found)
-        return tuple(sorted(chosen))
+            chosen += found
+        return tuple(sorted({*chosen}) if isinstance(spec, Set) else dict.fromkeys(chosen))
 
     def partition(self, option: str, spec: Any, among: Group) -> list[Group]:
         """The groups in `spec`, which is one group or a list of lists, and all others alone."""
-        spec = list(spec) if _is_list(spec) else spec
+        spec = list(spec) if _is_list(spec) and not isinstance(spec, Set) else spec
         several = _is_list(spec) and any(map(_is_list, spec))
         parts = [] if spec is None else spec if several else [spec]
         groups = [tuple(k for k in self.group(option, part) if k in among) for part in parts]
@@ -69,7 +69,7 @@ class Transitions:
         taken = [k for group in groups for k in group]
         if twice := [self.labels[k] for k in among if taken.count(k) > 1]:
             raise ValueError(f"{option} puts {twice[0]!r} in two groups. Merge them.")
-        return sorted([*groups, *((k,) for k in among if k not in taken)])
+        return sorted([*groups, *((k,) for k in among if k not in taken)], key=min)
 
 
 @dataclass(frozen=True)
@@ -83,6 +83,12 @@ class Layout:
     # back from the end of a row to which a 1 and a 0 are appended.
     column: Ints
     baseline: Ints  # of each transition
+
+    def sharing(self, baseline: int) -> str:
+        """The transitions that have a baseline hazard. The first is the one whose hazard it is."""
+        own = np.flatnonzero(self.baseline == baseline)
+        own = own[np.argsort((self.column[own] == ONE).any(axis=1), kind="stable")]
+        return ", ".join(np.array(self.transitions.labels, object)[own])
 
     def spread(self, x: Floats, transition: Ints) -> Floats:
         """Rows of the formula's columns, as rows of the model for one transition each."""
@@ -117,7 +123,7 @@ def layout(
         if label in shared and spec is None:
             raise ValueError(f"shared[{label!r}] must name transitions, as in '* -> *', not None.")
         for group in transitions.partition(f"shared[{label!r}]", spec, among):
-            blocks.append((group, label, names, term.columns))
+            blocks.append((tuple(sorted(group)), label, names, term.columns))
     baseline = np.empty(len(every), np.int64)
     for code, group in enumerate(transitions.partition("shared_baseline", shared_baseline, every)):
         baseline[list(group)] = code

@@ -16,7 +16,8 @@ from coxjax._errors import ConvergenceWarning, DataError, warn
 from coxjax._histories.checking_states import INITIAL
 from coxjax._inference.hazard import entries_through, fitted_range
 from coxjax._inference.model import Model
-from coxjax._options import as_finite, as_level, check_choice
+from coxjax._inference.times import as_times, fitted_in_days
+from coxjax._options import as_level, check_choice
 from coxjax._states.cox import Stack, StackedMatrix
 from coxjax._states.predict_flow import Jumps, flow
 from coxjax._states.record import StateSet
@@ -42,7 +43,7 @@ def predicted(
     if estimator is not None:
         check_choice("estimator", estimator, ("breslow", "efron"))
     estimator = cox_baseline.chosen_estimator(model, estimator)
-    level, first, when = as_level(level), _starting_state(stack, state), _given(given)
+    level, first, when = as_level(level), _starting_state(stack, state), _given(model, given)
     new = _new_rows(model, stack, newdata)
     n, states = len(new.index), stack.states
     own = np.zeros(n, np.int64) if new.strata is None else np.maximum(new.strata, 0)
@@ -101,6 +102,7 @@ def predicted(
         time_label=model.recipe.plan.response.stop.label,
         title=f"State probabilities from a multi-state Cox model ({estimator.title()})",
         notes=tuple(notes),
+        in_days=fitted_in_days(model.recipe),
     )
 
 
@@ -125,10 +127,10 @@ def _starting_state(stack: Stack, state: object) -> int:
     return int(never_entered[0])
 
 
-def _given(given: object) -> float | None:
+def _given(model: Model, given: object) -> float | None:
     if given is None:
         return None
-    if (time := as_finite("given", given)).ndim:
+    if (time := as_times("given", given, fitted_in_days(model.recipe))).ndim:
         raise ValueError("given must be a single time. Make a call for each.")
     return float(time)
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from coxjax._curves.summaries import check_size, entries_at, pools_at_risk
+from coxjax._curves.summaries import check_size, entries_at, pools_at_risk, warn_if_carried
 from coxjax._inference.distributions import wald_limits
 from coxjax._states.record import StateSet
 from coxjax._typing import Floats, Ints
@@ -35,6 +35,10 @@ def time_in_state(record: StateSet, tau: float) -> pd.DataFrame:
             f"tau must not be before the curves begin, at {np.nanmax(record.origin):g}, "
             f"but it is {tau:g}."
         )
+    held = record.probability > 0
+    if record.observed is not None:  # a state in which nobody is ever followed is final
+        held &= (record.observed.pool >= 0).any(axis=0)
+    warn_if_carried(record, tau, np.asarray(held.any(axis=1)))
     mean, se = np.full((2, len(record), len(record.states)), np.nan)
     for curve in range(len(record)):
         time, probability, _ = record.path(curve)
@@ -59,7 +63,9 @@ def _frame(
 ) -> pd.DataFrame:
     if (seen := record.observed) is not None:
         pool = seen.pool[curve]
-        risk = np.column_stack([pools_at_risk(seen.at_risk, x, time) for x in pool.T])
+        firsts = np.append(seen.at_risk.time[seen.at_risk.edges[:-1]], np.inf)
+        opening = firsts[seen.pool].min(axis=1)[curve]
+        risk = np.column_stack([pools_at_risk(seen.at_risk, x, time, opening) for x in pool.T])
         counts = {"n_risk": np.where(pool < 0, 0.0, risk), **counts}
     lower, upper = record.limits(probability, se)
     columns = {**counts, "probability": probability, "se": se, "lower": lower, "upper": upper}

@@ -149,7 +149,9 @@ def test_at_counts_those_at_risk_between_entries_and_ties_rounded_times():
     scaled = data.assign(start=data["start"] * 0.1, stop=data["stop"] * 0.1)
     got = cj.survfit(FORMULA, scaled, weights="w").at(times / 10)
     want = [
-        rows["w"][(rows["start"] < t) & (t <= rows["stop"])].sum()
+        rows["w"][
+            ((rows["start"] < t) | (rows["start"] == t) & (t == 0)) & (t <= rows["stop"])
+        ].sum()
         for _, rows in data.groupby("g")
         for t in times
     ]
