@@ -13,6 +13,7 @@ from coxjax._design.column import Column, Kind, any_of, derived
 from coxjax._design.dates import as_days, combine, read_clock
 from coxjax._design.doubts import check_positions_meant
 from coxjax._design.factors import as_factor, level_texts, look_up, recode
+from coxjax._design.labelled import numbering, stored_codes
 from coxjax._design.operators import check_recycling
 
 
@@ -97,7 +98,9 @@ def _combine(call: Call) -> Column:
 def _as_numeric(call: Call) -> Column:
     """As in R, a factor gives the position of its level, text a number and a date days."""
     x = call["x"]
-    levels = call.learn(lambda: x.levels.tolist() if x.kind == "factor" else None, NUMBERING)
+    levels = call.learn(lambda: numbering(call), NUMBERING)
+    if isinstance(levels, dict):  # a labelled column gives the codes in its file, as in haven
+        return derived("number", look_up(stored_codes(x.levels, levels), x.values, np.nan), x)
     if levels is not None:
         check_positions_meant(call.labels["x"], pd.Index(levels))
         codes = recode(as_factor(x, call.labels["x"]), levels).values

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from coxjax._design.column import Column, all_finite
 from coxjax._design.convert import ONLY_COXPH_STREAMS, OnDisk, as_vector, library, read_column
+from coxjax._design.labelled import restore_codes
 from coxjax._design.messages import unknown_column
 from coxjax._errors import DataError, FormulaError
 from coxjax._typing import Ints
@@ -145,6 +146,7 @@ def as_table(data: Any) -> Table:
         )
     if isinstance(data, pd.DataFrame):
         data = data.copy(deep=False)
+        restore_codes(data)
         return Table(data.columns, partial(_pandas_column, data), len(data), data.index, data)
     if isinstance(data, Mapping):
         return from_vectors([str(name) for name in data], list(data.values()))

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from pandas.io.stata import StataReader
 
+from coxjax._design.labelled import with_codes
 from coxjax._design.messages import listing
 from coxjax._errors import DataError, warn
 from coxjax._files.sheets import Format, check_cells, guarded
@@ -105,7 +106,8 @@ def _labelled(column: pd.Series, labels: Mapping[Any, str]) -> Any:
     texts = list(named.values())
     if max(Counter(texts).values()) > 1:
         texts = [f"{text} ({value:.0f})" for value, text in named.items()]
-    return pd.Categorical.from_codes(codes, pd.Index(texts))  # type: ignore[arg-type]
+    stored = dict(zip(texts, map(float, named), strict=True))
+    return pd.Categorical.from_codes(codes, with_codes(texts, stored))  # type: ignore[arg-type]
 
 
 def _read_sas(raw: bytes) -> tuple[pd.DataFrame, str | None]:

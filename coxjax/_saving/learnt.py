@@ -34,6 +34,8 @@ def _written(function: str, state: Any) -> dict[str, Any]:
         return {"centre": state[0], "spread": state[1]}
     if function == "poly":
         return {"centre": state[0], "shifts": np.array(state[1]), "norms": np.array(state[2])}
+    if function == "as.numeric" and isinstance(state, dict):
+        return {"labels": write_labels(state), "codes": np.array([*state.values()], float)}
     if function in (*FACTORS, "as.numeric"):
         return {"levels": None if state is None else write_labels(state)}
     raise ValueError(f"A model with {function}() cannot be saved.")
@@ -63,6 +65,9 @@ def _read(function: str, fields: Fields) -> Any:
         fields.require(1 <= len(shifts) <= MAX_DEGREE and norms[0] > 0, "shifts")
         return fields.number("centre"), shifts.tolist(), norms.tolist()
     fields.require(function in (*FACTORS, "as.numeric"), "call")
+    if function == "as.numeric" and fields.has("codes"):
+        labels = read_values(fields.part("labels"))
+        return dict(zip(labels, fields.floats("codes", len(labels)).tolist(), strict=True))
     if function == "as.numeric" and not fields.has("levels"):
         return None
     return read_values(fields.part("levels"))
