@@ -1,10 +1,12 @@
 """Keeping the input for later questions, although its owner may overwrite it.
 
-Small input is copied. Large input stays shared, and a seeded sample of its rows is copied. A column
-is compared with that sample whenever it is read, and refused if it differs.
+Small input is copied. The numbers of large input stay shared, with a checksum of each column and a
+seeded sample of its rows. A column that differs from either when it is read is refused.
 """
 
-from collections.abc import Callable
+import math
+import zlib
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,7 +21,9 @@ from coxjax._design.table import Subset, Table
 from coxjax._errors import DataError
 from coxjax._typing import Floats, Ints
 
-_SMALL = 100_000  # values
+_SMALL = 1_000_000  # values
+_SAMPLED = 100_000
+_MOST_GUARDED = 16_000_000  # of a table that its own library never writes to
 _MOST_ROWS, _FEWEST_ROWS = 1_000, 50
 
 
@@ -45,7 +49,8 @@ def kept_matrix(x: Matrix) -> Matrix:
     assert isinstance(x, TermMatrix)
     shared = [part.values for term in x.terms for part in term if isinstance(part, Numbers)]
     rows = _sampled_rows(n, width)
-    return _WatchedMatrix(x, rows, [(values, values[rows]) for values in shared])
+    vectors = [vector for values in shared for vector in np.atleast_2d(values.T)]
+    return _WatchedMatrix(x, rows, [(v, v[rows]) for v in vectors], _all_checksums(vectors))
 
 
 class _KeptTable(Table):
@@ -55,10 +60,30 @@ class _KeptTable(Table):
 class _Watched:
     def __init__(self, table: Table, rows: Ints) -> None:
         self._table, self._rows, self._then = table, rows, _copied(table, rows)
+        self._sums: dict[int, int] = {}
+        self._copies: dict[int, Any] = {}
+        room = _MOST_GUARDED if _copies_on_write(table) else math.inf
+        # Labels first: they are what later calls name.
+        for positions, block in sorted(_blocks(table), key=lambda b: b[1].dtype.kind == "f"):
+            if room <= 0:
+                break
+            if not _is_plain(block):
+                self._copies |= {j: _whole_copy(table.fetch(j)) for j in positions}
+            else:
+                width = (
+                    int(min(len(positions), room // len(block) + 1)) if room < math.inf else None
+                )
+                self._sums.update(zip(positions, _checksums(block[:, :width]), strict=False))
+            room -= len(table.index) * len(positions)
 
     def fetch(self, position: int) -> Any:
+        if position in self._copies:
+            return self._copies[position]
         values, then = self._table.fetch(position), self._then(position)
-        if not _same(_at(values, self._rows), then):
+        same = _same(_at(values, self._rows), then)
+        if same and position in self._sums:
+            same = _all_checksums([_memory(values)]) == [self._sums[position]]
+        if not same:
             raise DataError(
                 f"`{self._table.names[position]}` has been overwritten since the fit, which shares "
                 "large data instead of copying it. Fit again, fit a copy of the data, or pass the "
@@ -72,6 +97,7 @@ class _WatchedMatrix:
     matrix: Matrix
     sampled: Ints
     variables: list[tuple[NDArray[Any], NDArray[Any]]]  # each as it is, and its sample as it was
+    sums: list[int]
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -79,16 +105,110 @@ class _WatchedMatrix:
 
     def rows(self, lo: int, hi: int) -> Floats:
         # Every pass begins at the first row.
-        if not lo and not all(_same(now[self.sampled], then) for now, then in self.variables):
+        if not lo and not self._unchanged():
             raise DataError(
                 "The covariates have been overwritten since the fit, which shares large data "
                 "instead of copying it. Fit again, or fit a copy of the data."
             )
         return self.matrix.rows(lo, hi)
 
+    def _unchanged(self) -> bool:
+        same = all(_same(now[self.sampled], then) for now, then in self.variables)
+        return same and _all_checksums([now for now, _ in self.variables]) == self.sums
+
+
+def _copies_on_write(table: Table) -> bool:
+    """Whether only a NumPy array behind the table could change it."""
+    if table.frame is None:
+        return all(
+            library(table.fetch(j)) in ("polars", "pyarrow") for j in range(len(table.names))
+        )
+    return int(pd.__version__.partition(".")[0]) >= 3
+
+
+def _blocks(table: Table) -> Iterator[tuple[list[int], Any]]:
+    """The columns that can be overwritten, as they lie in memory, with their positions."""
+    if table.frame is None:
+        vectors = {j: _memory(table.fetch(j)) for j in range(len(table.names))}
+        yield from _side_by_side({j: v for j, v in vectors.items() if v is not None})
+        return
+    frame: Any = table.frame
+    for block in frame._mgr.blocks:  # column by column, a wide frame would take seconds
+        values = block.values
+        if isinstance(values.dtype, np.dtype):
+            yield block.mgr_locs.as_array.tolist(), np.asarray(values).T
+        elif not isinstance(values, pd.arrays.ArrowExtensionArray):  # type: ignore[attr-defined]
+            yield block.mgr_locs.as_array.tolist(), values
+
+
+def _memory(values: Any) -> Any:
+    """The array that holds a column, or None if nothing can write to it."""
+    if isinstance(values, pd.Series | pd.Index):
+        values = values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
+    if library(values) == "polars":
+        view = values.dtype.is_numeric() and values.n_chunks() == 1 and not values.null_count()
+        return values.to_numpy() if view and "Int128" not in str(values.dtype) else None
+    if library(values) == "pyarrow":
+        import pyarrow as pa
+
+        view = pa.types.is_integer(values.type) or pa.types.is_floating(values.type)
+        view = view and getattr(values, "num_chunks", 1) == 1 and not values.null_count
+        return np.asarray(values) if view else None
+    return None if isinstance(values, pd.arrays.ArrowExtensionArray) else values  # type: ignore[attr-defined]
+
+
+def _whole_copy(values: Any) -> Any:
+    return _memory(values).copy()
+
+
+def _is_plain(values: Any) -> bool:
+    plain = isinstance(values, np.ndarray) and values.dtype.kind in "biufmM"
+    return plain and values.itemsize <= 8
+
+
+def _side_by_side(vectors: Mapping[int, Any]) -> Iterator[tuple[list[int], Any]]:
+    """Join the columns of a row-major matrix again: each alone would read all of it."""
+    runs: dict[tuple[Any, ...], list[list[int]]] = {}
+    for j, values in vectors.items():
+        if not _is_plain(values):
+            yield [j], values
+            continue
+        first = values.__array_interface__["data"][0] - j * values.itemsize
+        found = runs.setdefault((first, values.dtype, values.strides, len(values)), [])
+        if found and found[-1][-1] == j - 1:
+            found[-1].append(j)
+        else:
+            found.append([j])
+    for run in (run for found in runs.values() for run in found):
+        values = vectors[run[0]]
+        shape, strides = (len(values), len(run)), (values.strides[0], values.itemsize)
+        yield run, np.lib.stride_tricks.as_strided(values, shape, strides, writeable=False)
+
+
+def _all_checksums(vectors: list[NDArray[Any]]) -> list[int]:
+    sums: dict[int, int] = {}
+    for positions, block in _side_by_side(dict(enumerate(vectors))):
+        if _is_plain(block):
+            sums.update(zip(positions, _checksums(block), strict=True))
+    return [sums[j] for j in sorted(sums)]
+
+
+def _checksums(block: NDArray[Any]) -> list[int]:
+    """Of each column: its bits are laid out as a square, and summed across and down.
+
+    That runs at the speed of memory, unlike a hash. To go unseen, edits would have to cancel in
+    every line of the square, both ways.
+    """
+    bits = block.view(f"u{block.itemsize}")
+    side = math.isqrt(len(bits)) | 1  # odd, so that changes of sign do not cancel
+    cut = len(bits) // side * side
+    square = bits[:cut].reshape(-1, side, bits.shape[1])
+    across, down = (square.sum(axis, dtype=bits.dtype) for axis in (0, 1))
+    return [zlib.crc32(sums.tobytes()) for sums in np.concatenate([across, down, bits[cut:]]).T]
+
 
 def _sampled_rows(n: int, width: int) -> Ints:
-    size = min(max(_SMALL // width, _FEWEST_ROWS), _MOST_ROWS, n)
+    size = min(max(_SAMPLED // width, _FEWEST_ROWS), _MOST_ROWS, n)
     return np.sort(np.random.default_rng(0).choice(n, size, replace=False))
 
 

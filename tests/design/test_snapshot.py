@@ -95,3 +95,38 @@ def test_what_names_no_column_never_reads_the_input(large):
         lambda fit: fit.residuals("partial"),
     ):
         assert_array_equal(*map(ask, fits))
+
+
+@pytest.mark.parametrize("kind", ["dict", "pandas", "polars", "arrow", "matrix"])
+@pytest.mark.parametrize("cells", [[7], [7, 8], [7, 4_999]])
+def test_an_edit_to_a_few_cells_is_found(kind, cells, monkeypatch):
+    monkeypatch.setattr(snapshot, "_SMALL", 0)
+    monkeypatch.setattr(snapshot, "_MOST_ROWS", 1)
+    arrays = columns(5_000)
+    arrays["h"] = np.arange(5_000) % 3.0
+    if kind == "matrix":
+        matrix = np.column_stack(list(arrays.values()))
+        arrays = dict(zip(arrays, matrix.T, strict=True))
+    data = holding(kind, arrays)
+    fit, path = cj.coxph(FORMULA, data), cj.coxnet(FORMULA, data, lambdas=[0.05])
+    before = fit.residuals(by="g")
+    for name in "hx":  # exchange two cells, or change one
+        arrays[name][cells] = arrays[name][cells[::-1]] + (len(cells) == 1) + (cells[-1] == 4_999)
+    assert_array_equal(fit.residuals(by="g"), before)
+    for ask in (lambda: fit.residuals(by="h"), lambda: path.predict(at=0.05)):
+        with pytest.raises(cj.DataError, match=CHANGED):
+            ask()
+
+
+@pytest.mark.parametrize("dtype", ["Int64", "category", "datetime64[s]", object])
+def test_labels_of_any_type_in_a_subset(dtype, monkeypatch):
+    monkeypatch.setattr(snapshot, "_SMALL", 0)
+    monkeypatch.setattr(snapshot, "_MOST_ROWS", 1)
+    frame = pd.DataFrame(columns()).astype({"g": dtype})
+    fit = cj.coxph(FORMULA, frame, subset="x > -1")
+    before = fit.residuals(by="g")
+    frame["g"].array[:20] = frame["g"][0]  # behind the back of pandas
+    try:
+        assert_array_equal(fit.residuals(by="g"), before)
+    except cj.DataError as error:
+        assert CHANGED in str(error)
