@@ -125,7 +125,7 @@ def warn_if_inestimable(
 
     The hazard depends on the coefficients through a row's distance from the risk sets' means.
     """
-    if rows.x is None or not model.estimate.redundant.any():
+    if rows.x is None or not model.estimate.unknown.any():
         return
     assert base.mean is not None
     rounding = 1e-11 * np.abs(base.mean).max(axis=0)
@@ -139,7 +139,7 @@ def warn_if_inestimable(
     if lost.any():
         warn(
             f"The data do not determine the survival of {rows_named(rows.index, lost)}: it "
-            f"depends on the effect of {listed(model.names(model.estimate.redundant))}, which "
+            f"depends on the effect of {listed(model.names(model.estimate.unknown))}, which "
             "could not be estimated and is taken as 0. Give redundant columns the values that "
             "they have in the data, or remove them from the model.",
             UserWarning,

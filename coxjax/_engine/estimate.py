@@ -9,8 +9,8 @@ from coxjax._typing import Bools, Floats
 class Estimate:
     """Coefficients and what the likelihood says there, in the data's units."""
 
-    coef: Floats  # 0 where `redundant`
-    init: Floats  # where the search began; 0 where `redundant`
+    coef: Floats  # 0 where `unknown`
+    init: Floats  # where the search began; 0 where `unknown`
     loglik: float
     loglik_init: float
     score: Floats
@@ -20,3 +20,8 @@ class Estimate:
     infinite: Bools  # the likelihood keeps rising as the coefficient grows
     iterations: int
     converged: bool
+
+    @property
+    def unknown(self) -> Bools:
+        """The redundant coefficients, apart from any that a fit without iterations was given."""
+        return self.redundant & (self.coef == 0)

@@ -61,6 +61,7 @@ class Firth:
     def __init__(self, likelihood: Likelihood, metric: Metric) -> None:
         self.likelihood, self._basis, self.reach = likelihood, metric.basis, likelihood.reach
         self.width, self.events, self.unit = likelihood.width, likelihood.events, likelihood.unit
+        self.largest_move = likelihood.largest_move
         self._blocks: dict[bool, Block] = {}
 
     def lift(self, plain: Point) -> PenalisedPoint | None:
@@ -143,7 +144,7 @@ def maximise_firth(
     """The estimate, with the likelihood's own derivatives, and the objective's gain over `init`."""
     equal = equal_risks(likelihood)
     init = np.zeros(likelihood.width) if init is None else init
-    redundant, metric, init = without_redundant(equal, init)
+    redundant, metric, init = without_redundant(equal, init, max_iter)
     objective = Firth(likelihood, metric)
     start = objective.lift(starting_point(likelihood, equal, init)) or objective.at(init)
     point, iterations, _, _ = newton(

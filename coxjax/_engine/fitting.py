@@ -6,7 +6,7 @@ import numpy as np
 
 from coxjax._engine.estimate import Estimate
 from coxjax._engine.likelihood import Likelihood
-from coxjax._engine.newton import Metric, newton
+from coxjax._engine.newton import MANY_ITERATIONS, Metric, newton
 from coxjax._engine.passes import Point
 from coxjax._engine.rank import redundant_columns, sampled_information
 from coxjax._engine.shapes import SMALL
@@ -14,13 +14,12 @@ from coxjax._typing import Bools, Floats
 
 _LARGE = 4e4  # rows times columns; from here an information matrix costs several gradients
 _SAMPLED = 2e5  # and from here even the first one costs more than a sample's
-_MANY_ITERATIONS = 20  # whoever asks for fewer wants to see Newton's own steps from `init`
 
 
 def is_large(likelihood: Likelihood, max_iter: int) -> bool:
     """Whether the search should be sparing with information matrices."""
     rows = likelihood.length
-    return rows > SMALL and rows * likelihood.width >= _LARGE and max_iter >= _MANY_ITERATIONS
+    return rows > SMALL and rows * likelihood.width >= _LARGE and max_iter >= MANY_ITERATIONS
 
 
 def equal_risks(likelihood: Likelihood) -> Point:
@@ -30,12 +29,15 @@ def equal_risks(likelihood: Likelihood) -> Point:
     )
 
 
-def without_redundant(equal: Point, init: Floats) -> tuple[Bools, Metric, Floats]:
-    """The redundant columns at `equal_risks`, a metric over the rest, and `init` within them."""
+def without_redundant(equal: Point, init: Floats, max_iter: int) -> tuple[Bools, Metric, Floats]:
+    """The redundant columns at `equal_risks`, a metric over the rest, and `init` within them.
+
+    Without iterations `init` is the model, and stays whole: it may meet rows that differ.
+    """
     assert equal.information is not None and equal.squares is not None
     redundant = redundant_columns(equal.information, equal.squares)
     metric = Metric(equal.information, ~redundant)
-    if init[redundant].any():  # the columns that they repeat take over their part
+    if max_iter and init[redundant].any():  # the columns that they repeat take over their part
         init = metric.covariance(equal.information) @ (equal.information @ init)
     return redundant, metric, init
 
@@ -79,7 +81,7 @@ def _search(
     zero = np.zeros(likelihood.width)
     if sampled is None:
         equal = equal_risks(likelihood)
-        redundant, metric, init = without_redundant(equal, init)
+        redundant, metric, init = without_redundant(equal, init, max_iter)
         starts = [starting_point(likelihood, equal, zero)]
     else:
         starts = [likelihood.at(zero)]
@@ -88,7 +90,7 @@ def _search(
     if init.any():
         starts.append(likelihood.at(init))
     loglik_init = starts[-1].loglik
-    if max_iter >= _MANY_ITERATIONS:  # there is one maximum, so a start worse than 0 is no help
+    if max_iter >= MANY_ITERATIONS:  # there is one maximum, so a start worse than 0 is no help
         starts = [max(starts, key=lambda point: point.loglik)]
 
     point, iterations, converged, infinite = newton(

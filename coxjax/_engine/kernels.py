@@ -116,6 +116,12 @@ def add_later(block: Block, risks: Risks, expected: Array, back: Array) -> Array
     return expected + _either(block.leaves[0], block.leaves[1], back) * risks.row
 
 
+@kernel()
+def largest_move(block: Block, change: Array) -> Array:
+    """The largest change in the predictor among the rows that count."""
+    return jnp.where(block.sets.weight != 0, jnp.abs(block.x @ change), 0).max()
+
+
 def column_sums(x: Array, carry: Array, risks: Risks, sets: RiskSets) -> Sums:
     """Risk-weighted sums of the columns over each risk set."""
 

@@ -14,6 +14,7 @@ from coxjax._engine.passes import Point
 from coxjax._engine.points import check_squares, overflow
 from coxjax._engine.shapes import block_shape, bucket
 from coxjax._engine.stream import Stream, sort_rows
+from coxjax._engine.threads import each
 from coxjax._engine.times import Ordering
 from coxjax._typing import Floats
 
@@ -137,6 +138,16 @@ class Likelihood:
         centres = columns.centres @ coef
         eta += centres if self._strata is None or len(centres) == 1 else centres[self._strata.codes]
         return eta if self._offset is None else eta + self._offset
+
+    def largest_move(self, change: Floats) -> float:
+        """The most that this change in the coefficients moves the predictor of a row at risk."""
+        parts = self._blocks.parts
+
+        def within(i: int) -> float:
+            block = parts[i]
+            return float(kernels.largest_move(block, padded(change, block.x.shape[1])))
+
+        return max(each(within, range(len(parts))), default=0.0)
 
     def at(self, coef: Floats, *, use_offset: bool = True) -> Point:
         """The log likelihood and the score."""

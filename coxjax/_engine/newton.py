@@ -17,6 +17,9 @@ from coxjax._typing import Bools, Floats
 _EPS = float(np.finfo(np.float64).eps)
 _TOLERANCE = 1e-12  # on the decrement; the step that it measures is still taken
 _RADIUS = 4.0  # the longest first step, as a root mean square change in the linear predictor
+_LONGEST = 10.0  # and in any one row's: a rare row could else jump to where all is flat
+_COLLAPSED = 1e-8  # of the reference information; with less left, a maximum may be only a plateau
+MANY_ITERATIONS = 20  # whoever asks for fewer wants to see Newton's own steps from `init`
 # A step that moves no risk by this much changes the information by about as much, at worst.
 _NEGLIGIBLE, _POLISHED = 3e-7, 1e-9
 
@@ -49,6 +52,7 @@ class Objective(Protocol[P]):
 
     @property
     def reach(self) -> Floats: ...
+    def largest_move(self, change: Floats) -> float: ...
     def at(self, coef: Floats) -> P: ...
     def step(self, origin: P, coef: Floats) -> P | None: ...
     def curve(self, point: P) -> P: ...
@@ -100,14 +104,26 @@ class _Search(Generic[P]):
     likelihood: Objective[P]
     metric: Metric
     point: P
+    longest: float
     radius: float = _RADIUS
+
+    def _allowed(self, change: Floats) -> float:
+        """The fraction of `change` that moves no row too far. Each cut makes the next milder."""
+        with np.errstate(over="ignore"):  # the rows are read only if the columns' reach is in doubt
+            if np.linalg.norm(change * self.likelihood.reach) <= self.longest:
+                return 1.0
+        moved = self.likelihood.largest_move(change)
+        if not self.longest < moved < np.inf:
+            return 1.0
+        fraction, self.longest = self.longest / moved, 4 * self.longest
+        return fraction
 
     def advance(self, change: Floats, tries: int = 40) -> float:
         """Add as much of `change` to the coefficients as gains; return that fraction, or 0."""
         origin = self.point
         slope = float(origin.score @ change)
         rounding = 1e-13 * (abs(origin.loglik) + self.likelihood.events)
-        fraction = 1.0
+        fraction = self._allowed(change)
         for _ in range(tries):
             trial = self.likelihood.step(origin, origin.coef + fraction * change)
             shrink = 0.1
@@ -131,8 +147,9 @@ class _Search(Generic[P]):
         if damped:
             damping = np.linalg.norm(gradient) / (self.radius * scale)
             step = np.linalg.solve(curvature + damping * np.eye(len(step)), gradient)
+        longest = self.longest
         fraction = self.advance(self.metric.basis @ step)
-        if damped:
+        if damped and self.longest == longest:
             self.radius = 4 * self.radius if fraction == 1 else max(fraction * self.radius, 1.0)
         return fraction
 
@@ -151,6 +168,28 @@ class _Search(Generic[P]):
         assert self.point.squares is not None
         change = np.abs(self.metric.basis @ step)
         return bool(decrement < 200 * _EPS * (change @ np.sqrt(self.point.squares)) ** 2)
+
+    def plateau(self) -> Bools:
+        """The coefficients of any direction in which the point has lost all its information.
+
+        So far out the score has vanished too, and no step shows that there is no maximum.
+        """
+        assert self.point.information is not None and self.point.squares is not None
+        basis, information = self.metric.basis, self.point.information
+        matrix, found = basis.T @ information @ basis, np.zeros(len(basis), bool)
+        try:
+            np.linalg.cholesky(matrix - _COLLAPSED * np.eye(len(matrix)))
+        except np.linalg.LinAlgError:
+            values, vectors = np.linalg.eigh(matrix)
+            for step in vectors.T[np.abs(values) < _COLLAPSED]:
+                change = basis @ step
+                left = abs(float(change @ information @ change))
+                # Beside an outlier, the little that is left still fixes the coefficient. In a tail
+                # Newton's own step, which `Metric.curvature` would damp, moves a row by about 1.
+                pull = abs(self.point.score @ change) * self.likelihood.largest_move(change)
+                if pull >= 0.1 * left or self.unresolved(step, left):
+                    found |= self.metric.moving(step, _COLLAPSED)
+        return found
 
 
 def updated(curvature: Floats, step: Floats, fall: Floats) -> Floats:
@@ -218,7 +257,8 @@ def newton(
     With `few_hessians` the information is from before a last, negligible step. `polish` spends a
     gradient or two on making that step so short that the route taken does not show in the result.
     """
-    search, unit = _Search(likelihood, metric, start), likelihood.unit
+    longest = _LONGEST if max_iter >= MANY_ITERATIONS else np.inf
+    search, unit = _Search(likelihood, metric, start, longest), likelihood.unit
     nothing = np.zeros(likelihood.width, bool)
     iteration = _approach(search, max_iter // 2, polish, on_step) if few_hessians else 0
     previous, gain = None, np.inf
@@ -233,6 +273,8 @@ def newton(
 
         settled = flat and size <= max(1e3 * decrement, _TOLERANCE * unit)
         if not blind and (settled or search.negligible(step)):
+            if (infinite := search.plateau()).any():
+                return Outcome(point, iteration, False, infinite)
             if iteration < max_iter and decrement > 1e-22 * unit:
                 change = metric.basis @ step
                 near = few_hessians and search.negligible(step)
@@ -243,7 +285,8 @@ def newton(
 
         steady = previous is not None and size > 0.25 * (previous @ previous)
         if (flat and steady and size > 1e3 * decrement) or (blind and gain < 1e-4 * unit):
-            return Outcome(point, iteration, False, metric.moving(step, decrement))
+            infinite = metric.moving(step, decrement) | search.plateau()
+            return Outcome(point, iteration, False, infinite)
         if iteration >= max_iter or gain == -np.inf:
             return Outcome(point, iteration, False, nothing)
 

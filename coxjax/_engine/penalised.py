@@ -54,6 +54,7 @@ class PenalisedLikelihood:
     def __init__(self, likelihood: Likelihood, penalty: Penalty) -> None:
         self.likelihood, self.penalty = likelihood, penalty
         self.width, self.events, self.unit = likelihood.width, likelihood.events, likelihood.unit
+        self.largest_move = likelihood.largest_move
         # Any other penalty may bend sharply within a step that hardly moves the risks.
         self.reach = likelihood.reach if penalty.quadratic else np.full(self.width, 1e100)
 

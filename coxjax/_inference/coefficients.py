@@ -9,8 +9,8 @@ from coxjax._typing import Floats
 
 
 def coefficients(model: Model) -> Floats:
-    """The estimates, NaN where redundant."""
-    return np.where(model.estimate.redundant, np.nan, model.estimate.coef)
+    """The estimates, NaN where redundant and not given."""
+    return np.where(model.estimate.unknown, np.nan, model.estimate.coef)
 
 
 def standard_errors(model: Model) -> Floats:

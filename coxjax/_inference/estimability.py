@@ -14,10 +14,10 @@ def estimable(model: Model, rows: Floats) -> Bools:
     Within risk sets a redundant column is a fixed combination of the others, which regressing
     it on them through the information recovers. A row is estimable if it obeys that relation.
     """
-    lost = model.estimate.redundant
+    lost = model.estimate.unknown
     if not lost.any():
         return np.ones(len(rows), dtype=bool)
-    kept = ~lost
+    kept = ~model.estimate.redundant
     information, cov = _determining(model)
     cross, own = information[np.ix_(kept, lost)], information.diagonal()[lost]
     slopes = cov @ cross

@@ -121,7 +121,7 @@ def coefficient_table(
         if j in hidden:
             continue
         if estimate.redundant[j]:
-            cells = ["NaN", "redundant"]
+            cells = [number(coef), "redundant"]
         elif estimate.infinite[j]:  # its Wald statistics say only where the search stopped
             cells = [number(coef), "-> inf" if coef > 0 else "-> 0"]
         else:
@@ -132,7 +132,7 @@ def coefficient_table(
 
 
 def redundant_lines(names: Sequence[str]) -> list[str]:
-    """Why these coefficients are NaN."""
+    """Why these coefficients have no estimate."""
     if not names:
         return []
     return [

@@ -90,7 +90,9 @@ class Solver:
         self._max_iter, self._on_step, self._iterations = max_iter, on_step, 0
         init = np.zeros(likelihood.width) if init is None else init
         self.redundant = _undetermined(equal, penalty, init)
-        if init[self.redundant].any():  # the columns that they repeat take over their part
+        if (
+            max_iter and init[self.redundant].any()
+        ):  # the columns that they repeat take over their part
             both = self._reference + penalty.stiffness(init, tempered=True)
             init = metric_of(both, ~self.redundant).covariance(both) @ (both @ init)
         self._start = self.last = starting_point(likelihood, equal, init)

@@ -67,6 +67,9 @@ class SharedLikelihood(StreamedLikelihood):
         mean = next((mean for closing, mean in later if closing), np.zeros_like(head[2]))
         return np.vstack([self._from_later(head[:2]), mean])
 
+    def largest_move(self, change: Floats) -> float:
+        return max(self.team.collect(super().largest_move(change)))
+
     def _agreed(self, coef: Floats) -> Floats:
         """The first process's coefficients. Unlike processors may round a step differently."""
         found = self.team.gather(coef)

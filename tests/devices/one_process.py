@@ -4,6 +4,7 @@ import os
 import pickle
 import signal
 import sys
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -53,6 +54,8 @@ shared_likelihood.SharedLikelihood.__init__ = watched
 for name, (formula, options) in CASES.items():
     found[name] = numbers(cj.coxph(formula, scan, **options))
 found["held"] = held[0]
+with warnings.catch_warnings(action="ignore"):
+    found["infinite"] = list(cj.coxph("Surv(rank, event | lone) ~ lone + z", scan).infinite)
 
 plain = CASES["plain"][0]
 fit = cj.coxph(plain, scan)

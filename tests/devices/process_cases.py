@@ -38,6 +38,8 @@ def table(n=240):
         almost=np.where(first, time * (1 - 1e-13), 0.0),
         copies=rng.integers(1, 4, n),
         far=frame["z"] + 1e5 * frame["site"],
+        rank=np.arange(1, n + 1),
+        lone=np.arange(n) == 0,
     )
 
 

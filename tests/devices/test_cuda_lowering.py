@@ -25,6 +25,7 @@ def use_everything():
     fit = cj.coxph(formula, lung, **on)
     fit.residuals("score"), fit.baseline_hazard(), fit.bootstrap(4, seed=0).summary()
     cj.drop1(fit)
+    cj.coxph(formula + " + early", lung.assign(early=lung["time"] == 11), **on)  # a long step
     cj.coxph(formula + " + I(age^2)", lung, precision="mixed", **on)
     cj.coxph(formula, lung, firth=True, **on)
     cj.coxph(formula, lung, ties="marginal", **on)  # the discrete rule has its own test

@@ -81,6 +81,10 @@ def test_each_holds_its_own_rows_and_a_tie_crosses_between_them(run):
         assert keys["event"][at_edge].any()
 
 
+def test_both_find_that_one_row_which_dies_first_has_an_infinite_coefficient(run):
+    assert [found["infinite"] for found in run.found] == [["loneTRUE"]] * 2
+
+
 def test_replicates_are_those_of_one_process(run):
     expected = cj.coxph(CASES["plain"][0], run.frame).bootstrap(3, seed=1).coefs
     for found in run.found:

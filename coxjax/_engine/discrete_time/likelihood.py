@@ -119,6 +119,10 @@ class GroupedLikelihood:
         """The likelihood without covariates or offset, where rank shows best."""
         return self._profile(np.zeros(self.width), np.zeros(len(self._x)), self._crude)
 
+    def largest_move(self, change: Floats) -> float:
+        """The most that this change in the coefficients moves a row's predictor."""
+        return float(np.abs(self._x @ change).max(initial=0))
+
     def at(self, coef: Floats) -> Profile:
         """The likelihood at any coefficients."""
         return self._profile(coef, self._x @ coef + self._offset, self._crude)

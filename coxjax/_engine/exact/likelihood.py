@@ -99,6 +99,9 @@ class ExactLikelihood(Likelihood):
     def with_offset(self, extra: Floats) -> "ExactLikelihood":
         return ExactLikelihood(self.breslow.with_offset(extra), self.ties, self._batches)
 
+    def largest_move(self, change: Floats) -> float:
+        return self.breslow.largest_move(change)
+
     def at(self, coef: Floats, *, use_offset: bool = True) -> ExactPoint:  # type: ignore[override]
         single = None if self._single is None else self._single.at(coef, use_offset=use_offset)
         return self._with_tied(coef, use_offset, single)

@@ -118,6 +118,9 @@ class SubdistributionLikelihood(Likelihood):
         """With the columns of padding, so that it is contiguous."""
         return self.columns.x[: len(self.stream.row)]
 
+    def largest_move(self, change: Floats) -> float:
+        return float(np.abs(self._x[:, : self.width] @ change).max())
+
     def at(self, coef: Floats, *, use_offset: bool = True) -> _Point:
         if (point := self._evaluate(coef, use_offset)) is None:
             raise DataError(

@@ -97,6 +97,11 @@ class VaryingLikelihood(Likelihood):
     def reach(self) -> Floats:
         return np.append(self.columns.reach[self._fixed], self._tiles.reach)[self._order]
 
+    def largest_move(self, change: Floats) -> float:
+        """For the tt() terms, a bound."""
+        fixed = np.abs(change[self._fixed] @ self._x[1:]).max()
+        return float(fixed + np.abs(change[self._varying]) @ self._tiles.reach)
+
     def at(self, coef: Floats, *, use_offset: bool = True) -> Point:
         if use_offset and self._checked is not None and np.array_equal(self._checked.coef, coef):
             return self._checked
