@@ -1,18 +1,21 @@
 """Wald tests of whole terms, and of the straight and curved parts of a spline."""
 
 import math
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from coxjax._design.sample import Quadratic, Term
+from coxjax._design.syntax import Node
 from coxjax._inference.distributions import chi_squared_test, quadratic_form
 from coxjax._inference.model import Model
 from coxjax._inference.penalised import term_df, term_fits
 from coxjax._typing import Floats, Ints
 
 _LEAST_DF = 0.5  # with fewer, the chi-squared tail would call any statistic significant
+_SMOOTH = ("I", "log", "log2", "log10", "log1p", "sqrt", "exp", "scale")
 
 
 class SplinePart(NamedTuple):
@@ -68,6 +71,58 @@ def table(model: Model) -> pd.DataFrame:
         rows.append((fit.df, fit.theta, statistic, effective_p(statistic, df)))
     labels = pd.Index([fit.label for fit in fits], dtype=str)
     return pd.DataFrame(rows, labels, ["df", "theta", "statistic", "p"], dtype=np.float64)
+
+
+def curved(model: Model) -> dict[str, list[int]]:
+    """The coefficients that describe a curve only together, by the curve's label.
+
+    A curve is a term with a spline or polynomial basis, or several numeric terms in one column,
+    such as age + I(age^2). No one of its coefficients is the effect of anything.
+    """
+    coding = model.recipe.coding
+    groups: list[list[str]] = []
+    alike: dict[frozenset[str], list[str]] = {}
+    for label, term in zip(coding.labels(), coding.terms, strict=True):
+        nodes = [node for node, _ in term]
+        if any(x.text in coding.suffixes and x.value not in ("ridge", "cbind") for x in nodes):
+            groups.append([label])
+        else:
+            alike.setdefault(frozenset(map(_input, nodes)), []).append(label)
+    plain = [labels for labels in alike.values() if len(labels) > 1]
+    curves: dict[str, list[int]] = {}
+    for labels in groups + plain:
+        found: dict[str, list[Term]] = {}
+        for own, label in product(model.sample.terms, labels):
+            if f"{own.label} (".startswith(f"{label} ("):  # or with a transition in brackets
+                found.setdefault(own.label.removeprefix(label), []).append(own)
+        for suffix, terms in found.items():
+            if len(labels) == 1 or sum(len(_estimated(model, own)) > 0 for own in terms) > 1:
+                curves[" + ".join(labels) + suffix] = [j for own in terms for j in own.columns]
+    return curves
+
+
+def _input(node: Node) -> str:
+    """The one column of which a variable is a smooth function, or else the variable itself."""
+
+    def smooth(part: Node) -> bool:
+        arithmetic = part.kind == "chain" and {*part.tags} <= {"+", "-", "*", "/", "^", "**"}
+        known = part.kind in ("name", "number", "prefix") or any(map(part.calls, _SMOOTH))
+        return (arithmetic or known) and all(map(smooth, part.args))
+
+    columns = {*node.columns()}
+    return columns.pop() if len(columns) == 1 and smooth(node) else node.text
+
+
+def joint_p(model: Model, columns: list[int]) -> float:
+    """The Wald test that these coefficients, of one or more whole terms, are all 0."""
+    estimate, own = model.estimate, np.array(columns)
+    if model.shrunk[own].any():
+        label = next(term.label for term in model.sample.terms if columns[0] in term.columns)
+        return float(table(model)["p"][label])
+    own = own[~estimate.redundant[own]]
+    if not len(own) or estimate.infinite[own].any():
+        return math.nan
+    return effective_p(wald_statistic(model, own, estimate.coef[own]), len(own))
 
 
 def spline_parts(model: Model, spline: Quadratic) -> tuple[SplinePart, SplinePart] | None:

@@ -14,7 +14,7 @@ from coxjax._interface.fitting import fit_design
 from coxjax._interface.multistate_fit import MultiStateFit
 from coxjax._interface.options import Options, uses_sandwich
 from coxjax._states.cox import stacked
-from coxjax._states.response import state_design
+from coxjax._states.cox_gaps import read_transitions
 
 Named = str | Sequence[str]  # transitions
 
@@ -57,7 +57,8 @@ def coxph_states(
         initial: The state in which each subject starts, if not all start in `"initial"`.
         shared: Terms that have one effect on all transitions, or a dict from a term to the groups
             of transitions within which it has one effect.
-        only: A dict from a term to the only transitions that it acts on.
+        only: A dict from a term to the only transitions that it acts on. A row in which the
+            term is missing stays in the other transitions.
         shared_baseline: Groups of transitions whose baseline hazards are proportional. Each but
             the first of a group gets a coefficient: its log hazard ratio against the first.
 
@@ -76,9 +77,10 @@ def coxph_states(
     """
     options = Options.checked(ties=ties, robust=robust, max_iter=max_iter, progress=progress)
     placement = as_placement(device)
-    design, rows = state_design(
+    design, rows, opened = read_transitions(
         formula,
         subset_table(data, subset, weights, frequencies, missing, functions),
+        only,
         censored=censored,
         id=id,
         initial=initial,
@@ -98,6 +100,6 @@ def coxph_states(
         if sample.cluster is None:  # a row's transitions are not independent of each other
             units = Groups("rows", np.arange(len(sample.stop)), sample.index)
             design = replace(design, sample=replace(sample, cluster=units))
-    design, stack = stacked(design, rows, shared, only, shared_baseline)
+    design, stack = stacked(design, rows, opened, shared, only, shared_baseline)
     with placed(placement):
         return MultiStateFit(fit_design(design, options, init), stack)

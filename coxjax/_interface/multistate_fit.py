@@ -98,6 +98,7 @@ class MultiStateFit(Estimates, Proportional, Saving, Printable, Resident):
         lines += cluster_lines(model.sample.cluster, model.sandwich is not None)
         for code in np.flatnonzero(np.bincount(plan.baseline) > 1):
             lines.append(f"Shared baseline: {plan.sharing(int(code))}")
+        lines += sample.notes
         counts = zip(plan.transitions.labels, stack.at_risk, stack.events, strict=True)
         table = Table(
             ["Transition", "rows at risk", "events"],

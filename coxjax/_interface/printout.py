@@ -11,6 +11,7 @@ from coxjax._display import Printout, Table, counted, fixed, listed, number, p_v
 from coxjax._engine.estimate import Estimate
 from coxjax._inference.coefficients import aic, bic, sampling_errors, summary
 from coxjax._inference.model import Model
+from coxjax._inference.terms import curved
 from coxjax._inference.wald import global_tests
 from coxjax._interface import penalty_printout
 from coxjax._interface.convergence import doubts
@@ -28,7 +29,7 @@ def printout(model: Model) -> Printout:
     """The data used, any doubts, the coefficients and the tests of the whole model."""
     blocks: list[Table | list[str]] = [_description(model), _doubts(model)]
     if (table := _coefficients(model)).rows:
-        blocks.append(table)
+        blocks += [table, _curve_lines(model)]
     elif not model.sample.names:
         blocks.append(["No covariates."])
     blocks.append(redundant_lines(model.names(model.estimate.redundant)))
@@ -105,6 +106,16 @@ def _coefficients(model: Model) -> Table:
         errors["se2"] = sampling_errors(model)
     hidden = penalty_printout.spline_columns(model)
     return coefficient_table(table, estimate, model.ratio_name, errors, hidden)
+
+
+def _curve_lines(model: Model) -> list[str]:
+    hidden = penalty_printout.spline_columns(model)
+    if not (labels := [x for x, columns in curved(model).items() if columns[0] not in hidden]):
+        return []
+    return [
+        f"The coefficients of {listed(labels, 5)} describe a curve together: no one of their "
+        "ratios is an effect. Use contrast() for the ratio between two values."
+    ]
 
 
 def coefficient_table(

@@ -8,9 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from coxjax._display import listed
+from coxjax._errors import warn
 from coxjax._inference.coefficients import summary
 from coxjax._inference.hypotheses import positions
 from coxjax._inference.model import Model
+from coxjax._inference.terms import curved, joint_p
 from coxjax._options import as_level, as_switch
 from coxjax._plots import style
 from coxjax._plots.room import make_room
@@ -37,7 +40,7 @@ def draw(
     """Draw each hazard ratio with its Wald limits on a log axis, and return the Axes.
 
     A redundant or infinite coefficient gets words in place of an interval. An arrow shows that
-    an interval goes on beyond the axis.
+    an interval goes on beyond the axis. A spline or polynomial gets one row, with its joint test.
 
     Args:
         level: The confidence level.
@@ -46,9 +49,17 @@ def draw(
         figures: Whether to print the ratios, limits and p-values at the right.
     """
     level, show_figures = as_level(level), as_switch("figures", figures) is not False
-    rows = _chosen(model, names)
-    table, infinite = summary(model, level).iloc[rows], model.estimate.infinite[rows]
-    texts = [style.literal(name, 36) for name in _renamed(model, list(table.index), labels)]
+    curves, renamed = curved(model), _checked_labels(labels)
+    known = [*model.sample.names, *(label for label in curves if label not in model.sample.names)]
+    positions("labels", list(renamed), known)
+    rows = _chosen(model, names, known, curves, renamed)
+    whole = {k: curves[name] for k, name in enumerate(rows) if name in curves}
+    table = summary(model, level).reindex(rows)
+    table.iloc[list(whole)] = np.nan
+    infinite = (
+        np.isin(rows, model.names(model.estimate.infinite)) & table["coef"].notna().to_numpy()
+    )
+    texts = [style.literal(renamed.get(name, name), 36) for name in rows]
     lines = max(text.count("\n") for text in texts) + 1
     own, ax = ax is None, style.axes(ax, 3.2, 0.85 + (0.12 + 0.15 * lines) * len(rows))
     size = style.small_font() / 0.9
@@ -63,6 +74,8 @@ def draw(
     unfinished = "" if model.estimate.converged or model.estimate.infinite.any() else _UNFINISHED
     ax.set_xlabel(ax.get_xlabel() or model.ratio_name.capitalize() + unfinished)
     cells = _cells(table, infinite)
+    for row, columns in whole.items():
+        cells[row] = ("a curve: no one ratio", _p_text(joint_p(model, columns)))
     if show_figures:
         initials = "OR" if model.matched else "HR" if model.subdistribution is None else "SHR"
         width = _draw_columns(ax, [f"{initials} ({100 * level:g}% CI)", "p"], cells, size)
@@ -76,10 +89,29 @@ def draw(
     return ax
 
 
-def _chosen(model: Model, names: Sequence[str] | None) -> list[int]:
-    known = model.sample.names
-    wanted = known if names is None else [names] if isinstance(names, str) else list(names)
-    places = positions("names", wanted, known)
+def _chosen(
+    model: Model,
+    names: Sequence[str] | None,
+    known: list[str],
+    curves: Mapping[str, list[int]],
+    renamed: Mapping[str, str],
+) -> list[str]:
+    """The coefficients and curves to show. A curve is taken apart only for one who names a part."""
+    every = model.sample.names
+    curve = {every[j]: label for label, columns in curves.items() for j in columns}
+    if names is None:
+        apart = {curve[name] for name in renamed if name in curve}
+        shown = (x if curve.get(x) in apart else curve.get(x, x) for x in every)
+        wanted = list(dict.fromkeys(shown))
+    else:
+        given = [names] if isinstance(names, str) else list(names)
+        wanted = [known[place] for place in positions("names", given, known)]
+    if parts := [name for name in wanted if curve.get(name, name) != name]:
+        warn(
+            f"The ratios of {listed(parts, 5)} are not effects: each coefficient is only a part of "
+            f"a curve. Name the whole, as in {curve[parts[0]]!r}, and draw it with plot_effect.",
+            UserWarning,
+        )
     if not wanted:
         raise ValueError("A forest plot needs at least one coefficient.")
     if len(wanted) > _MAX_ROWS:
@@ -87,16 +119,13 @@ def _chosen(model: Model, names: Sequence[str] | None) -> list[int]:
             f"A forest plot takes at most {_MAX_ROWS} coefficients, not {len(wanted):,}. "
             "Choose some with names=[...]."
         )
-    return places
+    return wanted
 
 
-def _renamed(model: Model, names: list[str], labels: Mapping[str, str] | None) -> list[str]:
-    if labels is None:
-        return names
-    if not isinstance(labels, Mapping):
+def _checked_labels(labels: Mapping[str, str] | None) -> Mapping[str, str]:
+    if not isinstance(labels, Mapping | None):
         raise ValueError("labels must map coefficients to new names, as in {'age': 'Age (years)'}.")
-    positions("labels", list(labels), model.sample.names)
-    return [labels.get(name, name) for name in names]
+    return labels or {}
 
 
 def _span(ratio: Floats, lower: Floats, upper: Floats) -> tuple[float, float]:

@@ -60,29 +60,45 @@ class Stack:
     events: Ints
 
 
-def stacked(
-    design: Design, rows: StateRows, shared: Any, only: Any, shared_baseline: Any
-) -> tuple[Design, Stack]:
-    """The design to fit. Its rows come by transition, then in input order."""
-    sample, size = design.sample, len(rows.states)
-    if terms := design.recipe.plan.penalised:
-        raise FormulaError(
-            f"A multi-state model takes no penalised term such as `{terms[0].text}`. Use ns() for "
-            "a curve, or build the rows with transition_rows and fit them with coxph."
-        )
+def open_rows(sample: Sample, rows: StateRows) -> dict[int, Ints]:
+    """The rows at risk of each move that the data show. A move is origin × states + target."""
+    size = len(rows.states)
     if size > MOST_STATES:
         raise DataError(
             f"There are {size:,} states, and a multi-state Cox model takes at most {MOST_STATES}. "
             f"Check that `{rows.name}` is the state in which each row ends, or merge rare states."
         )
-    moves = np.unique((rows.current * size + rows.target)[sample.event])
-    transitions = Transitions(tuple(level_texts(rows.states)), *np.divmod(moves, size))
+    moves = np.unique((rows.current * size + rows.target)[sample.event]).tolist()
+    within = {state: np.flatnonzero(rows.current == state) for state in {m // size for m in moves}}
+    return {move: within[move // size] for move in moves}
+
+
+def transitions_of(moves: list[int], rows: StateRows) -> Transitions:
+    return Transitions(tuple(level_texts(rows.states)), *np.divmod(moves, len(rows.states)))
+
+
+def stacked(
+    design: Design,
+    rows: StateRows,
+    opened: dict[int, Ints],
+    shared: Any,
+    only: Any,
+    shared_baseline: Any,
+) -> tuple[Design, Stack]:
+    """The design to fit. Its rows come by transition, then in input order."""
+    sample = design.sample
+    if terms := design.recipe.plan.penalised:
+        raise FormulaError(
+            f"A multi-state model takes no penalised term such as `{terms[0].text}`. Use ns() for "
+            "a curve, or build the rows with transition_rows and fit them with coxph."
+        )
+    transitions = transitions_of(list(opened), rows)
     plan = layout(sample, transitions, shared, only, shared_baseline)
-    counts = np.bincount(rows.current, minlength=size)[transitions.origin]
+    counts = np.array([len(own) for own in opened.values()])
     widths = [len(term.columns) for term in plan.terms]
     check_size(int(counts.sum()), [*(t.label for t in plan.terms), "the transitions"], [*widths, 4])
-    row = np.concatenate([np.flatnonzero(rows.current == state) for state in transitions.origin])
-    transition = np.repeat(np.arange(len(moves)), counts)
+    row = np.concatenate(list(opened.values()))
+    transition = np.repeat(np.arange(len(opened)), counts)
     event = rows.target[row] == transitions.target[transition]
 
     def take(values: Floats | None) -> Floats | None:
@@ -102,7 +118,7 @@ def stacked(
         weights=take(sample.weights),
         frequencies=take(sample.frequencies),
         strata=strata,
-        cluster=None if cluster is None else _in_use(cluster, row),
+        cluster=None if cluster is None else in_use(cluster, row),
         index=sample.index[row],
     )
     source = design.source
@@ -137,7 +153,7 @@ def _cohort(sample: Sample, rows: StateRows) -> Cohort:
     )
 
 
-def _in_use(groups: Groups, row: Ints) -> Groups:
+def in_use(groups: Groups, row: Ints) -> Groups:
     used, codes = np.unique(groups.codes[row], return_inverse=True)
     return Groups(groups.name, codes, groups.labels[used])
 

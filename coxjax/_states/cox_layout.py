@@ -104,15 +104,12 @@ def layout(
 ) -> Layout:
     """Coefficients come by the first transition that uses them, then in the formula's order."""
     every, labels = tuple(range(len(transitions))), transitions.labels
-    if only is not None and not isinstance(only, Mapping):
-        raise ValueError(
-            f"only must map terms to transitions, as in {{'age': {labels[0]!r}}}, not {only!r}."
-        )
-    only = _by_term("only", only or {}, sample.terms)
+    known = [term.label for term in sample.terms]
+    only = restrictions(only, known)
     if not isinstance(shared, Mapping):
         wanted = [] if shared is None else shared if _is_list(shared) else [shared]
-        shared = {_term("shared", label, sample.terms): "* -> *" for label in wanted}
-    shared = _by_term("shared", shared, sample.terms)
+        shared = {_term("shared", label, known): "* -> *" for label in wanted}
+    shared = _by_term("shared", shared, known)
 
     blocks: list[tuple[Group, str, Sequence[str], Sequence[int]]] = []
     for term in sample.terms:
@@ -148,15 +145,23 @@ def layout(
     return Layout(transitions, tuple(coefficients), tuple(terms), column, baseline)
 
 
+def restrictions(only: Any, terms: Sequence[str]) -> dict[str, Any]:
+    """The option `only`, by the labels that the terms have."""
+    if only is not None and not isinstance(only, Mapping):
+        raise ValueError(
+            f"only must map terms to transitions, as in {{'age': '* -> death'}}, not {only!r}."
+        )
+    return _by_term("only", only or {}, terms)
+
+
 def _is_list(spec: object) -> bool:
     return isinstance(spec, Iterable) and not isinstance(spec, str | bytes | Mapping)
 
 
-def _by_term(option: str, spec: Mapping[Any, Any], terms: Sequence[Term]) -> dict[str, Any]:
+def _by_term(option: str, spec: Mapping[Any, Any], terms: Sequence[str]) -> dict[str, Any]:
     return {_term(option, label, terms): value for label, value in spec.items()}
 
 
-def _term(option: str, label: object, terms: Sequence[Term]) -> str:
-    known = [term.label for term in terms]
+def _term(option: str, label: object, known: Sequence[str]) -> str:
     problem = f"{option} names {label!r}, which is not a term of the formula."
     return known[place_of(label, known, problem)]

@@ -1,5 +1,6 @@
 """Read `Surv([start,] time, state)`: the state that each row is in, and the one it moves to."""
 
+from collections.abc import Set
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -53,8 +54,9 @@ def state_design(
     cluster: Any = None,
     missing: str = "drop",
     functions: Functions | None = None,
+    without: Set[str] = frozenset(),
 ) -> tuple[Design, StateRows]:
-    """A model's design, and the states of its rows.
+    """A model's design, less any terms in the variables `without`, and the states of its rows.
 
     `sample.event` marks the rows that end in any state, and `sample.cluster` is `id` unless
     another is given. The recipe reads every new row's response as an event: give its plan an
@@ -64,7 +66,8 @@ def state_design(
     plan = read_plan(formula, table.names)
     per_row = _per_row(plan, id, weights, frequencies, cluster)
     known = checked_functions(functions)
-    design = from_plan(_with_any_state(plan), table, per_row, missing, known)
+    terms = tuple(term for term in plan.terms if without.isdisjoint(x.text for x in term))
+    design = from_plan(_with_any_state(replace(plan, terms=terms)), table, per_row, missing, known)
     sample, rows = _read(plan, design.sample, design.source, per_row, known, censored, id, initial)
     if not sample.event.any():
         raise DataError(

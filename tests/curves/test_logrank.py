@@ -192,3 +192,15 @@ def test_a_small_weight_outlasts_large_ones(response, unit):
     np.testing.assert_allclose(counts.weighted.at_risk, at_risk @ weights, rtol=1e-14)
     np.testing.assert_array_equal(counts.counted.at_risk, at_risk.sum(axis=1))
     np.testing.assert_array_equal((counts.entry <= position) & (position <= counts.exit), at_risk)
+
+
+@pytest.mark.parametrize("options", [{}, {"weighting": "gehan-breslow"}, {"trend": True}])
+def test_a_group_that_expects_under_one_event_warns(options):
+    data = {"t": np.arange(1, 201), "e": np.arange(200) % 3 == 0, "g": 1 * (np.arange(200) == 0)}
+    with pytest.warns(UserWarning, match=r"expected number of events is under 1 for g=1 \(0.005\)"):
+        cj.logrank("Surv(t, e) ~ g", data, **options)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_trend_that_rests_on_large_groups_does_not_warn():
+    assert cj.logrank(ECOG, LUNG, trend=True).table["expected"].min() < 1

@@ -93,3 +93,56 @@ def test_refusals(lung_fit, lung):
     fit = cj.coxph("Surv(start, time, status) ~ age", lung.assign(start=1))
     with pytest.raises(ValueError, match=r"\(start, stop\] rows"):
         fit.plot_survival("sex")
+
+
+@pytest.mark.parametrize(
+    "curve", ["ns(age, 3)", "poly(age, 2)", "pspline(age, df = 3)", "age + I(age^2)"]
+)
+def test_forest_gives_a_curve_one_row_with_its_joint_test(curve):
+    fit = cj.coxph(f"Surv(time, status) ~ {curve} + sex", cj.datasets.load("lung"))
+    ax = fit.plot_forest()
+    assert [label.get_text() for label in ax.get_yticklabels()] == [curve, "sex"]
+    assert len(ax.collections[0].get_segments()) == 1 and texts(ax)[0] == "a curve: no one ratio"
+    if not curve.startswith("pspline"):
+        assert texts(ax)[3] == f"{fit.wald_test(list(fit.coef.index[:-1])).p:.2f}"
+        assert "describe a curve together" in " ".join(str(fit).split())
+    with pytest.warns(UserWarning, match="only a part of a curve"):
+        assert len(fit.plot_forest(names=fit.coef.index[:1]).collections[0].get_segments()) == 1
+
+
+def test_forest_keeps_the_slopes_of_a_broken_line():
+    formula = "Surv(time, status) ~ pmin(age, 60) + pmax(age, 60)"
+    ax = cj.coxph(formula, cj.datasets.load("lung")).plot_forest()
+    assert len(ax.collections[0].get_segments()) == 2
+
+
+@pytest.mark.parametrize("option", ["weights", "frequencies"])
+def test_only_weighted_numbers_at_risk_are_called_so(option):
+    lung = cj.datasets.load("lung")
+    curves = cj.survfit("Surv(time, status) ~ 1", lung, **{option: "sex"})
+    fit = cj.coxph("Surv(time, status) ~ 1", lung, **{option: "sex"})
+    for ax in (curves.plot(), fit.plot_survival(), fit.survfit().plot(at_risk=True)):
+        heading = ax.artists[0].parts()[0].get_text()
+        assert heading == ("Weighted number at risk" if option == "weights" else "Number at risk")
+    for shown in (curves, fit.survfit()):
+        assert ("at risk are weighted" in str(shown)) == (option == "weights")
+
+
+def test_a_stratum_s_own_slope_is_drawn_from_its_own_events():
+    lung = cj.datasets.load("lung")
+    lung["state"] = np.where(lung["status"] == 1, "censor", np.where(lung["sex"] == 1, "a", "b"))
+    for together, alone in (
+        (
+            cj.coxph("Surv(time, status) ~ age:strata(sex)", lung),
+            cj.coxph("Surv(time, status) ~ age", lung.query("sex == 2")),
+        ),
+        (
+            cj.coxph_states("Surv(time, state) ~ age", lung),
+            cj.coxph("Surv(time, state == 'b') ~ age", lung),
+        ),
+    ):
+        got, want = (x.ph_test("identity").plot(x.coef.index[-1]) for x in (together, alone))
+        close = np.testing.assert_allclose
+        close(got.lines[1].get_xydata(), want.lines[1].get_xydata(), atol=1e-6)
+        close(got.collections[0].get_offsets(), want.collections[0].get_offsets(), atol=1e-6)
+        close(*(ax.collections[1].get_paths()[0].vertices for ax in (got, want)), atol=1e-6)

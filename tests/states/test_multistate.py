@@ -258,3 +258,12 @@ def test_curves_say_when_the_robust_variance_is_singular(rows):
     with pytest.warns(cj.ConvergenceWarning, match="these errors may be far too small"):
         curves = few.state_probabilities(NEW)
     assert "singular" in repr(curves)
+
+
+def test_a_shared_baseline_is_that_of_the_first_transition_listed():
+    data = {"time": [1, 2, 3, 4, 5, 6], "state": ["a", "b", "a", "a", "censor", "censor"]}
+    group = ["initial -> b", "initial -> a"]
+    fit = cj.coxph_states("Surv(time, state) ~ 1", data, shared_baseline=group)
+    assert fit.coef.to_dict() == pytest.approx({"initial -> a against initial -> b": np.log(3)})
+    first = fit.baseline_hazard().iloc[0]
+    assert first["curve"] == ", ".join(group) and first["cumhaz"] == pytest.approx(1 / 24)

@@ -55,11 +55,14 @@ class Plots:
     ) -> Axes:
         """Draw each hazard ratio with its Wald limits on a log axis.
 
+        A spline or polynomial has no one ratio, so it gets a single row with the Wald test of all
+        its coefficients. `plot_effect` draws it.
+
         Args:
             ax: Where to draw; by default a new figure.
             level: The confidence level.
-            names: The coefficients to show, from the top down; by default all.
-            labels: Other names for some of the coefficients.
+            names: The coefficients or curves to show, from the top down; by default all.
+            labels: Other names for some of them.
             figures: Whether to print the ratios, limits and p-values at the right.
         """
         from coxjax._plots import forest
