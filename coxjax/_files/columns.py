@@ -6,7 +6,7 @@ answers another question.
 
 import re
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -14,10 +14,11 @@ import pandas as pd
 
 from coxjax._errors import DataError, warn
 from coxjax._files.cells import Cells, as_text, floats, holds, like
-from coxjax._files.dates import parse_dates
+from coxjax._files.dates import Orders, UnsettledDates, is_date, parse_dates
 from coxjax._files.header import tidy
 from coxjax._files.numbers import Marks, is_number, parse_numbers
 from coxjax._files.options import ReadOptions, option
+from coxjax._files.portals import PLACEHOLDERS
 from coxjax._typing import Ints
 
 # A formula uses a column's values, or its labels to tell groups apart; a saved model may know them
@@ -29,11 +30,16 @@ _BOOLEANS = {"true": True, "false": False}
 _SHEET_ERROR = re.compile(r"#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|SPILL!|CALC!|#{3,})")
 # Amounts, percentages, limits such as <5, and dates: digits and no words.
 _NUMBER_LIKE = re.compile(
-    r"\W*+\d[\d\W_]*+([TE][\d\W]++Z?|[AP]M)?|(\d++\W)?[a-z]{3,9}\W\d++\W++\d++|\d++\W[a-z]{3,9}\W\d++",
+    r"\W*+\d[\d\W_]*+([TE][\d\W]++Z?|[AP]M)?|\d\d?\W[a-z]{3,9}\W(19|20)?\d\d"
+    r"|(\d++\W)?(jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)[a-z]*+\W\d++\W++\d++",
     re.IGNORECASE,
 )
 _WITH_UNIT = re.compile(r"[+-]?\d[\d.,]*+\s*+(\D+)")
 _AMOUNT = re.compile(r"\W*+\d[\d.,]*+\s*+\D.{0,12}|(USD|EUR|GBP|CHF) ?-?\d[\d.,]*+")
+# Such as 01-1001 for a site and its patient, or 007B. Not a month, such as 2020-01 or 01-2020.
+_IDENTIFIER = re.compile(
+    r"(?!(19|20)\d\d-\d\d\b|(\d\d?-){1,2}(19|20)\d\d$)(?=.*\d{3})(\d++([-_]\d++)++|0\d++[-_]?[A-Z]\w*+)"
+)
 _FEW_AMOUNTS = 12  # up to here they may be doses or stages, such as 10 mg or 2b
 _EXACT = 2.0**53  # larger whole numbers may be rounded
 
@@ -49,6 +55,8 @@ class Column:
     use: Use
     marks: Marks
     options: ReadOptions
+    from_portal: bool
+    orders: Orders  # shared by the file's columns
 
     def where(self, cell: str) -> str:
         line = self.lines[np.argmax(self.cells == like(self.cells, cell))]
@@ -56,11 +64,39 @@ class Column:
 
 
 def is_missing(cell: str, options: ReadOptions) -> bool:
-    return tidy(cell).lower() in _MISSING | {tidy(word).lower() for word in options.missing}
+    return tidy(cell).lower() in _MISSING | PLACEHOLDERS | {
+        tidy(word).lower() for word in options.missing
+    }
 
 
-def convert(column: Column) -> Any:
+def convert(column: Column, last_try: bool = True) -> Any:
     """The column's values, with NaN or its like where one is missing."""
+    try:
+        return _convert(column)
+    except DataError as error:
+        unsettled = isinstance(error, UnsettledDates)
+        if column.use != "unknown" or (not last_try if unsettled else not column.from_portal):
+            raise
+        if not column.from_portal:
+            warn(f"{error} Until then, the column is text.", UserWarning)
+        return _convert(replace(column, use="levels"))
+
+
+def _placeholders(column: Column, texts: set[str]) -> set[str]:
+    """Those that mean missing. Among words, -- may be a genotype and [Unknown] a level."""
+    if column.use == "text":
+        return set()
+    if column.from_portal:
+        return PLACEHOLDERS
+    rest = [text for text in texts if text.lower() not in PLACEHOLDERS]
+    if rest and len(rest) < len(texts) and column.use in ("values", "unknown"):
+        dated = (is_date(text) for text in rest)
+        if all(is_number(text) or text.lower() in _BOOLEANS for text in rest) or all(dated):
+            return PLACEHOLDERS
+    return {"'--"}
+
+
+def _convert(column: Column) -> Any:
     if column.use in ("values", "unknown"):
         with suppress(ValueError):
             return _finish_numbers(column, _plain_numbers(column))
@@ -70,6 +106,8 @@ def convert(column: Column) -> Any:
     declared = {tidy(word).lower() for word in column.options.missing}
     # Text that was asked for keeps NA, which may be Namibia or sodium.
     missing = declared | ({""} if column.use == "text" else _MISSING)
+    declared |= _placeholders(column, {t for t in texts.values() if t.lower() not in missing})
+    missing |= declared
     known = {cell: text for cell, text in texts.items() if text.lower() not in missing}
     words = np.array([known.get(cell, np.nan) for cell in distinct], dtype=object)
     if column.use in ("text", "levels"):
@@ -92,7 +130,9 @@ def convert(column: Column) -> Any:
         return _finish_numbers(column, np.array([numbers.get(c, np.nan) for c in distinct])[codes])
 
     if column.use != "labels":
-        dates = parse_dates(list(known.values()), column.name, column.options.date_order)
+        dates = parse_dates(
+            list(known.values()), column.name, column.options.date_order, column.orders
+        )
         if dates is not None:
             position = np.cumsum(present := pd.notna(words)) - 1
             return dates.array.take(np.where(present, position, -1)[codes], allow_fill=True)
@@ -105,7 +145,8 @@ def convert(column: Column) -> Any:
                 f"Column {column.name!r} has the spreadsheet error {column.where(cell)}. Correct "
                 f"it, or read it as missing with {option('missing', text)}."
             )
-        if cell not in known and text not in ("", "NA") and text.lower() not in declared:
+        is_plain = column.from_portal or text in ("", "NA") or text.lower() in declared
+        if cell not in known and not is_plain:
             found = column.where(cell)
             warn(
                 f"In column {column.name!r}, {found} is read as missing, not as a level.",
@@ -211,10 +252,16 @@ def _check_is_text(
             counts[c] for c in known
         ):
             raise DataError(message + as_levels)
+    if column.use == "unknown" and (
+        column.from_portal or all(map(_IDENTIFIER.fullmatch, known.values()))
+    ):
+        return
     units = {match and match[1] for match in map(_WITH_UNIT.fullmatch, known.values())}
     number_like = sum(bool(_NUMBER_LIKE.fullmatch(text)) for text in known.values())
     amounts = [cell for cell, text in known.items() if _AMOUNT.fullmatch(text)]
-    are_amounts = len(amounts) > max(_FEW_AMOUNTS, len(known) / 2)
+    # Amounts share a few units. In identifiers such as 7590-VHVEG the letters differ too.
+    letters = {"".join(filter(str.isalpha, known[cell])) for cell in amounts}
+    are_amounts = len(amounts) > max(_FEW_AMOUNTS, len(known) / 2, 2 * len(letters))
     if (len(units) == 1 and None not in units) or 2 * number_like > len(known) or are_amounts:
         example = amounts[0] if are_amounts else next(iter(known))
         message = (

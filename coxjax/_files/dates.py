@@ -1,8 +1,9 @@
 """Dates and durations written as text. Where two readings are possible, neither is taken."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime, timedelta
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -40,10 +41,28 @@ _SAMPLED = 200
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
+Orders: TypeAlias = set[tuple[str, str]]  # each mark between day and month, with an order in use
+
+
+class UnsettledDates(DataError):
+    """The dates may well be right, but can be read in several ways."""
+
+
+def note_orders(texts: Iterable[str], orders: Orders) -> None:
+    """Add the orders of day and month that these texts prove."""
+    for match in filter(None, map(_FORMS[1].fullmatch, texts)):
+        low, high = sorted(parts := [int(match["first"]), int(match["next"])])
+        if len(match["year"]) == 4 and 1 <= low <= 12 < high <= 31:
+            orders.add((match["mark"], "dmy" if parts[0] == high else "mdy"))
+
+
 def parse_dates(
-    texts: Sequence[str], name: str, order: str | None = None
+    texts: Sequence[str], name: str, order: str | None = None, orders: Orders | None = None
 ) -> pd.DatetimeIndex | pd.TimedeltaIndex | None:
-    """The dates or durations that some texts stand for, or None if most are neither."""
+    """The dates or durations that some texts stand for, or None if most are neither.
+
+    `orders` holds what the file's other columns prove, and gains what this one does.
+    """
     sample = texts[:: len(texts) // _SAMPLED + 1]
     for forms, kind in ((_FORMS, "date"), (_DURATIONS, "duration")):
         if not len(sample) or 2 * sum(_match(forms, t) is not None for t in sample) < len(sample):
@@ -56,8 +75,14 @@ def parse_dates(
                     "leave the cell empty."
                 )
             found.append(match)
-        return _dates(found, name, order) if forms is _FORMS else _durations(found, name)
+        if forms is _DURATIONS:
+            return _durations(found, name)
+        return _dates(found, name, order, set() if orders is None else orders)
     return None
+
+
+def is_date(text: str) -> bool:
+    return _match([*_FORMS, *_DURATIONS], text) is not None
 
 
 def _match(forms: Sequence[re.Pattern[str]], text: str) -> re.Match[str] | None:
@@ -75,10 +100,12 @@ def _durations(matches: Sequence[re.Match[str]], name: str) -> pd.TimedeltaIndex
         raise DataError(f"Column {name!r} has a duration of over 292 years. Correct it.") from None
 
 
-def _dates(matches: Sequence[re.Match[str]], name: str, order: str | None) -> pd.DatetimeIndex:
+def _dates(
+    matches: Sequence[re.Match[str]], name: str, order: str | None, orders: Orders
+) -> pd.DatetimeIndex:
     for match in matches:
         if len(match["year"]) == 2:
-            raise DataError(
+            raise UnsettledDates(
                 f"Column {name!r} has {match[0]!r}, whose year has two digits and so no century. "
                 "Write dates like 2020-12-31."
             )
@@ -86,7 +113,7 @@ def _dates(matches: Sequence[re.Match[str]], name: str, order: str | None) -> pd
         raise DataError(f"Column {name!r} gives a time zone for only some dates. Give all or none.")
     unordered = [match for match in matches if match.re is _FORMS[1]]
     _check_not_half_converted([m for m in matches if m.re is _FORMS[0]], unordered, name)
-    order = _order(unordered, name, order)
+    order = _order(unordered, name, order, orders)
     dates = []
     for match in matches:
         try:
@@ -118,8 +145,8 @@ def _check_not_half_converted(
         )
 
 
-def _order(matches: Sequence[re.Match[str]], name: str, given: str | None) -> str:
-    """The order of day and month: as given, or as a number over 12 proves."""
+def _order(matches: Sequence[re.Match[str]], name: str, given: str | None, orders: Orders) -> str:
+    """The order of day and month: as given, or as a number over 12 proves, here or nearby."""
     if given is not None:
         return given
     day_first = next((m[0] for m in matches if int(m["first"]) > 12), None)
@@ -130,8 +157,13 @@ def _order(matches: Sequence[re.Match[str]], name: str, given: str | None) -> st
             f"{month_first!r}. Write dates like 2020-12-31."
         )
     either = next((m[0] for m in matches if int(m["first"]) != int(m["next"])), None)
+    note_orders(filter(None, (day_first, month_first)), orders)
     if either and not (day_first or month_first):
-        raise DataError(
+        # Only dates that are written alike are likely to have the same source.
+        shown, marks = {order for _, order in orders}, {mark for mark, _ in orders}
+        if len(shown) == 1 and all(match["mark"] in marks for match in matches):
+            return shown.pop()
+        raise UnsettledDates(
             f"Column {name!r} has dates such as {either!r}, which are ambiguous: the day or the "
             'month may be first. Say which with date_order="dmy" or "mdy" (--date-order).'
         )

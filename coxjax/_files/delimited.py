@@ -12,6 +12,7 @@ from coxjax._files.cells import Block, cut
 from coxjax._files.header import Row, sample
 from coxjax._files.numbers import is_number
 from coxjax._files.options import option
+from coxjax._files.portals import without_quoted_comments
 
 _SEPARATORS = "\t;|,"  # the rarer in prose, the earlier
 _DECLARATION = re.compile(rb'"?sep=([^\r\n"\x80-\xff])"?[,;\t ]*(?=[\r\n])')  # Excel's convention
@@ -29,6 +30,7 @@ def split(content: bytes, given: str | None, wanted: frozenset[str]) -> tuple["R
             raise DataError(f"A line is longer than the limit of {_MAX_LINE >> 20} MB.")
     if declared := _DECLARATION.match(content):
         content, given = content[declared.end() :], given or declared[1].decode()
+    content = without_quoted_comments(content)
     separator = given or _find_separator(content, wanted)
     if not given:
         _check_not_wrapped(content, separator)
@@ -90,9 +92,21 @@ def _find_separator(content: bytes, wanted: frozenset[str]) -> str:
     scores = {separator: _score(content, separator, wanted) for separator in _SEPARATORS + " "}
     best = max(_SEPARATORS, key=scores.__getitem__)
     if not any(scores[best][1:]):  # one column, unless spaces make more
-        best = " " if re.match(rb'"[^"\r\n]*+" ++"', content) else ","
+        best = " " if re.match(rb'"[^"\r\n]*+" ++"', content) or _are_aligned(content) else ","
     # Spaces also occur within values, so they count only where nothing else gives a header.
     return " " if any(scores[" "][:2]) and not any(scores[best][:2]) else best
+
+
+def _are_aligned(content: bytes) -> bool:
+    """Whether spaces set apart the same number of values on every line, the first included."""
+    rows = [" ".join(row).split() for _, row in sample(_rows(content, " ", strict=False))]
+    widths = {len(row) for row in rows}
+    return (
+        len(widths) == 1
+        and min(widths) > 1
+        and all(any(map(is_number, r)) for r in rows)
+        and (is_number(rows[0][0]) or sum(map(is_number, rows[0])) > 1 or len(rows[0]) > 2)
+    )
 
 
 def _check_not_wrapped(content: bytes, separator: str) -> None:

@@ -13,8 +13,10 @@ import pandas as pd
 from coxjax._design.limits import memory_bytes
 from coxjax._design.messages import listing
 from coxjax._errors import DataError
+from coxjax._files import portals
 from coxjax._files.cells import Block, Cells, joined, like, trimmed
 from coxjax._files.columns import Column, Use, convert, is_missing
+from coxjax._files.dates import UnsettledDates, note_orders
 from coxjax._files.delimited import Rows
 from coxjax._files.header import Row, find_header, sample, tidy
 from coxjax._files.numbers import Marks, is_number, likely_mark
@@ -40,7 +42,7 @@ def frame_from_rows(
 ) -> pd.DataFrame:
     """The table in rows that are not blank, labelled by line. A sheet has no separator."""
     place = "row" if separator is None else "line"
-    header, first = _take_header(rows, options.header, needs.names, place)
+    header, first, from_portal = _take_header(rows, options.header, needs.names, place)
     # Where a column has labels such as "# 1", only a row of one field is a comment.
     padded = not any(row[0].startswith("# ") and not _is_lone(row) for _, row in first)
     if len(header[1]) > 1:
@@ -68,6 +70,7 @@ def frame_from_rows(
         marks = Marks(".", in_cells=True)
     else:
         shown = likely_mark((cell for _, row in first for cell in row), separator)
+        shown = shown or ("." if from_portal else None)
         marks = Marks(options.decimal or shown, given=options.decimal is not None)
     parts = _parts(first, rows, header, len(names), wanted, padded, place)
     cells, lines, last = _collect(parts)
@@ -75,12 +78,21 @@ def frame_from_rows(
     columns: dict[str, Any] = {}
     if needs.for_model:
         columns = dict.fromkeys(filter(None, names), np.broadcast_to(np.nan, len(lines)))
+    orders: set[tuple[str, str]] = set()
+    note_orders({cell.strip() for _, row in first for cell in row}, orders)
+    waiting = []
     for j in wanted:
         name, column = names[j], joined(cells.pop(0))
         if j in unnamed and name not in needs.names and _says_nothing(column, j):
             del uses[name]
-        else:
-            columns[name] = convert(Column(name, column, lines, place, uses[name], marks, options))
+            continue
+        own = Column(name, column, lines, place, uses[name], marks, options, from_portal, orders)
+        try:
+            columns[name] = convert(own, last_try=False)
+        except UnsettledDates:  # a later column may show the order of day and month
+            columns[name] = None
+            waiting.append(own)
+    columns |= {own.name: convert(own) for own in waiting}
     data = pd.DataFrame(columns, pd.Index(lines, name=place), copy=False)
     _check_no_totals({name: columns[name] for name in uses}, last, place)
     return data
@@ -88,9 +100,13 @@ def frame_from_rows(
 
 def _take_header(
     rows: Iterator[Row], line: int | None, wanted: frozenset[str], place: str
-) -> tuple[Row, list[Row]]:
-    """The header, and a sample of the rows below it."""
-    first = sample(dropwhile(lambda row: row[0] < (line or 0), rows))
+) -> tuple[Row, list[Row], bool]:
+    """The header, a sample of the rows below it, and whether the file is a cancer portal's."""
+    first = sample(rows)
+    described = portals.count_descriptions([row for _, row in first])
+    kept = [row for row in first if row[0] >= line] if line else first[described:]
+    if len(kept) < len(first):
+        first = kept + sample(dropwhile(lambda row: row[0] < (line or 0), rows))
     if line is not None and (not first or first[0][0] != line):
         raise DataError(
             f"{place.title()} {line} is blank or past the end, so it is not the header."
@@ -98,7 +114,11 @@ def _take_header(
     if not first:
         raise DataError("The file is empty.")
     at = 0 if line else find_header(first, wanted, place)
-    return first[at], first[at + 1 :] + sample(islice(rows, at))
+    header, below = first[at], first[at + 1 :] + sample(islice(rows, at))
+    names, cells = [tidy(name) for name in header[1]], [row for _, row in below]
+    subheadings = portals.count_subheadings(cells)
+    portals.check_one_row_per_case(names, cells)
+    return header, below[subheadings:], bool(described or subheadings or portals.is_portal(names))
 
 
 def _names(header: list[str], first: Sequence[Row], needs: Needs) -> tuple[list[str], set[int]]:

@@ -54,7 +54,14 @@ def find_header(rows: Sequence[Row], wanted: frozenset[str], place: str) -> int:
             f"column names. Add a header. {remedy}"
         )
     for (line, _), row in zip(rows[:at], cells, strict=False):
-        if sum(map(is_number, row)) > 1 and 2 * _filled(row) > _filled(cells[at]):
+        is_comment = row[0].startswith("#") and not any(
+            own[0].startswith("#") for own in cells[at:]
+        )
+        if (
+            not is_comment
+            and sum(map(is_number, row)) > 1
+            and 2 * _filled(row) > _filled(cells[at])
+        ):
             raise DataError(
                 f"{place.title()} {line} looks like data, but is above the header on {place} "
                 f"{rows[at][0]}. Remove it, or skip it with {option('header', rows[at][0])}."

@@ -1,7 +1,9 @@
 """Read a table from a file of any kind, which its content tells."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from coxjax._errors import DataError, warn
@@ -67,14 +69,21 @@ def _read_workbook(raw: bytes, options: ReadOptions, needs: Needs) -> pd.DataFra
 
 
 def _read_typed(raw: bytes, kind: Format, options: ReadOptions, needs: Needs) -> pd.DataFrame:
+    if needs.text and not needs.for_model:
+        raise ValueError("The option text does not apply to a file whose columns have types.")
+    names: list[str] = []
+
+    def choose(found: Sequence[str]) -> dict[str, bool]:
+        names.extend(found)
+        return needs.choose(found)
+
     if kind == "parquet":
         options.allow("a Parquet file")
-        data = read_parquet(raw)
+        data = read_parquet(raw, choose)
     else:
-        options.allow("a Stata or SAS file", "encoding")
-        data = read_statistical(raw, kind, options.encoding)
-    if needs.for_model:
-        return data
-    if needs.text:
-        raise ValueError("The option text does not apply to a file whose columns have types.")
-    return data[list(needs.choose(list(data.columns)))]
+        options.allow("a SAS, SPSS or Stata file", "encoding", "missing")
+        data = read_statistical(raw, kind, options, choose)
+    if needs.for_model and data.columns.is_unique:
+        empty = np.broadcast_to(np.nan, len(data))
+        return pd.DataFrame({name: data.get(name, empty) for name in names}, copy=False)
+    return data

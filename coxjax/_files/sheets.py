@@ -10,17 +10,17 @@ from typing import Literal, TypeAlias
 from coxjax._design.limits import memory_bytes
 from coxjax._errors import DataError, MissingExtraError
 
-Format: TypeAlias = Literal["xlsx", "xls", "stata", "sas", "xport", "parquet"]
+Format: TypeAlias = Literal["xlsx", "xls", "stata", "sas", "xport", "spss", "portable", "parquet"]
 
 _SIGNATURES: dict[bytes, Format] = {
     b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1": "xls",
     b"<stata_dta>": "stata",
     bytes(12) + b"\xc2\xea\x81\x60": "sas",
     b"HEADER RECORD*******LIB": "xport",
+    b"$FL2@(#)": "spss",
+    b"$FL3@(#)": "spss",
 }
 _UNREAD = {
-    b"$FL2@(#)": "an SPSS file",
-    b"$FL3@(#)": "an SPSS file",
     b"**COMPRESSED** ": "a SAS CPORT file",
     b"ARROW1\0\0": "a Feather file",
     b"\x89HDF": "an HDF5 file",
@@ -43,6 +43,9 @@ def binary_format(raw: bytes) -> Format | None:
     # A header of text may begin with PAR1, but Parquet's first page follows with a control byte.
     if raw.startswith(b"PAR1") and (raw.endswith(b"PAR1") or raw[4:5] == b"\x15"):
         return "parquet"
+    # The word follows a banner and a table of characters, in lines of 80 that may be cut short.
+    if b" SPSS PORT FILE" in raw[:210] and b"SPSSPORT" in b"".join(raw[:480].splitlines()):
+        return "portable"
     # Before release 13, Stata began with its version, the byte order and the number 1.
     if len(raw) > 3 and 102 <= raw[0] <= 115 and raw[1] <= 2 and raw[2] == 1:
         return "stata"

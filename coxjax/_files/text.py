@@ -44,7 +44,7 @@ def to_utf8(raw: bytes, encoding: str | None) -> tuple[bytes, bool]:
     if (at := content.find(b"\0")) >= 0:
         raise DataError(
             f"Line {_line_after(content[:at])} holds a NUL byte, so the file is damaged or is not "
-            "text. Tables are read from CSV, Excel, Parquet, Stata and SAS files."
+            "text. Tables are read from CSV, Excel, Parquet, SAS, SPSS and Stata files."
         )
     return content, guessed
 

@@ -26,10 +26,11 @@ def read_table(
     sheet: str | int | None = None,
     date_order: Literal["dmy", "mdy", "ymd"] | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, Excel, Parquet, Stata or SAS file, which may be compressed.
+    """Read a CSV, TSV, Excel, Parquet, SAS, SPSS or Stata file, which may be compressed.
 
     The format and layout are found from the content. Where it can be read in two ways, or a
     numeric column holds a stray word, a DataError names the cell and the option that settles it.
+    Dates that can be read in two ways stay text, with a warning.
 
     Args:
         path: a local file.

@@ -21,10 +21,12 @@ def scan_parquet(
     Args:
         path: A file, a folder, or a list of either. A folder is searched with its subfolders,
             apart from names that begin with `.` or `_`. Folder names do not become columns.
+            Of a Delta table, only the files that its log lists as current are read.
         scratch: An existing folder for temporary files; by default, the system's.
 
     Raises:
-        DataError: A file is absent, damaged or given twice, or the files' column names differ.
+        DataError: A file is absent, damaged or given twice, or the files' column names differ;
+            or the folder is a Delta, Iceberg or Hudi table whose present rows cannot be told.
         ValueError: `scratch` is not a folder.
     """
     if scratch is not None:

@@ -12,6 +12,7 @@ from coxjax._design.column import Kind, any_of
 from coxjax._design.convert import EXACT_INTEGERS, read_column
 from coxjax._design.custom import Functions
 from coxjax._design.evaluate import Scope
+from coxjax._design.labelled import with_codes
 from coxjax._design.messages import unknown_column
 from coxjax._design.selection import condition_values, rows_meeting, weightless
 from coxjax._design.syntax import Node
@@ -23,6 +24,7 @@ from coxjax._streaming.scan import (
     ParquetScan,
     arrow,
     column_type,
+    label_codes,
     may_have_nulls,
     read_batches,
 )
@@ -92,7 +94,8 @@ class Rows:
             for part in (chunk.dictionary for column in parts for chunk in column.chunks):
                 if not part.equals(last):
                     levels, last = pa.concat_arrays([levels, part]).unique(), part
-            self.categories[name] = pd.Index(levels.to_pandas())
+            found, codes = pd.Index(levels.to_pandas()), label_codes(self.scan, name)
+            self.categories[name] = with_codes(found, codes) if codes else found
             return "factor"
         if stored in (pa.int64(), pa.uint64()) and may_have_nulls(self.scan, name):
             nulls = wide = False

@@ -11,6 +11,7 @@ import numpy as np
 from coxjax._design.convert import UNNAMED_INDEX, OnDisk
 from coxjax._design.messages import listing
 from coxjax._errors import DataError, import_extra
+from coxjax._files.parquet import as_text, has_no_order, noted_codes, open_parquet
 
 _BUFFER_BYTES = 1 << 18  # for each column, so that a huge row group is never held whole
 
@@ -50,10 +51,10 @@ def _stamp(path: str) -> tuple[int, int]:
 
 @contextmanager
 def _opened(path: str) -> Iterator[Any]:
-    pa, pq = arrow(), arrow("pyarrow.parquet")
+    pa = arrow()
     try:
         with pa.OSFile(path) as source:  # a path that Arrow cannot take for an address
-            yield pq.ParquetFile(
+            yield open_parquet(
                 source, buffer_size=_BUFFER_BYTES, pre_buffer=False, page_checksum_verification=True
             )
     except MemoryError:
@@ -84,12 +85,15 @@ class ParquetScan(OnDisk):
         self._types: dict[str, Any] = {}
         self._conflicts: dict[str, str] = {}
         self._nullable: set[str] = set()
+        self._codes: dict[str, dict[str, float]] = {}
         for path in self.paths:
             with _opened(path) as file:
-                meta, schema = file.metadata, file.schema_arrow
+                meta, schema = file.metadata, _understood(file)
                 groups = tuple(meta.row_group(i).num_rows for i in range(meta.num_row_groups))
                 self._files.append(_File(path, _stamp(path), groups))
                 self._nullable.update(_nullable(meta))
+                for name, codes in noted_codes(file.schema_arrow).items():
+                    self._codes.setdefault(name, {}).update(codes)
             self._agree(path, schema)
         self.columns = tuple(self._types)
         self.n_rows = sum(sum(file.groups) for file in self._files)
@@ -124,6 +128,14 @@ class ParquetScan(OnDisk):
                 )
 
 
+def _understood(file: Any) -> list[Any]:
+    """The file's fields, with the types that they are read as."""
+    return [
+        field.with_type(as_text(field.type.value_type if has_no_order(file, field) else field.type))
+        for field in file.schema_arrow
+    ]
+
+
 def _common_type(first: Any, second: Any) -> Any:
     """A type that holds both, or None."""
     if first == second:
@@ -142,6 +154,11 @@ def column_type(scan: ParquetScan, name: str) -> Any:
     if name in scan._conflicts:
         raise DataError(scan._conflicts[name])
     return scan._types[name]
+
+
+def label_codes(scan: ParquetScan, name: str) -> dict[str, float]:
+    """The codes of a column that came from a Stata or SPSS file, by label."""
+    return scan._codes.get(name, {})
 
 
 def may_have_nulls(scan: ParquetScan, name: str) -> bool:
@@ -199,6 +216,10 @@ def _widened(scan: ParquetScan, table: Any, path: str) -> Any:
         try:
             columns[name] = column if column.type == wide else column.cast(wide)
         except pa.ArrowException:
+            if as_text(column.type) != column.type:
+                raise DataError(
+                    f"`{name}` holds bytes that are not UTF-8 text in {path!r}. Write it as text."
+                ) from None
             raise DataError(
                 f"`{name}` is {column.type} in {path!r}, with values that the other files' type, "
                 f"{wide}, cannot hold. Write it with one type."

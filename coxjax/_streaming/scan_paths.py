@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from coxjax._errors import DataError
+from coxjax._streaming.scan_tables import current_files, table_kind
 
 _SUFFIXES = (".parquet", ".parq", ".pq")
 _MAGIC = b"PAR1\x15"  # with the first byte of a header, which text that begins so would lack
@@ -54,13 +55,23 @@ def _expand(entry: "str | os.PathLike[str]") -> list[Path]:
         raise DataError(
             f"There is no file or folder {name!r}. Give local paths, without wildcards."
         )
-    files = list(_within(path))
+    files = _within(path)
+    for above in path.resolve().parents:  # as when one partition of a table is given
+        if table_kind(above):
+            live = {file.resolve() for file in _within(above)}
+            files = [file for file in files if file.resolve() in live]
+            break
     if not files:
         raise DataError(f"The folder {name!r} holds no Parquet files.")
     return files
 
 
-def _within(folder: Path) -> Iterator[Path]:
+def _within(folder: Path) -> list[Path]:
+    files, kind = list(_listed(folder)), table_kind(folder)
+    return current_files(folder, kind, files) if kind else files
+
+
+def _listed(folder: Path) -> Iterator[Path]:
     for path in sorted(folder.iterdir()):
         if path.name.startswith((".", "_")):  # writers' summaries and unfinished work
             continue

@@ -18,6 +18,7 @@ from pandas.testing import assert_frame_equal
 from coxjax import DataError, read_table
 from coxjax._design import from_formula
 from coxjax._files.excel import read_sheet
+from coxjax._files.options import ReadOptions
 from coxjax._files.parquet import read_parquet
 from coxjax._files.sheets import binary_format
 from coxjax._files.statistical import read_statistical
@@ -47,7 +48,7 @@ def read(raw, **options):
         return read_sheet(raw, **options)
     if found == "parquet":
         return read_parquet(raw)
-    return None if found is None else read_statistical(raw, found, **options)
+    return None if found is None else read_statistical(raw, found, ReadOptions(**options))
 
 
 def written(save, **options):
@@ -233,8 +234,8 @@ def test_the_public_reader_gives_the_same_design(kind, tmp_path):
 
 
 def test_other_formats_are_named_and_text_is_left_alone():
-    with pytest.raises(DataError, match="SPSS"):
-        binary_format(b"$FL2@(#) IBM SPSS")
+    with pytest.raises(DataError, match="Feather"):
+        binary_format(b"ARROW1\0\0")
     for text in (b"", b"PAR1,time\n1,2\n", "id,t".encode("utf-16-le"), b"id,time\n"):
         assert binary_format(text) is None
 

@@ -184,8 +184,8 @@ def test_a_long_file_is_read_like_a_short_one(read, monkeypatch, end):
 
 def test_the_order_of_a_date_is_asked_for(read):
     content = "a,day\n1,01/02/2024\n2,03/04/2024\n"
-    with pytest.raises(cj.DataError, match="date_order"):
-        read(content)
+    with pytest.warns(UserWarning, match="ambiguous.*date_order.*the column is text"):
+        assert list(read(content)["day"]) == ["01/02/2024", "03/04/2024"]
     assert list(read(content, date_order="dmy")["day"].dt.month) == [2, 4]
 
 

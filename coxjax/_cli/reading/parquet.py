@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from coxjax._design.labelled import CODES
 from coxjax._design.limits import memory_bytes
 from coxjax._design.plan import read_plan
 from coxjax._errors import DataError
 from coxjax._files.roles import column_roles
-from coxjax._streaming.scan import ParquetScan, arrow, read_batches
+from coxjax._streaming.scan import ParquetScan, arrow, label_codes, read_batches
 from coxjax._streaming.scan_paths import is_parquet
 
 _MEMORY_SHARE = 1 / 8  # a fit in memory holds the columns about three times
@@ -47,4 +48,7 @@ def load(scan: ParquetScan, columns: Sequence[str]) -> pd.DataFrame:
     table = arrow().concat_tables(b.table for b in read_batches(scan, columns, _BATCH_ROWS))
     data: dict[str, Any] = dict.fromkeys(scan.columns, np.broadcast_to(np.nan, scan.n_rows))
     data |= {name: pd.arrays.ArrowExtensionArray(table[name]) for name in columns}  # type: ignore[attr-defined]
-    return pd.DataFrame(data, copy=False)
+    noted = {name: codes for name in columns if (codes := label_codes(scan, name))}
+    frame = pd.DataFrame(data | {name: table[name].to_pandas() for name in noted}, copy=False)
+    frame.attrs[CODES] = noted
+    return frame
