@@ -17,7 +17,7 @@ from coxjax._design.plan import Plan
 from coxjax._design.response import read_events, read_offset, read_times
 from coxjax._design.sample import Matrix
 from coxjax._design.syntax import Node
-from coxjax._design.table import Table, as_table
+from coxjax._design.table import Table, as_rows, as_table
 from coxjax._typing import Bools, Floats, Ints
 
 
@@ -50,6 +50,10 @@ class Recipe:
     functions: Functions
     arrays: ArrayLayout | None
     groups: tuple[pd.Index, ...] = ()  # the labels of each frailty's groups
+
+    def rows(self, newdata: Any) -> Any:
+        """New data in a form that has rows, even if it was given as one row of plain values."""
+        return as_rows(newdata, None if self.arrays is None else self.arrays.names)
 
     def encode(self, newdata: Any, *, strata: bool = False, response: bool = False) -> NewRows:
         """Code new rows. Their strata and response are read, and needed, only on request."""

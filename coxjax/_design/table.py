@@ -155,6 +155,38 @@ def as_table(data: Any) -> Table:
     return Table(data.schema.names, data.columns.__getitem__, len(data), None)
 
 
+def as_rows(newdata: Any, columns: Sequence[str] | None = None) -> Any:
+    """New data, with a Series or a dict of plain values made one row. Beside columns, they repeat.
+
+    `columns` are those of a fit to arrays, where a vector may already stand for a row or a column.
+    """
+    if isinstance(newdata, pd.Series):
+        if columns is not None and not (len(columns) == 1 and columns[0] in newdata.index):
+            return newdata
+        if newdata.index.dtype.kind in "iu":
+            raise DataError(
+                "A Series is taken as one row, labelled by the names of the columns, but this one "
+                "is labelled by numbers. For a column, use .to_frame()."
+            )
+        return newdata.astype(object).to_frame().T.infer_objects()
+    if not isinstance(newdata, Mapping):
+        return newdata
+    plain = {
+        name: value.item() if getattr(value, "ndim", 1) == 0 and not np.isscalar(value) else value
+        for name, value in newdata.items()
+        if pd.api.types.is_scalar(value) or getattr(value, "ndim", 1) == 0
+    }
+    others = [
+        as_vector(v, str(k)) for k, v in newdata.items() if k not in plain and columns is None
+    ]
+    if not plain or (columns is not None and len(plain) < len(newdata)):
+        return newdata
+    if columns is not None:  # where None stands for an argument that is not given
+        plain = {k: v for k, v in plain.items() if v is not None or k in columns}
+    n = len(others[0]) if others else 1
+    return {**newdata, **{name: [value] * n for name, value in plain.items()}}
+
+
 def from_vectors(names: Sequence[str], vectors: Sequence[Any]) -> Table:
     """A table of separate vectors. The first pandas Series among them labels the rows."""
     vectors = [

@@ -137,18 +137,20 @@ def adjusted_scores(model: Model, groups: Ints | None = None) -> Floats:
 
 
 def difference_variances(joint: Joint, groups: Sequence[Ints], origin: Sequence[Ints]) -> Floats:
-    """v′B⁻¹v, where v is each row's effects less those of the one row `origin`."""
-    patterns, place = np.unique(np.column_stack(groups), axis=0, return_inverse=True)
+    """v′B⁻¹v, where v is each row's effects less those of `origin`: one row, or one for each."""
+    pairs = np.column_stack(np.broadcast_arrays(*groups, *origin))
+    patterns, place = np.unique(pairs, axis=0, return_inverse=True)
     most = max(_MOST_SOLVED_CELLS // joint.model.rows, _AT_ONCE)
     if joint.size > DENSE and len(patterns) > most:
         raise DataError(
             f"newdata names {len(patterns):,} frailty groups, and in a fit of this size each takes "
             f"many passes over the data. Contrast at most {most:,} at once, or see fit.frailties."
         )
-    rows, base = joint.indicators(list(patterns.T)), joint.indicators(origin).toarray()
+    own, base = np.split(patterns.T, 2)
+    rows = joint.indicators(list(own)) - joint.indicators(list(base))
     result = np.empty(len(patterns))
     for lo in range(0, len(patterns), _AT_ONCE):
         part = slice(lo, lo + _AT_ONCE)
-        change = (rows[part].toarray() - base).T
+        change = rows[part].toarray().T
         result[part] = (change * joint.solve(change)).sum(0)
     return result[place.ravel()]

@@ -1,24 +1,59 @@
-"""Linear predictors, risks, expected events, and log hazard ratios between covariate patterns."""
+"""Linear predictors and their terms, risks and expected events, with their standard errors."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from coxjax._design import Matrix, NewRows, Recipe
-from coxjax._engine import SubdistributionLikelihood
-from coxjax._errors import DataError
-from coxjax._inference.distributions import wald_limits
-from coxjax._inference.estimability import estimable, variances
-from coxjax._inference.hazard import fitted_baseline, fitted_range, log_cumulative_hazard
-from coxjax._inference.joint import Joint, difference_variances, joint_of
+from coxjax._design.matrix import ArrayMatrix
+from coxjax._design.messages import rows_named
+from coxjax._engine import Baseline, SubdistributionLikelihood
+from coxjax._errors import warn
+from coxjax._inference.estimability import variances
+from coxjax._inference.hazard import (
+    entry_ranges,
+    fitted_baseline,
+    fitted_range,
+    log_cumulative_hazard,
+    log_range_sums,
+)
+from coxjax._inference.joint import difference_variances, joint_of
 from coxjax._inference.model import Model
-from coxjax._inference.random_effects import row_effects, warn_if_unseen
+from coxjax._inference.random_effects import effects_of, fitted_groups, row_effects, warn_if_unseen
+from coxjax._inference.residuals import column_centre, fitted_column
 from coxjax._options import check_choice
-from coxjax._typing import Floats
+from coxjax._typing import Floats, Ints
 
 _CHUNK_CELLS = 1 << 18  # 2 MB of the design at a time
+
+
+def prediction(model: Model, newdata: object, kind: str, se: bool) -> pd.Series | pd.DataFrame:
+    """As `predict`, but also by term, and with standard errors."""
+    check_choice("kind", kind, ("lp", "risk", "expected", "terms"))
+    if kind == "terms":
+        return _by_term(model, newdata, se)
+    if not se:
+        return predict(model, newdata, kind)
+    if kind == "expected" and effects_of(model):
+        raise ValueError(
+            "The expected events of a frailty fit have no standard error here. Use the cumulative "
+            "hazard of survfit(newdata), which has one."
+        )
+    expected = kind == "expected"
+    estimate = predict(model, newdata, kind).to_numpy()
+    if newdata is None:
+        new = _fitted_rows(model)
+    else:
+        new = model.recipe.encode(newdata, strata=expected, response=expected)
+    if expected:
+        errors = _expected_errors(model, new)
+    else:
+        errors = np.sqrt(predictor_variances(model, new.x, new.groups, _no_groups(new)))
+        errors *= estimate if kind == "risk" else 1
+    errors[~new.complete] = np.nan
+    return pd.DataFrame({"estimate": estimate, "se": errors}, new.index.copy())
 
 
 def predict(model: Model, newdata: object, kind: str) -> pd.Series:
@@ -102,45 +137,117 @@ def _expected_events(model: Model, new: NewRows, eta: Floats) -> Floats:
         return np.exp(logs)
 
 
-def contrast(model: Model, newdata: object, reference: object) -> pd.DataFrame:
-    """The log hazard ratio of each row against the reference, with 95% Wald limits."""
-    base = model.recipe.encode(reference)
-    if base.x.shape[0] != 1:
-        raise DataError(
-            f"reference must have exactly one row, but it has {base.x.shape[0]:,}. "
-            "Select one, as in data.iloc[[0]]."
-        )
-    if not base.complete[0]:
-        raise DataError("reference has a missing value. Give it every variable of the model.")
-    new = model.recipe.encode(newdata)
-    warn_if_unseen(model, reference, base, "reference")
-    warn_if_unseen(model, newdata, new)
-    origin, joint = base.x.rows(0, 1), _differing_effects(model, new, base)
-    estimate, variance = np.empty((2, new.x.shape[0]))
-    for rows, x in chunks(new.x):
-        change = x - origin
-        # Reading a redundant coefficient as 0 would report "no effect" of what was not estimated.
-        known = new.complete[rows] & estimable(model, change)
-        estimate[rows] = np.where(known, change @ model.estimate.coef, np.nan)
+def _fitted_rows(model: Model) -> NewRows:
+    sample, x = (
+        model.sample,
+        np.empty((len(model.plain.columns.position), len(model.sample.names)), order="F"),
+    )
+    for j in range(x.shape[1]):
+        x[:, j] = fitted_column(model, j)
+    strata = None if sample.strata is None else sample.strata.codes
+    response = sample.start, sample.stop, sample.event
+    complete = np.ones(len(x), dtype=bool)
+    return NewRows(
+        ArrayMatrix(x),
+        sample.offset,
+        complete,
+        sample.index,
+        strata,
+        *response,
+        fitted_groups(model),
+    )
+
+
+def _no_groups(new: NewRows) -> list[Ints]:
+    return [np.array([-1])] * len(new.groups)
+
+
+def predictor_variances(
+    model: Model, x: Matrix, groups: Sequence[Ints], origin: Sequence[Ints]
+) -> Floats:
+    """The variance of x·coef, plus the effects of `groups` less those of `origin`."""
+    differ = any((codes != own).any() for codes, own in zip(groups, origin, strict=True))
+    joint = joint_of(model) if differ else None
+    result = np.empty(x.shape[0])
+    for rows, part in chunks(x):
         if joint:
-            own = joint.indicators([codes[rows] for codes in new.groups])
-            change -= own @ joint.slopes - joint.indicators(base.groups) @ joint.slopes
-        variance[rows] = np.where(known, variances(change, model.cov), np.nan)
-    if joint:
-        estimate += row_effects(model, new.groups) - row_effects(model, base.groups)
-        variance += difference_variances(joint, new.groups, base.groups)
-    se = np.sqrt(variance)
-    if new.offset is not None and base.offset is not None:
-        estimate += new.offset - base.offset[0]
-    lower, upper = wald_limits(estimate, se, 0.95)
-    columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
-    return pd.DataFrame(columns, index=new.index.copy())
+            own = joint.indicators([codes[rows] for codes in groups])
+            base = joint.indicators([codes[rows] if len(codes) > 1 else codes for codes in origin])
+            part = part - (own @ joint.slopes - base @ joint.slopes)
+        result[rows] = variances(part, model.cov)
+    return result + difference_variances(joint, groups, origin) if joint else result
 
 
-def _differing_effects(model: Model, new: NewRows, base: NewRows) -> Joint | None:
-    """None if every row shares the reference's groups, whose effects then cancel."""
-    pairs = zip(new.groups, base.groups, strict=True)
-    return joint_of(model) if any((codes != own).any() for codes, own in pairs) else None
+def _expected_errors(model: Model, new: NewRows) -> Floats:
+    """As R's: from the variance of the cumulative hazard at the stop, less that at the start."""
+    assert new.stop is not None
+    base, known = fitted_baseline(model, model.ties, with_mean=True), new.complete
+    strata = np.zeros(known.sum(), np.int64) if new.strata is None else new.strata[known]
+    start = None if new.start is None else new.start[known]
+    first, lo, hi = ends = np.zeros((3, len(known)), np.int64)
+    first[known] = np.searchsorted(base.stratum, strata)
+    ends[1:, known] = entry_ranges(base, fitted_range(model), strata, new.stop[known], start)
+    errors = _hazard_errors(model, base, new, first, hi)
+    if (late := first < lo).any():
+        warn(
+            f"Events precede the start of {rows_named(new.index, late)}. As in R, `se` there is "
+            "from the variance at the stop less that at the start, which is usually too large. For "
+            "the error of the hazard over the interval itself, use survfit(newdata, given=start).",
+            UserWarning,
+        )
+        with np.errstate(invalid="ignore"):
+            errors = np.sqrt(errors**2 - _hazard_errors(model, base, new, first, lo) ** 2)
+    return errors
+
+
+def _hazard_errors(model: Model, base: Baseline, new: NewRows, lo: Ints, hi: Ints) -> Floats:
+    """Tsiatis's, over the entries `lo:hi`: from the baseline's jumps, and from the coefficients."""
+    assert base.mean is not None
+    ranges, place = np.unique(lo * (width := len(base.time) + 1) + hi, return_inverse=True)
+    lo, hi = np.divmod(ranges, width)
+    total = log_range_sums(base.log_jump, lo, hi)
+
+    def mean_of(logs: Floats, power: int = 1) -> Floats:
+        sums = log_range_sums(power * base.log_jump + logs, lo, hi)
+        return np.exp(sums - power * np.where(lo < hi, total, 0))
+
+    least = base.mean.min(axis=0)  # so that the sums are of positive numbers
+    means = np.tile(least, (len(lo), 1))
+    with np.errstate(divide="ignore", over="ignore"):
+        for j, column in enumerate(base.mean.T):
+            means[:, j] += mean_of(np.log(column - least[j]))
+        relative = mean_of(np.log(base.relative_variance), 2)[place]
+        for rows, x in chunks(new.x):
+            relative[rows] += variances(x - means[place[rows]], model.cov)
+        eta = linear_predictor(new, model.estimate.coef)
+        return np.asarray(np.exp(eta + total[place]) * np.sqrt(relative))
+
+
+def _by_term(model: Model, newdata: object, se: bool) -> pd.DataFrame:
+    """Each term's part of the predictor, measured from where `column_centre` says."""
+    terms, coef = model.sample.terms, model.estimate.coef
+    centres = np.array([column_centre(model, fitted_column(model, j)) for j in range(len(coef))])
+    new = _fitted_rows(model) if newdata is None else scored(model, newdata)[0]
+    values, errors = np.zeros((2, len(new.index), len(terms)))
+    for rows, x in chunks(new.x):
+        for k, term in enumerate(terms):
+            part = x[:, term.columns] - centres[term.columns]
+            values[rows, k] = part @ coef[term.columns]
+            errors[rows, k] = variances(part, model.cov[np.ix_(term.columns, term.columns)])
+    labels = [term.label for term in terms]
+    for k, effects in reversed(list(enumerate(effects_of(model)))):
+        only = [codes if i == k else np.full_like(codes, -1) for i, codes in enumerate(new.groups)]
+        nothing, place = ArrayMatrix(np.broadcast_to(0.0, new.x.shape)), effects.frailty.place
+        variance = predictor_variances(model, nothing, only, _no_groups(new)) if se else 0
+        values = np.insert(values, place, row_effects(model, only), axis=1)
+        errors = np.insert(errors, place, variance, axis=1)
+        labels.insert(place, effects.frailty.label)
+    values[~new.complete] = errors[~new.complete] = np.nan
+    estimate, error = (
+        pd.DataFrame(table, new.index.copy(), pd.Index(labels, dtype=str))
+        for table in (values, np.sqrt(errors))
+    )
+    return pd.concat({"estimate": estimate, "se": error}, axis=1) if se else estimate
 
 
 def chunks(x: Matrix) -> Iterator[tuple[slice, Floats]]:

@@ -7,8 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from coxjax._design import Recipe
+from coxjax._design.bases import MAX_DEGREE
+from coxjax._design.evaluate import Scope
 from coxjax._design.sample import Quadratic, Term
 from coxjax._design.syntax import Node
+from coxjax._design.table import as_table
 from coxjax._inference.distributions import chi_squared_test, quadratic_form
 from coxjax._inference.model import Model
 from coxjax._inference.penalised import term_df, term_fits
@@ -173,3 +177,23 @@ def spline_table(model: Model) -> pd.DataFrame:
 def _estimated(model: Model, term: Term) -> Ints:
     own = np.arange(term.columns.start, term.columns.stop)
     return own[~model.estimate.redundant[own]]
+
+
+def spline_knots(recipe: Recipe) -> dict[str, Floats]:
+    """The knots of each spline. Those of a P-spline are the even steps between its boundaries."""
+    found = {}
+    for node in recipe.plan.covariates:
+        if node.kind != "call" or node.value in recipe.functions:
+            continue
+        if node.value in ("ns", "bs", "rcs"):
+            found[node.text] = np.array(recipe.learnt[node.text], dtype=np.float64)
+        elif node.value in ("pspline", "lsp"):  # which keep theirs in the formula
+            empty = as_table({name: np.empty(0) for name in recipe.kinds})
+            call = Scope(empty, None, recipe.functions, recipe.learnt, recipe.kinds).call(node)
+            if node.calls("lsp"):
+                found[node.text] = np.sort(call.numbers("parms"))
+            else:
+                steps = recipe.coding.width(node, 0) - call.whole("degree", 3, 1, MAX_DEGREE) + 1
+                low, high = recipe.learnt[node.text]
+                found[node.text] = np.linspace(low, high, steps + 1)
+    return found

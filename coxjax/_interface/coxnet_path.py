@@ -12,6 +12,7 @@ from coxjax._display import Printable, Printout, Table, counted, fixed, listed, 
 from coxjax._engine.resident import Resident
 from coxjax._errors import ConvergenceWarning, warn
 from coxjax._inference.prediction import chunks, linear_predictor
+from coxjax._inference.terms import spline_knots
 from coxjax._interface.members.saving import Saving
 from coxjax._options import as_count, check_choice, real_or_nan
 from coxjax._penalties.net.path import SATURATED, Path, fit_path
@@ -65,6 +66,16 @@ class CoxPath(Saving, Printable, Resident):
         return pd.DataFrame(columns, self._index(), copy=True)
 
     @property
+    def formula(self) -> str | None:
+        """The formula's text."""
+        return self._record.recipe.formula
+
+    @property
+    def knots(self) -> dict[str, Floats]:
+        """The knots of each spline, as for a `CoxFit`."""
+        return spline_knots(self._record.recipe)
+
+    @property
     def lambda_best(self) -> float | None:
         """The λ with the highest cross-validated likelihood; None without folds."""
         return self._chosen(0)
@@ -90,7 +101,7 @@ class CoxPath(Saving, Printable, Resident):
             values, index = np.concatenate([x @ coef for _, x in chunks(sample.x)]), sample.index
             values += 0 if sample.offset is None else sample.offset
         else:
-            new = self._record.recipe.encode(newdata)
+            new = self._record.recipe.encode(self._record.recipe.rows(newdata))
             values, index = linear_predictor(new, coef), new.index
         with np.errstate(over="ignore"):
             return pd.Series(np.exp(values) if kind == "risk" else values, index.copy(), name=kind)

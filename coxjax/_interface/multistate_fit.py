@@ -79,6 +79,7 @@ class MultiStateFit(Estimates, Proportional, Saving, Printable, Resident):
             level: Their confidence level.
         """
         options = state, given, estimator, conf_type, level
+        newdata = self._model.recipe.rows(newdata)
         return StateCurves(predicted(self._model, self._stack, newdata, *options))
 
     def _saved(self, curves: bool) -> tuple[str, dict[str, Any]]:

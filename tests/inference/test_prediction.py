@@ -45,7 +45,7 @@ def test_contrast_equals_a_refit_with_another_reference_level(veteran):
 
 
 def test_bad_reference(lung, lung_fit):
-    with pytest.raises(cj.DataError, match="exactly one row, but it has 2"):
+    with pytest.raises(cj.DataError, match="exactly one row, .* but it has 2"):
         lung_fit.contrast(lung, lung.iloc[:2])
     with pytest.raises(cj.DataError, match="reference has a missing value"):
         lung_fit.contrast(lung, lung.iloc[:1].assign(age=np.nan))

@@ -55,7 +55,7 @@ class Diagnostics:
         """
         return fits.concordance(
             self._model,
-            newdata,
+            self._model.recipe.rows(newdata),
             method=method,
             tau=tau,
             weights=weights,

@@ -13,7 +13,9 @@ from coxjax._inference.coefficients import labelled_covariance, labelled_matrix,
 from coxjax._inference.distributions import Test
 from coxjax._inference.hypotheses import positions
 from coxjax._inference.model import Model
+from coxjax._inference.terms import spline_knots
 from coxjax._options import check_choice
+from coxjax._typing import Floats
 
 if TYPE_CHECKING:
     from coxjax._inference.pooling import Pooled
@@ -23,6 +25,16 @@ class Estimates:
     """What was estimated, and from how much data."""
 
     _model: Model
+
+    @property
+    def formula(self) -> str | None:
+        """The formula's text; None for a fit to arrays."""
+        return self._model.recipe.formula
+
+    @property
+    def knots(self) -> dict[str, Floats]:
+        """The knots of each spline, by its label in the formula: in order, with the outer ones."""
+        return spline_knots(self._model.recipe)
 
     @property
     def coef(self) -> pd.Series:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from coxjax._inference.model import Model
+from coxjax._options import as_flag
 
 if TYPE_CHECKING:
     from coxjax._interface.curves import Curves
@@ -18,31 +19,42 @@ class Predictions:
 
     _model: Model
 
-    def predict(self, newdata: object = None, kind: str = "lp") -> pd.Series:
+    def predict(self, newdata: object = None, kind: str = "lp", *, se: bool = False) -> Any:
         """Predict for each row of `newdata` (NaN if incomplete), or for the fitted rows.
 
         `kind="lp"` gives x·coef + offset, which unlike R's is not centred; `"risk"` gives its
         exponential. `"expected"` gives the expected events over the row's follow-up, for which
         `newdata` needs the response and the strata too. A redundant coefficient counts as 0.
+        These are Series. `"terms"` gives a frame with each term's part of the predictor, measured
+        from the columns' means as in R. `newdata` may be one row: a Series, or a dict of values.
+
+        With `se=True` the result is a frame of `estimate` and `se`; for `"terms"`, each of the two
+        has a column per term.
 
         In a frailty fit, a row's group adds its fitted effect. Without the group's column the
         effect is 0, as it is, with a warning, for a group that the fit has not seen.
         """
         from coxjax._inference import prediction
 
-        return prediction.predict(self._model, newdata, kind)
+        return prediction.prediction(
+            self._model, self._model.recipe.rows(newdata), kind, as_flag("se", se)
+        )
 
     def contrast(self, newdata: object, reference: object) -> pd.DataFrame:
-        """The log hazard ratio of each row of `newdata` against the one row of `reference`.
+        """The log hazard ratio of each row of `newdata` against `reference`.
+
+        `reference` has one row, or as many as `newdata`, which are then paired by position. A
+        variable may be left out of both if nothing that shares a term with it changes.
 
         The columns are `estimate`, `se`, and the 95% limits `lower` and `upper`. Offsets count;
         differences between the baseline hazards of strata do not. A row is NaN if it is
         incomplete, or if its ratio depends on a coefficient that the data do not determine.
         Frailties count as in `predict`, and `se` includes the uncertainty of their effects.
         """
-        from coxjax._inference import prediction
+        from coxjax._inference.contrast import contrast
 
-        return prediction.contrast(self._model, newdata, reference)
+        rows = self._model.recipe.rows
+        return contrast(self._model, rows(newdata), rows(reference))
 
     def baseline_hazard(self) -> pd.DataFrame:
         """The cumulative hazard with every column and the offset at zero: `curve, time, cumhaz`.
@@ -89,7 +101,7 @@ class Predictions:
         from coxjax._interface.curves import Curves
 
         options = estimator, conf_type, level, id, given, new_group
-        return Curves(cox.curves(self._model, newdata, *options))
+        return Curves(cox.curves(self._model, self._model.recipe.rows(newdata), *options))
 
     def predict_survival(
         self,
@@ -113,4 +125,5 @@ class Predictions:
         """
         from coxjax._curves import cox_survival
 
+        newdata = self._model.recipe.rows(newdata)
         return cox_survival.survival(self._model, newdata, times, given, estimator, new_group)
