@@ -117,7 +117,9 @@ def from_plan(
     varying: bool = False,
 ) -> Design:
     """The design of a formula that has already been read."""
-    sample, scope, code = read_rows(plan, table, per_row, missing, functions, varying)
+    sample, scope, code = read_rows(
+        plan, table, per_row, missing, functions, varying, modelled=True
+    )
     if plan.response.event is not None and not sample.event.any():
         raise no_events(plan.response.event, len(sample.event))
     coding = learn_coding(plan, scope)

@@ -29,11 +29,22 @@ _INVISIBLE = re.compile(r"[\s\u00ad\u200b\u200e\u200f\u2060\ufeff]")
 _PUNCTUATION = ".,;:!?。、"  # not + - * or a prime, which tell grades and blood groups apart
 _LIKE_MISSING = {"", ".", "?", "na", "n/a", "nan", "null", "<na>", "#n/a"}
 _LIKE_MISSING |= {"#div/0", "#value", "#ref", "#name", "#num", "#null"}  # as `_loose` leaves them
+_LIKE_MISSING |= {"--", "'--"}
+_BRACKETED = re.compile(
+    r"[\[(<](not(available|applicable|evaluated|reported|known)|unknown|discrepancy|pending|missing"
+    r"|n/?a|null)[\])>]"
+)
+_MIXED_CASE = re.compile(r"(?=.*[a-z])(?=.+[A-Z])[\w+/=-]+")
 
 
 def _loose(text: str) -> str:
     plain = _INVISIBLE.sub("", unicodedata.normalize("NFKC", text)).casefold()
     return plain.rstrip(_PUNCTUATION) or plain
+
+
+def like_missing(text: str) -> bool:
+    loose = _loose(text)
+    return loose in _LIKE_MISSING or bool(_BRACKETED.fullmatch(loose))
 
 
 def _texts(levels: pd.Index) -> list[str]:
@@ -58,6 +69,8 @@ def check_meant_as_factor(node: Node, column: Column, levels: pd.Index) -> None:
     if column.kind != "text":  # the caller made these categories, but perhaps with a whole file
         if many and 0 < len(words) < numbers:
             warn(f"{numeric}, {remedy}", UserWarning)
+        else:
+            check_missing_words(node.label, [x for x in texts if _BRACKETED.fullmatch(_loose(x))])
     elif numbers > len(words) and (many or words):
         raise DataError(f"{numeric}, {remedy}")
     elif many and (example := _measurement(texts)):
@@ -71,10 +84,16 @@ def check_meant_as_factor(node: Node, column: Column, levels: pd.Index) -> None:
             f"Convert it with pd.to_numeric, {remedy}",
             UserWarning,
         )
-    elif gaps := [text for text in texts if _loose(text) in _LIKE_MISSING]:
+    else:
+        check_missing_words(node.label, texts)
+
+
+def check_missing_words(label: str, levels: list[str] | pd.Index) -> None:
+    texts = levels if isinstance(levels, list) else _texts(levels)
+    if gaps := [text for text in texts if like_missing(text)]:
         warn(
-            f"`{node.label}` has {listing(gaps)} as a level. If that stands for a missing value, "
-            f"replace it with None, {remedy}",
+            f"`{label}` has {listing(gaps)} as a level. If that stands for a missing value, "
+            f"replace it with None, or write factor({label}) to keep it as a level.",
             UserWarning,
         )
 
@@ -91,7 +110,13 @@ def _measurement(texts: list[str]) -> str | None:
 def check_spellings(label: str, levels: pd.Index) -> None:
     """Point out levels that differ only in case, spaces, final punctuation or Unicode form."""
     first: dict[str, str] = {}
-    pairs = [(first.setdefault(_loose(text), text), text) for text in _texts(levels)]
+    texts = _texts(levels)
+    # Among identifiers such as x7Kq and X7kq, case is what tells them apart.
+    some = texts[:: len(texts) // _SAMPLED + 1]
+    keys = len(texts) > _SAMPLED and 2 * sum(bool(_MIXED_CASE.fullmatch(x)) for x in some) > len(
+        some
+    )
+    pairs = [(first.setdefault(x.strip() if keys else _loose(x), x), x) for x in texts]
     if pairs := [pair for pair in pairs if pair[0] != pair[1]]:
         more = f", as do {len(pairs) - 1:,} more" if len(pairs) > 1 else ""
         warn(

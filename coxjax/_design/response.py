@@ -8,15 +8,16 @@ from coxjax._design.column import Column
 from coxjax._design.convert import EXACT_INTEGERS
 from coxjax._design.dates import Clock, as_days, check_zones, read_clock
 from coxjax._design.evaluate import Scope
-from coxjax._design.factors import as_factor, level_text
+from coxjax._design.factors import as_factor
 from coxjax._design.messages import listing, rows_named
 from coxjax._design.plan import Response
+from coxjax._design.status import marks_censoring, status_hint
 from coxjax._design.syntax import Node
-from coxjax._errors import DataError
+from coxjax._errors import DataError, warn
 from coxjax._typing import Bools, Floats
 
 
-def event_code(node: Node | None, scope: Scope) -> int:
+def event_code(node: Node | None, scope: Scope, modelled: bool = True) -> int:
     """The status that marks an event: 1, or 2 where the coding is 1/2."""
     if node is None:
         return 1
@@ -30,25 +31,38 @@ def event_code(node: Node | None, scope: Scope) -> int:
             if np.all((status == code) | (status == code - 1) | ~known):
                 return code
     levels = as_factor(column, node.label).levels.tolist()
-    last = levels[-1] if levels else "event"
-    example = f'"{last}"' if isinstance(last, str) else level_text(last)
     raise DataError(
         f"`{node.label}` must be true/false or the numbers 0/1 or 1/2, but holds "
         f"{'the categories ' if column.coded else ''}{listing(levels)}. "
-        f"Say which value is the event, as in `{node.text} == {example}`."
+        f"{status_hint(node, levels, modelled)}"
     )
 
 
 def statuses(column: Column) -> list[float]:
-    """The distinct values of a numeric status."""
-    return np.unique(column.values[~column.undefined()]).tolist() if column.kind == "number" else []
+    """The distinct values of a status that is numeric or logical."""
+    return np.unique(column.values[~column.undefined()]).tolist() if not column.coded else []
 
 
 def no_events(node: Node, n_rows: int) -> DataError:
+    flag = node.kind == "name" and marks_censoring(node.value)
     return DataError(
-        f"There are no events: `{node.label}` marks all {n_rows:,} "
-        "rows in use as censored. Check which value stands for an event."
+        f"There are no events: `{node.label}` marks all {n_rows:,} rows in use as censored. Check "
+        f"which value stands for an event{f': it may be `{node.text} == 0`' if flag else ''}."
     )
+
+
+def check_outcomes_kept(events: bool, lacking: Sequence[str], modelled: bool) -> None:
+    """Dropping incomplete rows has left only `events`, or else only censored rows."""
+    names = " or ".join(f"`{name}`" for name in lacking[:5])
+    lost, kept = ("censored row", "events") if events else ("event", "censored rows")
+    problem = (
+        f"Every {lost} lacks {names}, so dropping incomplete rows leaves only {kept}. Fill the "
+        "values in: if events and censored rows have their times in separate columns, join them, "
+        "as in ifelse(is.na(death), last_seen, death)."
+    )
+    if modelled and not events:
+        raise DataError(f"There are no events. {problem}")
+    warn(problem, UserWarning)
 
 
 def read_events(node: Node | None, code: int, scope: Scope, skip: Bools | None = None) -> Bools:

@@ -9,9 +9,16 @@ from coxjax._design.evaluate import Scope
 from coxjax._design.matrix import TermMatrix
 from coxjax._design.notes import on_calendar, reading_notes
 from coxjax._design.plan import Plan
-from coxjax._design.response import event_code, read_events, read_offset, read_times, statuses
+from coxjax._design.response import (
+    check_outcomes_kept,
+    event_code,
+    read_events,
+    read_offset,
+    read_times,
+    statuses,
+)
 from coxjax._design.sample import Groups, Sample
-from coxjax._design.selection import complete_rows, weighted_rows
+from coxjax._design.selection import complete_rows, find_gaps, weighted_rows
 from coxjax._design.source import as_groups, cross_groups
 from coxjax._design.syntax import Node
 from coxjax._design.table import Subset, Table
@@ -26,8 +33,12 @@ def read_rows(
     missing: str,
     functions: Functions,
     varying: bool = False,
+    modelled: bool = False,
 ) -> tuple[Sample, Scope, int]:
-    """A sample without columns, the scope of its rows, and the status that marks an event."""
+    """A sample without columns, the scope of its rows, and the status that marks an event.
+
+    `modelled` rows are for a regression, which needs events, and not for curves or their tests.
+    """
     check_request(plan, per_row, missing, len(table.index))
     extras = {key: table.per_row(spec, key) for key, spec in per_row.items() if spec is not None}
     counts = {key: value for key, value in extras.items() if key != "cluster"}
@@ -44,9 +55,15 @@ def read_rows(
         present.frequencies = np.nan_to_num(column.take(present.rows).floats(name), nan=1.0)
     scope = complete_rows(present, variables, list(extras.values()), missing)
     # Read before rows are dropped: a 1/2 status that loses its 2s must not become all events.
-    code = event_code(response.event, present)
+    code = event_code(response.event, present, modelled)
     start, stop = read_times(response, scope)
     event = read_events(response.event, code, scope)
+    if response.event is not None and scope is not present and (event.all() or not event.any()):
+        lost = present.variable(response.event).values == code - int(event[0])
+        if lost.any():
+            gaps = find_gaps(present, variables, list(extras.values()), missing)
+            lacking = [name for name, gap in gaps.items() if gap[lost].any()]
+            check_outcomes_kept(bool(event[0]), lacking or list(gaps), modelled)
     chosen: tuple[str, ...] = ()
     if isinstance(table, Subset):
         chosen = (table.note,)
@@ -78,7 +95,10 @@ def read_rows(
         cluster=cluster,
         index=scope.index,
         n_dropped=len(present.index) - len(scope.index),
-        notes=chosen + reading_notes(plan, code, scope.kinds, on_calendar(response, scope)),
+        notes=chosen
+        + reading_notes(
+            plan, code, scope.kinds, on_calendar(response, scope), (start, stop, event)
+        ),
     )
     return sample, scope, code
 

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from coxjax._design.column import Column
-from coxjax._design.doubts import check_spellings
+from coxjax._design.doubts import check_missing_words, check_spellings
 from coxjax._design.factors import as_factor, cross
 from coxjax._design.messages import rows_named
 from coxjax._design.sample import Groups
@@ -50,5 +50,7 @@ def cross_groups(columns: Sequence[Column], labels: Sequence[str]) -> Column:
     """The combinations that group a fit's rows, with doubtful spellings pointed out."""
     for column, label in zip(columns, labels, strict=True):
         if column.coded:
-            check_spellings(label, as_factor(column, label).levels)
+            check_spellings(label, levels := as_factor(column, label).levels)
+            if column.kind == "text":
+                check_missing_words(label, levels)
     return cross(columns, labels)

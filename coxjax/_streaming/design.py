@@ -18,6 +18,7 @@ from coxjax._design.factors import as_factor
 from coxjax._design.notes import reading_notes
 from coxjax._design.plan import Plan, distinct, read_plan
 from coxjax._design.response import (
+    check_outcomes_kept,
     event_code,
     no_events,
     read_events,
@@ -262,6 +263,10 @@ def _learnt_design(
     event = plan.response.event
     with survey.status.qualifying_errors():
         code = 1 if event is None else event_code(event, survey.status.scope())
+    one_kind = survey.statuses[code] in (0, survey.n)
+    if event is not None and one_kind and len(statuses(survey.status.scope().variable(event))) > 1:
+        lacking = [node.label for gaps in survey.rows.gaps for node in gaps.variables]
+        check_outcomes_kept(survey.statuses[code] > 0, lacking, modelled=True)
     if event is not None and survey.rows.subset is not None and survey.statuses[1] == survey.n:
         every = replace(survey.rows, counts={}, gaps=(), subset=None)  # 1s may be from a 1/2 coding
         found = every.each([event], lambda piece: statuses(piece.scope.variable(event))[:3])
