@@ -127,7 +127,7 @@ def _restricted(recipe: Recipe, chosen: Chosen) -> Recipe:
     if arrays is not None:
         arrays = replace(arrays, names=tuple(arrays.names[i] for i in places))
     if recipe.formula is not None:
-        right = [":".join(node.text for node in term) for term in terms]
+        right = [":".join(node.term_text for node in term) for term in terms]
         right += [f"offset({node.text})" for node in plan.offsets]
         right += [] if plan.cluster is None else [f"cluster({plan.cluster.text})"]
         formula = f"{parse(recipe.formula).args[0].text} ~ {' + '.join(right) or '1'}"

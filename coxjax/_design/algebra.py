@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Sequence
 from typing import TypeAlias
 
-from coxjax._design.syntax import Node, name_node
-from coxjax._errors import FormulaError
+from coxjax._design.syntax import COMPARISONS, Node, name_node
+from coxjax._errors import FormulaError, warn
 
 MAX_TERMS = 20_000
 MAX_ORDER = 20
@@ -19,6 +19,27 @@ def expand(right: Node, dot: Sequence[str]) -> list[tuple[Node, ...]]:
     expansion = _Expansion(dot)
     products = sorted(expansion.terms(right), key=len)
     return [tuple(expansion.variables[i] for i in sorted(product)) for product in products]
+
+
+def _is_condition(node: Node, *, bracketed: bool) -> bool:
+    """Whether it is true or false in each row. `a + b > 1` needs brackets to show that it is."""
+    if node.kind == "prefix":
+        logical = node.value == "!"
+    elif node.kind != "chain":
+        logical = False
+    elif node.tags == ("%in%",):
+        logical = node.args[1].calls("c")
+    elif node.tags[0] == "|":  # not (1 | g) or (x | g), which elsewhere are random effects
+        logical = node.args[-1].kind != "name" and node.args[0].kind != "number"
+    else:
+        logical = node.tags[0] in (*COMPARISONS, "&")
+    return logical and (bracketed or not _joins_terms(node))
+
+
+def _joins_terms(node: Node) -> bool:
+    if node.kind not in ("chain", "prefix"):
+        return False
+    return bool({*node.tags} & {"+", "-", "*", ":", "~"}) or any(map(_joins_terms, node.args))
 
 
 def _too_many() -> FormulaError:
@@ -54,6 +75,15 @@ class _Expansion:
             return {self.variable(node): None}
         if node.text in ("0", "1"):
             return {}  # the baseline hazard takes the intercept's place, whatever is written
+        if _is_condition(node, bracketed=False):
+            return {self.variable(node): None}
+        if node.kind == "brackets" and _is_condition(node.args[0], bracketed=True):
+            return {self.variable(node.args[0]): None}
+        if node.tags == ("|",) and node.args[1].kind == "name":
+            raise FormulaError(
+                f"`{node.text}` is not a model term. For a random effect write "
+                f"frailty({node.args[1].text}), and for either of two conditions I({node.text})."
+            )
         if node.kind == "brackets" or (node.kind == "prefix" and node.value == "+"):
             return self.terms(node.args[0])
         if node.kind == "prefix" and node.value == "-":
@@ -66,7 +96,14 @@ class _Expansion:
         left = self.terms(node.args[0])
         for operator, operand in zip(node.tags, node.args[1:], strict=True):
             if operator == "^":
-                left = self.power(left, operand)
+                crossed = self.power(left, operand)
+                if len(left) == 1 and operand.text != "1" and node.args[0].text != ".":
+                    warn(
+                        f"`{node.text}` crosses a term with itself, which adds nothing: it is "
+                        f"fitted without the power. For the power, write I({node.text}).",
+                        UserWarning,
+                    )
+                left = crossed
                 continue
             right = self.terms(operand)
             if operator not in "+-" and not (left and right):

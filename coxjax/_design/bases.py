@@ -9,10 +9,13 @@ import pandas as pd
 
 from coxjax._design.call import Call
 from coxjax._design.column import Column
+from coxjax._design.values import Values
+from coxjax._errors import warn
 from coxjax._typing import Floats
 
 MAX_DF = 1000
 MAX_DEGREE = 25
+_HEAP = 0.05  # the share of the rows at one value that moves the knots of rcs()
 
 
 def basis(call: Call, expand: Callable[[Floats], Floats], names: Sequence[object]) -> Column:
@@ -119,6 +122,25 @@ def _powers(degree: int, x: Floats) -> Floats:
     return x[:, None] ** np.arange(1, degree + 1)
 
 
+def pol(call: Call) -> Column:
+    """Harrell's name for plain powers."""
+    degree, x = call.whole("parms", 2, 1, MAX_DEGREE), call.labels["x"]
+    return basis(call, partial(_powers, degree), [x, *(f"{x}^{k + 1}" for k in range(1, degree))])
+
+
+def lsp(call: Call) -> Column:
+    """A linear spline: x itself, then the change of slope at each knot."""
+    knots = call.numbers("parms")
+    if len(knots) > MAX_DF:
+        raise call.error(f"has more than the limit of {MAX_DF} knots")
+    names = [call.labels["x"] + "'" * k for k in range(len(knots) + 1)]
+    return basis(call, partial(_lsp_rows, knots), names)
+
+
+def _lsp_rows(knots: list[float], x: Floats) -> Floats:
+    return np.column_stack([x, np.maximum(x[:, None] - knots, 0)])
+
+
 def _recurrence(call: Call, degree: int) -> tuple[float, list[float], list[float]]:
     """The three-term recurrence of the polynomials that are orthonormal over the rows."""
     x = call.observed()
@@ -170,14 +192,60 @@ def _rcs_knots(call: Call) -> list[float]:
     count = call.whole(name, 5, 3, MAX_DF)
     outer = 0.1 if count == 3 else 0.05 if count < 7 else 0.025
     x = call.observed()
-    placed = x.quantiles(np.linspace(outer, 1 - outer, count))
-    if 10 <= x.count < 100:  # in a small sample, outer quantiles rest on too few rows
-        placed[[0, -1]] = x.ranked(np.array([4, x.count - 5]))
-    if len(np.unique(placed)) < count:
-        raise call.data_error(
-            f"has too many tied values for {count} knots. Ask for fewer, or give knots = c(...)"
+    placed = np.unique(_harrell_knots(x, count, outer))
+    if len(placed) < 3:  # too few rows or values for his rule
+        placed = x.quantiles(np.linspace(outer, 1 - outer, count))
+        if 10 <= x.count < 100:
+            placed[[0, -1]] = _fifth_from_each_end(x)
+        if len(placed := np.unique(placed)) < count:
+            raise call.data_error(
+                "has too many tied values to place knots. Give knots = c(...), or use factor()"
+            )
+    if len(placed) != count:
+        warn(
+            f"`{call.node.text}` has {len(placed)} knots in place of {count}, because of tied "
+            f"values. To choose them, write knots = c({', '.join(f'{k:g}' for k in placed)}).",
+            UserWarning,
         )
-    return sorted(placed.tolist())
+    return [float(knot) for knot in placed]
+
+
+def _harrell_knots(x: Values, count: int, outer: float) -> Floats:
+    """Where rms puts the knots, with repeats."""
+    few = x.different(count + 3)
+    if len(few) <= count + 2:
+        return few[1:-1]
+    x, first, last = _without_heaps(x)
+    count -= len(first) + len(last)
+    if count == 1:
+        return np.array([*first, *x.quantiles(np.array([0.5])), *last])
+    knots = x.quantiles(np.linspace(0.5 if count == 2 else outer, 1 - outer, count))
+    if len(np.unique(knots)) < min(count, 3):
+        knots = x.quantiles(np.linspace(outer, 1 - outer, 2 * count))
+    if 5 <= x.count < 100:
+        low, high = _fifth_from_each_end(x)
+        knots[0], knots[count - 1] = knots[0] if first else low, knots[count - 1] if last else high
+    return np.array([*first, *knots, *last])
+
+
+def _fifth_from_each_end(x: Values) -> Floats:
+    """The outer knots of a small sample, in which outer quantiles rest on too few rows."""
+    return x.ranked(np.array([4, x.count - 5]))
+
+
+def _without_heaps(x: Values) -> tuple[Values, list[float], list[float]]:
+    """Where only an end is heaped, its neighbour is a knot, and the others come from beyond it."""
+    low, high = x.shares(np.array([x.low, x.high])) >= _HEAP
+    if not (low or high):
+        return x, [], []
+    inner = x.where(lambda values: (values > x.low) & (values < x.high))
+    # Every heap covers one of these places.
+    places = np.unique(np.floor(np.arange(0, inner.count, _HEAP * x.count / 2)))
+    if (x.shares(np.unique(inner.ranked(places))) >= _HEAP).any():
+        return x, [], []
+    above, below = inner.low if low else -np.inf, inner.high if high else np.inf
+    rest = x.where(lambda values: (values > above) & (values < below))
+    return rest, [above] if low else [], [below] if high else []
 
 
 def _rcs_rows(knots: list[float], x: Floats) -> Floats:

@@ -14,8 +14,8 @@ from coxjax._typing import Floats
 
 State = TypeVar("State")
 
-# Marks what is learnt before incomplete rows are dropped: a level's number or label must not
-# shift because another column has gaps.
+# Marks what is learnt before incomplete rows are dropped: a level's number or label, or a median,
+# must not shift because another column has gaps.
 NUMBERING = "levels of "
 
 
@@ -54,6 +54,14 @@ class Call:
         state: State = self.learnt[key]
         return state
 
+    @property
+    def unnamed(self) -> list[str]:
+        """The keys of the arguments that a function with any number of them was given."""
+        keys = [key for key in self.arguments if key.isdigit()]
+        if not keys:
+            raise self.error("needs one or more columns")
+        return keys
+
     def per_row(self, name: str) -> Column:
         if self[name].constant:
             raise self.error(f"needs a column for `{name}`")
@@ -62,12 +70,18 @@ class Call:
     def floats(self, name: str) -> Floats:
         return self[name].floats(self.labels[name])
 
+    def all_values(self, name: str) -> Values:
+        """The values of an argument over all the data, with NaN for those that are missing."""
+        x = self.floats(name)
+        if self[name].constant:
+            return Values(lambda: [(x, None)], held=True)
+        if self.everywhere is None:
+            return Values(lambda: [(x, self.frequencies)], held=True)
+        return self.everywhere(name)
+
     def values(self, name: str) -> Values:
         """The finite values of an argument, over all the data."""
-        x = self.floats(name)
-        if self.everywhere is None:
-            return Values(lambda: [(x, self.frequencies)], held=True).where(np.isfinite)
-        return self.everywhere(name).where(np.isfinite)
+        return self.all_values(name).where(np.isfinite)
 
     def observed(self) -> Values:
         """The values of `x`, which knots and scales are learnt from."""
@@ -94,6 +108,12 @@ class Call:
         values = self.numbers(name)
         if len(values) != 1:
             raise self.error(f"needs one number for `{name}`")
+        return values[0]
+
+    def text(self, name: str, default: str) -> str:
+        values = self.constants(name) if name in self else [default]
+        if len(values) != 1 or not isinstance(values[0], str):
+            raise self.error(f"needs text in quotes for `{name}`")
         return values[0]
 
     def choice(self, name: str, words: Sequence[str]) -> str:

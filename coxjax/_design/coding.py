@@ -14,6 +14,7 @@ from coxjax._design.column import Column
 from coxjax._design.doubts import check_meant_as_factor, check_spellings
 from coxjax._design.evaluate import Scope
 from coxjax._design.factors import as_factor, level_text, level_texts, recode
+from coxjax._design.functions import ORDERED
 from coxjax._design.limits import check_size
 from coxjax._design.matrix import Indicators, Numbers, Part, TermMatrix
 from coxjax._design.messages import listing, rows_named
@@ -73,7 +74,13 @@ def learn_coding(plan: Plan, scope: Scope) -> Coding:
             # term, or is the intercept. A lone level keeps its column, to be reported as constant.
             rest = [earlier[other.text] for other in term if other is not node]
             several = len(levels.get(node.text, ())) > 1
-            coded.append((node, int(several and (not rest or bool(set.intersection(*rest))))))
+            within = not rest or bool(set.intersection(*rest))
+            if not within and _is_ordered(node) and node.value not in scope.functions:
+                raise FormulaError(
+                    f"`{':'.join(part.text for part in term)}` needs a column for every level of "
+                    f"`{node.text}`. Write factor() in its place, or `*` in place of `:`."
+                )
+            coded.append((node, int(several and within)))
         for node in term:
             earlier[node.text].add(position)
         if has_columns(term):
@@ -81,6 +88,10 @@ def learn_coding(plan: Plan, scope: Scope) -> Coding:
     coding = Coding(levels, suffixes, tuple(terms))
     check_size(len(scope.index), coding.labels(), coding.widths())
     return coding
+
+
+def _is_ordered(node: Node) -> bool:
+    return any(map(node.calls, ORDERED)) or (node.calls("I") and _is_ordered(node.args[0]))
 
 
 def describe(coding: Coding) -> tuple[tuple[str, ...], tuple[Term, ...]]:
@@ -114,7 +125,7 @@ def _names(coding: Coding, node: Node, skipped: int, pattern: str) -> Sequence[s
         by_number = node.calls("strata") and not isinstance(levels[0], str)
         prefix = f"{node.args[0].label}=" if by_number else ""
         suffixes = tuple(prefix + level_text(level) for level in levels[skipped:])
-    elif len(suffixes) < 2:
+    elif len(suffixes) < 2 and not _is_ordered(node):
         return [node.label]
     return [pattern.format(node.label, suffix) for suffix in suffixes]
 

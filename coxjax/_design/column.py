@@ -41,6 +41,12 @@ class Column:
     expand: Callable[[Floats], Floats] | None = None  # makes a basis from a run of `values`
     constant: bool = False
     finite: bool = False  # known to hold no NaN or infinity
+    widened: bool = False  # computed in float64 from values that have only float32's precision
+
+    @property
+    def single(self) -> bool:
+        """Whether the values have only float32's precision, in which 0.1 is 0.100000001."""
+        return self.widened or self.values.dtype == np.float32
 
     @property
     def coded(self) -> bool:
@@ -72,6 +78,30 @@ class Column:
     def undefined(self) -> Bools:
         """The rows without a value, for either reason."""
         return self.values < 0 if self.coded else np.isnan(self.values)
+
+
+def to_single(values: NDArray[Any]) -> Floats:
+    """The numbers as a float32 column would hold them, except that whole ones stay exact."""
+    with np.errstate(over="ignore"):
+        return np.where(values == np.rint(values), values, values.astype(np.float32))
+
+
+def as_written(values: NDArray[Any]) -> Floats:
+    """The shortest decimals that these float32 numbers stand for."""
+    written = values.astype(np.float64)
+    parts = written != np.rint(written)
+    written[parts] = values[parts].astype(np.float32).astype(str).astype(np.float64)
+    return written
+
+
+def as_precise_as(result: Column, *inputs: Column) -> Column:
+    """Mark a choice or a multiple of float32 values as having no more precision than they have."""
+    return replace(result, widened=are_single(*inputs))
+
+
+def are_single(*columns: Column) -> bool:
+    """Whether those that are not constants, of which there must be one, are all float32."""
+    return {column.single for column in columns if not column.constant} == {True}
 
 
 def any_of(masks: Iterable[Bools | None]) -> Bools | None:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from coxjax._design.column import Column, Kind, all_finite, any_of
+from coxjax._design.column import Column, Kind, all_finite, any_of, as_written
 from coxjax._design.messages import listing
 from coxjax._errors import DataError
 
@@ -40,7 +40,7 @@ def as_array(values: Any, label: str) -> NDArray[Any]:
         raise DataError(ONLY_COXPH_STREAMS)
     try:
         if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
-            wide = np.float64 if values.dtype.kind == "f" else object
+            wide = values.dtype if values.dtype.kind == "f" else object
             return np.where(values.mask, np.nan, values.data.astype(wide))
         array = np.asarray(values)
         if array.dtype.kind in "USf" and isinstance(values, list | tuple):
@@ -123,7 +123,8 @@ def _nullable(series: pd.Series) -> Column:
     kind = series.dtype.kind
     if kind != "f" and not series.hasnans:
         return _numbers(series.to_numpy({"b": bool, "i": np.int64, "u": np.uint64}[kind]))
-    values = series.to_numpy(np.float64, na_value=np.nan)
+    single = getattr(series.dtype, "numpy_dtype", None) == np.dtype(np.float32)
+    values = series.to_numpy(np.float32 if single else np.float64, na_value=np.nan)
     if kind in "iu" and np.any(np.abs(values) >= EXACT_INTEGERS):
         return _factorised("label", series)  # as floats, distinct identifiers would merge
     return Column("logical" if kind == "b" else "number", values, any_of([np.isnan(values)]))
@@ -160,4 +161,6 @@ def _factorised(kind: Kind, values: Any) -> Column:
 
 
 def _coded(kind: Kind, codes: NDArray[Any], levels: pd.Index) -> Column:
+    if levels.dtype == np.float32:
+        levels = pd.Index(as_written(levels.to_numpy()))
     return Column(kind, codes, any_of([codes < 0]), levels)

@@ -3,14 +3,16 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from functools import reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from coxjax._design.call import Call
 from coxjax._design.column import Column, any_of, derived
-from coxjax._design.factors import look_up
+from coxjax._design.factors import level_texts, look_up
 from coxjax._design.messages import listing
 from coxjax._errors import DataError
 from coxjax._typing import Floats
@@ -21,6 +23,8 @@ WRITTEN_DATE = re.compile(
     r"(\d{1,4}([-/.])\d\d?\2\d{1,4}|\d\d?[-/ ]?[A-Za-z]{3,9}[-/ ]?\d{4})([T ]\d\d?:\d\d.*)?"
 )
 _SAMPLED = 100
+_LAST_TICK = 3e17  # past the year 9999, which databases write for no end
+_PER_DAY = {"secs": 86_400, "mins": 1440, "hours": 24, "days": 1, "weeks": 1 / 7}
 
 
 @dataclass(frozen=True)
@@ -53,7 +57,7 @@ def read_clock(column: Column, label: str) -> Clock | None:
             )
         elif found == "string" and _mostly_dates(levels):
             zones = _written_zones(levels, label)
-            dates = pd.to_datetime(levels.str.strip(), format="ISO8601", utc=True)
+            dates = _from_iso(levels.str.strip())
         else:
             return None
     except DataError:
@@ -65,6 +69,70 @@ def read_clock(column: Column, label: str) -> Clock | None:
         raise DataError(f"`{label}` gives a time zone for only some dates. Give all or none.")
     ticks = _ticks(dates.tz_localize(None))
     return Clock(look_up(ticks, column.values, np.nan), dated=True, zoned=True in zones)
+
+
+def _from_iso(texts: pd.Index) -> pd.DatetimeIndex:
+    try:
+        return pd.to_datetime(texts, format="ISO8601", utc=True)
+    except pd.errors.OutOfBoundsDatetime:  # pandas' nanoseconds end in 2262
+        return pd.DatetimeIndex([_in_utc(datetime.fromisoformat(text)) for text in texts])
+
+
+def _in_utc(time: datetime) -> np.datetime64:
+    return np.datetime64(time.replace(tzinfo=None), "us") - np.timedelta64(time.utcoffset() or 0)
+
+
+def as_date(call: Call) -> Column:
+    """Whole days: from dates and times, from text, or from a count of days since an `origin`."""
+    x, label = call["x"], call.labels["x"]
+    if x.undefined().all():
+        ticks = np.full(len(x.values), np.nan)
+    elif x.kind == "number":
+        if "format" in call:
+            raise call.error(f"reads a `format` only from text. Write as.character({label})")
+        ticks = call.floats("x") * DAY + (_dates(call, "origin").ticks if "origin" in call else 0)
+    elif pd.api.types.infer_dtype(x.levels) == "string":
+        form = call.text("format", "")
+        ticks = look_up([_written_day(t, form) for t in level_texts(x.levels)], x.values, np.nan)
+        if (unread := np.isnan(ticks) & ~x.undefined()).any():
+            raise call.data_error(
+                f"cannot read {listing(x.levels[np.unique(x.values[unread])])} in `{label}`. "
+                'Give the form of the dates, as in format = "%d/%m/%Y", and None for a missing one'
+            )
+    else:
+        ticks = _dates(call, "x").ticks
+    return _as_dates(np.floor(ticks / DAY) * DAY, False, [x])
+
+
+def _written_day(text: str, form: str) -> float:
+    text = text.strip()
+    try:
+        if form:
+            day = datetime.strptime(text, form)
+        elif _ISO.fullmatch(text):
+            day = datetime.fromisoformat(text)
+        else:
+            day = datetime.strptime(text.replace("/", "-"), "%Y-%m-%d")
+    except (ValueError, re.error):
+        return np.nan
+    return (day.toordinal() - datetime(1970, 1, 1).toordinal()) * DAY
+
+
+def _dates(call: Call, name: str) -> Clock:
+    column = call[name]
+    if column.undefined().all():
+        return Clock(np.full(len(column.values), np.nan))
+    clock = read_clock(column, call.labels[name])
+    if clock is None or not clock.dated:
+        raise call.data_error(f'needs dates such as "2020-12-31" in `{call.labels[name]}`')
+    return clock
+
+
+def difftime(call: Call) -> Column:
+    later, earlier = _dates(call, "time1"), _dates(call, "time2")
+    check_zones([later, earlier], call.node.text)
+    unit = DAY / _PER_DAY[call.choice("units", list(_PER_DAY)) if "units" in call else "days"]
+    return derived("number", (later.ticks - earlier.ticks) / unit, call["time1"], call["time2"])
 
 
 def as_days(column: Column, label: str) -> Floats:
@@ -151,7 +219,8 @@ def combine(
 
 
 def _as_dates(ticks: Floats, zoned: bool, inputs: Sequence[Column]) -> Column:
-    codes, found = pd.factorize(np.where(np.abs(ticks) < 9e15, np.rint(ticks), np.nan), sort=True)
+    ticks = np.where(np.abs(ticks) < _LAST_TICK, np.rint(ticks), np.nan)
+    codes, found = pd.factorize(ticks, sort=True)
     levels = pd.DatetimeIndex(found.astype(np.int64).view("M8[us]"), tz="UTC" if zoned else None)
     missing = any_of(
         np.broadcast_to(column.missing, codes.shape)

@@ -9,11 +9,13 @@ import pandas as pd
 
 from coxjax._design.call import NUMBERING, Call, Function
 from coxjax._design.column import KIND_NAMES, Column, Kind, all_finite
+from coxjax._design.convert import read_column
 from coxjax._design.custom import Functions, call_custom
-from coxjax._design.factors import as_factor
+from coxjax._design.factors import as_factor, look_up
 from coxjax._design.functions import FUNCTIONS
 from coxjax._design.messages import listing, rows_named, suggestion, unknown_column
-from coxjax._design.operators import infix, prefix
+from coxjax._design.operators import Matches, infix, prefix
+from coxjax._design.statistics import STATISTICS, fixed_numbers, statistic_key
 from coxjax._design.syntax import Node
 from coxjax._design.table import Table
 from coxjax._design.values import Values
@@ -21,6 +23,26 @@ from coxjax._errors import DataError, FormulaError
 from coxjax._typing import Bools, Floats, Ints
 
 _UNSUPPORTED = {"frailty.t"}
+_REFERENCE = 'To choose the reference level, write relevel(x, ref = "a").'
+_GROUPS = "For groups of equal size, write cut(x, quantile(x, 0:4 / 4), include.lowest = TRUE)."
+# What to write in place of a function or an argument that other software has.
+_INSTEAD = {
+    **dict.fromkeys(("Treatment", "contr.treatment", "fct_relevel", "base", "ref"), _REFERENCE),
+    **dict.fromkeys(("cut2", "ntile", "qcut", "quantcut"), _GROUPS),
+    **dict.fromkeys(("nsk", "cr", "s"), "For a natural spline, write ns(x, df = 3)."),
+    **dict.fromkeys(("center", "standardize"), "Write x - mean(x) inside I(), or scale(x)."),
+    **dict.fromkeys(("case_when", "fifelse", "if_else"), "Write ifelse(test, yes, no)."),
+    **dict.fromkeys(("ymd", "dmy", "mdy"), 'Write as.Date(x, format = "%d/%m/%Y").'),
+    **dict.fromkeys(("ordered", "ordered_result"), "For polynomial contrasts, write ordered(x)."),
+    "exclude": "To keep missing values as a level, write addNA(x).",
+    "units": 'Write difftime(later, earlier, units = "days").',
+    "scored": "factor(x) gives the same fit, with a coefficient for each level.",
+    "findInterval": "Write cut(x, c(-Inf, 1, 2, Inf), right = FALSE).",
+    "between": "Write I(x >= 1 & x <= 2).",
+    "cbind": "Join the columns with +.",
+    "asis": "Write I(x).",
+    "Q": "Put an unusual column name in `backticks`.",
+}
 _LOGICALS = {"TRUE": 1.0, "FALSE": 0.0, "NA": np.nan}
 _SHORT_LOGICALS = {"T": "TRUE", "F": "FALSE", "True": "TRUE", "False": "FALSE"}
 
@@ -47,6 +69,7 @@ class Scope:
         self.index = table.index if rows is None else table.index[rows]
         # Set if the table is only some of the data: the values of an expression over all of it.
         self.everywhere: Callable[[Node], Values] | None = None
+        self.matches = Matches() if self.learning else None
         self._variables: dict[str, Column] = {}
 
     def without(self, dropped: Bools) -> "Scope":
@@ -54,6 +77,7 @@ class Scope:
         kept = np.flatnonzero(~dropped)
         scope = Scope(self.table, kept if self.rows is None else self.rows[kept], self.functions)
         scope.frequencies = None if self.frequencies is None else self.frequencies[kept]
+        scope.matches = self.matches  # a level is no mistake if only dropped rows have it
         scope.learnt = {key: v for key, v in self.learnt.items() if key.startswith(NUMBERING)}
         return scope
 
@@ -64,11 +88,14 @@ class Scope:
 
     def variable(self, node: Node) -> Column:
         """The value of a whole variable of the model, with one entry per row."""
+        column = self._kept(node)
+        if column.constant:
+            raise FormulaError(f"`{node.text}` is a constant where a column is needed.")
+        return column
+
+    def _kept(self, node: Node) -> Column:
         if node.text not in self._variables:
-            column = self.value(node)
-            if column.constant:
-                raise FormulaError(f"`{node.text}` is a constant where a column is needed.")
-            self._variables[node.text] = column
+            self._variables[node.text] = self.value(node)
         return self._variables[node.text]
 
     def in_place(self, node: Node) -> Column | None:
@@ -81,7 +108,8 @@ class Scope:
     def missing(self, node: Node) -> Bools | None:
         whole = self.in_place(node)
         if whole is None:
-            return self.variable(node).missing
+            column = self._kept(node)  # a part of a tt() term may be one number, such as a median
+            return None if column.constant else column.missing
         if whole.missing is None or self.rows is None:
             return whole.missing
         return whole.missing[self.rows]
@@ -107,9 +135,10 @@ class Scope:
             )
         inputs = [name for name in dict.fromkeys(node.columns()) if name in self.table]
         found = "; ".join(f"`{name}` is {self._shown(name, bad)}" for name in inputs[:3])
+        ends = " (with -Inf, Inf or include.lowest = TRUE)" if node.calls("cut") else ""
         raise DataError(
             f"`{node.label}` is infinite or undefined in {where}, where {found}. Change the "
-            "expression to cover these values, or leave the rows out."
+            f"expression to cover these values{ends}, or leave the rows out."
         )
 
     def _shown(self, name: str, where: Bools) -> str:
@@ -127,6 +156,9 @@ class Scope:
             return Column(fitted, np.full(len(column.values), gap), column.missing)
         if fitted in ("factor", "label"):  # categories that are numbers may come as plain numbers
             return replace(as_factor(column, name), kind=fitted)
+        if column.kind == "factor" and (plain := read_column(column.levels, name)).kind == fitted:
+            values = look_up(plain.floats(name), column.values, np.nan)
+            return Column(fitted, values, column.missing)
         raise DataError(
             f"`{name}` held {KIND_NAMES[fitted]} when the model was fitted, but now holds "
             f"{KIND_NAMES[column.kind]}. Convert it to match."
@@ -142,6 +174,8 @@ class Scope:
         if node.kind == "text":
             return Column("text", np.array([0]), None, pd.Index([node.value]), constant=True)
         if node.kind == "call":
+            if node.value in STATISTICS and (key := statistic_key(node)) in self.learnt:
+                return fixed_numbers(self.learnt[key])  # new rows need not have its column
             call, custom = self.call(node), self.functions.get(node.value)
             return (
                 FUNCTIONS[node.value].apply(call) if custom is None else call_custom(custom, call)
@@ -152,15 +186,21 @@ class Scope:
             return prefix(node.value, result, first.label)
         for operator, operand in zip(node.tags, node.args[1:], strict=True):
             labels = first.label, operand.label
-            result = infix(operator, result, self._evaluate(operand), labels, node.text)
+            left, right = result, self._evaluate(operand)
+            result = infix(operator, left, right, labels, node.text)
+            if self.matches is not None and operator in ("==", "!=", "%in%"):
+                self.matches.add(left, right, labels, node.text)
         return result
 
     def _name(self, name: str) -> Column:
         is_column = name in self.table if self.learning else name in self.kinds
         if not is_column and name in _SHORT_LOGICALS:
             return _logical(_SHORT_LOGICALS[name])
+        if not is_column and name == "pi":
+            return fixed_numbers([np.pi])
         if name not in self.table:
-            raise FormulaError(unknown_column(name, self.table.names))
+            hint = f" {_REFERENCE}" if name.startswith(("contr.", "Treatment")) else ""
+            raise FormulaError(unknown_column(name, self.table.names) + hint)
         return self._input(name).take(self.rows)
 
     def call(self, node: Node) -> Call:
@@ -196,6 +236,8 @@ def _logical(word: str) -> Column:
 def _not_callable(name: str) -> str:
     if name in _UNSUPPORTED:
         return f"{name}() terms are not supported."
+    if name in _INSTEAD:
+        return f"A formula cannot call `{name}`. {_INSTEAD[name]}"
     if name == "tt":
         return (
             "tt() can only be a term of its own in coxph, the one function that follows a "
@@ -206,18 +248,28 @@ def _not_callable(name: str) -> str:
         return f"{name}() must stand on its own in the formula, not inside a term."
     return (
         f"A formula cannot call `{name}`.{suggestion(name.rpartition('.')[2], list(FUNCTIONS))} "
-        "To use a function of your own, pass it in functions={...}."
+        "To use a function of your own, pass it in functions={...}, or add a column to the data."
     )
 
 
 def _match_arguments(node: Node, function: Function) -> list[str]:
-    """The parameter that each argument fills: by name first, then in order."""
+    """The parameter that each argument fills: by name, which may be cut short, then in order."""
     parameters = function.parameters
-    if (function.variadic or not parameters) and {*node.tags} <= {"", *parameters}:
-        return [tag or str(i) for i, tag in enumerate(node.tags)]
-    free = (parameter for parameter in parameters if parameter not in node.tags)
-    keys = [tag or next(free, "") for tag in node.tags]
-    if not set(keys) <= set(parameters):
+    if function.variadic or not parameters:
+        keys = [tag or str(i) for i, tag in enumerate(node.tags)]
+        unknown = {*node.tags} - {"", *parameters}
+    else:
+        tags = [_in_full(tag, parameters) for tag in node.tags]
+        free = (parameter for parameter in parameters if parameter not in tags)
+        keys = [tag or next(free, "") for tag in tags]
+        unknown = {*keys} - {*parameters}
+    if unknown:
         takes = ", ".join(("columns",) * function.variadic + parameters) or "unnamed arguments"
-        raise FormulaError(f"Cannot read `{node.text}`: {node.value}() takes only {takes}.")
+        hint = "".join(f" {_INSTEAD[tag]}" for tag in sorted(unknown) if tag in _INSTEAD)
+        raise FormulaError(f"Cannot read `{node.text}`: {node.value}() takes only {takes}.{hint}")
     return keys
+
+
+def _in_full(tag: str, parameters: tuple[str, ...]) -> str:
+    found = [parameter for parameter in parameters if tag and parameter.startswith(tag)]
+    return found[0] if len(found) == 1 else tag

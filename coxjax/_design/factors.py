@@ -1,6 +1,6 @@
 """Levels: finding them, naming them, crossing them and matching them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from coxjax._design.column import Column, any_of
+from coxjax._design.column import Column, any_of, as_written, to_single
 from coxjax._design.syntax import number_text
 from coxjax._errors import DataError
-from coxjax._typing import Ints
+from coxjax._typing import Bools, Ints
 
 
 def level_text(level: object) -> str:
@@ -42,11 +42,14 @@ def as_factor(column: Column, label: str) -> Column:
         codes, levels = _factorise_integers(column.values)
     else:
         values = column.floats(label)
+        values = to_single(values) if column.widened else values
         codes, levels = pd.factorize(np.where(np.isinf(values), np.nan, values + 0.0), sort=True)
         if column.kind == "logical":
             levels = levels.astype(bool)
         elif np.all((levels == np.rint(levels)) & (np.abs(levels) <= 2**53)):
             levels = levels.astype(np.int64)  # whole numbers that a missing value made floats
+        elif column.single:
+            levels = as_written(levels)
     return Column("factor", codes, column.missing, pd.Index(levels), constant=column.constant)
 
 
@@ -67,14 +70,37 @@ def recode(factor: Column, levels: Sequence[Any] | pd.Index) -> Column:
         levels = pd.Index(levels, tupleize_cols=False)
     if factor.levels.dtype == levels.dtype:
         positions = levels.get_indexer(factor.levels)
+        if levels.dtype.kind == "f" and (positions < 0).any():
+            positions = np.where(
+                positions < 0, _across_precisions(factor.levels, levels), positions
+            )
     else:
         known = {text: i for i, text in enumerate(level_texts(levels))}
         positions = np.array([known.get(text, -1) for text in level_texts(factor.levels)], np.intp)
     return replace(factor, kind="factor", values=look_up(positions, factor.values), levels=levels)
 
 
-def cross(columns: Sequence[Column], labels: Sequence[str]) -> Column:
-    """The combinations that occur, the first column varying slowest, named as `a=1, b=x`."""
+def _across_precisions(values: pd.Index, levels: pd.Index) -> Ints:
+    """The positions of the levels that are the values in float32, or the other way round."""
+    rounded = {level: i for i, level in enumerate(to_single(levels.to_numpy()).tolist())}
+    found = levels.get_indexer(pd.Index(to_single(values.to_numpy())))
+    return np.where(found < 0, [rounded.get(value, -1) for value in values.tolist()], found)
+
+
+def as_text(texts: Any, missing: Bools | None, constant: bool) -> Column:
+    codes, levels = pd.factorize(texts, sort=True)
+    return Column("text", codes, missing, pd.Index(levels), constant=constant)
+
+
+def cross(
+    columns: Sequence[Column],
+    labels: Sequence[str],
+    join: Callable[[Any, Any], Any] | None = None,
+) -> Column:
+    """The combinations that occur, the first column varying slowest.
+
+    They are named as `a=1, b=x`, unless `join` adds each column's levels to the names so far.
+    """
     factors = [as_factor(column, label) for column, label in zip(columns, labels, strict=True)]
     if len(factors) == 1:
         return factors[0]
@@ -85,8 +111,11 @@ def cross(columns: Sequence[Column], labels: Sequence[str]) -> Column:
         size = max(len(factor.levels), 1)
         # Renumbering after each column keeps the codes below n², so they cannot overflow.
         inner, pairs = _factorise_integers(inner * size + factor.values[defined])  # type: ignore[assignment]
-        parts = f"{', ' if i else ''}{label}=" + level_texts(factor.levels)
-        names = names[pairs // size] + parts[pairs % size]
+        parts = level_texts(factor.levels)
+        if join is None:
+            names = names[pairs // size] + (f"{', ' if i else ''}{label}=" + parts)[pairs % size]
+        else:
+            names = join(names[pairs // size], parts[pairs % size]) if i else parts[pairs]
     levels = pd.Index(names)
     if not levels.is_unique:
         raise DataError(f"Two combinations of {', '.join(labels)} have one name. Rename a level.")

@@ -1,25 +1,64 @@
 """The functions that a formula may call. Nothing else is ever run."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from coxjax._design import bases, categorical, penalised
+from coxjax._design import bases, categorical, dates, penalised
 from coxjax._design.call import NUMBERING, Call, Function
-from coxjax._design.column import Column, Kind, any_of, derived
+from coxjax._design.column import (
+    Column,
+    Kind,
+    any_of,
+    as_precise_as,
+    as_written,
+    derived,
+    to_single,
+)
 from coxjax._design.dates import as_days, combine, read_clock
 from coxjax._design.doubts import check_positions_meant
-from coxjax._design.factors import as_factor, level_texts, look_up, recode
+from coxjax._design.factors import as_factor, as_text, level_texts, look_up, recode
 from coxjax._design.labelled import numbering, stored_codes
-from coxjax._design.operators import check_recycling
+from coxjax._design.operators import MAX_RANGE, check_recycling
+from coxjax._design.statistics import STATISTICS, fixed_numbers
+from coxjax._typing import Floats
 
 
 def _elementwise(function: Callable[..., Any], call: Call) -> Column:
     x = call["x"]
     return derived("number", function(call.floats("x")), x)
+
+
+def _abs(call: Call) -> Column:
+    return as_precise_as(_elementwise(np.abs, call), call["x"])
+
+
+def _whole(function: Callable[..., Any], x: Column, label: str) -> Column:
+    """Ten times a float32 0.7 is 7, not just under it."""
+    values = x.floats(label)
+    return derived("number", function(to_single(values) if x.widened else values) + 0.0, x)
+
+
+def _stepped(function: Callable[..., Any], call: Call) -> Column:
+    return _whole(function, call["x"], call.labels["x"])
+
+
+def _round(call: Call) -> Column:
+    """The nearer of the decimals on either side, or else the even one."""
+    scale, single = 10.0 ** call.whole("digits", 0, -15, 15), call["x"].single
+
+    def nearest(x: Floats) -> Floats:
+        x = as_written(x) if single and scale > 1 else x
+        steps = np.floor(x * scale)
+        down, up = steps / scale, np.ceil(x * scale) / scale
+        lower = (x - down < up - x) | ((x - down == up - x) & (steps % 2 == 0))
+        return np.where(lower, down, up)
+
+    return _stepped(nearest, call)
 
 
 def _log(call: Call) -> Column:
@@ -30,13 +69,28 @@ def _log(call: Call) -> Column:
     return derived("number", np.log(call.floats("x")) / np.log(call.floats("base")), *inputs)
 
 
-def _extreme(function: Callable[..., Any], call: Call) -> Column:
-    inputs = call.arguments.values()
-    check_recycling(call.node.text, *inputs)
-    labels = list(call.labels.values())
-    if timed := combine(call.node.value, function, list(inputs), labels, call.node.text):
+def _extreme(strict: Callable[..., Any], lenient: Callable[..., Any], call: Call) -> Column:
+    """pmin or pmax. The `lenient` function passes over missing values."""
+    given = [(call[key], call.labels[key]) for key in call.unnamed]
+    check_recycling(call.node.text, *(column for column, _ in given))
+    function = lenient if call.flag("na.rm", False) else strict
+    inputs, labels = zip(*(_missing_together(given) if function is lenient else given), strict=True)
+    if timed := combine(call.node.value, function, inputs, labels, call.node.text):
         return timed
-    return derived("number", reduce(function, map(call.floats, call.arguments)), *inputs)
+    values = reduce(function, map(Column.floats, inputs, labels))
+    return as_precise_as(derived("number", values, *inputs), *(column for column, _ in given))
+
+
+def _missing_together(given: list[tuple[Column, str]]) -> list[tuple[Column, str]]:
+    """The columns that have any value, each marked as missing only where all of them are."""
+    shape = np.broadcast_shapes(*(column.values.shape for column, _ in given))
+    gaps = [np.zeros(shape, bool) if c.missing is None else c.missing for c, _ in given]
+    missing, constant = any_of([reduce(np.logical_and, gaps)]), all(c.constant for c, _ in given)
+    filled = [pair for pair in given if not pair[0].undefined().all()] or given
+    return [
+        (replace(c, values=np.broadcast_to(c.values, shape), missing=missing, constant=constant), k)
+        for c, k in filled
+    ]
 
 
 def _is_na(call: Call) -> Column:
@@ -50,11 +104,6 @@ def _is_na(call: Call) -> Column:
 def _as_text(column: Column, label: str) -> Any:
     factor = as_factor(column, label)
     return look_up(level_texts(factor.levels), factor.values, None)
-
-
-def _coded_text(texts: Any, missing: Any, constant: bool) -> Column:
-    codes, levels = pd.factorize(texts, sort=True)
-    return Column("text", codes, missing, pd.Index(levels), constant=constant)
 
 
 def _ifelse(call: Call) -> Column:
@@ -78,9 +127,9 @@ def _ifelse(call: Call) -> Column:
     )
     constant = test.constant and yes.constant and no.constant
     if text:
-        return _coded_text(values, missing, constant)
+        return as_text(values, missing, constant)
     kind: Kind = "logical" if yes.kind == no.kind == "logical" else "number"
-    return Column(kind, values, missing, constant=constant)
+    return as_precise_as(Column(kind, values, missing, constant=constant), yes, no)
 
 
 def _combine(call: Call) -> Column:
@@ -89,10 +138,38 @@ def _combine(call: Call) -> Column:
         raise call.error("can list only fixed values, not columns")
     if any(part.coded for part in parts.values()):
         texts = np.concatenate([_as_text(part, call.labels[key]) for key, part in parts.items()])
-        return _coded_text(texts, any_of([pd.isna(texts)]), constant=True)
+        return as_text(texts, any_of([pd.isna(texts)]), constant=True)
     values = np.concatenate([call.floats(key) for key in parts])
     kind: Kind = "logical" if all(part.kind == "logical" for part in parts.values()) else "number"
     return Column(kind, values, any_of([np.isnan(values)]), constant=True)
+
+
+def _sequence(call: Call) -> Column:
+    start, end = call.number("from"), call.number("to")
+    if "length.out" in call:
+        if "by" in call:
+            raise call.error("takes `by` or `length.out`, not both")
+        return fixed_numbers(np.linspace(start, end, call.whole("length.out", 1, 1, MAX_RANGE)))
+    step = call.number("by") if "by" in call else -1.0 if end < start else 1.0
+    if not step or not 0 <= (end - start) / step <= MAX_RANGE:
+        raise call.error(
+            f"needs a `by` that leads from `from` to `to` in {MAX_RANGE:,} steps or fewer"
+        )
+    values = start + np.arange(int((end - start) / step + 1e-10) + 1) * step
+    return fixed_numbers(values.clip(min(start, end), max(start, end)))
+
+
+def _unique(call: Call) -> Column:
+    return fixed_numbers(list(dict.fromkeys(call.numbers("x", infinite=True))))
+
+
+def _as_logical(call: Call) -> Column:
+    x = call.floats("x")
+    return derived("logical", np.where(np.isnan(x), np.nan, x != 0), call["x"])
+
+
+def _as_integer(call: Call) -> Column:
+    return _whole(np.trunc, _as_numeric(call), call.labels["x"])
 
 
 def _as_numeric(call: Call) -> Column:
@@ -108,7 +185,7 @@ def _as_numeric(call: Call) -> Column:
     if x.kind in ("text", "factor") and read_clock(x, call.labels["x"]) is None:
         numbers = np.asarray(pd.to_numeric(level_texts(x.levels), errors="coerce"), np.float64)
         return derived("number", look_up(numbers, x.values, np.nan), x)
-    return derived("number", as_days(x, call.labels["x"]), x)
+    return as_precise_as(derived("number", as_days(x, call.labels["x"]), x), x)
 
 
 def _scale(call: Call) -> Column:
@@ -135,38 +212,81 @@ def _scale(call: Call) -> Column:
     return derived("number", (call.floats("x") - centre) / spread, x)
 
 
-_ELEMENTWISE = {
+_ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "log2": np.log2,
     "log10": np.log10,
     "log1p": np.log1p,
     "exp": np.exp,
+    "expm1": np.expm1,
     "sqrt": np.sqrt,
-    "abs": np.abs,
+    "sign": np.sign,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tanh": np.tanh,
+    "asinh": np.arcsinh,
+    "plogis": lambda x: 1 / (1 + np.exp(-x)),
+    "qlogis": lambda p: np.log(p / (1 - p)),
 }
+_STEPPED = {"floor": np.floor, "ceiling": np.ceil, "trunc": np.trunc}
+NUMERIC = ("as.numeric", "as.double", "as.integer")  # which give a factor's positions
+FACTORS = ("factor", "as.factor", "C", "catg", "droplevels")
+ORDERED = ("ordered", "as.ordered")
 # Those that take numbers to numbers one at a time, and learn nothing from the data.
-POINTWISE = ("log", *_ELEMENTWISE, "pmin", "pmax", "ifelse", "as.numeric", "I")
+POINTWISE = (
+    "log",
+    *_ELEMENTWISE,
+    *_STEPPED,
+    "round",
+    "abs",
+    "pmin",
+    "pmax",
+    "ifelse",
+    *NUMERIC,
+    "I",
+)
 # Those that remember nothing of the rows, apart from the levels of their result.
-FORGETFUL = {*POINTWISE, "is.na", "c", "relevel", "strata", "ridge"} - {"as.numeric"}
-FACTORS = ("factor", "as.factor", "C")
+FORGETFUL = {*POINTWISE, "is.na", "c", "seq", "unique", "relevel", "strata", "ridge"} - {*NUMERIC}
+FORGETFUL |= {"as.logical", "as.character", "paste", "paste0", "interaction", "addNA"}
+FORGETFUL |= {"as.Date", "difftime", "pol", "lsp"}
 
 FUNCTIONS: dict[str, Function] = {
     **{name: Function(partial(_elementwise, f), ("x",)) for name, f in _ELEMENTWISE.items()},
+    **{name: Function(partial(_stepped, f), ("x",)) for name, f in _STEPPED.items()},
+    "round": Function(_round, ("x", "digits")),
+    "abs": Function(_abs, ("x",)),
     "I": Function(lambda call: call["x"], ("x",)),
     "log": Function(_log, ("x", "base")),
-    "pmin": Function(partial(_extreme, np.minimum)),
-    "pmax": Function(partial(_extreme, np.maximum)),
+    "pmin": Function(partial(_extreme, np.minimum, np.fmin), ("na.rm",), variadic=True),
+    "pmax": Function(partial(_extreme, np.maximum, np.fmax), ("na.rm",), variadic=True),
     "ifelse": Function(_ifelse, ("test", "yes", "no")),
     "is.na": Function(_is_na, ("x",)),
     "c": Function(_combine),
-    "as.numeric": Function(_as_numeric, ("x",)),
+    "seq": Function(_sequence, ("from", "to", "by", "length.out")),
+    "unique": Function(_unique, ("x",)),
+    **dict.fromkeys(("as.numeric", "as.double"), Function(_as_numeric, ("x",))),
+    "as.integer": Function(_as_integer, ("x",)),
+    "as.logical": Function(_as_logical, ("x",)),
+    "as.character": Function(categorical.as_character, ("x",)),
+    "as.Date": Function(dates.as_date, ("x", "format", "origin")),
+    "difftime": Function(dates.difftime, ("time1", "time2", "units")),
+    **STATISTICS,
     "scale": Function(_scale, ("x", "center", "scale")),
     **dict.fromkeys(FACTORS, Function(categorical.factor, ("x", "levels", "labels"))),
+    **dict.fromkeys(ORDERED, Function(categorical.ordered, ("x", "levels", "labels"))),
+    "addNA": Function(categorical.add_na, ("x", "ifany")),
+    "interaction": Function(categorical.interaction, ("drop", "sep", "lex.order"), variadic=True),
+    "paste": Function(partial(categorical.paste, " "), ("sep",), variadic=True),
+    "paste0": Function(partial(categorical.paste, "")),
     "relevel": Function(categorical.relevel, ("x", "ref")),
-    "cut": Function(categorical.cut, ("x", "breaks", "labels", "include.lowest", "right")),
+    "cut": Function(
+        categorical.cut, ("x", "breaks", "labels", "include.lowest", "right", "dig.lab")
+    ),
     "strata": Function(categorical.strata),
     "ns": Function(bases.ns, ("x", "df", "knots", "intercept", "Boundary.knots")),
     "bs": Function(bases.bs, ("x", "df", "knots", "degree", "intercept", "Boundary.knots")),
     "poly": Function(bases.poly, ("x", "degree", "raw")),
     "rcs": Function(bases.rcs, ("x", "parms", "knots")),
+    "pol": Function(bases.pol, ("x", "parms")),
+    "lsp": Function(bases.lsp, ("x", "parms")),
     **penalised.FUNCTIONS,
 }

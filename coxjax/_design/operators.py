@@ -6,15 +6,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from coxjax._design.column import KIND_NAMES, Column, any_of, derived
+from coxjax._design.column import (
+    KIND_NAMES,
+    Column,
+    any_of,
+    are_single,
+    as_precise_as,
+    derived,
+    to_single,
+)
 from coxjax._design.dates import combine
 from coxjax._design.doubts import (
     check_compared_with_numbers,
     check_near_misses,
     check_not_packed_dates,
 )
-from coxjax._design.factors import as_factor, level_texts, look_up, recode
-from coxjax._errors import DataError, FormulaError
+from coxjax._design.factors import as_factor, level_text, level_texts, look_up, recode
+from coxjax._design.messages import listing
+from coxjax._errors import DataError, FormulaError, warn
+from coxjax._typing import Floats
 
 _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "+": np.add,
@@ -33,7 +43,8 @@ _COMPARISONS: dict[str, Callable[..., Any]] = {
     ">": np.greater,
     ">=": np.greater_equal,
 }
-_MAX_RANGE = 10_000
+MAX_RANGE = 10_000
+_FEW_CODES = 20  # a column with more different numbers is a measurement, and has no levels
 
 
 def check_recycling(label: str, *columns: Column) -> None:
@@ -50,7 +61,7 @@ def prefix(operator: str, operand: Column, label: str) -> Column:
     x = operand.floats(label)
     if operator == "!":
         return derived("logical", np.where(np.isnan(x), np.nan, x == 0), operand)
-    return derived("number", -x if operator == "-" else x, operand)
+    return as_precise_as(derived("number", -x if operator == "-" else x, operand), operand)
 
 
 def infix(
@@ -73,17 +84,19 @@ def infix(
     a, b = left.floats(labels[0]), right.floats(labels[1])
     if operator == ":":
         single = left.constant and right.constant and len(a) == len(b) == 1
-        if not single or not abs(b[0] - a[0]) <= _MAX_RANGE:
+        if not single or not abs(b[0] - a[0]) <= MAX_RANGE:
             raise FormulaError(f"`{whole}`: inside a call, `:` makes a short range such as 1:4.")
         steps = np.arange(int(abs(b[0] - a[0])) + 1)
         return Column("number", a[0] + np.sign(b[0] - a[0]) * steps, constant=True)
     if operator == "-":
         check_not_packed_dates(whole, a, b)
     if operator in _ARITHMETIC:
-        return derived("number", _ARITHMETIC[operator](a, b), left, right)
+        result = derived("number", _ARITHMETIC[operator](a, b), left, right)
+        scaled = operator in "*/" and (left.constant or right.constant)
+        return as_precise_as(result, left, right) if scaled else result
     unknown = np.isnan(a) | np.isnan(b)
     if operator in _COMPARISONS:
-        compared = np.where(unknown, np.nan, _COMPARISONS[operator](a, b))
+        compared = np.where(unknown, np.nan, _COMPARISONS[operator](*_alike(left, right, labels)))
         return derived("logical", compared, left, right)
     # One false operand settles `&`, and one true operand `|`, whatever the other is.
     settled = (a == 0) | (b == 0) if operator == "&" else (np.abs(a) > 0) | (np.abs(b) > 0)
@@ -91,6 +104,17 @@ def infix(
     missing = any_of([left.missing, right.missing])
     missing = None if missing is None else any_of([missing & ~settled])
     return Column("logical", values, missing, constant=left.constant and right.constant)
+
+
+def _alike(left: Column, right: Column, labels: tuple[str, str]) -> tuple[Floats, Floats]:
+    """Both sides at one precision, so that a float32 0.1 is not above 0.1."""
+    a, b = left.floats(labels[0]), right.floats(labels[1])
+    if not are_single(left, right):
+        return a, b
+    return (
+        a if left.values.dtype == np.float32 else to_single(a),
+        b if right.values.dtype == np.float32 else to_single(b),
+    )
 
 
 def _check_comparable(left: Column, right: Column, labels: tuple[str, str], whole: str) -> None:
@@ -129,6 +153,50 @@ def _member(left: Column, right: Column, labels: tuple[str, str], whole: str) ->
         check_compared_with_numbers(whole, factor.levels, right)
         found = look_up(pd.Index(level_texts(factor.levels)).isin(wanted), factor.values, np.nan)
     else:
-        x = left.floats(labels[0])
-        found = np.where(np.isnan(x), np.nan, np.isin(x, right.floats(labels[1])))
+        x, listed = _alike(left, right, labels)
+        found = np.where(np.isnan(x), np.nan, np.isin(x, listed))
     return derived("logical", found, left)
+
+
+class Matches:
+    """The levels that a fit's `==`, `!=` and `%in%` ask for, to warn of those that never occur."""
+
+    def __init__(self, *, in_batches: bool = False) -> None:
+        self._in_batches = in_batches  # if so, the caller reports after the last
+        self._absent: dict[tuple[str, str], list[Any]] = {}
+        self._levels: dict[tuple[str, str], dict[Any, None]] = {}
+
+    def add(self, left: Column, right: Column, labels: tuple[str, str], whole: str) -> None:
+        if left.constant:
+            left, right, labels = right, left, (labels[1], labels[0])
+        key = whole, labels[0]
+        if left.constant or not right.constant or left.kind not in ("text", "factor", "number"):
+            return
+        if self._absent.get(key) == [] or right.kind == "label":
+            return
+        if not left.coded and np.isin(*_alike(left, right, labels)).any():
+            self._absent[key] = []  # a range of numbers need not be filled
+            return
+        levels = as_factor(left, labels[0]).levels
+        if left.kind == "text" and right.kind == "number" and not levels.str.isdigit().all():
+            return  # a number compared with words has a warning of its own
+        known = self._levels.setdefault(key, {})
+        known |= dict.fromkeys(levels[: _FEW_CODES + 1].tolist())
+        wanted = self._absent.get(key, as_factor(right, labels[1]).levels.tolist())
+        if left.coded:
+            found = {text.strip().casefold() for text in level_texts(levels)}  # near misses warn
+            wanted = [v for v in wanted if level_text(v).strip().casefold() not in found]
+        self._absent[key] = wanted if left.coded or len(known) <= _FEW_CODES else []
+        if not self._in_batches:
+            self.report()
+
+    def report(self) -> None:
+        for (whole, label), absent in self._absent.items():
+            if absent and (levels := list(self._levels[whole, label])):
+                shown = ", ".join(map(repr, levels[:_FEW_CODES]))
+                warn(
+                    f"`{whole}` looks for {listing(absent)}, which `{label}` never is. Its values "
+                    f"are {shown}{' and more' * (len(levels) > _FEW_CODES)}.",
+                    UserWarning,
+                )
+            self._absent[whole, label] = []

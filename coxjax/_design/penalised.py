@@ -11,7 +11,6 @@ from coxjax._design.bases import MAX_DEGREE, MAX_DF, basis, linear_beyond, outer
 from coxjax._design.call import Call, Function
 from coxjax._design.column import Column, any_of
 from coxjax._design.sample import Frailty, Groups, Quadratic, Tuning
-from coxjax._design.values import Values
 
 _SPLINE_DF = 4.0
 _AIC_INTERVALS = 15
@@ -76,16 +75,10 @@ def ridge(call: Call, term: int) -> Quadratic:
     _check_df(call, tuning, 0, len(keys), "its number of columns")
     scales = np.ones(len(keys))
     if call.flag("scale", True):
-        scales = np.array([_variance(call.values(key)) for key in keys])
+        scales = np.array([call.values(key).variance() for key in keys])
         if not np.isfinite(scales).all():
             raise call.data_error("has values too large to compute with. Rescale them")
     return Quadratic("ridge", term, np.diag(scales), tuning)
-
-
-def _variance(x: Values) -> float:
-    with np.errstate(all="ignore"):
-        mean = x.mean(lambda v: v - x.low)  # so that a constant has no variance at all
-        return x.mean(lambda v: (v - x.low - mean) ** 2) * x.count / max(x.count - 1, 1)
 
 
 @dataclass(frozen=True)

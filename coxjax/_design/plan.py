@@ -148,7 +148,12 @@ def _frailties(terms: Iterable[Sequence[Node]]) -> tuple[tuple[Node, int], ...]:
 
 def strata_arguments(call: Node) -> tuple[Node, ...]:
     if not call.args or any(call.tags):
-        raise FormulaError(f"`{call.text}` must list columns and no options, as in strata(a, b).")
+        hint = " For a stratum of missing values, write strata(addNA(a))." * (
+            "na.group" in call.tags
+        )
+        raise FormulaError(
+            f"`{call.text}` must list columns and no options, as in strata(a, b).{hint}"
+        )
     return call.args
 
 

@@ -30,6 +30,11 @@ class Node:
         """The name shown to users: a bare column has no backticks."""
         return self.value if self.kind == "name" else self.text
 
+    @property
+    def term_text(self) -> str:
+        """Its text as a term of a formula, where a comparison needs brackets."""
+        return f"({self.text})" if self.kind in ("chain", "prefix") else self.text
+
     def calls(self, function: str) -> bool:
         return self.kind == "call" and self.value == function
 
@@ -62,6 +67,11 @@ _INFIX = {"~": 1, "|": 2, "&": 3, "+": 6, "-": 6, "*": 7, "/": 7, ":": 9, "^": 1
 _INFIX |= dict.fromkeys(COMPARISONS, 5) | dict.fromkeys(("%in%", "%%", "%/%"), 8)
 _PREFIX = {"!": 4, "+": 10, "-": 10}
 _UNSPACED = {"/", "^", ":", "%%", "%/%"}
+_HINTS = {
+    "$": " Name a column alone, without its table: age, not d$age.",
+    "[": " There is no indexing: list values with c(1, 2), and write quantile(x, 0.25) for one.",
+    "%ia%": " For a %ia% b write a:b, or with two splines rcs(a, 4):b + a:rcs(b, 4).",
+}
 
 
 def name_node(column: str) -> Node:
@@ -153,10 +163,12 @@ class _Parser:
         kind, text, position = self.next
         found = {"end": "its end", "unclosed": f"an unclosed {text}"}.get(kind, repr(text[:30]))
         near = self.formula[max(0, position - 30) : position + 15]
+        hints = (hint for sign, hint in _HINTS.items() if self.formula.startswith(sign, position))
         return FormulaError(
             f"Cannot read the formula at character {position + 1}, near {near!r}: expected "
             f"{expected} but found {found}. A formula holds R's arithmetic and comparisons, not "
             "Python code; put a column name with spaces or symbols in `backticks`."
+            + next(hints, "")
         )
 
     def expression(self, floor: int, depth: int) -> Node:
@@ -197,7 +209,7 @@ class _Parser:
         if kind == "quoted":
             return name_node(_unquote(text))
         if self.accept("("):
-            return self.call(text, depth)
+            return self.call("strata" if text == "strat" else text, depth)  # rms's name
         return Node(_LITERALS.get(text, "name"), text, text)
 
     def call(self, function: str, depth: int) -> Node:

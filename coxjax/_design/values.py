@@ -70,33 +70,53 @@ class Values:
     def mean(self, term: Callable[[Floats], Floats] = np.asarray) -> float:
         return float(self.total(term) / self.count)
 
-    def distinct(self, enough: int) -> int:
-        """How many values differ, counted no further than `enough`."""
+    def variance(self) -> float:
+        """With divisor n − 1."""
+        with np.errstate(all="ignore"):
+            mean = self.mean(lambda x: x - self.low)  # so that a constant has no variance at all
+            squares = self.mean(lambda x: (x - self.low - mean) ** 2)
+            return squares * self.count / max(self.count - 1, 1)
+
+    def shares(self, values: Floats) -> Floats:
+        """The share of the rows that hold each of a few values."""
+        found = np.zeros(len(values))
+        for x, counts in self.runs():
+            found += [np.sum(x == v) if counts is None else counts[x == v].sum() for v in values]
+        return found / self.count
+
+    def different(self, enough: int) -> Floats:
+        """The values that differ, in order: all of them, or at least `enough`."""
         seen = np.empty(0)
         for x, _ in self.runs():
             for part in np.split(x, [10 * enough]):  # the first few usually settle it
                 seen = pd.unique(np.concatenate([seen, part]))
                 if len(seen) >= enough:
-                    return enough
-        return len(seen)
+                    return np.sort(seen)
+        return np.sort(seen)
 
-    def quantiles(self, shares: Floats) -> Floats:
-        """NumPy's default quantiles, each value repeated as often as it counts."""
-        if self.held:
-            ((x, counts),) = self.runs()
-            if counts is None:
-                return np.quantile(x, shares)
-        place = shares * (self.count - 1)
-        low, high = np.split(self.ranked(np.concatenate([np.floor(place), np.ceil(place)])), 2)
-        return np.asarray(low + (high - low) * (place % 1))
+    def distinct(self, enough: int) -> int:
+        """How many values differ, counted no further than `enough`."""
+        return min(len(self.different(enough)), enough)
+
+    def quantiles(self, shares: Floats, read: Callable[[Floats], Floats] = np.asarray) -> Floats:
+        """R's default quantiles, each value repeated as often as it counts.
+
+        They are rounded as R's are, since the last bit decides the group of a value at a cut.
+        """
+        place = 1 + shares * (self.count - 1)
+        around = self.ranked(np.concatenate([np.floor(place), np.ceil(place)]) - 1)
+        (low, high), part = np.split(read(around), 2), place % 1
+        return np.where(low == high, low, (1 - part) * low + part * high)
 
     def ranked(self, places: Floats) -> Floats:
         """The values at these places, from 0, in sorted order."""
         if not self.held:
             return self._select(places) if len(places) else np.empty(0)
         ((x, counts),) = self.runs()
+        if counts is None:
+            return np.partition(x, places.astype(np.intp))[places.astype(np.intp)]
         order = np.argsort(x)
-        ends = np.cumsum(np.ones(len(x)) if counts is None else counts[order])
+        ends = np.cumsum(counts[order])
         return np.asarray(x[order[np.searchsorted(ends, places, "right")]])
 
     def _select(self, places: Floats) -> Floats:

@@ -46,7 +46,7 @@ class _Pairs(Scope):
     ) -> None:
         self.known, self.functions, self.wanted = known, functions, wanted
         self.learning, self.learnt, self.frequencies = True, {}, None
-        self.everywhere = None
+        self.everywhere = self.matches = None
 
     def _evaluate(self, node: Node) -> Column:
         if node.text in self.known:

@@ -7,16 +7,20 @@ import numpy as np
 
 from coxjax._design.bases import MAX_DEGREE, MAX_DF
 from coxjax._design.call import NUMBERING
-from coxjax._design.functions import FACTORS
+from coxjax._design.functions import FACTORS, NUMERIC, ORDERED
+from coxjax._design.statistics import STATISTICS, statistic_key
 from coxjax._design.syntax import Node
 from coxjax._saving.fields import Fields
 from coxjax._saving.labels import read_values, write_labels
 
 _FEWEST_KNOTS = {"ns": 2, "bs": 2, "pspline": 2, "rcs": 3}
+_NUMBERED = (*FACTORS, *ORDERED, *NUMERIC)
 
 
 def _key(call: Node) -> str:
-    return NUMBERING + call.text if call.value in (*FACTORS, "as.numeric") else call.text
+    if call.value in STATISTICS:
+        return statistic_key(call)
+    return NUMBERING + call.text if call.value in _NUMBERED else call.text
 
 
 def write_learnt(calls: Iterable[Node], learnt: Mapping[str, Any]) -> list[dict[str, Any]]:
@@ -34,9 +38,11 @@ def _written(function: str, state: Any) -> dict[str, Any]:
         return {"centre": state[0], "spread": state[1]}
     if function == "poly":
         return {"centre": state[0], "shifts": np.array(state[1]), "norms": np.array(state[2])}
-    if function == "as.numeric" and isinstance(state, dict):
+    if function in STATISTICS:
+        return {"values": np.array(state, float)}
+    if function in NUMERIC and isinstance(state, dict):
         return {"labels": write_labels(state), "codes": np.array([*state.values()], float)}
-    if function in (*FACTORS, "as.numeric"):
+    if function in _NUMBERED:
         return {"levels": None if state is None else write_labels(state)}
     raise ValueError(f"A model with {function}() cannot be saved.")
 
@@ -64,11 +70,15 @@ def _read(function: str, fields: Fields) -> Any:
         norms = fields.floats("norms", len(shifts) + 1)
         fields.require(1 <= len(shifts) <= MAX_DEGREE and norms[0] > 0, "shifts")
         return fields.number("centre"), shifts.tolist(), norms.tolist()
-    fields.require(function in (*FACTORS, "as.numeric"), "call")
-    if function == "as.numeric" and fields.has("codes"):
+    if function in STATISTICS:
+        values = fields.floats("values", None)
+        fields.require(len(values) and not np.isnan(values).any(), "values")
+        return values.tolist()
+    fields.require(function in _NUMBERED, "call")
+    if function in NUMERIC and fields.has("codes"):
         labels = read_values(fields.part("labels"))
         return dict(zip(labels, fields.floats("codes", len(labels)).tolist(), strict=True))
-    if function == "as.numeric" and not fields.has("levels"):
+    if function in NUMERIC and not fields.has("levels"):
         return None
     return read_values(fields.part("levels"))
 
@@ -78,9 +88,9 @@ def lacks_state(call: Node, learnt: Mapping[str, Any]) -> bool:
     if _key(call) in learnt:
         return False
     if call.value in FACTORS:
-        return "labels" in call.tags or len(call.args) > 2
+        return any(tag.startswith("la") for tag in call.tags) or len(call.args) > 2
     if call.value == "poly":
-        tagged = dict(zip(call.tags, call.args, strict=True))
-        raw = tagged.get("raw", tagged.get("") if len(call.args) > 2 else None)
+        tagged = {tag[:1]: arg for tag, arg in zip(call.tags, call.args, strict=True)}
+        raw = tagged.get("r", tagged.get("") if len(call.args) > 2 else None)
         return raw is None or raw.text in ("FALSE", "F", "False")
-    return call.value in (*_FEWEST_KNOTS, "cut", "scale", "as.numeric")
+    return call.value in (*_FEWEST_KNOTS, "cut", "scale", *_NUMBERED, *STATISTICS)

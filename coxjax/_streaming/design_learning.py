@@ -14,7 +14,7 @@ import numpy as np
 from coxjax._design.column import Column
 from coxjax._design.evaluate import Scope
 from coxjax._design.factors import as_factor
-from coxjax._design.functions import FACTORS, FORGETFUL
+from coxjax._design.functions import FACTORS, FORGETFUL, NUMERIC, ORDERED
 from coxjax._design.limits import MAX_COLUMNS
 from coxjax._design.plan import distinct
 from coxjax._design.syntax import Node
@@ -140,13 +140,13 @@ def learn(calls: Sequence[Node], rows: Rows) -> None:
 
 def _scope_for(call: Node, rows: Rows) -> Scope | None:
     custom = call.value in rows.functions
-    numbered = not custom and (call.value in FACTORS or call.calls("as.numeric"))
+    numbered = not custom and call.value in (*FACTORS, *ORDERED, *NUMERIC)
     releveled = [node for node in _calls(call.args) if node.calls("relevel")]
 
     def factors(scope: Scope) -> Iterator[Column]:
         yield from as_factors(releveled, scope)
         for node in _argument(call) if numbered else ():
-            if call.value in FACTORS or scope.value(node).kind == "factor":
+            if call.value not in NUMERIC or scope.value(node).kind == "factor":
                 yield from as_factors([node], scope)
 
     if custom:  # with rows from every piece, to show whether a value depends on the others

@@ -12,6 +12,7 @@ from coxjax._design.column import Column, any_of
 from coxjax._design.evaluate import Scope
 from coxjax._design.factors import cross
 from coxjax._design.notes import on_calendar
+from coxjax._design.operators import Matches
 from coxjax._design.plan import Plan
 from coxjax._design.response import read_offset, read_times
 from coxjax._design.selection import all_incomplete, all_weightless, find_gaps
@@ -72,6 +73,7 @@ class Survey:
         # Read before rows are dropped: a 1/2 status that loses its 2s must not become all events.
         self.status = Examples(rows, event, partial(as_factors, event), _STATUS_LEVELS)
 
+        self._matches = Matches(in_batches=True)
         calls = learners(variables, rows)
         while calls:  # as in memory, knots are learnt again until no row is dropped
             learn(calls, rows)
@@ -91,6 +93,7 @@ class Survey:
         dropping = Dropping(rows, variables, missing)
 
         def visit(piece: Piece) -> None:
+            piece.scope.matches = None if rows.gaps else self._matches
             if not rows.gaps and self._plan.response.event is not None:
                 self.status.add(piece)
             complete = dropping.complete(piece)
@@ -103,6 +106,7 @@ class Survey:
 
         for _ in rows.each(variables, visit):
             pass
+        self._matches.report()
         self.n_dropped += dropping.n_dropped
         return dropping
 

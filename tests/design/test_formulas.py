@@ -25,7 +25,7 @@ def sample(right, data, **options):
         ("age[0]", "character 25"),
         ("`age", "unclosed"),
         ("age +", "found its end"),
-        ("age > 60", "inside I()"),
+        ("dose + age > 60", "inside I()"),
         ("age / 10", "inside I()"),
         ("I(1 < age < 3)", "between two comparisons"),
         ("I(site == c(1, 2))", "%in%"),
