@@ -201,13 +201,19 @@ def _rcs_knots(call: Call) -> list[float]:
             raise call.data_error(
                 "has too many tied values to place knots. Give knots = c(...), or use factor()"
             )
-    if len(placed) != count:
+    return [float(knot) for knot in placed]
+
+
+def check_knot_count(call: Call) -> None:
+    """Say so if ties left rcs() with another number of knots than was asked for."""
+    asked = next((call.numbers(name) for name in ("knots", "parms") if name in call), [5])
+    knots = call.learn(lambda: _rcs_knots(call))
+    if len(asked) == 1 and len(knots) != asked[0]:
         warn(
-            f"`{call.node.text}` has {len(placed)} knots in place of {count}, because of tied "
-            f"values. To choose them, write knots = c({', '.join(f'{k:g}' for k in placed)}).",
+            f"`{call.node.text}` has {len(knots)} knots in place of {asked[0]:g}, because of tied "
+            f"values. To choose them, write knots = c({', '.join(f'{k:g}' for k in knots)}).",
             UserWarning,
         )
-    return [float(knot) for knot in placed]
 
 
 def _harrell_knots(x: Values, count: int, outer: float) -> Floats:

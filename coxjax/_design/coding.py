@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from coxjax._design.bases import check_knot_count
 from coxjax._design.column import Column
 from coxjax._design.doubts import check_meant_as_factor, check_spellings
 from coxjax._design.evaluate import Scope
@@ -54,6 +55,8 @@ def learn_coding(plan: Plan, scope: Scope) -> Coding:
         column = scope.checked(node)
         if column.kind == "basis":
             suffixes[node.text] = tuple(column.levels)
+            if node.calls("rcs") and node.value not in scope.functions:
+                check_knot_count(scope.call(node))
         elif column.kind == "logical":
             levels[node.text] = (False, True)
         elif column.kind in ("text", "factor"):

@@ -132,14 +132,14 @@ def test_rcs_knots_are_those_of_rms():
 
 
 def test_rcs_says_when_ties_cost_a_knot():
-    with pytest.warns(UserWarning, match=r"has 4 knots in place of 5.*c\(0, "):
-        assert design("rcs(nodes, 5)").shape[1] == 3
+    with pytest.warns(UserWarning, match=r"has 4 knots in place of 5.*c\(1, 2, 3, 4\)"):
+        assert design("rcs(pmin(nodes, 5), 5)").shape[1] == 3
 
 
 FLOAT32 = (
     "I(dose > 0.1) + I(0.3 >= dose) + (dose == 0.7) + I(dose %in% c(0.1, 0.3)) + factor(dose)"
     " + cut(dose, c(0, 0.1, 0.7, 1), right = FALSE) + floor(10 * dose) + I(pmin(dose, 0.5) > 0.3)"
-    " + I(dose * 10 > 1) + I(dose >= median(dose)) + I(round(dose, 1) == 0.1)"
+    " + I(dose * 10 > 1) + I(dose >= median(dose, TRUE)) + I(round(dose, 1) == 0.1)"
 )
 
 
@@ -213,6 +213,5 @@ def test_open_ended_dates(never):
 
 
 def test_selected_formula_keeps_its_brackets():
-    fit = cj.coxph(LEFT + "(x > 5) + (z > 5)", DATA)
-    chosen = fit.stepwise(k=0)
-    assert "(x > 5) + (z > 5)" in chosen.formula
+    found = cj.stepwise(LEFT + "(time > 200) + (x > 5)", DATA.assign(time=DATA.time + DATA.x))
+    assert "~ (time > 200)" in found.formula
