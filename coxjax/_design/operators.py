@@ -178,12 +178,13 @@ class Matches:
             self._absent[key] = []  # a range of numbers need not be filled
             return
         levels = as_factor(left, labels[0]).levels
-        if left.kind == "text" and right.kind == "number" and not levels.str.isdigit().all():
+        words = (isinstance(level, str) and not level.isdigit() for level in levels)
+        if left.coded and right.kind == "number" and any(words):
             return  # a number compared with words has a warning of its own
         known = self._levels.setdefault(key, {})
         known |= dict.fromkeys(levels[: _FEW_CODES + 1].tolist())
         wanted = self._absent.get(key, as_factor(right, labels[1]).levels.tolist())
-        if left.coded:
+        if left.coded and (wanted := [v for v in wanted if v not in levels]):
             found = {text.strip().casefold() for text in level_texts(levels)}  # near misses warn
             wanted = [v for v in wanted if level_text(v).strip().casefold() not in found]
         self._absent[key] = wanted if left.coded or len(known) <= _FEW_CODES else []

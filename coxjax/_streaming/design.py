@@ -16,6 +16,7 @@ from coxjax._design.custom import Functions, checked_functions
 from coxjax._design.evaluate import Scope
 from coxjax._design.factors import as_factor
 from coxjax._design.notes import reading_notes
+from coxjax._design.operators import Matches
 from coxjax._design.plan import Plan, distinct, read_plan
 from coxjax._design.response import (
     check_outcomes_kept,
@@ -242,10 +243,14 @@ def _subset_rows(rows: Rows, subset: Any, missing: str) -> tuple[Rows, tuple[str
         learning = replace(rows, learnt={})
         learn(learners([node], learning), learning)
         label, chosen = node.text, Condition(node, learning.learnt)
-        parts = replace(learning, counts={}).each(
-            [node], lambda piece: tally(condition_values(node, piece.scope), piece.scope.index)
-        )
-        totals = np.sum(list(parts), axis=0).tolist()
+        matches = Matches(in_batches=True)
+
+        def visit(piece: Piece) -> list[int]:
+            piece.scope.matches = matches
+            return tally(condition_values(node, piece.scope), piece.scope.index)
+
+        totals = np.sum(list(replace(learning, counts={}).each([node], visit)), axis=0).tolist()
+        matches.report()
     else:
         table = Table([], [].__getitem__, rows.scan.n_rows, None)
         condition = table.per_row(subset, "subset")[1]

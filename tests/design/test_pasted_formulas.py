@@ -22,7 +22,7 @@ LEFT = "Surv(time, status) ~ "
 # One of each thing that is learnt, or whose levels a batch alone may not show.
 LEARNT = (
     "(age > median(age)) + I((x - mean(x))/sd(x)) + ifelse(is.na(loss), min(loss, na.rm = T), loss)"
-    " + cut(z, quantile(z, 0:3/3), include.lowest = TRUE) + ordered(k) + as.integer(factor(code))"
+    " + cut(z, quantile(z, 0:3/3), include.lowest = TRUE) + ordered(k) + x:as.integer(factor(b))"
     " + interaction(a, b) + rcs(nodes, 3) + addNA(ifelse(flag, 'y', NA)) + g"
 )
 
@@ -190,6 +190,12 @@ def test_absent_level_warns_once(right, message, scanned):
         assert len(said) == 1
 
 
+def test_absent_level_in_a_subset_warns(scanned):
+    for build in (design, scanned):
+        with pytest.warns(UserWarning, match="looks for 's'"):
+            build("x", subset="a != 's'", weights="k")
+
+
 def test_absent_status_warns():
     with pytest.warns(UserWarning, match="looks for 'alive'"):
         cj.coxph("Surv(time, b != 'alive') ~ x", DATA)
@@ -213,5 +219,5 @@ def test_open_ended_dates(never):
 
 
 def test_selected_formula_keeps_its_brackets():
-    found = cj.stepwise(LEFT + "(time > 200) + (x > 5)", DATA.assign(time=DATA.time + DATA.x))
-    assert "~ (time > 200)" in found.formula
+    found = cj.stepwise(cj.coxph(LEFT + "(z > 5) + (x > 5)", DATA), force=["z > 5", "x > 5"])
+    assert "~ (z > 5) + (x > 5)" in found.formula

@@ -136,7 +136,7 @@ def test_a_range_of_rows_without_covariates_and_with_other_clusters(data):
         "Surv(time, x > 99) ~ x",
         "Surv(time, status) ~ log(nothing)",
         "Surv(time, status) ~ ns(nothing, 2)",
-        "Surv(time, status) ~ sin(x)",
+        "Surv(time, status) ~ gamma(x)",
         "Surv(time, status) ~ day",
         "Surv(time, status) ~ wide",
         "Surv(time, status) ~ centred(x)",
