@@ -77,7 +77,7 @@ def convert(column: Column, last_try: bool = True) -> Any:
         unsettled = isinstance(error, UnsettledDates)
         if column.use != "unknown" or (not last_try if unsettled else not column.from_portal):
             raise
-        if not column.from_portal:
+        if not (column.from_portal and unsettled):
             warn(f"{error} Until then, the column is text.", UserWarning)
         return _convert(replace(column, use="levels"))
 
@@ -229,6 +229,8 @@ def _check_is_text(
 
     A column of unknown use may be a note or a code, so it is refused only if it is mostly typed.
     """
+    if column.use == "unknown" and column.from_portal:
+        return
     typed = dict.fromkeys(numeric or (c for c, text in known.items() if text.lower() in _BOOLEANS))
     if column.use == "unknown":
         as_levels = f"text=[{column.name!r}]"
@@ -252,9 +254,7 @@ def _check_is_text(
             counts[c] for c in known
         ):
             raise DataError(message + as_levels)
-    if column.use == "unknown" and (
-        column.from_portal or all(map(_IDENTIFIER.fullmatch, known.values()))
-    ):
+    if column.use == "unknown" and all(map(_IDENTIFIER.fullmatch, known.values())):
         return
     units = {match and match[1] for match in map(_WITH_UNIT.fullmatch, known.values())}
     number_like = sum(bool(_NUMBER_LIKE.fullmatch(text)) for text in known.values())

@@ -10,7 +10,8 @@ from itertools import islice, repeat
 from typing import Any, TypeAlias
 
 from coxjax._design.messages import listing, suggestion
-from coxjax._errors import DataError, import_extra
+from coxjax._errors import DataError, import_extra, warn
+from coxjax._files.numbers import EITHER_MARK, is_number
 from coxjax._files.sheets import guarded
 
 MAX_UNPACKED_BYTES = 1_000_000_000
@@ -28,13 +29,26 @@ Grid: TypeAlias = list[list[str]]
 _Merge: TypeAlias = tuple[int, int, int]  # its column, first row and the row after its last
 
 
+class _Doubtful(str):
+    """A number such as 1.234 that was stored as text."""
+
+
 def read_sheet(raw: bytes, sheet: str | int | None = None) -> Grid:
     """The cells of a sheet, given by name or by position from 1. Row i is the sheet's row i + 1.
 
     Numbers are written in full with a decimal point, dates as in ISO 8601, durations like P1.5D.
     """
     with guarded("an Excel workbook"):
-        return _read_xlsx(raw, sheet) if raw.startswith(b"PK") else _read_xls(raw, sheet)
+        grid = _read_xlsx(raw, sheet) if raw.startswith(b"PK") else _read_xls(raw, sheet)
+    for column in zip(*grid[:_ROWS_SAMPLED], strict=True):
+        pointed = [cell for cell in column if "." in cell and is_number(cell)]
+        if pointed and all(isinstance(cell, _Doubtful) for cell in pointed):
+            warn(
+                f"The sheet has the text {pointed[0]!r}, whose point is read as a decimal mark. If "
+                "it separates thousands, store the cells as numbers.",
+                UserWarning,
+            )
+    return grid
 
 
 def _read_xlsx(raw: bytes, wanted: str | int | None) -> Grid:
@@ -136,7 +150,8 @@ def _text(value: object) -> str:
         value = datetime.datetime.combine(datetime.date.min, value) - datetime.datetime.min
     if isinstance(value, datetime.timedelta):
         return f"P{value / datetime.timedelta(days=1)!r}D"
-    return str(value)
+    is_doubtful = isinstance(value, str) and EITHER_MARK.fullmatch(value)
+    return _Doubtful(value) if is_doubtful else str(value)
 
 
 def _is_table(rows: Iterable[list[str]]) -> bool:

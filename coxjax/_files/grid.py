@@ -70,7 +70,6 @@ def frame_from_rows(
         marks = Marks(".", in_cells=True)
     else:
         shown = likely_mark((cell for _, row in first for cell in row), separator)
-        shown = shown or ("." if from_portal else None)
         marks = Marks(options.decimal or shown, given=options.decimal is not None)
     parts = _parts(first, rows, header, len(names), wanted, padded, place)
     cells, lines, last = _collect(parts)

@@ -25,7 +25,7 @@ _PLAIN = {
     mark: str.maketrans({mark: ".", **dict.fromkeys(other + " '’")})
     for mark, other in _OTHER.items()
 }
-_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+EITHER_MARK = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 # Not NFKC, which would make 10² into 102.
 _USUAL_SIGNS = str.maketrans(
     {"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-"}
@@ -86,7 +86,7 @@ def parse_numbers(
         proved = any(_OTHER[mark] in text for text in misfits[_OTHER[mark]]) if mark else False
         if not proved or (marks.in_cells and mark == ","):
             for text, plain in usual.items():
-                if _EITHER.fullmatch(plain) and not (mark and mark in plain):
+                if EITHER_MARK.fullmatch(plain) and not (mark and mark in plain):
                     raise DataError(_ambiguous(name, where(text), marks))
     return {text: float(plain.translate(_PLAIN[mark or "."])) for text, plain in usual.items()}
 

@@ -16,6 +16,7 @@ PLACEHOLDERS = {"--", "'--"} | {
     )
 }
 _TYPES = {"STRING", "NUMBER", "BOOLEAN"}
+_MOST_DESCRIPTIONS = 20
 _COMMENTS = re.compile(rb'(?:"?#[^\r\n]*+[\r\n]++){2,20}')
 _LINE_OF_TYPES = re.compile(rb"#(STRING|NUMBER|BOOLEAN)\t")
 _GDC_CASES = ("case_submitter_id", "cases.submitter_id", "submitter_id")
@@ -37,15 +38,21 @@ def without_quoted_comments(content: bytes) -> bytes:
 
 def count_descriptions(rows: Sequence[list[str]]) -> int:
     """How many of the first rows are cBioPortal's titles, descriptions, types and priorities."""
-    count = next((i for i, row in enumerate(rows) if not row[0].startswith("#")), 0)
-    words = ({cell.strip("# ").upper() for cell in row} - {""} for row in rows[:count])
-    return count if count > 1 and any(own and own <= _TYPES for own in words) else 0
+    for i, row in enumerate(rows[1:_MOST_DESCRIPTIONS], 1):
+        types = sum(cell.strip("# ").upper() in _TYPES for cell in row)
+        if 2 * types > sum(map(bool, row)) and _is_marked(row):
+            return next((j for j in range(i, len(rows)) if not _is_marked(rows[j])), 0)
+    return 0
+
+
+def _is_marked(row: list[str]) -> bool:
+    return any(cell.startswith("#") for cell in row)
 
 
 def count_subheadings(rows: Sequence[list[str]]) -> int:
     """How many rows below the header are TCGA's other names and identifiers for the columns."""
     for i, row in enumerate(rows[:2]):
-        if all(cell.strip().startswith("CDE_ID:") for cell in row if cell.strip()):
+        if 2 * sum(cell.strip().startswith("CDE_ID:") for cell in row) > sum(map(bool, row)):
             return i + 1
     return 0
 

@@ -245,6 +245,12 @@ def test_a_workbook_is_laid_out_like_text(read):
     pd.testing.assert_frame_equal(read(buffer.getvalue()), frame)
 
 
+def test_a_point_in_a_workbooks_text_may_separate_thousands(read):
+    pd.DataFrame({"a": ["2.912", "75"], "b": 1}).to_excel(buffer := io.BytesIO(), index=False)
+    with pytest.warns(UserWarning, match="'2.912'.*thousands"):
+        assert list(read(buffer.getvalue())["a"]) == [2.912, 75]
+
+
 def test_limits(read, monkeypatch):
     content = b"a,b\n" + b"1,2\n" * 100_000
     with pytest.raises(cj.DataError, match="holds 'one', 'two'"):
