@@ -113,8 +113,8 @@ def _curve_lines(model: Model) -> list[str]:
     if not (labels := [x for x, columns in curved(model).items() if columns[0] not in hidden]):
         return []
     return [
-        f"The coefficients of {listed(labels, 5)} describe a curve together: no one of their "
-        "ratios is an effect. Use contrast() for the ratio between two values."
+        "Coefficients that describe a curve together, and whose ratios are not effects on their "
+        f"own: {listed(labels, 5)}."
     ]
 
 
