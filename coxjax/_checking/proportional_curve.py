@@ -61,7 +61,8 @@ def curve(model: Model, scale: Scale, name: str, df: int) -> Curve:
     if (strata := model.sample.strata) is not None:
         size, codes = np.abs(residuals[:, own]), strata.codes[rows]
         varies = np.bincount(codes, (size > 1e-9 * size.max(axis=0)).any(axis=1)) > 0
-        rows, weight, residuals = (each[varies[codes]] for each in (rows, weight, residuals))
+        kept = varies[codes]
+        rows, weight, residuals = rows[kept], weight[kept], residuals[kept]
     events, constant = weight.sum(), float(contrast @ coef)
     y = constant + events * (residuals @ (cov[:, own] @ contrast))
 

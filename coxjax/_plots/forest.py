@@ -81,7 +81,7 @@ def draw(
         width = _draw_columns(ax, [f"{initials} ({100 * level:g}% CI)", "p"], cells, size)
     else:
         width = 0.0
-        for row in np.flatnonzero(infinite | table["coef"].isna()):
+        for row in np.flatnonzero(infinite | table["coef"].isna()).tolist():
             _write(ax, cells[row][0], row, size, 0.5, 0, ha="center", backgroundcolor="white")
     if own:
         style.grow(ax, width + style.text_width(ax, texts, size))
