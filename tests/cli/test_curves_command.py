@@ -99,3 +99,10 @@ def test_without_matplotlib_the_message_says_how_to_get_it(capsys, tmp_path, mon
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     status, _, err = run(capsys, "lung", SEX, "--plot", tmp_path / "a.png")
     assert status == 2 and "coxjax[plot]" in err
+
+
+def test_the_number_at_risk_counts_entrants_and_says_if_it_is_weighted(capsys):
+    arguments = "heart", "Surv(start, stop, event) ~ 1", "--times=0"
+    assert run_json(capsys, *arguments)["at"][0]["n_risk"] == 103
+    assert "weighted" not in run(capsys, *arguments)[1]
+    assert "weighted at risk" in run(capsys, *arguments, "--weights=id")[1]
