@@ -72,7 +72,7 @@ def assemble(arrangement: Arrangement, event: Array, weight: Array) -> RiskSets:
     deaths = lax.stop_gradient(deaths)
     # The slot after one with tied events is empty, so each pair of slots needs one extra cell.
     pairs = jnp.arange(0, max(n - 1, 1), 2, dtype=jnp.int32)
-    tied = jnp.minimum(pairs + (take(deaths, pairs) < 2), n - 1)
+    tied = jnp.minimum(pairs + (take(deaths, pairs) < 2).astype(jnp.int32), n - 1)
     cell = jnp.where(dies & (take(deaths, first) > 1), n + first // 2, first)
     spans = _spans(first, last, n)
     return RiskSets(cell, weight, event, restart, events, tied, take(deaths, tied), spans)

@@ -45,7 +45,7 @@ def _max_at(peaks: Array, index: Array, values: Array) -> Array:
 def _table_places(slots: int) -> Array:
     levels = table_levels(slots)
     level, slot = jnp.arange(levels, dtype=jnp.int32), jnp.arange(slots, dtype=jnp.int32)
-    return table_place(level[:, None], slot, levels)
+    return table_place(level[:, None], slot[None], levels)
 
 
 def plain_risks(eta: Array, sets: RiskSets) -> tuple[Array, Risks]:
@@ -70,11 +70,11 @@ def shifted_risks(eta: Array, sets: RiskSets) -> tuple[Array, Risks]:
         used, place = sets.spans >= 0, jnp.maximum(sets.spans, 0)
         peaks = _max_at(jnp.full(len(restart), floor), place, jnp.where(used, peak, floor))
         shifts, decay = running_shift(peaks, restart)
-        relative = jnp.minimum(eta - take(shifts, place), _CAP)
-        span = jnp.where(used, sets.weight * jnp.exp(relative), 0)
+        relative = jnp.minimum(eta[None] - take(shifts, place), _CAP)
+        span = jnp.where(used, sets.weight[None] * jnp.exp(relative), 0)
         shifts = take(shifts, _table_places(slots))
         shift = shifts.max(0)
-        level = jnp.exp(shifts - shift)
+        level = jnp.exp(shifts - shift[None])
     eta = jnp.minimum(eta - take(jnp.concatenate([shift, take(shift, sets.tied)]), sets.cell), _CAP)
     return eta, Risks(sets.weight * jnp.exp(eta), decay, shift, span, level)
 
@@ -86,7 +86,7 @@ def cell_sums(values: Array, risks: Risks, sets: RiskSets) -> Array:
     if sets.spans is None or risks.span is None:
         return cells
     table = jnp.zeros((len(risks.decay), *values.shape[1:]), values.dtype)
-    entries = per_row(risks.span, values[None]) * values
+    entries = per_row(risks.span, values[None]) * values[None]
     return jnp.concatenate([cells, add_at(table, jnp.maximum(sets.spans, 0), entries)])
 
 

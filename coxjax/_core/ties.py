@@ -37,8 +37,10 @@ def _mean_log(share: Array, count: Array) -> Array:
     gone = smooth * step
     log_left, last_step = jnp.log1p(-gone), step * _inverse(1 - gone)
     tiny = gone < jnp.finfo(gone.dtype).eps
-    integral = jnp.where(tiny, gone / 2, 1 + (1 - gone) * log_left * _inverse(gone + tiny))
-    product = 1 - (explicit > 1) * last_step
+    integral = jnp.where(
+        tiny, gone / 2, 1 + (1 - gone) * log_left * _inverse(jnp.where(tiny, 1, gone))
+    )
+    product = 1 - jnp.where(explicit > 1, last_step, 0)
     for j in range(2, _EXPLICIT):
         product *= 1 - jnp.where(explicit > j, j, 0) * last_step
     ends = _stirling(step) - _stirling(last_step)

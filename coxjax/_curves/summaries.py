@@ -6,6 +6,7 @@ import pandas as pd
 from coxjax._curves.intervals import log_limits
 from coxjax._curves.record import AtRisk, CurveSet, StepSet
 from coxjax._curves.running import accumulate_runs, sums_to_come
+from coxjax._design.limits import within_memory
 from coxjax._display import listed
 from coxjax._engine.times import order_times
 from coxjax._errors import warn
@@ -25,9 +26,9 @@ def labelled(curves: CurveSet, columns: dict[str, Floats], each: int = 1) -> pd.
 
 def check_size(curves: StepSet, each: int, noun: str) -> None:
     """Refuse a table that would not fit in memory."""
-    if len(curves) * each > _MAX_CELLS:
+    if len(curves) * each > (most := within_memory(_MAX_CELLS, 32)):
         raise ValueError(
-            f"{len(curves):,} curves at {each:,} {noun} make more than {_MAX_CELLS:,} rows. "
+            f"{len(curves):,} curves at {each:,} {noun} make more than {most:,} rows. "
             f"Ask for fewer {noun} at once."
         )
 

@@ -29,10 +29,10 @@ _PROBING = Lock()  # so that threads do not each try the options
 
 
 @cache
-def _known(name: str) -> bool:
-    """Whether this version of XLA has that option."""
+def _known(**options: Any) -> bool:
+    """Whether this version of XLA has all these options."""
     try:
-        jax.jit(lambda x: x).lower(False).compile({name: (_QUICK | _UNOPTIMISED)[name]})
+        jax.jit(lambda x: x).lower(False).compile(options)
     except jax.errors.JaxRuntimeError:
         return False
     return True
@@ -43,7 +43,9 @@ def _options(small: bool, sustained: bool) -> dict[str, Any]:
     options: dict[str, Any] = _QUICK | _UNOPTIMISED if small else _QUICK
     if sustained:
         options = _QUICK if small else _QUICK | {"xla_cpu_use_fusion_emitters": True}
-    return {name: value for name, value in options.items() if _known(name)}
+    if _known(**options):
+        return options
+    return {name: value for name, value in options.items() if _known(**{name: value})}
 
 
 class Kernel(Generic[T]):

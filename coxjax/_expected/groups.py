@@ -6,6 +6,7 @@ import pandas as pd
 from coxjax._curves.record import curve_labels
 from coxjax._design.column import Column
 from coxjax._design.factors import as_factor
+from coxjax._design.limits import within_memory
 from coxjax._typing import Floats, Ints
 
 MAX_POINTS = 20_000_000
@@ -22,10 +23,10 @@ def curve_groups(n: int, by: tuple[str, Column] | None) -> tuple[Ints, pd.Index]
 
 def check_size(curves: int, times: int) -> None:
     """Refuse a result that could not be held."""
-    if curves * times > MAX_POINTS:
+    if curves * times > (most := within_memory(MAX_POINTS, 16)):
         raise ValueError(
             f"{curves:,} curves and strata at {times:,} times are too many: the limit is "
-            f"{MAX_POINTS:,} points. Ask for fewer times or groups."
+            f"{most:,} points. Ask for fewer times or groups."
         )
 
 

@@ -7,6 +7,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
+from coxjax._design.limits import within_memory
 from coxjax._typing import Floats, Ints
 
 # The hazards of some rows over (start, stop]. Without a start, from entry on, time 0 included.
@@ -52,8 +53,8 @@ def tabulate(
         frame = pd.DataFrame(pieces | {"expected": expected})
         sums = frame.groupby([group[rows], *bands]).sum()
         total = sums if total is None else pd.concat([total, sums]).groupby(level=levels).sum()
-        if len(total) > MAX_CELLS:
-            raise ValueError(f"The table has over {MAX_CELLS:,} cells. Use fewer groups or breaks.")
+        if len(total) > (most := within_memory(MAX_CELLS, 64)):
+            raise ValueError(f"The table has over {most:,} cells. Use fewer groups or breaks.")
         bands = [(b + (at <= end + slack))[goes_on] for b, at in zip(bands, exits, strict=True)]
         rows, now, slack = rows[goes_on], end[goes_on], slack[goes_on]
     assert total is not None

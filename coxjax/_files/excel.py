@@ -9,6 +9,7 @@ from contextlib import closing
 from itertools import islice, repeat
 from typing import Any, TypeAlias
 
+from coxjax._design.limits import within_memory
 from coxjax._design.messages import listing, suggestion
 from coxjax._errors import DataError, import_extra, warn
 from coxjax._files.numbers import EITHER_MARK, is_number
@@ -56,10 +57,11 @@ def _read_xlsx(raw: bytes, wanted: str | int | None) -> Grid:
     archive = zipfile.ZipFile(io.BytesIO(raw))
     # zipfile never unpacks more than a member declares.
     size = sum(member.file_size for member in archive.infolist())
-    if size > min(MAX_UNPACKED_BYTES, max(_ANY_RATIO_BYTES, _MAX_RATIO * len(raw))):
+    most = within_memory(MAX_UNPACKED_BYTES, 1)
+    if size > min(most, max(_ANY_RATIO_BYTES, _MAX_RATIO * len(raw))):
         raise DataError(
             f"The workbook unpacks to {size / 1e6:,.0f} MB: the limit is {_MAX_RATIO} times its "
-            f"size, and {MAX_UNPACKED_BYTES / 1e6:,.0f} MB in all. Save the sheet as CSV."
+            f"size, and {most / 1e6:,.0f} MB in all. Save the sheet as CSV."
         )
 
     def load(values: bool) -> Any:
@@ -186,6 +188,7 @@ def _grid(rows: Iterable[list[str]], merges: Iterable[_Merge]) -> Grid:
     """Rows of one width. A cell merged down several rows gives its value to each."""
     grid: Grid = []
     width = height = visited = 0
+    most = within_memory(MAX_CELLS, 8)
     for row in rows:
         visited += len(row)
         while row and not row[-1]:
@@ -193,9 +196,9 @@ def _grid(rows: Iterable[list[str]], merges: Iterable[_Merge]) -> Grid:
         grid.append(row)
         if row:
             width, height = max(width, len(row)), len(grid)
-        if max(width * height, visited) > MAX_CELLS or len(grid) > _MAX_ROWS:
+        if max(width * height, visited) > most or len(grid) > _MAX_ROWS:
             raise DataError(
-                f"The sheet spans over {MAX_CELLS:,} cells or {_MAX_ROWS:,} rows, which is the "
+                f"The sheet spans over {most:,} cells or {_MAX_ROWS:,} rows, which is the "
                 "limit. Delete any cells far from the table, or save the sheet as CSV."
             )
     if not height:

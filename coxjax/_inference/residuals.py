@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from coxjax import _engine
+from coxjax._design.limits import within_memory
 from coxjax._design.sample import Groups
 from coxjax._errors import DataError
 from coxjax._inference.coefficients import coefficients
@@ -84,10 +85,11 @@ def _of_scores(model: Model, kind: str, groups: Groups | None) -> Floats:
 def _schoenfeld(model: Model, scaled: bool) -> pd.DataFrame:
     sample, estimate = model.sample, model.estimate
     cells = model.n_events * (len(sample.names) + 1)
-    if sample.frequencies is not None and cells > _MOST_REPEATED_CELLS:
+    most = within_memory(_MOST_REPEATED_CELLS, 16)
+    if sample.frequencies is not None and cells > most:
         raise DataError(
             f"The frequencies stand for {model.n_events:,} events, and a Schoenfeld residual for "
-            f"each would take more than {_MOST_REPEATED_CELLS:,} values. Use score residuals."
+            f"each would take more than {most:,} values. Use score residuals."
         )
     rows, values = _engine.schoenfeld(model.likelihood, estimate.coef)
     if scaled:

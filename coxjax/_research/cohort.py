@@ -5,10 +5,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from coxjax._core.sets import RiskSets
-from coxjax._research.inputs import as_rows, as_size, as_vector, check_risk
+from coxjax._research.inputs import (
+    as_float,
+    as_rows,
+    as_size,
+    as_vector,
+    check_risk,
+    is_half,
+    is_traced,
+)
 from coxjax._research.losses import loss
 
 
@@ -33,44 +42,80 @@ def cohort_loss(
         params: Passed to `apply` as it is.
         x: An array, or a pytree of arrays, with rows first. Masked rows may hold NaN.
         risk: The result of `risk_sets`.
-        batch_size: How many rows `apply` gets at once. It need not divide the number of rows.
+        batch_size: How many rows `apply` gets at once. It need not divide the number of rows:
+            the last batch overlaps the one before it.
         ties: `"efron"` or `"breslow"`.
         reduction: `"mean"` divides by the weighted number of events, and `"sum"` does not.
     """
     check_risk(risk)
     batch_size = as_size("batch_size", batch_size)
     x = as_rows(x, len(risk.cell))
-    eta = in_batches(lambda rows, _: apply(params, rows), x, risk.weight != 0, batch_size)
+    used: Array | None = risk.weight != 0
+    if not is_traced(risk.weight):
+        count = int(np.count_nonzero(np.asarray(risk.weight)))
+        used = None if count == len(risk.cell) else used
+        batch_size = min(batch_size, count or batch_size)
+    eta = in_batches(lambda rows, _: apply(params, rows), x, batch_size, used)
     return loss(eta, risk, ties, reduction)
 
 
-def in_batches(predict: Callable[[Any, Array], Array], x: Any, used: Array, size: int) -> Array:
-    """Every used row's eta, from `predict(some rows of x, the number of that batch)`."""
-    n = len(used)
+def in_batches(
+    predict: Callable[[Any, Array], Array], x: Any, size: int, used: Array | None = None
+) -> Array:
+    """Every row's eta, from `predict(some distinct rows of x, the number of that batch)`.
+
+    The last batch overlaps the one before it. Derivatives pass only through the `used` rows.
+    """
+    n = len(jax.tree.leaves(x)[0])
     size = min(size, n)
     count = -(-n // size)
-    stand_in, any_used = jnp.argmax(used), used.any()
+
+    def checked(part: Any, number: Array) -> Array:
+        return as_float(as_vector("The result of apply", predict(part, number), size))
+
+    numbers = jnp.arange(count, dtype=jnp.int32)
+    evaluated = _summing_widely(checked, jax.tree.map(lambda leaf: leaf[:size], x), numbers[0])
+    if used is not None:
+        spare, passed = jnp.flatnonzero(used, size=n), jnp.cumsum(used, dtype=jnp.int32)
 
     def batch(number: Array) -> Array:
-        def evaluated(part: Any) -> Array:
-            return jnp.asarray(as_vector("The result of apply", predict(part, number), size))
-
         def as_given() -> Array:
-            return lax.stop_gradient(evaluated(jax.tree.map(lambda leaf: leaf[rows], x)))
+            return evaluated(jax.tree.map(lambda leaf: leaf[rows], x), number)
 
         def taken(leaf: Array) -> Array:
-            part = leaf[jnp.where(keep, rows, stand_in)]
-            return jnp.where(any_used, part, 1) if _is_inexact(leaf) else part
+            return jnp.where(passed[-1] > 0, leaf[safe], 1) if _is_inexact(leaf) else leaf[safe]
 
-        rows = jnp.minimum(number * size + jnp.arange(size), n - 1)  # x itself is never padded
-        # A zero cotangent times NaN is NaN, so derivatives go through a used row in place of each
-        # unused one. That keeps its own value, which the derivative in a weight of 0 needs.
+        rows = jnp.minimum(number * size, n - size) + jnp.arange(size, dtype=jnp.int32)
+        if used is None:
+            return as_given()
+        # A zero cotangent times NaN is NaN, so derivatives go through the next used rows in place
+        # of unused ones. Each keeps its own value, which the derivative in a weight of 0 needs.
         keep = used[rows]
-        eta = evaluated(jax.tree.map(taken, x))
-        own = lax.stop_gradient(lax.cond(keep.all(), lambda: eta, as_given))
+        turn = passed[rows[-1]] + jnp.cumsum(~keep, dtype=jnp.int32) - 1
+        safe = jnp.where(keep, rows, spare[turn % jnp.maximum(passed[-1], 1)].astype(jnp.int32))
+        eta = evaluated(jax.tree.map(taken, x), number)
+        own = lax.cond(keep.all(), lambda: eta, lambda: lax.stop_gradient(as_given()))
+        own = lax.stop_gradient(own)
         return jnp.where(keep | ~jnp.isfinite(own), eta, own)
 
-    return lax.map(jax.checkpoint(batch, prevent_cse=False), jnp.arange(count)).reshape(-1)[:n]
+    etas = lax.map(jax.checkpoint(batch, prevent_cse=False), numbers)
+    return jnp.concatenate([etas[:-1].reshape(-1), etas[-1, count * size - n :]])
+
+
+def _summing_widely(function: Callable[..., Array], *example: Any) -> Callable[..., Array]:
+    """The function, with whatever half-precision values it closes over held in float32.
+
+    A loop sums a value's gradient in that value's type, and a bfloat16 sum soon stops growing.
+    """
+    program = jax.make_jaxpr(function)(*example)
+    wide = [c.astype(jnp.float32) if is_traced(c) and is_half(c) else c for c in program.consts]
+
+    def call(*arguments: Any) -> Array:
+        pairs = zip(wide, program.consts, strict=True)
+        consts = [c if held is c else held.astype(c.dtype) for held, c in pairs]
+        return jax.core.eval_jaxpr(program.jaxpr, consts, *jax.tree.leaves(arguments))[0]
+
+    return call
 
 
 def _is_inexact(leaf: Array) -> bool:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.dtypes import canonicalize_dtype
 from jax.typing import ArrayLike
 
 from coxjax._core.sets import RiskSets
@@ -48,7 +49,17 @@ def as_float(value: AnyArray) -> Array:
     value = jnp.asarray(value)
     if not jnp.issubdtype(value.dtype, jnp.floating):
         return value.astype(float)
-    return value.astype(jnp.float32) if value.dtype.itemsize < 4 else value
+    return value.astype(jnp.float32) if is_half(value) else value
+
+
+def is_half(value: AnyArray) -> bool:
+    """Whether it is floating-point, and narrower than float32."""
+    return jnp.issubdtype(value.dtype, jnp.floating) and value.dtype.itemsize < 4
+
+
+def as_flags(value: AnyArray) -> AnyArray:
+    """Where it is not 0. Strict promotion cannot compare a boolean with a number."""
+    return value if value.dtype == bool else value != 0
 
 
 def check_risk(risk: object) -> None:
@@ -129,6 +140,7 @@ def check_rows(
         if values is not None and jnp.issubdtype(values.dtype, jnp.floating):
             broken |= breaks(f"{name} must not be NaN", values != values, mask)
     if weights is not None:
+        weights = weights if jnp.issubdtype(weights.dtype, jnp.floating) else weights.astype(float)
         valid = (weights >= 0) & (weights < jnp.inf)
         broken |= breaks("weights must be finite and not negative", ~valid, mask)
     return broken
@@ -155,9 +167,18 @@ def comparable(time: AnyArray, start: AnyArray | None) -> tuple[Array, Array | N
         place = jnp.searchsorted(distinct.astype(start.dtype), start, side="right") - 1
         return jnp.asarray(rank, jnp.int32), place.astype(jnp.int32)
     if jnp.issubdtype(time.dtype, jnp.integer) and jnp.issubdtype(start.dtype, jnp.floating):
-        start = _floor(start, jnp.result_type(time.dtype, jnp.int32))
-    dtype = jnp.result_type(time, start)
+        start = _floor(start, common_type(time, np.int32(0)))
+    dtype = common_type(time, start)
     return jnp.asarray(time, dtype), jnp.asarray(start, dtype)
+
+
+def common_type(*values: Any) -> jnp.dtype:
+    """A type for all these arrays, found without the promotion that strict JAX refuses."""
+    floats = [value for value in values if jnp.issubdtype(value.dtype, jnp.floating)]
+    if not floats:
+        return canonicalize_dtype(np.result_type(*(value.dtype for value in values)))
+    firm = [value for value in floats if not getattr(value, "weak_type", False)] or floats
+    return canonicalize_dtype(float if any(v.dtype == np.float64 for v in firm) else np.float32)
 
 
 def _widened(values: AnyArray) -> np.ndarray:
@@ -178,8 +199,6 @@ def _floor(start: AnyArray, dtype: jnp.dtype) -> Array:
 
 def losslessly(values: AnyArray) -> Array:
     """Values for sorting: their ranks, if JAX would have to narrow their type."""
-    if isinstance(values, np.ndarray) and values.dtype != jax.dtypes.canonicalize_dtype(
-        values.dtype
-    ):
+    if isinstance(values, np.ndarray) and values.dtype != canonicalize_dtype(values.dtype):
         values = np.unique(values, return_inverse=True)[1].astype(np.int32)
     return jnp.asarray(values)

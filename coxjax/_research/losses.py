@@ -14,6 +14,7 @@ from coxjax._core.ties import TIES
 from coxjax._errors import DataError
 from coxjax._options import check_choice
 from coxjax._research.inputs import (
+    as_flags,
     as_float,
     as_vector,
     breaks,
@@ -69,11 +70,11 @@ def risk_sets(
         arrangement = arrange(*order, None if strata is None else losslessly(strata))
     with _now_unless_traced(time, event, start, strata, weights, mask):
         broken = check_rows(time, event, start, strata, weights, mask)
-        mask = None if mask is None else mask != 0
+        mask = None if mask is None else as_flags(mask)
         if order[1] is not None:
             broken |= breaks("start must be less than time", order[1] >= order[0], mask)
         weight = jnp.ones_like(order[0], float) if weights is None else as_float(weights)
-        happens = jnp.asarray(event != 0)
+        happens = jnp.asarray(as_flags(event))
         if mask is not None:
             weight, happens = jnp.where(mask, weight, 0), happens & mask
         if n > _LARGE and not is_traced(*arrangement, happens, weight, broken):
@@ -81,7 +82,7 @@ def risk_sets(
         risk = assemble(arrangement, happens, weight)
     if broken is False:
         return risk
-    return risk._replace(events=risk.events + jnp.where(broken, jnp.nan, 0))
+    return risk._replace(events=risk.events + jnp.where(broken, jnp.nan, 0.0))
 
 
 def _now_unless_traced(*values: object) -> AbstractContextManager[object]:

@@ -19,6 +19,7 @@ from coxjax._research.inputs import (
     as_float,
     as_numbers,
     as_vector,
+    common_type,
     is_traced,
     penalty_value,
 )
@@ -93,18 +94,18 @@ def _on_device(values: AnyArray, risk: RiskSets) -> Array:
 def _standardised(x: Array, used: Array) -> tuple[Array, Array]:
     """Centred columns of unit mean deviation, and their scales. Neither moves the maximum."""
     fixed, count = lax.stop_gradient(x), jnp.maximum(used.sum(), 1).astype(x.dtype)
-    first = fixed[jnp.argmax(used)]  # taken off first, so that a constant column is exactly 0
-    centre = first + jnp.where(used[:, None], fixed - first, 0).sum(0) / count
+    first = fixed[None, jnp.argmax(used)]  # taken off first, so that a constant column is exactly 0
+    centre = first + jnp.where(used[:, None], fixed - first, 0).sum(0, keepdims=True) / count
     centre = jnp.where(used.any(), centre, 0)
-    scale = jnp.where(used[:, None], abs(fixed - centre), 0).sum(0) / count
+    scale = jnp.where(used[:, None], abs(fixed - centre), 0).sum(0, keepdims=True) / count
     scale = jnp.where(scale > 0, scale, 1)
     # An ordinary row of weight 0 stays, because the derivative in its weight depends on it.
     kept = used[:, None] | (abs(fixed - centre) < _FAR * scale)
-    return jnp.where(kept, x - centre, 0) / scale, scale
+    return jnp.where(kept, x - centre, 0) / scale, scale[0]
 
 
 def _solve(x: Array, offset: Array, risk: RiskSets, ties: str, penalty: Function | None) -> Array:
-    dtype, used = jnp.result_type(x, offset), risk.weight != 0
+    dtype, used = common_type(x, offset), risk.weight != 0
     z, scale = _standardised(x.astype(dtype), used)
     column, spread = _standardised(offset.astype(dtype)[:, None], used)
     offset = column[:, 0] * spread[0]
@@ -153,7 +154,7 @@ def _newton(
         slope_size, bend_size = sizes(b)
         size = jnp.maximum(bend_size, abs(hessian.diagonal()))
         unit = lax.rsqrt(jnp.where(size > 0, size, 1))
-        bends, axes = jnp.linalg.eigh(unit[:, None] * hessian * unit)
+        bends, axes = jnp.linalg.eigh(unit[:, None] * hessian * unit[None])
         # Absolute curvatures keep the step downhill where a penalty is not convex.
         step = -unit * _dot(axes, _dot(unit * slope, axes) / jnp.maximum(abs(bends), flat))
         curved, moved = bends[0] > flat, reach(step)

@@ -14,11 +14,12 @@ from jax import Array
 
 from coxjax._core.ties import TIES
 from coxjax._display import Printable, Printout, Table, counted, number
+from coxjax._engine.devices import check_not_forked
 from coxjax._errors import ConvergenceWarning, DataError, warn
 from coxjax._options import as_count, as_switch, check_choice
 from coxjax._progress import Progress
 from coxjax._research.cohort import in_batches
-from coxjax._research.inputs import as_numbers, as_size, penalty_value
+from coxjax._research.inputs import as_float, as_numbers, as_size, penalty_value
 from coxjax._research.losses import loss
 from coxjax._research.samples import Sample, read, shuffled
 
@@ -98,13 +99,15 @@ def train(
         apply: From parameters and rows of x to their eta. For dropout, write it as
             `apply(params, x, key=None)`: `key` is then a fresh random key in each training step,
             and None when the losses of `history` are computed.
-        params: The initial parameters, a pytree of floating-point arrays.
+        params: The initial parameters, a pytree of floating-point arrays. `apply` and the result
+            get them in their own types, but steps are summed in at least float32.
         data: A dict of `"x"` (an array or pytree of arrays, rows first), `"time"` and `"event"`,
             and optionally `"start"`, `"strata"`, `"weights"` and `"mask"`, as in `risk_sets`.
         optimizer: Any optax optimiser, such as `optax.adam(1e-2)` or `optax.lbfgs()`.
         epochs: The number of passes over the data.
-        batch_size: Take a step for each shuffled mini-batch, with risk sets of its own. By
-            default each epoch is one step on the exact loss of the whole cohort.
+        batch_size: Take a step for each shuffled mini-batch, with risk sets of its own. Other
+            rows, which its loss ignores, fill a short last one. By default each
+            epoch is one step on the exact loss of the whole cohort.
         micro_batch_size: Run `apply` on this many rows at a time, as `cohort_loss` does. This
             bounds memory and leaves the loss as it is.
         validation: Held-out data, of the same form. The epoch that scores best on it is kept.
@@ -129,7 +132,14 @@ def train(
         raise ValueError("patience watches the validation loss. Pass validation too, or omit it.")
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise ValueError(f"optimizer must be one such as optax.adam(1e-2), not {optimizer!r}.")
-    params = _as_parameters(params)
+    check_not_forked()
+    given = _as_parameters(params)
+    # Half precision would lose small steps, so they are summed, and the optimiser runs, in float32.
+    params, dtypes = jax.tree.map(as_float, given), jax.tree.map(lambda leaf: leaf.dtype, given)
+
+    def narrowed(params: Any) -> Any:
+        return jax.tree.map(lambda leaf, dtype: leaf.astype(dtype), params, dtypes)
+
     cohort, rows = read("data", data)
     held_out = None if validation is None else read("validation", validation)[0]
     n = len(cohort.risk.cell)
@@ -143,12 +153,14 @@ def train(
         key, now = (None, None) if key is None else jax.random.split(key)
 
         def objective(params: Any) -> Array:
+            params = narrowed(params)
             return _penalised(misfit(params, sample, micro, now), penalty, params)
 
-        return *_descend(objective, optimizer, params, state), key
+        return *_descend(objective, optimizer, params, state, dtypes), key
 
     @jax.jit
     def score(params: Any, cohort: Sample, held_out: Sample | None) -> tuple[list[Array], Array]:
+        params = narrowed(params)
         size = min(filter(None, (batch_size, micro)), default=None)
         losses = [_penalised(misfit(params, cohort, size, None), penalty, params)]
         if held_out is not None:
@@ -187,7 +199,7 @@ def train(
     columns = ["loss"] if held_out is None else ["loss", "validation_loss"]
     index = pd.RangeIndex(1, len(history) + 1, name="epoch")
     table = pd.DataFrame(history, index, columns, dtype=np.float64)
-    return Training(best, table, tuple(notes), best_epoch, len(history) < epochs)
+    return Training(narrowed(best), table, tuple(notes), best_epoch, len(history) < epochs)
 
 
 def _as_parameters(params: Any) -> Any:
@@ -238,7 +250,7 @@ def _misfit(apply: Callable[..., Array], ties: str) -> Callable[..., Array]:
         if size is None or size >= len(sample.risk.cell):
             eta = predict(sample.x, 0)
         else:
-            eta = in_batches(predict, sample.x, sample.risk.weight != 0, size)
+            eta = in_batches(predict, sample.x, size)
         return loss(eta, sample.risk, ties, "mean")
 
     return misfit
@@ -249,18 +261,21 @@ def _penalised(value: Array, penalty: Callable[[Any], Array] | None, params: Any
 
 
 def _descend(
-    objective: Callable[[Any], Array], optimizer: Any, params: Any, state: Any
+    objective: Callable[[Any], Array], optimizer: Any, params: Any, state: Any, dtypes: Any
 ) -> tuple[Any, Any]:
     """One step of the optimiser: the new parameters and state."""
     import optax
 
     value, grad = jax.value_and_grad(objective)(params)
-    updates, state = optax.with_extra_args_support(optimizer).update(
-        grad, state, params, value=value, grad=grad, value_fn=objective
-    )
+    with jax.numpy_dtype_promotion("standard"):  # optax's own rules, such as Adam's, need it
+        updates, state = optax.with_extra_args_support(optimizer).update(
+            grad, state, params, value=value, grad=grad, value_fn=objective
+        )
     # At a minimum, L-BFGS divides one rounding error by another. That is not divergence: stay
     # there and start it afresh.
-    level = [(abs(g) <= jnp.finfo(g.dtype).eps ** 0.5).all() for g in jax.tree.leaves(grad)]
-    stay = jnp.stack(level).all() & ~_finite(updates)
+    level = jax.tree.map(
+        lambda g, t: (abs(g) <= float(jnp.finfo(t).eps) ** 0.5).all(), grad, dtypes
+    )
+    stay = jnp.stack(jax.tree.leaves(level)).all() & ~_finite(updates)
     fresh, moved = (params, optimizer.init(params)), (optax.apply_updates(params, updates), state)
     return _firm(jax.tree.map(lambda a, b: jnp.where(stay, a, b), fresh, moved))

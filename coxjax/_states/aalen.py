@@ -6,6 +6,7 @@ import pandas as pd
 from coxjax._curves.record import at_risk
 from coxjax._curves.running import sums_by
 from coxjax._design import Groups, Sample
+from coxjax._design.limits import within_memory
 from coxjax._design.messages import listing
 from coxjax._engine.times import stable_order
 from coxjax._errors import DataError
@@ -141,18 +142,18 @@ def _check_size(n: int, curves: int, rows: StateRows) -> None:
             f"The formula makes {curves:,} groups, but the limit is {MAX_CURVES:,}. Cut a "
             "continuous variable into a few ranges."
         )
-    if n * size > MAX_CELLS:
+    if n * size > (most := within_memory(MAX_CELLS, 16)):
         raise DataError(
-            f"{n:,} rows times {size} states is more than the limit of {MAX_CELLS:,}. Merge some "
+            f"{n:,} rows times {size} states is more than the limit of {most:,}. Merge some "
             "states, or estimate one group at a time."
         )
 
 
 def _check_steps(chain: Chain) -> None:
-    if len(chain.time) * chain.size**2 > MAX_CELLS:
+    if len(chain.time) * chain.size**2 > (most := within_memory(MAX_CELLS, 16)):
         raise DataError(
             f"{len(chain.time):,} event times, times the square of {chain.size} states, is more "
-            f"than the limit of {MAX_CELLS:,}. Round the times, or merge some states."
+            f"than the limit of {most:,}. Round the times, or merge some states."
         )
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from coxjax._core.exact import NODES
+from coxjax._design.limits import within_memory
 from coxjax._engine.at_risk import at_risk, slot_totals
 from coxjax._engine.shapes import bucket
 from coxjax._engine.stream import Stream
@@ -88,9 +89,9 @@ def _steps(rule: str, rows: Floats | int, leading: Floats | int) -> Floats:
 
 def _check_work(rule: str, size: Floats, leading: Floats, columns: int) -> None:
     steps = _steps(rule, size, leading).sum() * max(-(-columns // TANGENTS), 1)
-    if size.sum() > MOST_MEMBERS:
+    if size.sum() > (most := within_memory(MOST_MEMBERS, 16)):
         excess = f"their risk sets hold {size.sum():,.0f} rows in all, and the limit is"
-        excess += f" {MOST_MEMBERS:,}"
+        excess += f" {most:,}"
     elif steps > MOST_STEPS:
         excess = f"an iteration would take {steps:,.0f} steps, and the limit is {MOST_STEPS:,}"
     else:

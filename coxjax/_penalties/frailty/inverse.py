@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from coxjax._design.limits import within_memory
 from coxjax._design.sample import Frailty
 from coxjax._engine.joint import Hessian
 from coxjax._errors import DataError
@@ -29,8 +30,9 @@ def sparse_term(frailties: Sequence[Frailty]) -> int | None:
     large = [k for k, term in enumerate(frailties) if term.sparse is None and sizes[k] > FULL]
     sparse = asked[0] if asked else max(large, key=sizes.__getitem__, default=None)
     full = sum(size for k, size in enumerate(sizes) if k != sparse)
-    if full > _MOST_FULL or full * sum(sizes) > _MOST_CELLS:
-        most = min(_MOST_FULL, int(_MOST_CELLS / sum(sizes)))
+    cells = within_memory(_MOST_CELLS, 16)
+    if full > _MOST_FULL or full * sum(sizes) > cells:
+        most = min(_MOST_FULL, cells // sum(sizes))
         labels = " and ".join(term.label for k, term in enumerate(frailties) if k != sparse)
         raise DataError(
             f"The full information of {labels} is too large: {full:,} groups, where the limit for "
