@@ -100,7 +100,7 @@ def _without_absent(
                 )
         return not lacking
 
-    terms = []
+    terms: list[tuple[tuple[Node, int], ...]] = []
     for term in coding.terms:
         node = term[0][0]
         if node.calls("ridge"):  # each of its variables has a column of its own

@@ -181,7 +181,7 @@ def _estimated(model: Model, term: Term) -> Ints:
 
 def spline_knots(recipe: Recipe) -> dict[str, Floats]:
     """The knots of each spline. Those of a P-spline are the even steps between its boundaries."""
-    found = {}
+    found: dict[str, Floats] = {}
     for node in recipe.plan.covariates:
         if node.kind != "call" or node.value in recipe.functions:
             continue
