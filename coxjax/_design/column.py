@@ -61,7 +61,8 @@ class Column:
     def floats(self, label: str) -> Floats:
         """The values as numbers; `label` names them if they are not."""
         if self.kind == "basis":
-            raise FormulaError(f"`{label}` gives several columns where one is needed.")
+            hint = " Write factor() in place of ordered()." * (".L" in self.levels)
+            raise FormulaError(f"`{label}` gives several columns where one is needed.{hint}")
         if self.kind == "label":
             raise DataError(
                 f"`{label}` holds {KIND_NAMES['label']}, which have no exact value as plain "
@@ -90,7 +91,8 @@ def as_written(values: NDArray[Any]) -> Floats:
     """The shortest decimals that these float32 numbers stand for."""
     written = values.astype(np.float64)
     parts = written != np.rint(written)
-    written[parts] = values[parts].astype(np.float32).astype(str).astype(np.float64)
+    different, places = np.unique(values[parts].astype(np.float32), return_inverse=True)
+    written[parts] = different.astype(str).astype(np.float64)[places]
     return written
 
 

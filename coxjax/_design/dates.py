@@ -87,7 +87,7 @@ def as_date(call: Call) -> Column:
     x, label = call["x"], call.labels["x"]
     if x.undefined().all():
         ticks = np.full(len(x.values), np.nan)
-    elif x.kind == "number":
+    elif not x.coded:
         if "format" in call:
             raise call.error(f"reads a `format` only from text. Write as.character({label})")
         ticks = call.floats("x") * DAY + (_dates(call, "origin").ticks if "origin" in call else 0)

@@ -52,7 +52,9 @@ def _round(call: Call) -> Column:
     scale, single = 10.0 ** call.whole("digits", 0, -15, 15), call["x"].single
 
     def nearest(x: Floats) -> Floats:
-        x = as_written(x) if single and scale > 1 else x
+        if single and scale > 1:  # only near a half can the float32's own error decide
+            x, half = x.copy(), np.abs(x * scale % 1 - 0.5) <= np.abs(x * scale) * 2e-7
+            x[half] = as_written(x[half])
         steps = np.floor(x * scale)
         down, up = steps / scale, np.ceil(x * scale) / scale
         lower = (x - down < up - x) | ((x - down == up - x) & (steps % 2 == 0))

@@ -174,8 +174,11 @@ class Matches:
             return
         if self._absent.get(key) == [] or right.kind == "label":
             return
-        if not left.coded and np.isin(*_alike(left, right, labels)).any():
-            self._absent[key] = []  # a range of numbers need not be filled
+        if not left.coded and (
+            len(np.unique(left.values[:1000])) > _FEW_CODES + 1  # one may be NaN
+            or np.isin(*_alike(left, right, labels)).any()  # a range of numbers need not be filled
+        ):
+            self._absent[key] = []
             return
         levels = as_factor(left, labels[0]).levels
         words = (isinstance(level, str) and not level.isdigit() for level in levels)

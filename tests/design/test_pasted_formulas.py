@@ -82,6 +82,8 @@ def test_design_is_rs(case):
         ("strata(g, na.group = TRUE)", "addNA("),
         ("factor(k, ordered = TRUE)", "ordered(x)"),
         ("x:ordered(k)", "factor()"),
+        ("strata(ordered(k))", "factor()"),
+        ("as.Date(ns(x, 2))", "several columns"),
         ("scored(k)", "factor(x)"),
         ("rcs(x, 3) %ia% b", "a:b"),
         ("ntile(x, 4)", "quantile("),
@@ -126,8 +128,9 @@ def test_statistic_in_a_function_of_time():
 def test_rcs_knots_are_those_of_rms():
     for repeats, count, knots in REFERENCE["knots"]:
         if knots is not None:
-            data = {"x": np.repeat(np.arange(1, len(repeats) + 1), repeats)}
-            (found,) = from_formula(f"Surv(x) ~ rcs(x, {count})", data).recipe.learnt.values()
+            x = np.repeat(np.arange(1, len(repeats) + 1), repeats)
+            data = {"t": np.ones(len(x)), "x": x}
+            (found,) = from_formula(f"Surv(t) ~ rcs(x, {count})", data).recipe.learnt.values()
             np.testing.assert_allclose(found, knots, rtol=1e-10)
 
 
@@ -139,7 +142,7 @@ def test_rcs_says_when_ties_cost_a_knot():
 FLOAT32 = (
     "I(dose > 0.1) + I(0.3 >= dose) + (dose == 0.7) + I(dose %in% c(0.1, 0.3)) + factor(dose)"
     " + cut(dose, c(0, 0.1, 0.7, 1), right = FALSE) + floor(10 * dose) + I(pmin(dose, 0.5) > 0.3)"
-    " + I(dose * 10 > 1) + I(dose >= median(dose, TRUE)) + I(round(dose, 1) == 0.1)"
+    " + I(dose * 10 > 1) + I(dose >= median(dose, TRUE)) + round(dose / 2, 1)"
 )
 
 
