@@ -1,6 +1,5 @@
-"""A whole Parquet file as a data frame, and how any Parquet file's types are understood."""
+"""A whole Parquet file as a data frame."""
 
-import json
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
@@ -9,41 +8,9 @@ import pandas as pd
 
 from coxjax._design.convert import UNNAMED_INDEX
 from coxjax._design.labelled import CODES, restore_codes
+from coxjax._design.parquet_types import as_text, has_no_order, noted_codes, open_parquet
 from coxjax._errors import import_extra
 from coxjax._files.sheets import check_cells, guarded
-
-
-def open_parquet(source: Any, **options: Any) -> Any:
-    # In nanoseconds, Spark's and Impala's timestamps would wrap round after the year 2262.
-    pq = import_extra("pyarrow.parquet")
-    return pq.ParquetFile(source, coerce_int96_timestamp_unit="us", **options)
-
-
-def has_no_order(file: Any, field: Any) -> bool:
-    """Whether a column is a polars Categorical, whose dictionary lists values as they appear."""
-    if not import_extra("pyarrow").types.is_dictionary(field.type) or field.type.ordered:
-        return False
-    marks = b" ".join(field.metadata or {})
-    by_polars = (file.metadata.created_by or "").startswith("Polars")
-    is_enum = b"ENUM" in marks or b"ENUM" in (field.metadata or {}).values()
-    return b"_PL_CATEGORICAL" in marks or (by_polars and not is_enum)
-
-
-def as_text(kind: Any) -> Any:
-    """The type of text for plain bytes, in which older writers store it. Others stay."""
-    pa = import_extra("pyarrow")
-    if pa.types.is_dictionary(kind):
-        return pa.dictionary(kind.index_type, as_text(kind.value_type), kind.ordered)
-    is_bytes = kind in (pa.binary(), pa.large_binary(), pa.binary_view())
-    return pa.large_string() if is_bytes else kind
-
-
-def noted_codes(schema: Any) -> dict[str, dict[str, float]]:
-    """The codes of labelled columns, which pandas saves with a frame's `attrs`."""
-    with suppress(ValueError, LookupError, TypeError, AttributeError):
-        noted = json.loads(schema.metadata[b"PANDAS_ATTRS"])[CODES]
-        return {name: {k: float(v) for k, v in own.items()} for name, own in noted.items()}
-    return {}
 
 
 def read_parquet(raw: bytes, choose: Callable[[Sequence[str]], Any] = list) -> pd.DataFrame:

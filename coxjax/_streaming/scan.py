@@ -10,8 +10,8 @@ import numpy as np
 
 from coxjax._design.convert import UNNAMED_INDEX, OnDisk
 from coxjax._design.messages import listing
+from coxjax._design.parquet_types import as_text, has_no_order, noted_codes, open_parquet
 from coxjax._errors import DataError, import_extra
-from coxjax._files.parquet import as_text, has_no_order, noted_codes, open_parquet
 
 _BUFFER_BYTES = 1 << 18  # for each column, so that a huge row group is never held whole
 
