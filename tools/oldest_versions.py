@@ -4,7 +4,8 @@ import re
 import tomllib
 from pathlib import Path
 
-project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text("utf-8"))["project"]
+source = Path(__file__).parents[1] / "pyproject.toml"
+project = tomllib.loads(source.read_text("utf-8"))["project"]
 groups = [project["dependencies"], *project["optional-dependencies"].values()]
 minimums = (re.match(r"([\w.-]+)(?:\[.*\])?>=([\w.]+)", line) for group in groups for line in group)
 print(*sorted({f"{found[1]}=={found[2]}" for found in minimums if found}), sep="\n")
