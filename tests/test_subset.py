@@ -147,3 +147,10 @@ def test_the_command_line(tmp_path, capsys):
     found = json.loads(capsys.readouterr().out)
     assert_allclose(found["logrank"]["p"], cj.logrank("Surv(t, e) ~ w", d[kept]).p)
     assert len(found["table"]) == len(cj.survfit("Surv(t, e) ~ w", d[kept]).table)
+
+
+def test_a_median_in_the_condition_is_not_that_in_the_formula(held):
+    d, _ = cohort()
+    formula = "Surv(t, e) ~ I(z > median(z))"
+    fit = cj.coxph(formula, held(d), subset="z > median(z)")
+    assert_allclose(fit.coef, cj.coxph(formula, d[d["z"] > d["z"].median()]).coef)

@@ -79,7 +79,7 @@ def _competing(side: str, cause: str | None, without: list[Any]) -> str:
         either = " & ".join(f"{side} != {_written(level)}" for level in without)
         hint += f" For an event of any cause, write `{either}`."
     if cause is not None:
-        hint += f" For the hazard of one cause, say which, as in `{side} == {cause}`."
+        hint += f" For one hazard, say which value is the event, as in `{side} == {cause}`."
     return hint
 
 
