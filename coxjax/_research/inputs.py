@@ -163,7 +163,11 @@ def comparable(time: AnyArray, start: AnyArray | None) -> tuple[Array, Array | N
             start, whole = _floor(start, jnp.result_type(int)), True
         if whole:
             limits = jnp.iinfo(start.dtype)
-            distinct = np.clip(np.nan_to_num(distinct, nan=limits.max), limits.min, limits.max)
+            low, high = limits.min, limits.max
+            if distinct.dtype.kind in "iu":  # NumPy 2.0 refuses a bound beyond the array's type
+                own = np.iinfo(distinct.dtype)
+                low, high = max(low, own.min), min(high, own.max)
+            distinct = np.clip(np.nan_to_num(distinct, nan=high), low, high)
         place = jnp.searchsorted(distinct.astype(start.dtype), start, side="right") - 1
         return jnp.asarray(rank, jnp.int32), place.astype(jnp.int32)
     if jnp.issubdtype(time.dtype, jnp.integer) and jnp.issubdtype(start.dtype, jnp.floating):
