@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from coxjax._design.convert import read_column
 from coxjax._design.inputs import read_covariates
 from coxjax._design.messages import listing, rows_named
+from coxjax._design.status import value_hint
 from coxjax._design.table import is_frame
 from coxjax._errors import DataError, import_extra, warn
 from coxjax._interface.accuracy import concordance
@@ -209,7 +210,7 @@ def _outcome(y: Any, n: int) -> tuple[Floats, Bools]:
         )
     if not np.isin(status, (0, 1)).all():
         values = np.unique(status)
-        remedy = "Say which value is the event, as in `status == 2`."
+        remedy = value_hint("status", values.tolist(), "status")
         if len(np.unique(time)) < len(values):
             remedy = "If that is the time, swap the two columns."
         raise DataError(

@@ -196,7 +196,7 @@ def _table(
 
 def _logrank(args: argparse.Namespace, data: pd.DataFrame) -> tuple[LogrankTest | None, str | None]:
     """The test, or else why the groups have none. Without groups there is neither."""
-    plan = read_plan(args.formula, list(data.columns))
+    plan = read_plan(args.formula, list(data.columns), quiet=True)
     reason = None
     if plan.covariates and any(
         given is not None for given in (args.weights, args.cluster, args.id, plan.cluster)

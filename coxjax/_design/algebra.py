@@ -14,9 +14,9 @@ _Product: TypeAlias = frozenset[int]  # positions of variables, in order of firs
 _Sum: TypeAlias = dict[_Product, None]  # an ordered set
 
 
-def expand(right: Node, dot: Sequence[str]) -> list[tuple[Node, ...]]:
+def expand(right: Node, dot: Sequence[str], quiet: bool = False) -> list[tuple[Node, ...]]:
     """The terms of a right side in R's order, each as the variables that it multiplies."""
-    expansion = _Expansion(dot)
+    expansion = _Expansion(dot, quiet)
     products = sorted(expansion.terms(right), key=len)
     return [tuple(expansion.variables[i] for i in sorted(product)) for product in products]
 
@@ -50,8 +50,8 @@ def _too_many() -> FormulaError:
 
 
 class _Expansion:
-    def __init__(self, dot: Sequence[str]) -> None:
-        self.dot = dot
+    def __init__(self, dot: Sequence[str], quiet: bool) -> None:
+        self.dot, self.quiet = dot, quiet
         self.variables: list[Node] = []
         self.positions: dict[str, int] = {}
         self.work = 0
@@ -97,7 +97,8 @@ class _Expansion:
         for operator, operand in zip(node.tags, node.args[1:], strict=True):
             if operator == "^":
                 crossed = self.power(left, operand)
-                if len(left) == 1 and operand.text != "1" and node.args[0].text != ".":
+                idle = len(left) == 1 and operand.text != "1" and node.args[0].text != "."
+                if idle and not self.quiet:
                     warn(
                         f"`{node.text}` crosses a term with itself, which adds nothing: it is "
                         f"fitted without the power. For the power, write I({node.text}).",

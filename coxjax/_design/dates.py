@@ -19,8 +19,10 @@ from coxjax._typing import Floats
 
 DAY = 86_400e6  # microseconds
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(?P<zone>Z|[+-]\d\d(:?\d\d)?)?)?")
+_MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[A-Za-z]{0,6}\.?"
 WRITTEN_DATE = re.compile(
-    r"(\d{1,4}([-/.])\d\d?\2\d{1,4}|\d\d?[-/ ]?[A-Za-z]{3,9}[-/ ]?\d{4})([T ]\d\d?:\d\d.*)?"
+    r"(\d{1,4}([-/.]) ?\d\d?\2 ?\d{1,4}|\d\d?[-/ ]?[A-Za-z]{3,9}[-/ ]?\d{4}"
+    rf"|(\d\d?\.?[-/ ]?{_MONTH}[-/ ]?|{_MONTH}[-/ ]\d\d?,?[-/ ])(\d\d|\d{{4}}))([T ]\d\d?:\d\d.*)?"
 )
 _SAMPLED = 100
 _LAST_TICK = 3e17  # past the year 9999, which databases write for no end
@@ -162,8 +164,9 @@ def _written_zones(levels: pd.Index, label: str) -> set[bool]:
     if other := [text for text, match in matches.items() if match is None]:
         raise DataError(
             f"`{label}` holds dates as text, and {listing(other)} cannot be read without guessing "
-            "the order of day and month. Write them like 2020-12-31, convert them with "
-            "pd.to_datetime(..., format=...), or read them from CSV or Excel with read_table."
+            "the order of day and month, or the century. Write them like 2020-12-31, convert them "
+            "with pd.to_datetime(..., format=...), or, if their years have four digits, read them "
+            "from CSV or Excel with read_table(date_order=...)."
         )
     return {bool(match["zone"]) for match in matches.values() if match}
 

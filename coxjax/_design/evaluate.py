@@ -22,6 +22,8 @@ from coxjax._design.values import Values
 from coxjax._errors import DataError, FormulaError
 from coxjax._typing import Bools, Floats, Ints
 
+# A key of `learnt` in a saved model that took a float32 0.1 for 0.10000000149.
+FLOAT32_EXACT = "#float32 exact"
 _UNSUPPORTED = {"frailty.t"}
 _REFERENCE = 'To choose the reference level, write relevel(x, ref = "a").'
 _GROUPS = "For groups of equal size, write cut(x, quantile(x, 0:4 / 4), include.lowest = TRUE)."
@@ -148,6 +150,8 @@ class Scope:
 
     def _input(self, name: str) -> Column:
         column = self.table.column(name)
+        if FLOAT32_EXACT in self.learnt and column.values.dtype == np.float32:
+            column = replace(column, values=column.values.astype(np.float64))
         fitted = self.kinds.setdefault(name, column.kind)
         if column.kind == fitted or (column.coded and fitted in ("text", "factor", "label")):
             return column

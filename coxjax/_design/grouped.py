@@ -69,9 +69,11 @@ def grouped_from_plan(
     columns = [scope.checked(node) for node in plan.covariates]
     for column, label in zip(columns, labels, strict=True):
         if column.kind == "basis":
+            remedy = "Use a variable with one value for each group."
+            if ".L" in column.levels:
+                remedy = "Write factor() in place of ordered()."
             raise FormulaError(
-                f"`{label}` gives several columns, so it cannot group the rows. "
-                "Use a variable with one value for each group."
+                f"`{label}` gives several columns, so it cannot group the rows. {remedy}"
             )
     factor = cross_groups(columns, labels)
     if len(columns) > 1:

@@ -23,6 +23,10 @@ class Label(str):
     code: float
 
 
+class _Renamed(str):
+    """A label that has lost its code."""
+
+
 class _Shared(dict[str, dict[str, float]]):
     def __deepcopy__(self, memo: Any) -> "_Shared":
         return self  # pandas copies `attrs` at every step
@@ -57,10 +61,17 @@ def restore_codes(frame: pd.DataFrame) -> None:
     for i, (name, kind) in enumerate(frame.dtypes.items()):
         if name in noted and isinstance(kind, pd.CategoricalDtype):
             levels = kind.categories
-            if not _codes(levels) and any(level in noted[name] for level in levels):
-                positions, labels = frame.iloc[:, i].cat.codes, with_codes(levels, noted[name])
-                restored: Any = pd.Categorical.from_codes(positions, labels, kind.ordered)
-                frame.isetitem(i, restored)
+            if _codes(levels) or levels.inferred_type != "string":
+                continue
+            if any(level in noted[name] for level in levels):
+                labels = with_codes(levels, noted[name])
+            elif sorted(noted[name].values()) != list(range(1, len(levels) + 1)):
+                labels = pd.Index([*map(_Renamed, levels)], dtype=object)
+            else:
+                continue
+            positions = frame.iloc[:, i].cat.codes
+            restored: Any = pd.Categorical.from_codes(positions, labels, kind.ordered)
+            frame.isetitem(i, restored)
 
 
 def numbering(call: Call) -> dict[str, float] | list[Any] | None:
@@ -71,7 +82,8 @@ def numbering(call: Call) -> dict[str, float] | list[Any] | None:
     while node.calls("I"):
         node = node.args[0]
     codes = _codes(x.levels) if node.kind == "name" else {}  # factor() forgets them, as in R
-    if codes and (added := [level for level in x.levels if level not in codes]):
+    renamed = node.kind == "name" and any(isinstance(level, _Renamed) for level in x.levels[:1])
+    if (codes or renamed) and (added := [str(level) for level in x.levels if level not in codes]):
         warn(
             f"as.numeric() gives the positions of the levels of `{node.label}`, not the codes in "
             f"its file, which has none for {listing(added)}. Map the levels to numbers yourself.",

@@ -71,8 +71,8 @@ def distinct(nodes: Iterable[Node]) -> list[Node]:
     return list({node.text: node for node in nodes}.values())
 
 
-def read_plan(formula: str, columns: Sequence[str]) -> Plan:
-    """Read a formula about a table that has these columns."""
+def read_plan(formula: str, columns: Sequence[str], *, quiet: bool = False) -> Plan:
+    """Read a formula about a table with these columns: `quiet` if the fit will read it too."""
     tree = parse(formula)
     if tree.kind != "chain" or tree.tags != ("~",) or not tree.args[0].calls("Surv"):
         raise FormulaError(
@@ -82,7 +82,7 @@ def read_plan(formula: str, columns: Sequence[str]) -> Plan:
     left, right = tree.args
     response = _response(left)
     in_response = set(left.columns())
-    expanded = expand(right, [column for column in columns if column not in in_response])
+    expanded = expand(right, [column for column in columns if column not in in_response], quiet)
     # A misspelt name after `-` would otherwise leave its column in the model.
     known = {*columns, "."}
     for node in _bare_names(right):

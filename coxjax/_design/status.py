@@ -42,6 +42,18 @@ def status_hint(node: Node, levels: list[Any], modelled: bool) -> str:
         )
     if len(levels) > _MOST_CAUSES:
         return "The times come first and the event last, as in Surv(time, event)."
+    side = f"({node.text})" if node.kind == "chain" else node.text
+    return _hint(node.label, levels, side, modelled, in_formula=True)
+
+
+def value_hint(name: str, levels: list[Any], side: str) -> str:
+    """The same for an event that is an argument, which Python computes from `side`."""
+    if "cnsr" in name.lower():
+        return f"In CDISC data `{name}` is 0 for an event. If so here, write `{side} == 0`."
+    return _hint(name, levels if len(levels) <= _MOST_CAUSES else [], side, True, in_formula=False)
+
+
+def _hint(name: str, levels: list[Any], side: str, modelled: bool, in_formula: bool) -> str:
     texts = {level: level_text(level).strip().lower() for level in levels}
     gaps = [x for x in levels if like_missing(texts[x]) or _UNKNOWN.search(texts[x])]
     known = [level for level in levels if level not in gaps]
@@ -50,17 +62,19 @@ def status_hint(node: Node, levels: list[Any], modelled: bool) -> str:
     ]
     causes = [level for level in known if level not in without]
     deaths = [level for level in causes if _EVENT.search(texts[level])]
-    side = f"({node.text})" if node.kind == "chain" else node.text
     first = f"Replace {listing(gaps)} with None if it stands for a missing value. " if gaps else ""
     if len(causes) > 1 and len(known) > 2:
         usual = [x for x in causes if isinstance(x, str) or 0 < _number(x) < 9]  # 9 is "unknown"
         cause = _written((deaths or usual or [None])[-1])
+        if not in_formula:
+            return f"{first}Say which value is the event, as in `{side} == {cause}`."
         return first + _competing(side, cause if modelled else None, without)
 
     event = causes if without else deaths or [x for x in known if known == [-1, 1] and x == 1]
+    event = event or [x for x in known if known == [1, 2] and x == 2]
     if any(_NO.fullmatch(texts[x]) or _YES.fullmatch(texts[x]) for x in known):
-        words = _words(node.label)  # an answer means what the name asks
-        if marks_censoring(node.label) or words & {"alive", "living", "survived"}:
+        words = _words(name)  # an answer means what the name asks
+        if marks_censoring(name) or words & {"alive", "living", "survived"}:
             event = [level for level in known if _NO.fullmatch(texts[level])]
         elif words & {"cens", "censor", "censoring"}:
             event = []

@@ -10,6 +10,7 @@ import pandas as pd
 from coxjax._design.column import Column
 from coxjax._design.factors import as_factor
 from coxjax._design.messages import listing, rows_named
+from coxjax._design.status import value_hint
 from coxjax._design.table import Table
 from coxjax._errors import DataError, warn
 from coxjax._expected.match import OLDEST, followup_numbers, in_unit, read_days, warn_unless_days
@@ -56,10 +57,10 @@ def read_events(table: Table, spec: Any) -> Floats:
         for censored in (0, 1):
             if np.isin(status[~np.isnan(status)], (censored, censored + 1)).all():
                 return status - censored
+    levels = as_factor(column, name).levels.tolist()
     raise DataError(
-        f"`{name}` must be true/false or the numbers 0/1 or 1/2, but holds "
-        f"{listing(as_factor(column, name).levels)}. Say which value is the event, as in "
-        f"event=data[{name!r}] == value."
+        f"`{name}` must be true/false or the numbers 0/1 or 1/2, but holds {listing(levels)}. "
+        + value_hint(name, levels, f"event=data[{name!r}]" if isinstance(spec, str) else name)
     )
 
 

@@ -42,7 +42,7 @@ def column_roles(formula: str, names: Sequence[str]) -> dict[str, bool]:
             f"The formula names none of the columns in the header ({', '.join(names[:8])[:200]}). "
             f"It must hold the column names, in the same case as in the formula.{hint}"
         )
-    plan = read_plan(formula, names)
+    plan = read_plan(formula, names, quiet=True)
     values = [*plan.response.variables, *plan.offsets]
     values += [node for node in plan.covariates if not node.calls("strata")]
     groups = [*plan.strata, *([plan.cluster] if plan.cluster else [])]

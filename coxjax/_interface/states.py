@@ -187,7 +187,7 @@ def state_probabilities(
     )
     sample = grouped.sample
     robust = uses_sandwich(robust, sample)
-    stop = read_plan(formula, as_table(data).names).response.stop
+    stop = read_plan(formula, as_table(data).names, quiet=True).response.stop
     record, doubts = aalen.estimate(
         sample,
         grouped.groups,

@@ -77,7 +77,7 @@ def survfit(
     check_choice("estimator", estimator, ESTIMATORS)
     check_choice("conf_type", conf_type, CONF_TYPES)
     level, robust = as_level(level), as_switch("robust", robust)
-    plan = read_plan(formula, as_table(data).names)
+    plan = read_plan(formula, as_table(data).names, quiet=True)
     by_subject = id is not None and cluster is None and plan.cluster is None
     grouped = grouped_sample(
         formula,

@@ -6,6 +6,7 @@ from typing import Any
 from coxjax._design.coding import Coding
 from coxjax._design.column import Kind
 from coxjax._design.custom import Functions
+from coxjax._design.evaluate import FLOAT32_EXACT
 from coxjax._design.inputs import ROLES, ArrayLayout
 from coxjax._design.limits import MAX_COLUMNS
 from coxjax._design.plan import (
@@ -96,6 +97,7 @@ def write_recipe(recipe: Recipe) -> dict[str, Any]:
         "factors": [{"variable": k, "levels": write_labels(v)} for k, v in coding.levels.items()],
         "bases": [{"variable": k, "suffixes": v} for k, v in coding.suffixes.items()],
         "learnt": write_learnt(built_in, recipe.learnt),
+        "float32_as_written": FLOAT32_EXACT not in recipe.learnt,
         "functions": sorted({call.value for call in calls} & {*recipe.functions}),
         "arrays": None
         if arrays is None
@@ -107,6 +109,8 @@ def read_recipe(fields: Fields, functions: Functions) -> Recipe:
     """The recipe, with those of the `functions` that it was fitted with."""
     plan, own = _plan(fields), _functions(fields, functions)
     learnt = dict(read_learnt(read_expression(f, "call"), f) for f in fields.parts("learnt"))
+    if not (fields.has("float32_as_written") and fields.flag("float32_as_written")):
+        learnt[FLOAT32_EXACT] = True
     if not plan.varying:  # which never codes new rows
         lacking = (call.value not in own and lacks_state(call, learnt) for call in _calls(plan))
         fields.require(not any(lacking), "learnt")

@@ -29,7 +29,7 @@ def read_transitions(
     formula: str, table: Table, only: Any, **options: Any
 ) -> tuple[Design, StateRows, dict[int, Ints]]:
     """The design, its rows' states, and the rows open to each move."""
-    plan = read_plan(formula, table.names)
+    plan = read_plan(formula, table.names, quiet=True)
     terms = {":".join(x.label for x in term): term for term in plan.terms if has_columns(term)}
     only = restrictions(only, list(terms))
     needed = {node.text for label, term in terms.items() if label not in only for node in term}

@@ -15,7 +15,9 @@ from coxjax._design.factors import as_factor, level_text, level_texts
 from coxjax._design.grouped import grouped_from_plan
 from coxjax._design.messages import listing
 from coxjax._design.plan import Plan, read_plan
+from coxjax._design.response import check_outcomes_kept
 from coxjax._design.rows import read_rows
+from coxjax._design.selection import find_gaps
 from coxjax._design.source import as_groups
 from coxjax._design.syntax import Node
 from coxjax._design.table import Table, as_table
@@ -161,8 +163,23 @@ def _read(
             current, target = current[kept], target[kept]
     elif begins is None:
         warn_if_unlinked(sample)
+    if sample.n_dropped and len(np.unique(target >= 0)) == 1:
+        _check_kept(plan, Scope(table, None, functions), censored, bool(target[0] >= 0))
     rows = StateRows(states, current, target, subjects, node.label)
     return replace(sample, event=target >= 0), rows
+
+
+def _check_kept(plan: Plan, scope: Scope, censored: object, events: bool) -> None:
+    """Only `events` are left, or else only censored rows: see whether gaps took the others."""
+    node = plan.response.event
+    assert node is not None
+    ends = as_factor(scope.variable(node), node.label)
+    lost = (ends.values >= 0) & ((ends.values == state_code(ends.levels, censored)) == events)
+    variables = [*plan.response.variables, *plan.strata, *plan.offsets]
+    variables += [x for x in plan.covariates if not x.calls("tt")]
+    gaps = find_gaps(scope, variables, [], "drop")
+    if lacking := [name for name, gap in gaps.items() if gap[lost].any()]:
+        check_outcomes_kept(events, lacking, modelled=False)
 
 
 def _starting_states(table: Table, scope: Scope, initial: Any, censored: object) -> Groups:

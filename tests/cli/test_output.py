@@ -142,7 +142,9 @@ def test_what_a_table_leaves_out_is_said_beside_it(capsys):
     assert "not estimated: I(2 * sex)" in capsys.readouterr().err
     ecog = ["curves", "lung", "Surv(time, status) ~ ph.ecog"]
     assert main([*ecog, "--csv"]) == 0
-    assert capsys.readouterr().err == "coxjax: note: 1 row dropped for missing values.\n"
+    warning, note = capsys.readouterr().err.splitlines()
+    assert warning.startswith("coxjax: warning: The expected number of events is under 1")
+    assert note == "coxjax: note: 1 row dropped for missing values."
     assert main([*ecog, "--json"]) == 0
     assert "1 row dropped for missing values." in json.loads(capsys.readouterr().out)["notes"]
 

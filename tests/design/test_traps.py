@@ -121,3 +121,43 @@ def test_identifiers_may_differ_only_in_case():
     ids = [f"{a}{i}{b}" for i in range(60) for a, b in (("kQ", "z"), ("KQ", "z"))]
     d = pd.concat([cohort(), cohort()])
     assert cj.coxph("Surv(time, e) ~ x", d, cluster=ids).n == 120
+
+
+@pytest.mark.parametrize(
+    "function", [cj.coxph, cj.survfit, cj.state_probabilities, cj.coxph_states]
+)
+def test_a_power_outside_i_warns_once(function):
+    options = {} if function in (cj.coxph, cj.survfit) else {"censored": 0}
+    with pytest.warns(UserWarning, match="crosses a term with itself") as caught:
+        function("Surv(time, e) ~ g**2", cohort(g=[0, 1]), **options)
+    assert len(caught) == 1
+
+
+def test_curves_by_an_ordered_factor_name_the_spelling_that_works():
+    with pytest.raises(cj.FormulaError, match=r"Write factor\(\)"):
+        cj.survfit("Surv(time, e) ~ ordered(g)", cohort(g=[0, 1]))
+
+
+@pytest.mark.parametrize("text", ["15may90", "Jan 5, 14", "01. 02. 2020"])
+def test_an_unsettled_date_is_called_one(text):
+    with pytest.raises(cj.DataError, match=r"or the century.*date_order"):
+        cj.coxph("Surv(exit - began, e) ~ x", cohort(exit=[text], began=["1980-01-01"]))
+
+
+@pytest.mark.parametrize(
+    ("function", "options"),
+    [(cj.state_probabilities, {}), (cj.coxph_states, {}), (cj.finegray, {"cause": "a"})],
+)
+def test_state_models_warn_of_losing_every_censored_row(function, options):
+    d = cohort(end=["a", "b", "censor"], g=[0, 1])
+    d["time"] = d["time"].where(d["end"] != "censor")
+    with pytest.warns(UserWarning, match="Every censored row lacks `time`"):
+        function("Surv(time, end) ~ g", d, **options)
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "hint"), [("end", ["Alive", "Dead"], '"Dead"'), ("CNSR", [0, 1, 2], "0")]
+)
+def test_person_years_propose_the_value_that_is_the_event(name, values, hint):
+    with pytest.raises(cj.DataError, match=re.escape(f"event=data['{name}'] == {hint}")):
+        cj.person_years(cohort(**{name: values}), followup="time", event=name)

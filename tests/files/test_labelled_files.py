@@ -144,3 +144,12 @@ def test_new_rows_and_saved_models_use_the_codes(saved, tmp_path):
             assert_allclose(np.diff(model.predict(new)), 30 * fit.coef.item())
         with pytest.raises(cj.DataError, match="'middle'"):
             model.predict({"DOSE": ["middle"]})
+
+
+def test_renamed_labels_warn_that_their_codes_are_lost(saved, tmp_path):
+    data = cj.read_table(saved("dta", CODED, variable_value_labels=LABELS))
+    data["DOSE"] = data["DOSE"].cat.rename_categories(str.upper)
+    cj.coxph("Surv(`T`) ~ DOSE", data).save(tmp_path / "factor")
+    with pytest.warns(UserWarning, match="positions of the levels of `DOSE`"):
+        fit = cj.coxph(FORMULA, data)
+    assert_allclose(fit.coef, cj.coxph("Surv(`T`) ~ x", CODED.assign(x=[1, 2, 3] * 3)).coef)

@@ -7,6 +7,7 @@ import struct
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import coxjax as cj
 
@@ -49,3 +50,13 @@ def test_the_format_page_names_every_field():
         header = content[32 : 32 + struct.unpack_from("<Q", content, 16)[0]]
         json.loads(header, object_hook=keys.update)
     assert len(keys) > 100 and keys - named == set()
+
+
+def test_an_old_model_reads_float32_as_it_did(tmp_path):
+    """The model is `~ I(dose > 0.2) + x + strata(dose > 0.3, lot)`, and had 0.2 above 0.2."""
+    rows = pd.DataFrame({"dose": [0.1, 0.2, 0.7], "lot": [0.1, 0.3, 0.1]}, dtype="float32")
+    expected = json.loads((FOLDER / "float32.json").read_text("utf-8"))
+    cj.load(FOLDER / "float32.coxjax").save(tmp_path / "again")
+    for path in (FOLDER / "float32.coxjax", tmp_path / "again"):
+        found = cj.load(path).predict_survival(rows.assign(x=1.0), [5])
+        np.testing.assert_allclose(found.to_numpy().ravel(), expected, rtol=1e-12)

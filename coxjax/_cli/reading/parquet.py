@@ -29,7 +29,7 @@ def names_parquet(source: str) -> bool:
 
 
 def used_columns(scan: ParquetScan, formula: str, others: Sequence[str | None]) -> list[str]:
-    read_plan(formula, scan.columns)  # reports unknown columns without speaking of a header
+    read_plan(formula, scan.columns, quiet=True)  # names unknown columns, and no header
     used = {*column_roles(formula, scan.columns), *others}
     return [name for name in scan.columns if name in used]
 
