@@ -18,16 +18,18 @@ import numpy as np
 import coxjax as cj
 from benchmarks import report
 from coxjax import _design
-from coxjax._engine import fitting, likelihood, passes
+from coxjax._engine import fitting, objective
+from coxjax._engine.backends import passes
+from coxjax._engine.families import cox
 
 ROWS, COLUMNS, RUNS = 1_000_000, 20, 7
 
 # Each stage's function, and how often one call of it must read or write the whole design.
 STAGES = {
     "check the input": (_design, "from_arrays", 1),
-    "sort the times": (likelihood, "sort_rows", 0),
-    "copy the design into order": (likelihood, "sort_columns", 2),
-    "lay out the blocks": (likelihood, "cut_blocks", 0),
+    "sort the times": (cox, "sort_rows", 0),
+    "copy the design into order": (objective, "sort_columns", 2),
+    "lay out the blocks": (passes, "cut_blocks", 0),
     "first guess at the information": (fitting, "sampled_information", 0),
     "likelihood and score": (passes, "evaluate", 1),
     "information": (passes, "curvature", 1),

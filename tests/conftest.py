@@ -8,7 +8,7 @@ import jax
 import pytest
 
 import coxjax as cj
-from coxjax._engine import shapes
+from coxjax._engine.backends import shapes
 
 os.environ["MPLBACKEND"] = "Agg"  # no test opens a window
 os.environ["COXJAX_CACHE"] = "off"  # nor writes to the user's cache folder

@@ -51,7 +51,7 @@ def table(n: int) -> pd.DataFrame:
     fine = rng.exponential(12 * np.exp(-0.5 * x + 0.3 * z - 0.5 * rng.normal(size=25)[group]))
     state = rng.choice(["censor", "a", "b"], n, p=[0.25, 0.5, 0.25])
     columns = {"fine": fine, "time": np.ceil(fine), "event": state != "censor", "state": state}
-    columns |= {"start": np.floor(fine * rng.random(n) * (rng.random(n) < 0.4)), "x": x, "z": z}
+    columns |= {"start": np.floor(np.minimum(fine, 6) * rng.random(n)), "x": x, "z": z}
     columns |= {"arm": rng.choice(list("abc"), n), "site": rng.integers(0, 3, n), "id": group}
     return pd.DataFrame(columns | {"w": rng.uniform(0.5, 2, n), "k": rng.integers(1, 4, n)})
 

@@ -12,9 +12,8 @@ from coxjax._accuracy.inputs import read_scored
 from coxjax._accuracy.results import Concordance
 from coxjax._design import Sample
 from coxjax._design.table import as_table, is_frame
-from coxjax._engine import SubdistributionLikelihood
 from coxjax._errors import DataError
-from coxjax._inference.model import Model
+from coxjax._inference.model import FINE_GRAY, Model
 from coxjax._inference.random_effects import fitted_groups, row_effects, warn_if_unseen
 from coxjax._inference.times import fitted_in_days
 from coxjax._typing import Floats
@@ -47,7 +46,7 @@ def concordance(
             "weights and frequencies describe the rows of newdata: the fitted rows keep their "
             "own. To weight them differently, pass them as newdata."
         )
-    sample, columns = model.sample, model.plain.columns
+    sample, columns = model.sample, model.plain.matrix
     if cluster is not None:
         sample = replace(sample, cluster=model.source.groups(cluster, "cluster"))
     # These columns are centred, which shifts the scores of a stratum alike.
@@ -64,7 +63,7 @@ def headline_concordance(model: Model) -> tuple[float, float] | None:
     sample = model.sample
     if model.rowless is not None:
         return model.rowless.concordance
-    if len(sample.stop) > _HEADLINE_ROWS or not (model.df or model.objective.has_offset):
+    if len(sample.stop) > _HEADLINE_ROWS or not (model.df or model.objective.matrix.has_offset):
         return None
     if sample.varying or model.subdistribution is not None:
         return None
@@ -74,7 +73,7 @@ def headline_concordance(model: Model) -> tuple[float, float] | None:
 
 def _new_rows(model: Model, newdata: Any, per_row: dict[str, Any]) -> tuple[Floats, Sample]:
     if model.subdistribution is not None:
-        raise ValueError(SubdistributionLikelihood.unlike_plain)
+        raise ValueError(FINE_GRAY)
     new = model.recipe.encode(newdata, strata=True, response=True)
     if not new.complete.any():
         raise DataError("newdata has no row without a missing value, so there is none to compare.")
@@ -89,7 +88,7 @@ def _new_rows(model: Model, newdata: Any, per_row: dict[str, Any]) -> tuple[Floa
     if table is not None:
         per_row = {k: table.raw(v) if isinstance(v, str) else v for k, v in per_row.items()}
     first = int(np.argmax(new.complete))  # any centre among the data keeps the digits
-    centre = new.x.rows(first, first + 1)[0] if model.rowless else model.plain.columns.centres[0]
+    centre = new.x.rows(first, first + 1)[0] if model.rowless else model.plain.matrix.centres[0]
     score = _tied_products(
         lambda lo, hi: new.x.rows(lo, hi) - centre, len(new.index), model.estimate.coef
     )

@@ -5,8 +5,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from coxjax._engine.estimate import Estimate
-from coxjax._engine.fitting import equal_risks, is_large
-from coxjax._engine.newton import Metric, newton
+from coxjax._engine.fitting import climb, equal_risks
+from coxjax._engine.newton import Metric
 from coxjax._engine.rank import redundant_columns
 from coxjax._inference.model import Model
 from coxjax._typing import Bools, Floats
@@ -78,26 +78,6 @@ def refit(
         if guess is not None and guess.loglik > first.loglik:
             first = guess
 
-    max_iter = max(model.max_iter, MAX_ITER)
-    point, iterations, converged, infinite = newton(
-        objective,
-        first,
-        metric,
-        max_iter=max_iter,
-        few_hessians=bool(moving.any()) and is_large(objective, max_iter),
-        on_step=lambda loglik: None,
-    )
-    assert point.information is not None
-    return Estimate(
-        coef=point.coef,
-        init=first.coef,
-        loglik=point.loglik,
-        loglik_init=first.loglik,
-        score=point.score,
-        information=point.information,
-        cov=metric.covariance(point.information),
-        redundant=redundant,
-        infinite=infinite,
-        iterations=iterations,
-        converged=converged,
-    )
+    outcome = climb(objective, first, metric, max(model.max_iter, MAX_ITER))
+    assert outcome.point.information is not None
+    return Estimate.of(outcome, first, redundant, metric.covariance(outcome.point.information))

@@ -128,7 +128,7 @@ def _beyond(small: Model, large: Model, rows: Ints) -> list[str]:
     if np.abs(offset).max() <= 1e-12 * max(np.abs(values).max() for values in offsets):
         offset[:] = 0
 
-    own, other = small.objective.columns, large.objective.columns
+    own, other = small.objective.matrix, large.objective.matrix
     width = len(outer) + len(inner) + 1
     products, sums = np.zeros((width, width)), np.zeros((strata.max() + 1, width))
     step = max(_CHUNK // width, 1)

@@ -12,7 +12,7 @@ import numpy as np
 
 from coxjax._building.holding import MAX_ITER, at_maximum, reference, refit, refuse_unusable
 from coxjax._display import listed
-from coxjax._engine.firth import Firth
+from coxjax._engine.firth import Firth, firth_maximum
 from coxjax._engine.newton import Metric
 from coxjax._errors import ConvergenceWarning, warn
 from coxjax._inference.distributions import critical_value
@@ -44,7 +44,11 @@ class _Profiler:
         self.equal = reference(model)[0]
         metric = Metric(self.equal, ~estimate.redundant)
         self.strides = np.sqrt(metric.covariance(self.equal).diagonal())
-        self.firth = None if model.penalised is None else Firth(model.likelihood, metric)
+        self.firth = (
+            None
+            if model.penalised is None
+            else model.objective.penalised(Firth(model.objective, metric))
+        )
         top = estimate.loglik if self.firth is None else self.firth.at(estimate.coef).loglik
         self.top = _Held(estimate.coef, top, estimate.score, estimate.information)
         self.endless = bool(estimate.infinite.any())
@@ -104,9 +108,12 @@ class _Profiler:
             found = at_maximum(end)
             return _Held(end.coef, end.loglik, end.score, end.information) if found else None
         max_iter = max(self.model.max_iter, MAX_ITER)
-        point = self.firth.maximum(start, Metric(self.equal, free), max_iter)
-        if point is None:
+        outcome = firth_maximum(
+            self.firth, self.firth.at(start), Metric(self.equal, free), max_iter
+        )
+        if outcome is None or not outcome.converged:
             return None
+        point = outcome.point
         assert point.plain.information is not None
         return _Held(point.coef, point.loglik, point.score, point.plain.information)
 

@@ -13,7 +13,7 @@ from coxjax._design.matrix import ArrayMatrix
 from coxjax._design.plan import has_columns
 from coxjax._design.syntax import parse
 from coxjax._inference.labels import place_of
-from coxjax._inference.model import Model
+from coxjax._inference.model import FINE_GRAY, Model
 from coxjax._typing import Bools, Floats
 
 Chosen: TypeAlias = frozenset[int]  # places among the terms of the full fit
@@ -91,7 +91,7 @@ def _refuse_unfit(model: Model) -> None:
             "them to the chosen formula and test them with drop1."
         )
     if model.subdistribution is not None:
-        raise ValueError(model.subdistribution.unlike_plain)
+        raise ValueError(FINE_GRAY)
     if model.singular:
         raise ValueError(
             "The fit's robust variance is singular, so it cannot test all these terms. Offer "
@@ -136,7 +136,7 @@ def _restricted(recipe: Recipe, chosen: Chosen) -> Recipe:
 
 def _fitted_columns(model: Model, which: Bools) -> Floats:
     """From the engine's own copy, since the input may have changed after the fit."""
-    stored, strata = model.objective.columns, model.sample.strata
+    stored, strata = model.objective.matrix, model.sample.strata
     x = stored.x[np.ix_(stored.position, np.flatnonzero(which))]
     centres = stored.centres[:, which]
     x += centres if strata is None or len(centres) == 1 else centres[strata.codes]

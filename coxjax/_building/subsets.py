@@ -97,7 +97,7 @@ def _bordered(candidates: Candidates) -> tuple[Floats, float]:
         [redundant_columns(information[[j]][:, [j]], squares[[j]])[0] for j in range(len(squares))],
         dtype=bool,
     )
-    point = objective.curve(objective.at(np.zeros(len(varies))))
+    point = objective.with_information(objective.at(np.zeros(len(varies))))
     variance = point.information
     if model.sandwich is not None:
         variance = score_variance(model.sample, model.likelihood, point.coef)

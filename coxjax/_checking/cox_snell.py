@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coxjax import _engine
 from coxjax._curves.cox_baseline import stratum_codes
 from coxjax._inference.hazard import log_cumulative_hazard, time_range
 from coxjax._inference.model import Model
@@ -46,7 +45,7 @@ def residual_hazard(model: Model) -> ResidualHazard:
         leaving, entering = (np.bincount(k, amount, len(clock)) for k in (last, first))
         return np.cumsum((leaving - entering)[::-1], dtype=np.float64)[::-1]
 
-    weight, rows = model.plain.row_weights(), at_risk(sample.frequencies)
+    weight, rows = model.plain.sample.case_weights, at_risk(sample.frequencies)
     events = np.bincount(last, weight * sample.event, len(clock))
     jumps = np.where(rows > 0, 0.0, np.diff(clock, prepend=0.0))
     seen = events > 0
@@ -58,7 +57,7 @@ def _entry(model: Model) -> Floats:
     sample = model.sample
     if sample.start is None:
         return np.zeros(len(sample.stop))
-    baseline = _engine.baseline(model.plain, model.estimate.coef)
+    baseline = model.plain.running_sums.baseline(model.estimate.coef)
     logs = log_cumulative_hazard(baseline, time_range(sample), stratum_codes(model), sample.start)
     with np.errstate(over="ignore"):
         return np.asarray(np.exp(logs + fitted_predictor(model)))

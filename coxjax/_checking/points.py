@@ -94,7 +94,7 @@ class Points:
         """What each point counts for in a mean. A group's residual already holds its copies."""
         sample = self.model.sample
         if self.groups is None:
-            return self.model.plain.row_weights()
+            return self.model.plain.sample.case_weights
         if sample.weights is None:
             return np.ones(len(self.groups.labels))
         return self._shared(Covariate("weights", sample.weights))

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from coxjax import _engine
 from coxjax._checking.proportional import GLOBAL, check_testable, event_residuals
 from coxjax._checking.proportional_scales import Scale, time_scale
 from coxjax._inference.model import Model
@@ -107,7 +106,7 @@ def _readings(model: Model, scale: Scale) -> Ints:
     most = min(MOST_TIMES, _MOST_CELLS // len(sample.names) ** 2)
     if len(scale.time) <= most:
         return np.arange(len(scale.time))
-    copies = model.likelihood.row_weights()[sample.event]
+    copies = model.likelihood.sample.case_weights[sample.event]
     events = np.cumsum(np.bincount(scale.place[sample.event], copies))
     return np.unique(np.searchsorted(events, np.linspace(0, events[-1], most + 1)[1:]))
 
@@ -134,7 +133,7 @@ def _ingredients(
     for slope, direction in zip(slopes, root.T, strict=True):
         # An infinite coefficient's standard error is vast, so the predictors set a limit too.
         step = _NUDGE / max(1.0, 1e-3 * np.abs(direction) @ likelihood.reach[: len(coef)])
-        moved = _engine.schoenfeld(likelihood, coef + step * direction)[1]
+        moved = likelihood.running_sums.schoenfeld(coef + step * direction)[1]
         slope[:] = (observed - (members @ moved).cumsum(axis=0)) / step
         bar.advance()
     residuals *= np.sqrt(copies)[:, None]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -55,8 +55,8 @@ def check_testable(model: Model) -> None:
 
 def event_residuals(model: Model) -> tuple[Ints, Floats, Floats]:
     """The rows with an event, their weights times frequencies, and their Schoenfeld residuals."""
-    rows, residuals = _engine.schoenfeld(model.likelihood, model.estimate.coef)
-    return rows, model.likelihood.row_weights()[rows], residuals
+    rows, residuals = model.likelihood.running_sums.schoenfeld(model.estimate.coef)
+    return rows, model.likelihood.sample.case_weights[rows], residuals
 
 
 def drift(model: Model, transform: Transform, by: str | None, method: str) -> Drift:
@@ -88,11 +88,19 @@ def drift(model: Model, transform: Transform, by: str | None, method: str) -> Dr
     return Drift(table, scale, method)
 
 
-def _derivatives(likelihood: _engine.Likelihood, coef: Floats) -> tuple[Floats, Floats, Floats]:
+def _derivatives(likelihood: _engine.Objective, coef: Floats) -> tuple[Floats, Floats, Floats]:
     """The score, the information, and the size of what was subtracted on its diagonal."""
-    point = likelihood.curve(likelihood.at(coef))
+    point = likelihood.with_information(likelihood.at(coef))
     assert point.information is not None and point.squares is not None
     return point.score, point.information, point.squares
+
+
+def _scaled(objective: _engine.Objective, factor: Floats) -> _engine.Objective:
+    """Each slot's part of the denominator, and so of the information, times a positive factor.
+
+    The events' own part of the value and the score is left as it is.
+    """
+    return objective.with_rows(replace(objective.rows, events=objective.rows.events * factor))
 
 
 def _score(model: Model, scale: Scale) -> _Tester:
@@ -102,15 +110,15 @@ def _score(model: Model, scale: Scale) -> _Tester:
     efficient score is U(g) − B′·U(1) and its variance is I(g²) − I(g)·B. Both are linear in f, so
     a constant can be added to make f positive, as the engine needs, and then taken off.
     """
-    likelihood, coef, stream = model.likelihood, model.estimate.coef, model.likelihood.stream
+    likelihood, coef, stream = model.likelihood, model.estimate.coef, model.likelihood.rows
     g = standardised(scale.values[np.searchsorted(scale.time, stream.time)], stream.events)
     lift = 1 - g.min()
     score, information, squares = _derivatives(likelihood, coef)
-    slope_score, cross, _ = _derivatives(likelihood.with_slot_factors(g + lift), coef)
-    _, second, second_squares = _derivatives(likelihood.with_slot_factors(g * g + 1), coef)
+    slope_score, cross, _ = _derivatives(_scaled(likelihood, g + lift), coef)
+    _, second, second_squares = _derivatives(_scaled(likelihood, g * g + 1), coef)
     # The factors weight the risk sets' part of the score. This does so for the events' own.
     extra = (g + lift - 1).take(stream.slot) * stream.weight * stream.event
-    slope_score = slope_score + (extra @ likelihood.columns.x[: len(extra)])[: len(coef)]
+    slope_score = slope_score + (extra @ likelihood.matrix.x[: len(extra)])[: len(coef)]
     slope_score, cross = slope_score - lift * score, cross - lift * information
 
     # Infinite coefficients stay among the nuisances, as their differences may be finite.

@@ -12,6 +12,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 
+class Staying(NamedTuple):
+    """The rows that stay in Fine and Gray's risk sets after a competing event.
+
+    Such a row counts at a later slot with its `weight` times that slot's `factor`. So these rows
+    form a second running sum, which goes forwards in time, and has a cell for each slot.
+    """
+
+    row: Array  # (m,) in range(n)
+    cell: Array  # (m,) the first slot after its own time, counted from the last of the k
+    weight: Array  # (m,) 0 for padding
+    restart: Array  # (k,) bool, by cell
+    factor: Array  # (k,) by slot
+
+
 class RiskSets(NamedTuple):
     """Who is at risk when, as made by `risk_sets`."""
 
@@ -24,6 +38,7 @@ class RiskSets(NamedTuple):
     tied: Array  # (t,) the slot that each extra cell belongs to
     deaths: Array  # (t,) the number of events there; at most 1 where no correction is due
     spans: Array | None = None  # (2, n): `interval_spans`, for rows that leave the risk set
+    staying: Staying | None = None
 
 
 def table_levels(slots: int) -> int:

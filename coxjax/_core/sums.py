@@ -6,9 +6,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from coxjax._core.scan import linear_scan, lowest, per_row, running_shift
-from coxjax._core.sets import RiskSets, table_levels, table_place, table_restarts
+from coxjax._core.sets import RiskSets, Staying, table_levels, table_place, table_restarts
 
 _CAP = 40.0  # only a row of weight 0 can lie above its shift; its risk must stay finite
+
+
+class StayingRisks(NamedTuple):
+    """As `Risks`, for the second running sum of `Staying`."""
+
+    row: Array  # (m,)
+    decay: Array  # (k,) by cell
+    factor: Array  # (k,) by slot: from that sum's scale to the slot's
 
 
 class Risks(NamedTuple):
@@ -19,6 +27,7 @@ class Risks(NamedTuple):
     shift: Array | None = None  # (k,) the log scale of each slot, unless all are 0
     span: Array | None = None  # (2, n) the risk that enters the dyadic table
     level: Array | None = None  # (levels, k) from the table's scales to the slot's
+    staying: StayingRisks | None = None
 
 
 class Sums(NamedTuple):
@@ -50,7 +59,21 @@ def _table_places(slots: int) -> Array:
 
 def plain_risks(eta: Array, sets: RiskSets) -> tuple[Array, Risks]:
     """As `shifted_risks` with no shift: quicker, but the caller must watch the totals' range."""
-    return eta, Risks(jnp.where(sets.weight != 0, sets.weight * jnp.exp(eta), 0), ~sets.restart)
+    risks = Risks(jnp.where(sets.weight != 0, sets.weight * jnp.exp(eta), 0), ~sets.restart)
+    if (stay := sets.staying) is not None:
+        row = jnp.where(stay.weight != 0, stay.weight * jnp.exp(take(eta, stay.row)), 0)
+        risks = risks._replace(staying=StayingRisks(row, ~stay.restart, stay.factor))
+    return eta, risks
+
+
+def _shifted_staying(eta: Array, stay: Staying) -> StayingRisks:
+    """With the log scale of each slot's sum in place of its factor."""
+    eta, floor = take(eta, stay.row), lowest(eta.dtype)
+    peak = jnp.where(stay.weight > 0, lax.stop_gradient(eta), floor)
+    peaks = _max_at(jnp.full(len(stay.restart), floor), stay.cell, peak)
+    shift, decay = running_shift(peaks, stay.restart)
+    row = stay.weight * jnp.exp(jnp.minimum(eta - take(shift, stay.cell), _CAP))
+    return StayingRisks(row, decay, shift[::-1])
 
 
 def shifted_risks(eta: Array, sets: RiskSets) -> tuple[Array, Risks]:
@@ -61,9 +84,12 @@ def shifted_risks(eta: Array, sets: RiskSets) -> tuple[Array, Risks]:
     slots, floor = len(sets.restart), lowest(eta.dtype)
     peak = jnp.where(sets.weight > 0, lax.stop_gradient(eta), floor)
     span = level = None
+    staying = None if sets.staying is None else _shifted_staying(eta, sets.staying)
     if sets.spans is None:
         peaks = _max_at(jnp.full(slots + len(sets.tied), floor), sets.cell, peak)
         peaks = _max_at(peaks[:slots], sets.tied, peaks[slots:])
+        if staying is not None:  # a row that stays was at risk at every earlier slot of its run
+            peaks = jnp.maximum(peaks, staying.factor)
         shift, decay = running_shift(peaks, sets.restart)
     else:
         restart = table_restarts(table_levels(slots))
@@ -73,21 +99,27 @@ def shifted_risks(eta: Array, sets: RiskSets) -> tuple[Array, Risks]:
         relative = jnp.minimum(eta[None] - take(shifts, place), _CAP)
         span = jnp.where(used, sets.weight[None] * jnp.exp(relative), 0)
         shifts = take(shifts, _table_places(slots))
-        shift = shifts.max(0)
+        shift = shifts.max(0) if staying is None else jnp.maximum(shifts.max(0), staying.factor)
         level = jnp.exp(shifts - shift[None])
+    if staying is not None and sets.staying is not None:
+        staying = staying._replace(factor=sets.staying.factor * jnp.exp(staying.factor - shift))
     eta = jnp.minimum(eta - take(jnp.concatenate([shift, take(shift, sets.tied)]), sets.cell), _CAP)
-    return eta, Risks(sets.weight * jnp.exp(eta), decay, shift, span, level)
+    return eta, Risks(sets.weight * jnp.exp(eta), decay, shift, span, level, staying)
 
 
 def cell_sums(values: Array, risks: Risks, sets: RiskSets) -> Array:
-    """Add up risk * value within each cell. The dyadic table, if any, follows the cells."""
-    shape = (len(sets.restart) + len(sets.tied), *values.shape[1:])
-    cells = add_at(jnp.zeros(shape, values.dtype), sets.cell, per_row(risks.row, values) * values)
-    if sets.spans is None or risks.span is None:
-        return cells
-    table = jnp.zeros((len(risks.decay), *values.shape[1:]), values.dtype)
-    entries = per_row(risks.span, values[None]) * values[None]
-    return jnp.concatenate([cells, add_at(table, jnp.maximum(sets.spans, 0), entries)])
+    """Add up risk * value within each cell. Any dyadic table follows, then any staying rows."""
+
+    def cells(count: int, place: Array, risk: Array, values: Array) -> Array:
+        zeros = jnp.zeros((count, *values.shape[place.ndim :]), values.dtype)
+        return add_at(zeros, place, per_row(risk, values) * values)
+
+    parts = [cells(len(sets.restart) + len(sets.tied), sets.cell, risks.row, values)]
+    if sets.spans is not None and risks.span is not None:
+        parts.append(cells(len(risks.decay), jnp.maximum(sets.spans, 0), risks.span, values[None]))
+    if (stay := sets.staying) is not None and risks.staying is not None:
+        parts.append(cells(len(stay.restart), stay.cell, risks.staying.row, take(values, stay.row)))
+    return jnp.concatenate(parts) if len(parts) > 1 else parts[0]
 
 
 def slot_sums(cells: Array, risks: Risks, sets: RiskSets) -> Sums:
@@ -96,6 +128,12 @@ def slot_sums(cells: Array, risks: Risks, sets: RiskSets) -> Sums:
     end = slots + len(sets.tied)
     dying = cells[slots:end]
     if risks.level is None:
-        return Sums(linear_scan(risks.decay, add_at(cells[:slots], sets.tied, dying)), dying)
-    parts = take(linear_scan(risks.decay, cells[end:]), _table_places(slots))
-    return Sums((per_row(risks.level, parts) * parts).sum(0), dying)
+        total = linear_scan(risks.decay, add_at(cells[:slots], sets.tied, dying))
+    else:
+        table = linear_scan(risks.decay, cells[end : end + len(risks.decay)])
+        parts = take(table, _table_places(slots))
+        total = (per_row(risks.level, parts) * parts).sum(0)
+    if risks.staying is not None:
+        stayed = linear_scan(risks.staying.decay, cells[-slots:])[::-1]
+        total += per_row(risks.staying.factor, stayed) * stayed
+    return Sums(total, dying)

@@ -63,7 +63,7 @@ def _mean_survival(model: Model, group: Ints) -> tuple[Floats, Floats]:
     too high by more than `_MAX_EXTRAPOLATED`, the mean is NaN.
     """
     base = cox_baseline.hazard(model, cox_baseline.chosen_estimator(model, None))
-    strata, weight = cox_baseline.stratum_codes(model), model.plain.row_weights()
+    strata, weight = cox_baseline.stratum_codes(model), model.plain.sample.case_weights
     share = weight / np.bincount(group, weight)[group]
     eta = model.plain.linear_predictor(model.estimate.coef)
     rows = _condensed(pd.DataFrame({"stratum": strata, "group": group, "eta": eta, "share": share}))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from coxjax._design import Sample
-from coxjax._engine.stream import refuse_empty_intervals
+from coxjax._engine.rows import refuse_empty_intervals
 from coxjax._engine.times import order_times, stable_order
 from coxjax._errors import DataError
 from coxjax._inference.times import stops_and_starts

@@ -63,8 +63,8 @@ def hazard(
     if or_subhazard and model.subdistribution is not None and estimator != PRODUCT_LIMIT:
         if model.passes is not None:
             return model.passes.baseline(estimator, with_mean)
-        own = model.subdistribution.with_ties(estimator)
-        return own.baseline(model.estimate.coef, with_mean=with_mean)
+        own = model.subdistribution.with_family(_engine.Cox(estimator))
+        return own.running_sums.baseline(model.estimate.coef, with_mean=with_mean)
     if model.matched:
         raise ValueError(NO_BASELINE)
     return fitted_baseline(model, estimator, with_mean=with_mean)
@@ -148,7 +148,7 @@ def log_drops(model: Model, base: _engine.Baseline, estimator: str) -> Floats:
     if model.passes is not None and (kept := model.passes.product_limit) is not None:
         return kept.log_drop
     sample, span, stratum = model.sample, time_range(model.sample), stratum_codes(model)
-    eta, weight, event = fitted_predictor(model), model.plain.row_weights(), sample.event
+    eta, weight, event = fitted_predictor(model), model.plain.sample.case_weights, sample.event
     end = entries_through(base, span, stratum, sample.stop) - event  # of the entries it survives
     entry, size = end[event], len(base.time)
     log_risk = eta[event] - base.log_total[entry]
@@ -172,7 +172,7 @@ def typical_predictor(model: Model) -> float:
     """
     if model.passes is not None and (kept := model.passes.product_limit) is not None:
         return kept.typical_predictor
-    offset, weight = model.sample.offset, model.plain.row_weights()
+    offset, weight = model.sample.offset, model.plain.sample.case_weights
     total = 0.0 if offset is None else np.average(offset, weights=weight)
     for j, coef in enumerate(model.estimate.coef):
         total += coef * column_centre(model, fitted_column(model, j))

@@ -37,7 +37,7 @@ def observed(model: Model) -> Observed:
     sample, strata = model.sample, stratum_codes(model)
     pools = None if sample.strata is None else strata
     counts = tally(sample, pools)
-    risk = at_risk(sample.stop, sample.start, model.objective.row_weights(), pools)
+    risk = at_risk(sample.stop, sample.start, model.objective.sample.case_weights, pools)
     rows = np.bincount(strata, sample.frequencies).astype(np.float64)
     has_event = counts.counted.events > 0
     return Observed(counts.group, counts.time, counts.weighted, has_event, risk, rows)

@@ -103,7 +103,7 @@ def _span(joint: Joint, base: _engine.Baseline, own: np.ndarray, strata: np.ndar
     """Unit vectors for the `own` effects; then Σ jump·(each group's share of the risk set)."""
     model, sample = joint.model, joint.model.sample
     codes, span = stratum_codes(model), time_range(sample)
-    log_risk = fitted_predictor(model) + np.log(model.plain.row_weights())
+    log_risk = fitted_predictor(model) + np.log(model.plain.sample.case_weights)
     lo, hi = entry_ranges(base, span, codes, sample.stop, sample.start)
     units = np.zeros((joint.size, len(own)))
     units[own, np.arange(len(own))] = 1
@@ -134,9 +134,8 @@ def _means(joint: Joint, directions: Floats, estimator: str, entries: int) -> Fl
     """Directions by entries: the mean of the fitted rows' loadings over each risk set."""
     parts: list[Floats] = [np.empty((0, entries))]
     for lo in range(0, directions.shape[1], _AT_ONCE):
-        likelihood = joint.as_columns(directions[:, lo : lo + _AT_ONCE])
-        likelihood = likelihood.with_ties(hazard_rule(estimator))
-        mean = _engine.baseline(likelihood, np.zeros(likelihood.width), with_mean=True).mean
+        objective = joint.as_columns(directions[:, lo : lo + _AT_ONCE], hazard_rule(estimator))
+        mean = objective.running_sums.baseline(np.zeros(objective.width), with_mean=True).mean
         assert mean is not None
         parts.append(mean.T)
     return np.vstack(parts)

@@ -102,11 +102,17 @@ class Sample:
     quadratics: tuple[Quadratic, ...] = ()
     frailties: tuple[Frailty, ...] = ()
     varying: tuple[Varying, ...] = ()
+    competing: Bools | None = None  # the rows that another cause ends, in Fine and Gray's model
 
     @property
     def copies(self) -> Floats:
         """How often each row counts: its frequency, or 1."""
         return np.ones(len(self.stop)) if self.frequencies is None else self.frequencies
+
+    @property
+    def case_weights(self) -> Floats:
+        """Each row's weight times its frequency."""
+        return self.copies if self.weights is None else self.weights * self.copies
 
     @property
     def penalised_labels(self) -> list[str]:

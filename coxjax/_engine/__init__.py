@@ -1,31 +1,29 @@
-"""The engine: sorted rows in blocks on the device, and the solver."""
+"""The engine: a family on a model matrix on a backend, less penalties, and the one solver."""
 
 from coxjax._core.ties import TIES
-from coxjax._engine.baseline import Baseline, baseline
 from coxjax._engine.estimate import Estimate
-from coxjax._engine.exact import EXACT_TIES, ExactLikelihood
+from coxjax._engine.families.autodiff import AutodiffFamily
+from coxjax._engine.families.baseline import Baseline
+from coxjax._engine.families.cox import Cox
+from coxjax._engine.families.exact import EXACT_TIES
 from coxjax._engine.fitting import maximise, score_statistic
-from coxjax._engine.likelihood import Likelihood
+from coxjax._engine.likelihood import Family
+from coxjax._engine.objective import Objective, Penalty, objective_for
 from coxjax._engine.refitting import Refitter, Units
-from coxjax._engine.residuals import expected_events, schoenfeld, weighted_scores
-from coxjax._engine.subdistribution import SubdistributionLikelihood
-from coxjax._engine.varying import VaryingLikelihood
 
 __all__ = [
     "EXACT_TIES",
     "TIES",
+    "AutodiffFamily",
     "Baseline",
+    "Cox",
     "Estimate",
-    "ExactLikelihood",
-    "Likelihood",
+    "Family",
+    "Objective",
+    "Penalty",
     "Refitter",
-    "SubdistributionLikelihood",
     "Units",
-    "VaryingLikelihood",
-    "baseline",
-    "expected_events",
     "maximise",
-    "schoenfeld",
+    "objective_for",
     "score_statistic",
-    "weighted_scores",
 ]

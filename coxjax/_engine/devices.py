@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax._src.xla_bridge import backends_are_initialized
-from jax.sharding import Mesh
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from coxjax._design.limits import memory_bytes
 
@@ -53,6 +53,20 @@ class Placement:
     @property
     def mesh(self) -> Mesh:
         return Mesh(np.array(self.devices), (AXIS,))
+
+    def by_rows(self, values: np.ndarray) -> jax.Array:
+        """An array with an equal share of its rows on each device."""
+        array: jax.Array = self._put(values, PartitionSpec(AXIS))
+        return array
+
+    def everywhere(self, values: Any) -> Any:
+        """A pytree with a whole copy on each device."""
+        return self._put(values, PartitionSpec())
+
+    def _put(self, values: Any, spec: PartitionSpec) -> Any:
+        where = NamedSharding(self.mesh, spec) if self.several else None
+        with double_precision(), placed(self):
+            return jax.device_put(values, where, may_alias=True)
 
     def memory_budget(self) -> float:
         """The bytes that new arrays may take on each device."""

@@ -1,7 +1,9 @@
-"""The outcome of maximising a partial likelihood."""
+"""The outcome of maximising an objective."""
 
 from dataclasses import dataclass
 
+from coxjax._engine.likelihood import Point
+from coxjax._engine.newton import Outcome
 from coxjax._typing import Bools, Floats
 
 
@@ -20,6 +22,36 @@ class Estimate:
     infinite: Bools  # the likelihood keeps rising as the coefficient grows
     iterations: int
     converged: bool
+
+    @classmethod
+    def of(
+        cls,
+        outcome: Outcome,
+        start: Point,
+        redundant: Bools,
+        cov: Floats,
+        information: Floats | None = None,
+    ) -> "Estimate":
+        """The record of a search, of as many coefficients as `redundant` has.
+
+        Any others are a frailty's, and then the `information` must be given.
+        """
+        end, own = outcome.point.plain, slice(len(redundant))
+        information = end.information if information is None else information
+        assert information is not None
+        return cls(
+            coef=end.coef[own].copy(),
+            init=start.coef,
+            loglik=end.loglik,
+            loglik_init=start.plain.loglik,
+            score=end.score[own].copy(),
+            information=information,
+            cov=cov,
+            redundant=redundant,
+            infinite=outcome.infinite[own],
+            iterations=outcome.iterations,
+            converged=outcome.converged,
+        )
 
     @property
     def unknown(self) -> Bools:

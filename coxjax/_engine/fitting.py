@@ -1,31 +1,29 @@
-"""From a likelihood to an estimate: choose the columns and the start, then search."""
-
-from collections.abc import Callable
+"""From an objective to an estimate: choose the columns and the start, then search."""
 
 import numpy as np
 
 from coxjax._engine.estimate import Estimate
-from coxjax._engine.likelihood import Likelihood
-from coxjax._engine.newton import MANY_ITERATIONS, Metric, newton
-from coxjax._engine.passes import Point
+from coxjax._engine.likelihood import Point
+from coxjax._engine.newton import MANY_ITERATIONS, DenseSteps, Metric, OnStep, Outcome, newton
+from coxjax._engine.objective import Objective
+from coxjax._engine.padding import SMALL
 from coxjax._engine.rank import redundant_columns, sampled_information
-from coxjax._engine.shapes import SMALL
 from coxjax._typing import Bools, Floats
 
 _LARGE = 4e4  # rows times columns; from here an information matrix costs several gradients
 _SAMPLED = 2e5  # and from here even the first one costs more than a sample's
 
 
-def is_large(likelihood: Likelihood, max_iter: int) -> bool:
+def is_large(objective: Objective, max_iter: int) -> bool:
     """Whether the search should be sparing with information matrices."""
-    rows = likelihood.length
-    return rows > SMALL and rows * likelihood.width >= _LARGE and max_iter >= MANY_ITERATIONS
+    rows = objective.rows.length
+    return rows > SMALL and rows * objective.width >= _LARGE and max_iter >= MANY_ITERATIONS
 
 
-def equal_risks(likelihood: Likelihood) -> Point:
+def equal_risks(objective: Objective) -> Point:
     """The information with all risks equal. Rank does not depend on them, and shows best there."""
-    return likelihood.curve(
-        likelihood.at(np.zeros(likelihood.width), use_offset=not likelihood.has_offset)
+    return objective.with_information(
+        objective.at(np.zeros(objective.width), use_offset=not objective.matrix.has_offset)
     )
 
 
@@ -42,87 +40,76 @@ def without_redundant(equal: Point, init: Floats, max_iter: int) -> tuple[Bools,
     return redundant, metric, init
 
 
-def starting_point(likelihood: Likelihood, equal: Point, init: Floats) -> Point:
+def starting_point(objective: Objective, equal: Point, init: Floats) -> Point:
     """The likelihood at `init`, which is often the point of `equal_risks` again."""
-    return likelihood.at(init) if likelihood.has_offset or init.any() else equal
+    return objective.at(init) if objective.matrix.has_offset or init.any() else equal
+
+
+def climb(
+    objective: Objective,
+    start: Point,
+    metric: Metric,
+    max_iter: int,
+    on_step: OnStep | None = None,
+    *,
+    polish: bool = False,
+) -> Outcome:
+    """Maximise over the columns of `metric`, by the dense steps that suit the objective's size."""
+    quick = all(penalty.steady and not penalty.reads_information for penalty in objective.penalties)
+    few = quick and metric.basis.size > 0 and is_large(objective, max_iter)
+    steps = DenseSteps(objective, metric, max_iter, few_hessians=few, polish=polish)
+    return newton(steps, start, max_iter, on_step)
 
 
 def maximise(
-    likelihood: Likelihood,
-    *,
-    init: Floats | None,
-    max_iter: int,
-    on_step: Callable[[float], None] | None = None,
+    objective: Objective, *, init: Floats | None, max_iter: int, on_step: OnStep | None = None
 ) -> Estimate:
-    """Maximise the likelihood, or with `max_iter=0` evaluate it at `init`."""
-    init = np.zeros(likelihood.width) if init is None else init
-    on_step = on_step or (lambda loglik: None)
-    large = is_large(likelihood, max_iter)
-    sampled = large and likelihood.holds_rows and likelihood.length * likelihood.width >= _SAMPLED
-    reference = sampled_information(likelihood) if sampled else None
-    if reference is not None:
-        estimate = _search(likelihood, init, reference, max_iter, large, on_step)
-        if estimate is not None:
-            return estimate
-    estimate = _search(likelihood, init, None, max_iter, large, on_step)
+    """Maximise a likelihood without penalties, or with `max_iter=0` evaluate it at `init`."""
+    init = np.zeros(objective.width) if init is None else init
+    worth = is_large(objective, max_iter) and objective.rows.length * objective.width >= _SAMPLED
+    # The covariance of a sample of rows stands in only for the information of a sum over events.
+    at_hand = objective.family.event_sums and objective.backend.in_memory and objective.matrix.fixed
+    reference = sampled_information(objective) if worth and at_hand else None
+    estimate = None if reference is None else _search(objective, init, reference, max_iter, on_step)
+    estimate = estimate or _search(objective, init, None, max_iter, on_step)
     assert estimate is not None
     return estimate
 
 
 def _search(
-    likelihood: Likelihood,
+    objective: Objective,
     init: Floats,
     sampled: Floats | None,
     max_iter: int,
-    large: bool,
-    on_step: Callable[[float], None],
+    on_step: OnStep | None,
 ) -> Estimate | None:
     """None if the `sampled` information hid a column that is constant within the risk sets."""
-    zero = np.zeros(likelihood.width)
+    zero = np.zeros(objective.width)
     if sampled is None:
-        equal = equal_risks(likelihood)
+        equal = equal_risks(objective)
         redundant, metric, init = without_redundant(equal, init, max_iter)
-        starts = [starting_point(likelihood, equal, zero)]
+        starts = [starting_point(objective, equal, zero)]
     else:
-        starts = [likelihood.at(zero)]
-        redundant = np.zeros(likelihood.width, bool)
+        starts = [objective.at(zero)]
+        redundant = np.zeros(objective.width, bool)
         metric = Metric(sampled, ~redundant)
     if init.any():
-        starts.append(likelihood.at(init))
-    loglik_init = starts[-1].loglik
+        starts.append(objective.at(init))
+    first = starts[-1]
     if max_iter >= MANY_ITERATIONS:  # there is one maximum, so a start worse than 0 is no help
-        starts = [max(starts, key=lambda point: point.loglik)]
+        first = max(starts, key=lambda point: point.loglik)
 
-    point, iterations, converged, infinite = newton(
-        likelihood,
-        starts[-1],
-        metric,
-        max_iter=max_iter,
-        few_hessians=large,
-        on_step=on_step,
-        polish=True,
-    )
+    outcome = climb(objective, first, metric, max_iter, on_step, polish=True)
+    point = outcome.point
     assert point.information is not None and point.squares is not None
     if sampled is not None and redundant_columns(point.information, point.squares).any():
         return None
-    return Estimate(
-        coef=point.coef,
-        init=init,
-        loglik=point.loglik,
-        loglik_init=loglik_init,
-        score=point.score,
-        information=point.information,
-        cov=metric.covariance(point.information),
-        redundant=redundant,
-        infinite=infinite & (max_iter > 0),
-        iterations=iterations,
-        converged=converged,
-    )
+    return Estimate.of(outcome, starts[-1], redundant, metric.covariance(point.information))
 
 
-def score_statistic(likelihood: Likelihood, estimate: Estimate) -> float:
+def score_statistic(objective: Objective, estimate: Estimate) -> float:
     """The score test of the hypothesis that the coefficients are `estimate.init`."""
-    point = likelihood.curve(likelihood.at(estimate.init))
+    point = objective.with_information(objective.at(estimate.init))
     assert point.information is not None
     free = ~estimate.redundant
     scale = np.sqrt(np.abs(np.diag(point.information)[free]))

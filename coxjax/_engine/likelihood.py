@@ -1,218 +1,243 @@
-"""A sample's partial likelihood, evaluated block by block."""
+"""What a family must supply, and the derivatives that the engine makes of it.
 
-from copy import copy
-from dataclasses import replace
-from typing import Any
+A family's `Expansion` is its log likelihood near one value of the linear predictor. That is all
+that a fit needs, on any matrix and any devices. A family may also offer a quicker `Likelihood` of
+the coefficients, as Cox's does with running sums.
+"""
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, TypeVar
+
+import jax
 import numpy as np
+from jax import Array
 
 from coxjax._design.sample import Sample
-from coxjax._engine import kernels, passes
-from coxjax._engine.blocks import Blocks, cut_blocks, whole_block
-from coxjax._engine.columns import padded, sort_columns
-from coxjax._engine.passes import Point
-from coxjax._engine.points import check_squares, overflow
-from coxjax._engine.shapes import block_shape, bucket
-from coxjax._engine.stream import Stream, sort_rows
-from coxjax._engine.threads import each
-from coxjax._engine.times import Ordering
+from coxjax._engine.backends.passes import Backend
+from coxjax._engine.compiling import kernel
+from coxjax._engine.devices import double_precision
+from coxjax._engine.matrix import Dense, Held, Indicators, ModelMatrix, times, transposed
+from coxjax._engine.padding import SMALL
+from coxjax._engine.rows import SortedRows, rows_by_stratum
+from coxjax._engine.threads import as_ready, in_double
+from coxjax._errors import DataError
 from coxjax._typing import Floats
 
-# Subtracting the rows that leave may magnify rounding this much, on average and at any one event.
-_MEAN_MAGNIFIED, _MOST_MAGNIFIED = 1e5, 1e9
-_ENDING = 2e-6  # a step that moves the linear predictor less than this is one of the last
+T = TypeVar("T")
+
+_BATCH = 8  # vectors multiplied at once
+_SCRATCH = 2**24  # values in one array of a batch
 
 
-class Likelihood:
-    """Sorted rows on the device, and the likelihood of any coefficients.
+@dataclass(frozen=True)
+class Point:
+    """An objective at some coefficients. `with_information` adds the second derivatives."""
 
-    It starts on blocks whose sums share one scale and subtract the rows that leave. If a total
-    nears overflow or loses too many digits, it moves for good to one block that does neither.
+    coef: Floats
+    loglik: float
+    score: Floats
+    use_offset: bool = True
+    state: Any = None  # what its likelihood keeps, to go on from here
+    information: Floats | None = None
+    squares: Floats | None = None  # the size of what was subtracted on its diagonal
+    unpenalised: "Point | None" = None
+
+    @property
+    def plain(self) -> "Point":
+        """The likelihood's own part, without any penalty."""
+        return self.unpenalised or self
+
+    def nudged(self, change: Floats) -> "Point":
+        """A point so close that the quadratic through this one gives it. Its state is stale."""
+        assert self.information is not None
+        score = self.score - self.information @ change
+        return replace(
+            self,
+            coef=self.coef + change,
+            loglik=self.loglik + float((self.score + score) @ change) / 2,
+            score=score,
+            unpenalised=self.unpenalised and self.unpenalised.nudged(change),
+        )
+
+    def informed(self, information: Floats, squares: Floats) -> "Point":
+        """The point with this information, which is made symmetric. Refuses one that overflowed."""
+        if not (np.isfinite(information).all() and np.isfinite(squares).all()):
+            raise DataError("A covariate is too large to square in double precision. Rescale it.")
+        return replace(self, information=(information + information.T) / 2, squares=np.abs(squares))
+
+
+def overflow() -> DataError:
+    """The error for a likelihood that is not finite."""
+    return DataError(
+        "The likelihood overflows: a covariate, offset, weight or starting value is too large for "
+        "double precision. Rescale it."
+    )
+
+
+class Layout(NamedTuple):
+    """A sample as the engine holds it. Of one in files, `rows` and `matrix` are only summaries."""
+
+    sample: Sample  # its `x` may have changed since it was sorted, and is never read
+    rows: SortedRows
+    matrix: Dense
+    backend: Backend
+
+
+@kernel()
+def _squares(x: Array, weight: Array) -> Array:
+    return weight @ (x * x)
+
+
+class Expansion(ABC):
+    """A log likelihood near one predictor. H is minus its Hessian there. Vectors are by position.
+
+    Call the methods in `double_precision`.
     """
 
-    unlike_plain: str | None = None  # in a subclass: why its blocks cannot serve other analyses
-    holds_rows = True  # whether it has `stream` and `columns`
-    _previous: Floats | None = None  # where it was last evaluated
+    loglik: float  # not finite if it overflowed
+    gradient: Floats | Array
+    bound: Floats | Array  # about as large as the diagonal of H, or larger
 
-    def __init__(self, sample: Sample, ties: str, order: Ordering | None = None) -> None:
-        self.width = sample.x.shape[1]
-        self.frequencies, self._weights = sample.frequencies, sample.weights
-        self._offset, self._strata = sample.offset, sample.strata
-        stream = sort_rows(sample, order)
-        self._shape = block_shape(stream.slot, self.width)
-        length = bucket(int(self._shape.starts[-1]) + self._shape.rows, 256, 8)  # few to compile
-        self.columns = sort_columns(sample, stream, length, self._shape.columns)
-        self._cut(stream, ties)
+    @abstractmethod
+    def times(self, values: Floats | Array) -> Floats | Array:
+        """H times a vector, or times each column of a matrix."""
 
-    def _cut(self, stream: Stream, ties: str) -> None:
-        self.stream, self.ties = stream, ties
-        self.events = float(stream.events.sum())
-        self.unit = self.events / float(stream.deaths.sum())  # the mean weight of an event
-        self._tied = (stream.deaths > 1) & (ties == "efron")
-        self._blocks = cut_blocks(stream, self.columns, self._tied, self._shape)
-        self._checked: Point | None = None
-        self._trusted: Floats | None = None  # where `curve` last found the digits sound
+    @abstractmethod
+    def skew(self, columns: Array, j: int) -> Floats | Array:
+        """The gradient in the predictor of z′Hz, where z is column `j`."""
 
-    def __copy__(self) -> "Likelihood":
-        other = object.__new__(Likelihood)
-        vars(other).update(vars(self))
-        return other
+    def scores(self, matrix: Dense) -> Floats:
+        """Each position's weight times the derivative of the score in that weight."""
+        raise NotImplementedError
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Without the device's arrays, which JAX would read back in single precision."""
-        return vars(self) | {"_blocks": self._blocks.shifted, "_checked": None}
+    def diagonal(self, indicators: Indicators, partition: int) -> Floats | None:
+        """The diagonal of one partition's information, if there is a quick way to it."""
+        return None
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._cut(self.stream, self.ties)
-        if state["_blocks"]:
-            self._stabilise()
+    def product(self, held: Held, wide: Floats) -> Array:
+        """X′HX times padded coefficients."""
+        return transposed(held, self.times(times(held, wide)))
 
-    def reweighted(self, weight: Floats, copies: Floats) -> "Likelihood":
-        """The likelihood of `Stream.reweighted`, sharing the sorted columns."""
-        other = copy(self)
-        other._cut(self.stream.reweighted(weight, copies), self.ties)
-        return other
+    def between(self, matrix: ModelMatrix, vectors: Floats) -> Floats:
+        """X′HX times each column of `vectors`."""
+        total = vectors.shape[1]
+        size = 4 * _BATCH if matrix.length <= SMALL else _BATCH
+        alone = total == 1 or self.scratch(matrix) * _BATCH > _SCRATCH
+        result = np.empty(vectors.shape)
 
-    def with_slot_factors(self, factor: Floats) -> "Likelihood":
-        """Each slot's part of the denominator, and so of the information, times a positive factor.
+        def multiply(lo: int) -> None:
+            own = lo if alone else slice(lo, min(lo + size, total))
+            wide = matrix.widened(vectors[:, own], None if alone else size)
+            image = np.asarray(self.product(matrix.held, wide))[matrix.used]
+            result[:, own] = image if alone else image[:, : total - lo]
 
-        The events' own part of the value and the score is left as it is.
-        """
-        other = copy(self)
-        other._cut(replace(self.stream, events=self.stream.events * factor), self.ties)
-        return other
+        list(across(matrix, multiply, range(0, total, 1 if alone else size)))
+        return result
 
-    def with_ties(self, ties: str) -> "Likelihood":
-        """The likelihood of the same rows under a tie rule, sharing the sorted columns."""
-        if ties == self.ties:
-            return self
-        other = copy(self)
-        other._cut(self.stream, ties)
-        return other
+    def scratch(self, matrix: ModelMatrix) -> int:
+        """The length of the longest array that `times` makes for one vector."""
+        return matrix.length
 
-    def with_offset(self, extra: Floats) -> "Likelihood":
-        """The likelihood with a value for each of the sample's rows added to its offset."""
-        other, row = copy(self), self.stream.row
-        other._offset = extra if self._offset is None else self._offset + extra
-        offset = padded(self.columns.offset, len(self.columns.offset))
-        offset[: len(row)] += extra.take(row, mode="wrap")
-        other.columns = replace(self.columns, offset=offset)
-        other._cut(self.stream, self.ties)
-        return other
+    def information(self, matrix: Dense) -> tuple[Floats, Floats]:
+        """X′HX, and the sums of squares that measure its rounding."""
+        squares = np.asarray(_squares(matrix.held.x, self.bound))[: matrix.width]
+        return self.between(matrix, np.eye(matrix.width)), squares
 
-    def as_one_block(self, *, stable: bool) -> Blocks:
-        """All the rows in one block, in the quick form or the one that is always right."""
-        if len(self._blocks.parts) == 1 and self._blocks.shifted == stable:
-            return self._blocks
-        return whole_block(self.stream, self.columns, self._tied, stable)
 
-    def row_weights(self) -> Floats:
-        """Weight times frequency, for each of the sample's rows."""
-        weight = np.ones(len(self.columns.position)) if self._weights is None else self._weights
-        return weight if self.frequencies is None else weight * self.frequencies
+def across(matrix: ModelMatrix, work: Callable[[Any], T], jobs: Iterable[Any]) -> Iterator[T]:
+    """`as_ready`; but devices that exchange sums must all take the programs in one order."""
+    if matrix.placement.several:
+        return (in_double(matrix.placement, work, job) for job in jobs)
+    return as_ready(lambda job: jax.block_until_ready(work(job)), jobs)
 
-    @property
-    def length(self) -> int:
-        """The number of positions in the stream."""
-        return len(self.stream.row)
 
-    @property
-    def deaths(self) -> float:
-        """The number of events."""
-        return float(self.stream.deaths.sum())
+Expand = Callable[[Floats | Array], Expansion]  # of a whole predictor: no offset is added to it
 
-    @property
-    def reach(self) -> Floats:
-        """How far a change of 1 in each coefficient can move a row's linear predictor."""
-        return self.columns.reach
 
-    @property
-    def has_offset(self) -> bool:
-        return self._offset is not None
+class Likelihood(ABC):
+    """A family's log likelihood of the coefficients of one matrix."""
 
-    def linear_predictor(self, coef: Floats) -> Floats:
-        """x·coef + offset for the sample's rows, in their order, not centred."""
-        columns = self.columns
-        eta = (columns.x[:, : self.width] @ coef).take(columns.position)
-        centres = columns.centres @ coef
-        eta += centres if self._strata is None or len(centres) == 1 else centres[self._strata.codes]
-        return eta if self._offset is None else eta + self._offset
+    @abstractmethod
+    def step(self, origin: Point | None, coef: Floats, use_offset: bool = True) -> Point | None:
+        """The value and the score; None if they overflow, or the step is plainly too long."""
 
+    @abstractmethod
+    def with_information(self, point: Point) -> Point:
+        """The same point with its information, which it lacks."""
+
+    @abstractmethod
     def largest_move(self, change: Floats) -> float:
-        """The most that this change in the coefficients moves the predictor of a row at risk."""
-        parts = self._blocks.parts
+        """The most that this change in the coefficients moves a row's predictor."""
 
-        def within(i: int) -> float:
-            block = parts[i]
-            return float(kernels.largest_move(block, padded(change, block.x.shape[1])))
+    @abstractmethod
+    def scores(self, coef: Floats) -> Floats:
+        """As `Expansion.scores`."""
 
-        return max(each(within, range(len(parts))), default=0.0)
-
-    def at(self, coef: Floats, *, use_offset: bool = True) -> Point:
-        """The log likelihood and the score."""
-        point = self._evaluate(coef, use_offset)
-        if point is None:
-            self._stabilise()
-            point = self._evaluate(coef, use_offset)
-        if point is None or not np.isfinite(point.loglik):
+    def at(self, coef: Floats, use_offset: bool = True) -> Point:
+        """The value and the score at any coefficients."""
+        if (point := self.step(None, coef, use_offset)) is None:
             raise overflow()
         return point
 
-    def checked(self, coef: Floats) -> Point:
-        """As `at`, but sure that subtraction has lost no digits. The last such point is kept."""
-        point = self._checked
-        if point is None or not np.array_equal(point.coef, coef):
-            known = (
-                self._trusted is not None
-                and np.abs((coef - self._trusted) * self.reach).sum() < 0.1
-            )
-            point = self.at(coef)
-            if point.blocks.signed and not known:
-                point = self.curve(point)
-            self._checked = point
-        return point
-
-    def step(self, origin: Point, coef: Floats) -> Point | None:
-        """As `at`, or None if the risks have moved so far that the step is plainly too long."""
-        if self._blocks.shifted or origin.extent > kernels.RANGE**0.4:
-            return self.at(coef)
-        return self._evaluate(coef, use_offset=True)
-
-    def curve(self, point: Point) -> Point:
-        """The same point with its information."""
-        if point.information is not None:
-            return point
-        blocks, p = point.blocks, self.width
-        total, magnified = self._second_derivatives(point)
-        trusted = keeps_digits(magnified, self.events)
-        if not blocks.shifted and not (trusted and np.isfinite(total).all()):
-            self._stabilise()
-            return self.curve(self.at(point.coef, use_offset=point.use_offset))
-        check_squares(total)
-        self._trusted = point.coef if point.use_offset else None
-        information = (total[:p, :p] + total[:p, :p].T) / 2
-        return replace(point, information=information, squares=np.abs(total[-1, :p]))
-
-    def _evaluate(self, coef: Floats, use_offset: bool) -> Point | None:
-        blocks, previous, self._previous = self._blocks, self._previous, coef
-        if previous is None and self.holds_rows and not blocks.shifted:
-            kernels.compile_curve_ahead(blocks.parts[0], blocks.signed)
-        if len(blocks.parts) == 1:
-            return passes.evaluate_alone(blocks, coef, use_offset)
-        # Keeping a pass takes fresh memory, which pays only if its information is wanted next.
-        with np.errstate(over="ignore", invalid="ignore"):
-            moved = np.inf if previous is None else float(np.abs(coef - previous) @ self.reach)
-        return passes.evaluate(blocks, coef, use_offset, keep=self.holds_rows and moved < _ENDING)
-
-    def _second_derivatives(self, point: Point) -> tuple[Floats, Floats]:
-        return passes.curvature(point)
-
-    def _stabilise(self) -> None:
-        if not self._blocks.shifted:
-            self._blocks = whole_block(self.stream, self.columns, self._tied)
+    def skew(self, point: Point) -> Callable[[Array, int], Floats | Array]:
+        """`Expansion.skew` at a point."""
+        raise NotImplementedError
 
 
-def keeps_digits(magnified: Floats, events: float) -> bool:
-    """Whether rounding, magnified this much in sum over the events and at worst, is harmless."""
-    return bool(magnified[0] < _MEAN_MAGNIFIED * events and magnified[1] < _MOST_MAGNIFIED)
+class ThroughPredictor(Likelihood):
+    """The chain rule, for any family. A point's state is its expansion.
+
+    The matrix has the layout's own columns, and may have others `beside` them.
+    """
+
+    def __init__(self, expand: Expand, dense: Dense, matrix: ModelMatrix | None = None) -> None:
+        self._expand, self._dense, self._matrix = expand, dense, matrix or dense
+
+    @double_precision()
+    def step(self, origin: Point | None, coef: Floats, use_offset: bool = True) -> Point | None:
+        offset = self._dense.held_offset if use_offset else None
+        expansion = self._expand(self._matrix.times(coef, offset=offset))
+        if not np.isfinite(expansion.loglik):
+            return None
+        score = self._matrix.transposed(expansion.gradient)
+        point = Point(coef, expansion.loglik, score, use_offset, expansion)
+        return point if np.isfinite(score).all() else None
+
+    @double_precision()
+    def with_information(self, point: Point) -> Point:
+        assert self._matrix is self._dense  # one beside it is too wide: see `Expansion.between`
+        return point.informed(*point.state.information(self._dense))
+
+    def largest_move(self, change: Floats) -> float:
+        return float(np.abs(np.asarray(self._matrix.times(change))).max())
+
+    @double_precision()
+    def scores(self, coef: Floats) -> Floats:
+        expansion: Expansion = self.at(coef).state
+        return expansion.scores(self._dense)
+
+    def skew(self, point: Point) -> Callable[[Array, int], Floats | Array]:
+        expansion: Expansion = point.state
+        return expansion.skew
+
+
+class Family(ABC):
+    """Given the predictor and the weights, what is the log likelihood?"""
+
+    relative = False  # whether adding a constant to a stratum's predictors changes nothing
+    event_sums = False  # whether it is a sum over events, each against its risk set
+    poisson = False  # whether a group's effect is as well determined as by a count of its events
+
+    def sort(self, sample: Sample) -> SortedRows:
+        """The order in which the rows are held."""
+        return rows_by_stratum(sample)
+
+    @abstractmethod
+    def expand(self, layout: Layout) -> Expand:
+        """Lay out the outcome once, for any number of predictors."""
+
+    def likelihood(self, layout: Layout, expand: Callable[[], Expand]) -> Likelihood:
+        """The route to the derivatives in the coefficients. `expand()` is this family's own."""
+        return ThroughPredictor(expand(), layout.matrix)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from coxjax._engine.columns import largest
-from coxjax._engine.likelihood import Likelihood
-from coxjax._engine.stream import Stream
+from coxjax._engine.matrix import largest
+from coxjax._engine.objective import Objective
+from coxjax._engine.rows import SortedRows
 from coxjax._typing import Bools, Floats, Ints
 
 _ROUNDING = 1e3 * float(np.finfo(np.float64).eps)
@@ -44,7 +44,7 @@ def redundant_columns(information: Floats, squares: Floats) -> Bools:
     return redundant
 
 
-def _share_shown(stream: Stream, rows: Ints) -> float:
+def _share_shown(stream: SortedRows, rows: Ints) -> float:
     """A risk set of m rows shows only 1 - 1/m of the variance, which tells in small strata."""
     slots = stream.slot[rows[stream.event[rows]]][::8]
     first = np.searchsorted(stream.stratum, stream.stratum[slots]).astype(slots.dtype)
@@ -64,12 +64,12 @@ def _scatter(x: Floats) -> Floats:
     return np.asarray((pieces.mT @ pieces).sum(0) + rest.T @ rest)
 
 
-def sampled_information(likelihood: Likelihood) -> Floats | None:
+def sampled_information(objective: Objective) -> Floats | None:
     """The number of events times the covariance, within strata, of some thousands of rows.
 
     It is None if those rows do not show every column to be well determined.
     """
-    stream, p = likelihood.stream, likelihood.width
+    stream, p = objective.rows, objective.width
     wanted = max(8192, 100 * p, len(stream.row) // 32)
     starts = np.arange(0, len(stream.row) - _RUN, max(len(stream.row) * _RUN // wanted, _RUN))
     rows = (starts[:, None] + np.arange(_RUN)).ravel()
@@ -78,7 +78,7 @@ def sampled_information(likelihood: Likelihood) -> Floats | None:
     freedom = len(rows) - len(begins)
     if freedom < 10 * p:
         return None
-    x, weight = likelihood.columns.x.take(rows, axis=0)[:, :p], stream.weight[rows]
+    x, weight = objective.matrix.x.take(rows, axis=0)[:, :p], stream.weight[rows]
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         totals = np.add.reduceat(weight, begins)
         if len(begins) == 1:
@@ -94,5 +94,5 @@ def sampled_information(likelihood: Likelihood) -> Floats | None:
         rows_behind = np.diag(scatter) / largest(x) ** 2
     if not (rows_behind > 8).all() or not _clearly_independent(scatter, 1e4 * squares):
         return None
-    scale = likelihood.events * _share_shown(stream, rows) / (weight.mean() * freedom)
+    scale = objective.events * _share_shown(stream, rows) / (weight.mean() * freedom)
     return scatter * scale

@@ -7,7 +7,7 @@ import numpy as np
 from coxjax import _engine
 from coxjax._design.sample import Sample
 from coxjax._engine.times import order_times
-from coxjax._inference.model import Model
+from coxjax._inference.model import FINE_GRAY, Model
 from coxjax._inference.times import brought_near
 from coxjax._typing import Floats, Ints
 
@@ -35,10 +35,11 @@ def fitted_baseline(model: Model, ties: str, *, with_mean: bool = False) -> _eng
     """The jumps at the estimate, under the `hazard_rule` of `ties`."""
     ties = hazard_rule(ties)
     if model.subdistribution is not None:
-        raise ValueError(_engine.SubdistributionLikelihood.unlike_plain)
+        raise ValueError(FINE_GRAY)
     if model.passes is not None:
         return model.passes.baseline(ties, with_mean)
-    return _engine.baseline(model.plain.with_ties(ties), model.estimate.coef, with_mean=with_mean)
+    objective = model.plain.with_family(_engine.Cox(ties))
+    return objective.running_sums.baseline(model.estimate.coef, with_mean)
 
 
 def log_cumulative_hazard(

@@ -15,8 +15,7 @@ import numpy as np
 
 from coxjax import _engine
 from coxjax._design.matrix import ArrayMatrix
-from coxjax._engine.effects import EffectsLikelihood
-from coxjax._engine.joint import Border, conjugate_gradients
+from coxjax._engine.effects import Border, GroupEffects, conjugate_gradients
 from coxjax._errors import DataError
 from coxjax._inference.model import Model
 from coxjax._inference.penalised import Effects, KeptJoint
@@ -44,10 +43,11 @@ class Joint:
         terms = self._terms.values()
         self.members = self.indicators(fitted_groups(model))
         self.size: int = self.members.shape[1]
-        self._grouped = EffectsLikelihood(model.likelihood, [term.frailty.groups for term in terms])
-        self._spot, _ = self._grouped.at(np.append(model.estimate.coef, np.zeros(self.size)))
+        self._grouped = GroupEffects(model.objective, [term.frailty.groups for term in terms])
+        fitted = np.append(model.estimate.coef, np.zeros(self.size))
+        self._expansion = self._grouped.objective.at(fitted).state
         self._stiffness = np.concatenate([_stiffness(term) for term in terms])[:, None]
-        self._border = Border(self._grouped, self._spot)
+        self._border = Border(self._grouped, self._expansion)
 
     def indicators(self, groups: Sequence[Ints]) -> Any:
         """A sparse matrix of rows by effects, which holds only the codes. A new group has none."""
@@ -78,12 +78,14 @@ class Joint:
             )
         return solution
 
-    def as_columns(self, loadings: Floats) -> _engine.Likelihood:
+    def as_columns(self, loadings: Floats, ties: str) -> _engine.Objective:
         """A likelihood whose columns hold each row's loadings. At zero it has the fitted risks."""
         model = self.model
-        eta = model.likelihood.linear_predictor(model.estimate.coef)
+        eta = (model.plain if model.exact else model.event_sums).linear_predictor(
+            model.estimate.coef
+        )
         sample = replace(model.sample, x=ArrayMatrix(self.members @ loadings), offset=eta)
-        return _engine.Likelihood(sample, model.ties)
+        return _engine.objective_for(sample, _engine.Cox(ties))
 
     @cached_property
     def _inverse(self) -> Floats:
@@ -91,7 +93,7 @@ class Joint:
         return np.linalg.inv((block + block.T) / 2)
 
     def _times(self, vectors: Floats) -> Floats:
-        return self._grouped.effects_times(self._spot, vectors) + self._stiffness * vectors
+        return self._grouped.effects_times(self._expansion, vectors) + self._stiffness * vectors
 
 
 class RowlessJoint(Joint):
@@ -132,7 +134,7 @@ def adjusted_scores(model: Model, groups: Ints | None = None) -> Floats:
     scores = model.weighted_scores(groups)
     if joint := joint_of(model):
         zero = np.zeros(scores.shape[1])
-        scores -= _engine.weighted_scores(joint.as_columns(joint.slopes), zero, groups)
+        scores -= joint.as_columns(joint.slopes, model.ties).scores(zero, groups)
     return scores
 
 

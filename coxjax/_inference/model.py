@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,11 +11,27 @@ import pandas as pd
 from coxjax import _design, _engine
 from coxjax._design.sample import Sample
 from coxjax._engine.estimate import Estimate
+from coxjax._engine.families.exact import Exact
 from coxjax._inference.passes import Passes
 from coxjax._inference.penalised import Penalised
 from coxjax._inference.rowless import Rowless
 from coxjax._inference.sandwich import Sandwich, score_statistic
 from coxjax._typing import Bools, Floats, Ints
+
+FINE_GRAY = (
+    "This is not available for a Fine-Gray fit, whose risk sets keep the subjects who had a "
+    "competing event, with weights that change over time. Use its Wald tests, residuals and "
+    "cumulative_incidence(), or fit the cause-specific hazard with coxph."
+)
+TIME_TERMS = (
+    "This is not available for a model with tt() terms, in which a row has no single risk score: "
+    "it changes with time. Split the rows into (start, stop] intervals, give the covariate a "
+    "value in each, and fit that model instead."
+)
+EXACT = (
+    "This is not available when tied events follow the {} rule, whose likelihood is not a sum "
+    "over the events one by one. Refit with ties='efron'."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +49,7 @@ class Model:
     source: _design.Source
     ties: str
     max_iter: int
-    objective: _engine.Likelihood  # what was maximised, before any penalty
+    objective: _engine.Objective  # what was maximised, before any penalty
     estimate: Estimate
     cov: Floats  # the covariance that tests and limits use; rows and columns of 0 where redundant
     sandwich: Sandwich | None = None  # what `cov` is made of, if it is robust
@@ -44,42 +59,51 @@ class Model:
     passes: Passes | None = None  # how a model without rows still gets sums over them
 
     @property
-    def likelihood(self) -> _engine.Likelihood:
+    def likelihood(self) -> _engine.Objective:
         """The rows with fixed covariates under Efron's or Breslow's rule, which analyses read.
 
         A fit that maximised anything else refuses, so that no analysis can be wrong by default.
         """
-        if (reason := self.objective.unlike_plain) is not None:
-            raise ValueError(reason)
+        if self.subdistribution is not None:
+            raise ValueError(FINE_GRAY)
+        return self.event_sums
+
+    @property
+    def event_sums(self) -> _engine.Objective:
+        """As `likelihood`, or that of a Fine-Gray fit."""
+        if not self.objective.matrix.fixed:
+            raise ValueError(TIME_TERMS)
+        if not self.objective.family.event_sums:
+            raise ValueError(EXACT.format(self.ties))
         return self.objective
 
-    @property
-    def plain(self) -> _engine.Likelihood:
+    @cached_property
+    def plain(self) -> _engine.Objective:
         """As `likelihood`, but Breslow's after an exact rule: for predictors and hazards only."""
-        return self.objective.with_ties("breslow") if self.exact else self.likelihood
+        if self.exact and self.objective.matrix.fixed:
+            return self.objective.with_family(_engine.Cox("breslow"))
+        return self.likelihood
 
     @property
-    def subdistribution(self) -> _engine.SubdistributionLikelihood | None:
+    def subdistribution(self) -> _engine.Objective | None:
         """The objective of a Fine-Gray fit, for the analyses that know what it means.
 
         That of a saved one is `Absent`.
         """
-        objective: Any = self.objective
         if self.rowless is not None:
-            return objective if self.rowless.subdistribution else None
-        return objective if isinstance(objective, _engine.SubdistributionLikelihood) else None
+            return self.objective if self.rowless.subdistribution else None
+        return None if self.sample.competing is None else self.objective
 
     def expected_events(self) -> Floats:
         """The expected events of one copy of each fitted row."""
-        if self.subdistribution is not None:
-            return self.subdistribution.expected_events(self.estimate.coef)
-        return _engine.expected_events(self.plain, self.estimate.coef)
+        objective = self.plain if self.exact else self.event_sums
+        return objective.running_sums.expected_events(self.estimate.coef) / self.sample.case_weights
 
     def weighted_scores(self, groups: Ints | None) -> Floats:
         """The score residuals times weight and frequency, by row or summed within groups."""
-        if self.subdistribution is not None:
-            return self.subdistribution.weighted_scores(self.estimate.coef, groups)
-        return _engine.weighted_scores(self.likelihood, self.estimate.coef, groups)
+        if self.exact:
+            raise ValueError(EXACT.format(self.ties))
+        return self.objective.scores(self.estimate.coef, groups)
 
     @property
     def ratio_name(self) -> str:
@@ -147,7 +171,7 @@ class Model:
         """Whether there were tied events, and they followed an exact rule."""
         if self.rowless is not None:
             return self.rowless.exact
-        return isinstance(self.objective, _engine.ExactLikelihood)
+        return isinstance(self.objective.family, Exact)
 
     @property
     def idle_sets(self) -> int:

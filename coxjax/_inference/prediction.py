@@ -9,7 +9,7 @@ import pandas as pd
 from coxjax._design import Matrix, NewRows, Recipe
 from coxjax._design.matrix import ArrayMatrix
 from coxjax._design.messages import rows_named
-from coxjax._engine import Baseline, SubdistributionLikelihood
+from coxjax._engine import Baseline
 from coxjax._errors import warn
 from coxjax._inference.estimability import variances
 from coxjax._inference.hazard import (
@@ -20,7 +20,7 @@ from coxjax._inference.hazard import (
     log_range_sums,
 )
 from coxjax._inference.joint import difference_variances, joint_of
-from coxjax._inference.model import Model
+from coxjax._inference.model import FINE_GRAY, Model
 from coxjax._inference.random_effects import effects_of, fitted_groups, row_effects, warn_if_unseen
 from coxjax._inference.residuals import column_centre, fitted_column
 from coxjax._options import check_choice
@@ -62,7 +62,7 @@ def predict(model: Model, newdata: object, kind: str) -> pd.Series:
     coef, expected = model.estimate.coef, kind == "expected"
     if newdata is not None:
         if expected and model.subdistribution is not None:  # before its states are read as events
-            raise ValueError(SubdistributionLikelihood.unlike_plain)
+            raise ValueError(FINE_GRAY)
         new, values = scored(model, newdata, strata=expected, response=expected)
         index = new.index
         if expected:
@@ -140,7 +140,7 @@ def _expected_events(model: Model, new: NewRows, eta: Floats) -> Floats:
 def _fitted_rows(model: Model) -> NewRows:
     sample, x = (
         model.sample,
-        np.empty((len(model.plain.columns.position), len(model.sample.names)), order="F"),
+        np.empty((len(model.plain.matrix.position), len(model.sample.names)), order="F"),
     )
     for j in range(x.shape[1]):
         x[:, j] = fitted_column(model, j)

@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from coxjax import _engine
 from coxjax._design.limits import within_memory
 from coxjax._design.sample import Groups
 from coxjax._errors import DataError
@@ -91,7 +90,7 @@ def _schoenfeld(model: Model, scaled: bool) -> pd.DataFrame:
             f"The frequencies stand for {model.n_events:,} events, and a Schoenfeld residual for "
             f"each would take more than {most:,} values. Use score residuals."
         )
-    rows, values = _engine.schoenfeld(model.likelihood, estimate.coef)
+    rows, values = model.likelihood.running_sums.schoenfeld(estimate.coef)
     if scaled:
         values = values @ (model.n_events * estimate.cov)
         values += coefficients(model)
@@ -121,7 +120,7 @@ def _partial(model: Model) -> pd.DataFrame:
 
 def fitted_column(model: Model, j: int) -> Floats:
     """One column of the design, from the engine's copy and in the order of the input."""
-    columns, strata = model.plain.columns, model.sample.strata
+    columns, strata = model.plain.matrix, model.sample.strata
     centre = 0 if strata is None or len(columns.centres) == 1 else strata.codes
     return np.asarray(columns.x[:, j][columns.position] + columns.centres[centre, j])
 
@@ -134,5 +133,5 @@ def column_centre(model: Model, x: Floats) -> float:
     if np.isin(x, (-1, 0, 1)).all():
         return 0.0
     sample = model.sample
-    weights = model.plain.row_weights() if sample.start is None else sample.frequencies
+    weights = model.plain.sample.case_weights if sample.start is None else sample.frequencies
     return float(np.average(x, weights=weights))

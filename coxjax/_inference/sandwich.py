@@ -56,14 +56,14 @@ class Sandwich:
         return (self.root @ self.meat * self.root).sum(1) < self.floor * (self.root**2).sum(1)
 
 
-def sandwich(sample: Sample, likelihood: _engine.Likelihood, estimate: Estimate) -> Sandwich:
+def sandwich(sample: Sample, objective: _engine.Objective, estimate: Estimate) -> Sandwich:
     """The units are the clusters, or else each copy of each row."""
     root = covariance_root(estimate)
-    _, meat = _moments(sample, likelihood, estimate.coef, root)
-    return with_floor(root, meat, likelihood)
+    _, meat = _moments(sample, objective, estimate.coef, root)
+    return with_floor(root, meat, objective)
 
 
-def from_deviations(deviations: Floats, likelihood: Weighted, estimate: Estimate) -> Sandwich:
+def from_deviations(deviations: Floats, objective: Weighted, estimate: Estimate) -> Sandwich:
     """The covariance `deviations.T @ deviations`, in the form that shows where it vanishes."""
     root = covariance_root(estimate)
     # The root's columns are orthogonal on the scale of correlations, which gives its inverse.
@@ -71,25 +71,25 @@ def from_deviations(deviations: Floats, likelihood: Weighted, estimate: Estimate
     dual = root / np.where(variance > 0, variance, 1)
     lengths = (root * dual).sum(0)
     standard = deviations @ (dual / np.where(lengths > 0, lengths, np.inf))
-    return with_floor(root, standard.T @ standard, likelihood)
+    return with_floor(root, standard.T @ standard, objective)
 
 
-def with_floor(root: Floats, meat: Floats, likelihood: Weighted) -> Sandwich:
+def with_floor(root: Floats, meat: Floats, objective: Weighted) -> Sandwich:
     """The sandwich, with the least variance that is more than rounding."""
     largest = float(meat.diagonal().max(initial=0))
     # Scaling the weights scales the model's variance but not the sandwich, hence their `unit`.
-    return Sandwich(root, meat, max(_OF_MODEL * likelihood.unit, _OF_LARGEST * largest))
+    return Sandwich(root, meat, max(_OF_MODEL * objective.unit, _OF_LARGEST * largest))
 
 
-def score_statistic(sample: Sample, likelihood: _engine.Likelihood, estimate: Estimate) -> float:
+def score_statistic(sample: Sample, objective: _engine.Objective, estimate: Estimate) -> float:
     """The score at the starting values, against the variance that the units show there."""
     kept = ~estimate.redundant
-    return standardised(*_moments(sample, likelihood, estimate.init, np.eye(len(kept))[:, kept]))
+    return standardised(*_moments(sample, objective, estimate.init, np.eye(len(kept))[:, kept]))
 
 
-def score_variance(sample: Sample, likelihood: _engine.Likelihood, coef: Floats) -> Floats:
+def score_variance(sample: Sample, objective: _engine.Objective, coef: Floats) -> Floats:
     """The sum of the outer products of the units' scores."""
-    return _moments(sample, likelihood, coef, np.eye(len(coef)))[1]
+    return _moments(sample, objective, coef, np.eye(len(coef)))[1]
 
 
 def standardised(score: Floats, meat: Floats) -> float:
@@ -115,7 +115,7 @@ def covariance_root(estimate: Estimate) -> Floats:
 
 
 def _moments(
-    sample: Sample, likelihood: _engine.Likelihood, coef: Floats, basis: Floats
+    sample: Sample, objective: _engine.Objective, coef: Floats, basis: Floats
 ) -> tuple[Floats, Floats]:
     """The sum of the units' `score @ basis`, and the sum of its outer products."""
     width = basis.shape[1]
@@ -124,10 +124,7 @@ def _moments(
         return total, squares
     codes = None if sample.cluster is None else sample.cluster.codes
     copies = sample.frequencies if codes is None else None
-    if isinstance(likelihood, _engine.VaryingLikelihood | _engine.SubdistributionLikelihood):
-        scores = likelihood.weighted_scores(coef, codes)
-    else:
-        scores = _engine.weighted_scores(likelihood, coef, codes)
+    scores = objective.scores(coef, codes)
     step = max(_CHUNK_CELLS // width, 256)
     for lo in range(0, len(scores), step):
         part = scores[lo : lo + step] @ basis

@@ -2,13 +2,11 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from coxjax import _engine
 from coxjax._design.selection import subset_table
 from coxjax._engine.devices import DeviceOption, as_placement, placed
 from coxjax._interface.fit import CoxFit
@@ -99,7 +97,7 @@ def finegray(
         {'age': -0.04}
     """
     options = Options.checked(ties=ties, robust=True, max_iter=max_iter, progress=progress)
-    placement = as_placement(device, only_one="finegray")
+    placement = as_placement(device)
     design, rows = state_design(
         formula,
         subset_table(data, subset, weights, frequencies, missing, functions),
@@ -111,7 +109,5 @@ def finegray(
         missing=missing,
         functions=functions,
     )
-    design, competing = for_cause(design, rows, cause)
-    objective = partial(_engine.SubdistributionLikelihood, design.sample, competing, options.ties)
     with placed(placement):
-        return FineGrayFit(fit_design(design, options, init, objective=objective))
+        return FineGrayFit(fit_design(for_cause(design, rows, cause), options, init))

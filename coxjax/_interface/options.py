@@ -10,7 +10,6 @@ import pandas as pd
 from coxjax import _engine
 from coxjax._design.sample import Sample
 from coxjax._display import counted, listed
-from coxjax._engine.devices import current
 from coxjax._errors import DataError, warn
 from coxjax._inference.hypotheses import positions
 from coxjax._options import as_count, as_finite, as_flag, as_switch, check_choice
@@ -82,14 +81,11 @@ def _check_ties(ties: object, exact: bool) -> None:
 
 def refuse_beside_exact(options: Options, sample: Sample, robust: bool) -> None:
     """Refuse what an exact rule cannot be combined with, once there are tied events."""
+    refuse_mixed(options, f"tied events under the {options.ties} rule")
     if sample.weights is not None:
         what = "weights: a subset of weighted rows has no probability. Give counts as frequencies"
     elif robust:
         what = "a robust variance: rows have no score residuals under it. Pass robust=False"
-    elif options.firth:
-        what = "firth=True. Leave that out"
-    elif options.penalty is not None or sample.quadratics or sample.frailties:
-        what = "a penalty, ridge(), pspline() or frailty(). Leave that out"
     else:
         return
     raise ValueError(
@@ -98,15 +94,10 @@ def refuse_beside_exact(options: Options, sample: Sample, robust: bool) -> None:
     )
 
 
-def refuse_stacking(options: Options, what: str) -> None:
-    """Refuse mixed precision and several devices for `what`, which has its own evaluation."""
+def refuse_mixed(options: Options, what: str) -> None:
+    """Refuse mixed precision for `what`, whose answer would then depend on float32's rounding."""
     if options.mixed:
         raise ValueError(f"precision='mixed' is not available with {what}. Leave it out.")
-    if (placement := current()).several:
-        raise ValueError(
-            f"A fit with {what} runs on one device, but device lists {len(placement.devices)}. "
-            "Pass one of them."
-        )
 
 
 def robust_by_default(sample: Sample) -> bool:

@@ -10,19 +10,20 @@ import pandas as pd
 
 from coxjax import _engine
 from coxjax._design.sample import Groups, Sample
+from coxjax._engine.devices import current
 from coxjax._inference.model import Model
 from coxjax._inference.rowless import Absent, Rowless
 from coxjax._interface.convergence import warn_if_doubtful
 from coxjax._interface.fitting import OnStep, check_separation, counting_steps, maximise
-from coxjax._interface.options import Options, refuse_stacking, starting_values, uses_sandwich
+from coxjax._interface.options import Options, refuse_mixed, starting_values, uses_sandwich
 from coxjax._streaming import variance
 from coxjax._streaming.design import ScannedDesign, scan_design
 from coxjax._streaming.distributed import joined, require_same
-from coxjax._streaming.likelihood import StreamedLikelihood, streamed
+from coxjax._streaming.files import Files, streamed
 from coxjax._streaming.passes import FilePasses
+from coxjax._streaming.processes import Processes
 from coxjax._streaming.scan import ParquetScan
 from coxjax._streaming.scratch import Scratch
-from coxjax._streaming.shared_likelihood import SharedLikelihood
 from coxjax._typing import Floats
 
 _NO_ROWS = (
@@ -68,13 +69,16 @@ def fit_scan(
                 (weights, frequencies, cluster, None if start is None else start.tolist()),
             ),
         )
-        kind = SharedLikelihood if team.size > 1 else StreamedLikelihood
+        sample = _sample(design, Absent(_NO_ROWS))
+        kind = Processes if team.size > 1 else Files
         with (
             counting_steps(options.progress) as on_step,
             Scratch(scan.scratch) as scratch,
-            streamed(design, options.ties, scratch, team=team, kind=kind) as likelihood,
+            streamed(
+                design, options.ties, scratch, team=team, kind=kind, sample=sample
+            ) as objective,
         ):
-            model = _fit(design, likelihood, options, start, scratch, on_step)
+            model = _fit(design, objective, options, start, scratch, on_step)
     warn_if_doubtful(model)
     return model
 
@@ -90,7 +94,12 @@ def _refuse_options(options: Options) -> None:
             "firth=True cannot be streamed. Put the sparse column in a ridge(), or fit a table in "
             "memory."
         )
-    refuse_stacking(options, "scan_parquet()")
+    refuse_mixed(options, "scan_parquet()")
+    if (placement := current()).several:
+        raise ValueError(
+            f"A fit with scan_parquet() runs on one device, but device lists "
+            f"{len(placement.devices)}. Pass one of them."
+        )
 
 
 def _sample(design: ScannedDesign, absent: Any) -> Sample:
@@ -121,7 +130,7 @@ def _sample(design: ScannedDesign, absent: Any) -> Sample:
 
 def _fit(
     design: ScannedDesign,
-    likelihood: StreamedLikelihood,
+    objective: _engine.Objective,
     options: Options,
     start: Floats | None,
     scratch: Scratch,
@@ -129,15 +138,15 @@ def _fit(
 ) -> Model:
     """Everything that a printout shows is found now, while the blocks exist."""
     absent: Any = Absent(_NO_ROWS)
-    sample, robust = _sample(design, absent), None
-    _, estimate, penalised = maximise(sample, likelihood, options, start, on_step)
+    sample, robust = objective.sample, None
+    _, estimate, penalised = maximise(objective, options, start, on_step)
     statistic = math.nan
     if penalised is None:
-        statistic = 0 if estimate.redundant.all() else _engine.score_statistic(likelihood, estimate)
+        statistic = 0 if estimate.redundant.all() else _engine.score_statistic(objective, estimate)
 
     by_default = sample.cluster is not None or design.fractional_weights
     if by_default if options.robust is None else options.robust:
-        robust = variance.robust(likelihood, design, estimate, scratch, test=penalised is None)
+        robust = variance.robust(objective, design, estimate, scratch, test=penalised is None)
         if sample.cluster is not None:
             counted = replace(sample.cluster, labels=pd.RangeIndex(robust.units))
             sample = replace(sample, cluster=counted)
@@ -160,6 +169,6 @@ def _fit(
             score_statistic=statistic,
             robust_score_statistic=math.nan if robust is None else robust.score_statistic,
         ),
-        passes=FilePasses(design, estimate.coef, likelihood.unit),
+        passes=FilePasses(design, estimate.coef, objective.unit),
     )
-    return check_separation(model, likelihood)
+    return check_separation(model, objective)

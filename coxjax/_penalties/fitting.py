@@ -9,15 +9,15 @@ import numpy as np
 from coxjax._design.sample import Sample
 from coxjax._engine.estimate import Estimate
 from coxjax._engine.firth import maximise_firth
-from coxjax._engine.fitting import equal_risks, is_large
-from coxjax._engine.likelihood import Likelihood
-from coxjax._engine.passes import Point
-from coxjax._engine.penalised import Penalty
+from coxjax._engine.fitting import equal_risks, is_large, maximise
+from coxjax._engine.likelihood import Point
+from coxjax._engine.newton import OnStep
+from coxjax._engine.objective import Objective, Penalty
 from coxjax._inference.penalised import Penalised, term_fits
 from coxjax._penalties.frailty.fitting import fit_frailties
 from coxjax._penalties.functions import UserPenalty
 from coxjax._penalties.quadratics import Quadratics
-from coxjax._penalties.solving import Fitted, Solved, Solver, metric_of
+from coxjax._penalties.solving import PenalisedSearch, Searched, Solved, metric_of
 from coxjax._penalties.tuning import Dial, tune
 from coxjax._typing import Bools, Floats
 
@@ -25,19 +25,21 @@ _STEPS = 7  # Newton steps that may be taken while θ is still moving
 
 
 def fit(
-    sample: Sample,
-    likelihood: Likelihood,
+    objective: Objective,
     *,
     penalty: Callable[..., Any] | Penalty | None,
     firth: bool,
     init: Floats | None,
     max_iter: int,
-    on_step: Callable[[float], None],
-) -> tuple[Likelihood, Estimate, Penalised]:
-    """Fit and tune. The likelihood that comes back has any fitted frailties in its offset.
+    on_step: OnStep | None = None,
+) -> tuple[Objective, Estimate, Penalised | None]:
+    """Fit and tune. The objective that comes back has any fitted frailties in its offset.
 
     `penalty` is the user's function or, to fit a model again, its `Penalised.penalty`.
     """
+    sample = objective.sample
+    if not (firth or sample.penalised_labels or penalty is not None):
+        return objective, maximise(objective, init=init, max_iter=max_iter, on_step=on_step), None
     if firth and (sample.penalised_labels or penalty is not None):
         raise ValueError(
             "firth=True cannot be combined with ridge(), pspline(), frailty() or penalty=: it "
@@ -45,10 +47,10 @@ def fit(
             "other penalties, put its column in a ridge()."
         )
     if firth:
-        estimate, gain = maximise_firth(likelihood, init=init, max_iter=max_iter, on_step=on_step)
+        estimate, gain = maximise_firth(objective, init=init, max_iter=max_iter, on_step=on_step)
         terms = term_fits(sample, estimate)
-        return likelihood, estimate, Penalised(terms, estimate.cov, firth_gain=gain)
-    if penalty is not None and not likelihood.width:
+        return objective, estimate, Penalised(terms, estimate.cov, firth_gain=gain)
+    if penalty is not None and not objective.width:
         raise ValueError("penalty= has nothing to act on: the model has no coefficients.")
     for term in sample.quadratics:
         if not max_iter and term.tuning.method in ("aic", "caic"):
@@ -56,35 +58,35 @@ def fit(
                 "max_iter=0 fits nothing, so AIC cannot choose a theta for "
                 f"{sample.terms[term.term].label}. Give it theta or df, or let the fit iterate."
             )
-    user = UserPenalty(penalty, likelihood.width) if callable(penalty) else penalty
+    user = UserPenalty(penalty, objective.width) if callable(penalty) else penalty
     if sample.frailties:
-        return fit_frailties(sample, likelihood, user, init, max_iter, on_step)
-    return likelihood, *_fit_coefficients(sample, likelihood, user, init, max_iter, on_step)
+        return fit_frailties(sample, objective, user, init, max_iter, on_step)
+    return objective, *_fit_coefficients(sample, objective, user, init, max_iter, on_step)
 
 
 def _fit_coefficients(
     sample: Sample,
-    likelihood: Likelihood,
+    objective: Objective,
     user: Penalty | None,
     init: Floats | None,
     max_iter: int,
-    on_step: Callable[[float], None],
+    on_step: OnStep | None,
 ) -> tuple[Estimate, Penalised]:
-    equal = equal_risks(likelihood)
+    equal = equal_risks(objective)
     assert equal.information is not None
     terms = Quadratics(sample, equal.information, user)
     dials = terms.dials
-    solver = Solver(likelihood, equal, terms.at(terms.starts), init, max_iter, on_step)
-    last: list[Fitted] = []
+    solver = PenalisedSearch(objective, equal, terms.at(terms.starts), init, max_iter, on_step)
+    last: list[Searched] = []
 
     def solve(variances: Floats) -> Solved:
         last[:] = [solver.solve(terms.at(variances))]
         return solver.summary(last[0], terms.columns)
 
-    rehearse = is_large(likelihood, max_iter) and any(d.tuning.method != "fixed" for d in dials)
+    rehearse = is_large(objective, max_iter) and any(d.tuning.method != "fixed" for d in dials)
     if rehearse:
-        dials = _rehearsed(likelihood, solver, terms, user)
-    variances, _, failures = tune(dials, solve, likelihood.deaths, scan=not rehearse)
+        dials = _rehearsed(objective, solver, terms, user)
+    variances, _, failures = tune(dials, solve, objective.deaths, scan=not rehearse)
 
     estimate = solver.estimate(last[0], sample.names)
     cov2 = estimate.cov @ estimate.information @ estimate.cov
@@ -99,7 +101,7 @@ def _fit_coefficients(
 
 
 def _rehearsed(
-    likelihood: Likelihood, solver: Solver, terms: Quadratics, user: Penalty | None
+    objective: Objective, solver: PenalisedSearch, terms: Quadratics, user: Penalty | None
 ) -> list[Dial]:
     """Dials that start at nearly their answer, for data on which passes are dear.
 
@@ -108,8 +110,10 @@ def _rehearsed(
     """
     dials = terms.dials
     for step in range(_STEPS):
-        approximate = _approximation(likelihood.curve(solver.last), terms, user, ~solver.redundant)
-        variances = tune(dials, approximate, likelihood.deaths, scan=step < 3).variances
+        approximate = _approximation(
+            objective.with_information(solver.last), terms, user, ~solver.redundant
+        )
+        variances = tune(dials, approximate, objective.deaths, scan=step < 3).variances
         still = np.allclose(variances, [dial.start for dial in dials], rtol=1e-4, atol=0)
         dials = [replace(dial, start=v) for dial, v in zip(dials, variances, strict=True)]
         if still and step > 2:

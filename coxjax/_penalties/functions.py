@@ -13,10 +13,10 @@ import numpy as np
 from jax import Array
 
 from coxjax._display import counted
-from coxjax._engine.columns import padded
 from coxjax._engine.compiling import kernel
 from coxjax._engine.devices import double_precision
-from coxjax._engine.penalised import Penalty
+from coxjax._engine.objective import Penalty
+from coxjax._engine.padding import padded
 from coxjax._typing import Floats
 
 _NEEDS_VALUES = (jax.errors.ConcretizationTypeError, jax.errors.NonConcreteBooleanIndexError)
@@ -32,13 +32,11 @@ def _squares_slope(coef: Array, root: Array) -> tuple[Array, Array]:
     return jax.value_and_grad(_squares)(coef, root)
 
 
-class UserPenalty:
+class UserPenalty(Penalty):
     """The function given as `penalty=`, called in float64.
 
     It is traced afresh for each fit, since what it closes over may have changed.
     """
-
-    quadratic = False
 
     def __init__(self, function: Callable[[Array], Any], width: int) -> None:
         self._function: Callable[[Array], Any] | None = function
@@ -124,7 +122,7 @@ def _shown(coef: Floats) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class Total:
+class Total(Penalty):
     """The formula's quadratic penalties at given θ, plus the user's function if there is one."""
 
     root: Floats  # R, padded with zeros so that most fits share compiled code
@@ -133,7 +131,8 @@ class Total:
     user: Penalty | None
 
     @property
-    def quadratic(self) -> bool:
+    def steady(self) -> bool:  # type: ignore[override]
+        """Whether it is all quadratic, and so convex."""
         return self.user is None
 
     def slope(self, coef: Floats) -> tuple[float, Floats]:

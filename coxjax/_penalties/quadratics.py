@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from coxjax._design.sample import Quadratic, Sample
-from coxjax._engine.penalised import Penalty
-from coxjax._engine.shapes import bucket
+from coxjax._engine.objective import Penalty
+from coxjax._engine.padding import bucket
 from coxjax._penalties.functions import Total
 from coxjax._penalties.tuning import Dial
 from coxjax._typing import Floats

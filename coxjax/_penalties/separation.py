@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from coxjax._engine.fitting import equal_risks, is_large, starting_point
-from coxjax._engine.likelihood import Likelihood
-from coxjax._engine.newton import Metric, newton
+from coxjax._engine.fitting import climb, equal_risks, starting_point
+from coxjax._engine.newton import Metric
+from coxjax._engine.objective import Objective
 from coxjax._engine.rank import redundant_columns
 from coxjax._inference.model import Model
 from coxjax._typing import Bools
@@ -19,20 +19,20 @@ _EVENTS = 3  # for each column tried: enough columns order any events, which say
 _MAX_ITER = 100
 
 
-def with_separation(model: Model, likelihood: Likelihood) -> Model:
+def with_separation(model: Model, objective: Objective) -> Model:
     """A robust, penalised model with `separated` filled in, from the likelihood of its rows."""
     penalised = model.penalised
     assert penalised is not None and model.sandwich is not None
     if not model.max_iter:
         return model
     if penalised.firth:
-        separated = _infinite(likelihood, ~model.estimate.redundant)
+        separated = _infinite(objective, ~model.estimate.redundant)
     else:
-        separated = _among_shrunk(model, likelihood)
+        separated = _among_shrunk(model, objective)
     return replace(model, penalised=replace(penalised, separated=separated))
 
 
-def _among_shrunk(model: Model, likelihood: Likelihood) -> Bools:
+def _among_shrunk(model: Model, objective: Objective) -> Bools:
     """Only a sandwich that looks too small is worth a fit without the penalty."""
     assert model.penalised is not None
     sample, candidates = model.sample, model.finite
@@ -40,26 +40,20 @@ def _among_shrunk(model: Model, likelihood: Likelihood) -> Bools:
         if quadratic.kind == "pspline":  # a basis function without events leans on its neighbours
             candidates[sample.terms[quadratic.term].columns] = False
     with np.errstate(all="ignore"):
-        share = model.cov.diagonal() / (model.penalised.cov2.diagonal() * likelihood.unit)
+        share = model.cov.diagonal() / (model.penalised.cov2.diagonal() * objective.unit)
     suspect = candidates & (share < _SMALL)
     if not suspect.any() or not (candidates & model.shrunk).any():
         return np.zeros_like(suspect)
     events = model.n_events if model.rowless else np.count_nonzero(sample.event)
     worst_first = np.flatnonzero(candidates)[np.argsort(share[candidates])]
     candidates[worst_first[max(events // _EVENTS, 1) :]] = False
-    return suspect & _infinite(likelihood, candidates)
+    return suspect & _infinite(objective, candidates)
 
 
-def _infinite(likelihood: Likelihood, free: Bools) -> Bools:
+def _infinite(objective: Objective, free: Bools) -> Bools:
     """What is infinite without a penalty, with the columns that are not `free` left out."""
-    equal, free = equal_risks(likelihood), free.copy()
+    equal, free = equal_risks(objective), free.copy()
     assert equal.information is not None and equal.squares is not None
     free[free] = ~redundant_columns(equal.information[np.ix_(free, free)], equal.squares[free])
-    return newton(
-        likelihood,
-        starting_point(likelihood, equal, np.zeros(likelihood.width)),
-        Metric(equal.information, free),
-        max_iter=_MAX_ITER,
-        few_hessians=is_large(likelihood, _MAX_ITER),
-        on_step=lambda loglik: None,
-    ).infinite
+    start = starting_point(objective, equal, np.zeros(objective.width))
+    return climb(objective, start, Metric(equal.information, free), _MAX_ITER).infinite

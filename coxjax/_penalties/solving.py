@@ -1,7 +1,7 @@
 """The inner fit of a model whose penalties are all on its coefficients."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import compress
@@ -10,11 +10,10 @@ import numpy as np
 
 from coxjax._display import listed
 from coxjax._engine.estimate import Estimate
-from coxjax._engine.fitting import is_large, starting_point
-from coxjax._engine.likelihood import Likelihood
-from coxjax._engine.newton import Metric, Outcome, newton
-from coxjax._engine.passes import Point
-from coxjax._engine.penalised import PenalisedLikelihood, PenalisedPoint
+from coxjax._engine.fitting import climb, starting_point
+from coxjax._engine.likelihood import Point
+from coxjax._engine.newton import Metric, OnStep, Outcome
+from coxjax._engine.objective import Objective
 from coxjax._engine.rank import redundant_columns
 from coxjax._errors import DataError
 from coxjax._inference.penalised import term_df
@@ -58,10 +57,10 @@ class Solved:
 
 
 @dataclass(frozen=True, eq=False)
-class Fitted:
+class Searched:
     """The end of one search."""
 
-    outcome: Outcome[PenalisedPoint]
+    outcome: Outcome
     penalty: Total
     metric: Metric
 
@@ -72,55 +71,50 @@ class Fitted:
         return self.metric.covariance(self.outcome.point.information)
 
 
-class Solver:
+class PenalisedSearch:
     """Maximises a likelihood under one penalty after another, each time from the last maximum."""
 
     def __init__(
         self,
-        likelihood: Likelihood,
+        plain: Objective,
         equal: Point,
         penalty: Total,
         init: Floats | None,
         max_iter: int,
-        on_step: Callable[[float], None],
+        on_step: OnStep | None,
     ) -> None:
         """`equal` is from `equal_risks`, and `penalty` decides which columns are redundant."""
         assert equal.information is not None
-        self._likelihood, self._equal, self._reference = likelihood, equal, equal.information
+        self._plain, self._equal, self._reference = plain, equal, equal.information
         self._max_iter, self._on_step, self._iterations = max_iter, on_step, 0
-        init = np.zeros(likelihood.width) if init is None else init
+        init = np.zeros(plain.width) if init is None else init
         self.redundant = _undetermined(equal, penalty, init)
         if (
             max_iter and init[self.redundant].any()
         ):  # the columns that they repeat take over their part
             both = self._reference + penalty.stiffness(init, tempered=True)
             init = metric_of(both, ~self.redundant).covariance(both) @ (both @ init)
-        self._start = self.last = starting_point(likelihood, equal, init)
+        self.start = self.last = starting_point(plain, equal, init)
 
-    def solve(self, penalty: Total, *, one_step: bool = False) -> Fitted:
+    def solve(self, penalty: Total, *, one_step: bool = False) -> Searched:
         """The maximum under this penalty, or `one_step` towards it."""
-        objective = PenalisedLikelihood(self._likelihood, penalty)
-        start = max(map(objective.lift, (self.last, self._start)), key=lambda point: point.loglik)
+        objective = self._plain.penalised(penalty)
+        starts = map(objective.less_penalties, (self.last, self.start))
+        start = max(starts, key=lambda point: point.loglik)
         metric = metric_of(self._reference + penalty.stiffness(start.coef), ~self.redundant)
-        quick = is_large(self._likelihood, self._max_iter) and penalty.quadratic and not one_step
-        outcome = newton(
-            objective,
-            start if start.plain.information is None else objective.curve(start),
-            metric,
-            max_iter=1 if one_step else self._max_iter,
-            few_hessians=quick,
-            on_step=self._on_step,
-        )
+        if start.plain.information is not None:
+            start = objective.with_information(start)
+        outcome = climb(objective, start, metric, 1 if one_step else self._max_iter, self._on_step)
         self._iterations += outcome.iterations
         # From far along an infinite coefficient, a later search could not see that it is one.
         if outcome.converged or one_step:
             self.last = outcome.point.plain
-        if not penalty.quadratic:
+        if not penalty.steady:
             stiffness = penalty.stiffness(outcome.point.coef)
             metric = metric_of(self._reference + stiffness, ~self.redundant)
-        return Fitted(outcome, penalty, metric)
+        return Searched(outcome, penalty, metric)
 
-    def summary(self, fitted: Fitted, columns: Sequence[Ints]) -> Solved:
+    def summary(self, fitted: Searched, columns: Sequence[Ints]) -> Solved:
         """A fit as the outer loop sees it."""
         point, _, converged, infinite = fitted.outcome
         assert point.plain.information is not None
@@ -128,37 +122,27 @@ class Solver:
         loglik = point.plain.loglik if sound else math.nan
         return Solved(loglik, point.plain.information, fitted.cov, columns)
 
-    def estimate(self, fitted: Fitted, names: Sequence[str]) -> Estimate:
+    def estimate(self, fitted: Searched, names: Sequence[str]) -> Estimate:
         """The record of a fit, once it is clear that a user's penalty has led to a maximum."""
         point, iterations, converged, infinite = fitted.outcome
         assert point.plain.information is not None
-        if not fitted.penalty.quadratic:
+        if not fitted.penalty.steady:
             self._check_maximum(fitted, names)
             # A corner looks like a curvature so great that no step is needed.
             own = self._reference.diagonal()
-            steep = point.score**2 > _FLAT * self._likelihood.unit * own
+            steep = point.score**2 > _FLAT * self._plain.unit * own
             converged &= not (steep & (own > 0) & ~self.redundant).any()
-        return Estimate(
-            coef=point.coef,
-            init=self._start.coef,
-            loglik=point.plain.loglik,
-            loglik_init=self._start.loglik,
-            score=point.plain.score,
-            information=point.plain.information,
-            cov=fitted.cov,
-            redundant=self.redundant,
-            infinite=infinite & (self._max_iter > 0),
-            iterations=self._iterations if converged else iterations,
-            converged=converged,
-        )
+        iterations = self._iterations if converged else iterations
+        outcome = Outcome(point, iterations, converged, infinite)
+        return Estimate.of(outcome, self.start, self.redundant, fitted.cov)
 
-    def _check_maximum(self, fitted: Fitted, names: Sequence[str]) -> None:
+    def _check_maximum(self, fitted: Searched, names: Sequence[str]) -> None:
         point, basis = fitted.outcome.point, fitted.metric.basis
         assert point.information is not None and point.squares is not None
         changed = _undetermined(self._equal, fitted.penalty, point.coef) != self.redundant
         if fitted.outcome.converged:
             size = point.squares + np.abs(point.information.diagonal())
-            changed |= self.redundant & (point.score**2 > _FLAT * self._likelihood.unit * size)
+            changed |= self.redundant & (point.score**2 > _FLAT * self._plain.unit * size)
         if changed.any():
             raise DataError(
                 f"The data do not determine {listed(list(compress(names, changed)))}, "

@@ -43,10 +43,20 @@ def bootstrap(
         )
 
     population = population_of(model, cluster, strata)
+    if bayesian and model.exact:
+        raise ValueError(
+            f"The {model.ties} rule has no Bayesian bootstrap: a subset of weighted rows has no "
+            "probability. Use the jackknife, or ties='efron'."
+        )
+    if bayesian and model.sample.competing is not None:
+        raise ValueError(
+            "A Fine-Gray fit has no Bayesian bootstrap: its censoring curve ignores weights, so "
+            "the replicates would miss that curve's uncertainty. Use kind='ordinary'."
+        )
     if model.ties in _engine.EXACT_TIES and not (bayesian or population.in_private_stratum().all()):
         raise ValueError(
             f"A unit drawn twice ties with itself, and replicates cannot follow the {model.ties} "
-            "rule. Refit with ties='efron', which is the same fit, as no events are tied."
+            "rule. Use the jackknife, or ties='efron', which is the same fit if no events are tied."
         )
     population.warn_if_split()
     counts_of: draws.Counts
@@ -66,8 +76,8 @@ def bootstrap(
             UserWarning,
         )
     labels = pd.RangeIndex(replicates, name="replicate")
-    if model.penalised is not None:
-        coefs, converged, thetas = running.refit_penalised(
+    if not running.in_batches(model):
+        coefs, converged, thetas = running.refit_singly(
             population,
             counts_of,
             replicates,

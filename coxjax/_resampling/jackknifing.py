@@ -64,8 +64,8 @@ def jackknife(
     else:
         seed = draws.as_seed(seed)
         kind, frequencies, counts = "grouped", None, draws.without_groups(copies, replicates, seed)
-    if model.penalised is not None:
-        coefs, converged, thetas = running.refit_penalised(
+    if not running.in_batches(model):
+        coefs, converged, thetas = running.refit_singly(
             population, counts, replicates, label="Jackknife", progress=progress
         )
         return reported(

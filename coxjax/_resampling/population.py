@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from coxjax import _engine
 from coxjax._design.messages import listing
 from coxjax._display import counted, listed
 from coxjax._errors import DataError, warn
@@ -91,8 +90,7 @@ class Population:
         scores = adjusted_scores(model, groups)
         if joint := joint_of(model):
             # A unit takes the penalty on its own groups with it, whose slope is their residual.
-            expected = _engine.expected_events(model.likelihood, model.estimate.coef)
-            residual = (model.sample.event - expected) * model.likelihood.row_weights()
+            residual = (model.sample.event - model.expected_events()) * model.sample.case_weights
             pairs = zip(self.in_private_frailty, model.sample.frailties, strict=True)
             own = joint.indicators([np.where(at, term.groups.codes, -1) for at, term in pairs])
             np.add.at(scores, self.unit, residual[:, None] * (own @ joint.slopes))
@@ -104,8 +102,7 @@ class Population:
 def population_of(model: Model, cluster: object, strata: object = None) -> Population:
     """The clusters named, else the fit's own, else its rows. Refuses what cannot be resampled."""
     check_estimate(model)
-    if reason := model.objective.unlike_plain:
-        raise ValueError(reason)
+    _ = model.objective.rows  # a fit without them says so first
     sample = model.sample
     clusters = sample.cluster if cluster is None else model.source.groups(cluster, "cluster")
     if clusters is None and model.matched:

@@ -11,7 +11,7 @@ from coxjax._engine.resident import Resident
 from coxjax._errors import ConvergenceWarning, warn
 from coxjax._inference import coefficients
 from coxjax._inference.model import Model
-from coxjax._resampling import limits, penalised
+from coxjax._resampling import limits, singly
 from coxjax._resampling.replicates import Replicates
 
 _TITLES = {
@@ -50,7 +50,7 @@ class Resamples(Printable, Resident):
         A θ that the fit chose is chosen again by the same rule, except by the infinitesimal
         jackknife, which holds it fixed.
         """
-        replicates, fitted = self._replicates, penalised.thetas(self._replicates.population.model)
+        replicates, fitted = self._replicates, singly.thetas(self._replicates.population.model)
         values = replicates.thetas
         if values is None:
             values = np.tile(fitted.to_numpy(), (len(replicates.labels), 1))

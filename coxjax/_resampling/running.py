@@ -8,7 +8,7 @@ from coxjax import _engine
 from coxjax._design.limits import memory_bytes
 from coxjax._inference.model import Model
 from coxjax._progress import Progress
-from coxjax._resampling import penalised
+from coxjax._resampling import singly
 from coxjax._resampling.draws import Counts
 from coxjax._resampling.population import Population
 from coxjax._typing import Bools, Floats
@@ -20,14 +20,21 @@ _TABLES_HELD = 4  # the replicates, and the copies that a covariance or a quanti
 _TUNED_AT_MOST = 2.0, 1000  # a penalised refit takes under these seconds plus so many plain ones
 
 
+def in_batches(model: Model) -> bool:
+    """Whether a replicate differs from the fit in nothing but the weights of its running sums."""
+    objective = model.objective
+    plain = objective.family.event_sums and objective.matrix.fixed
+    return plain and objective.rows.staying is None and model.penalised is None
+
+
 def long_duration(population: Population, replicates: int) -> str | None:
     """A sentence on how long the refits would take, if that is over an hour."""
     model = population.model
-    rows, stream = len(model.sample.stop), model.likelihood.stream
+    rows, stream = len(model.sample.stop), model.objective.rows
     per_row = len(model.sample.names) + _OVERHEAD_COLUMNS
     values = len(stream.row) * per_row + len(stream.time) * _SLOT_COLUMNS
     seconds = _SECONDS_PER_VALUE * values
-    if model.penalised is not None:
+    if not in_batches(model):
         seconds = _TUNED_AT_MOST[0] + _TUNED_AT_MOST[1] * seconds
         if seconds * replicates > 3600:
             seconds = _timed_refit(population)
@@ -40,7 +47,7 @@ def long_duration(population: Population, replicates: int) -> str | None:
 def _timed_refit(population: Population) -> float:
     """No formula knows how many fits the search for θ will take."""
     began = perf_counter()
-    penalised.refit(population, population.copies, as_weights=False)
+    singly.refit(population, population.copies, as_weights=False)
     return perf_counter() - began
 
 
@@ -69,7 +76,7 @@ def refit(
     converged = np.empty(replicates, bool)
     done = failed = 0
     with Progress(label, unit="refits", total=replicates, show=progress) as bar:
-        refitter = _engine.Refitter(model.likelihood, model.estimate, units)
+        refitter = _engine.Refitter(model.objective, model.estimate, units)
         for batch in refitter.run(counts, replicates, batch_size):
             size = len(batch.converged)
             coefs[done : done + size], converged[done : done + size] = batch
@@ -78,7 +85,7 @@ def refit(
     return coefs, converged
 
 
-def refit_penalised(
+def refit_singly(
     population: Population,
     counts: Counts,
     replicates: int,
@@ -86,16 +93,16 @@ def refit_penalised(
     label: str,
     progress: bool | None,
     as_weights: bool = False,
-) -> tuple[Floats, Bools, Floats]:
+) -> tuple[Floats, Bools, Floats | None]:
     """As `refit`, one replicate at a time, and with the θs of each."""
     model = population.model
     coefs = np.full((replicates, len(model.sample.names)), np.nan)
-    thetas = np.full((replicates, len(penalised.thetas(model))), np.nan)
+    thetas = np.full((replicates, len(singly.thetas(model))), np.nan)
     converged, failed = np.zeros(replicates, bool), 0
     with Progress(label, unit="refits", total=replicates, show=progress) as bar:
         for i in range(replicates):
-            if found := penalised.refit(population, counts(i), as_weights):
+            if found := singly.refit(population, counts(i), as_weights):
                 (coefs[i], thetas[i]), converged[i] = found, True
             failed += found is None
             bar.advance(status=f"{failed:,} failed" if failed else "")
-    return coefs, converged, thetas
+    return coefs, converged, None if model.penalised is None else thetas

@@ -12,7 +12,7 @@ from coxjax._design import Groups, Recipe, Sample, Term
 from coxjax._design.custom import Functions
 from coxjax._design.sample import Varying
 from coxjax._engine.estimate import Estimate
-from coxjax._inference.model import Model
+from coxjax._inference.model import TIME_TERMS, Model
 from coxjax._inference.rowless import Absent, Rowless
 from coxjax._inference.sandwich import Sandwich
 from coxjax._saving.curves import read_curves, write_curves
@@ -156,7 +156,7 @@ def read_model(fields: Fields, functions: Functions, *, stacked: pd.Index | None
     if kind == "conditional":
         passes = Absent(f"{NO_BASELINE} {_NO_EXPECTED}")
     elif sample.varying:
-        passes = Absent(str(_engine.VaryingLikelihood.unlike_plain))
+        passes = Absent(TIME_TERMS)
     elif fields.has("curves"):
         strata = 1 if sample.strata is None else len(sample.strata.labels)
         passes = read_curves(fields.part("curves"), p, strata)

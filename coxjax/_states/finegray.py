@@ -7,21 +7,16 @@ import numpy as np
 from coxjax._design import Design, Sample
 from coxjax._design.messages import listing, rows_named
 from coxjax._display import counted
-from coxjax._errors import DataError, FormulaError
+from coxjax._errors import DataError
 from coxjax._histories.checking_states import INITIAL
 from coxjax._states.paths import refuse_repeated_subjects
 from coxjax._states.response import StateRows
 from coxjax._typing import Bools
 
 
-def for_cause(design: Design, rows: StateRows, cause: object) -> tuple[Design, Bools]:
-    """The design whose events are those of `cause`, and the rows that another cause ends."""
+def for_cause(design: Design, rows: StateRows, cause: object) -> Design:
+    """The design whose events are those of `cause`, and which knows the rows that others end."""
     sample, origin = design.sample, rows.code(INITIAL)
-    if sample.quadratics or sample.frailties:
-        raise FormulaError(
-            "finegray takes no ridge(), pspline() or frailty() terms. Use ns() for a spline, and "
-            "cluster= for groups."
-        )
     refuse_repeated_subjects(sample, rows.subjects)
     ended = (rows.target >= 0) & (rows.target != origin)
     event = ended & (rows.target == rows.code(cause))
@@ -37,8 +32,8 @@ def for_cause(design: Design, rows: StateRows, cause: object) -> tuple[Design, B
             "Competing risks end the follow-up: keep each subject's rows up to its first event."
         )
     competing = ended & ~event
-    sample = replace(sample, event=event, notes=(*sample.notes, *_notes(sample, cause, competing)))
-    return replace(design, sample=sample), competing
+    notes = *sample.notes, *_notes(sample, cause, competing)
+    return replace(design, sample=replace(sample, event=event, competing=competing, notes=notes))
 
 
 def _notes(sample: Sample, cause: object, competing: Bools) -> list[str]:

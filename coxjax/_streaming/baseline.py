@@ -7,12 +7,13 @@ import numpy as np
 
 from coxjax._curves.running import accumulate_runs
 from coxjax._design.limits import memory_bytes
-from coxjax._engine.baseline import Baseline, block_jumps, uncentred
+from coxjax._engine.families.baseline import Baseline, block_jumps, uncentred
+from coxjax._engine.objective import Objective
 from coxjax._engine.threads import each
 from coxjax._engine.times import order_times
 from coxjax._inference.passes import Extent, FollowUp
 from coxjax._streaming.design import ScannedDesign
-from coxjax._streaming.likelihood import StreamedLikelihood
+from coxjax._streaming.files import files_of
 from coxjax._streaming.scratch import Scratch
 from coxjax._streaming.sorting import SortedChunk, sorted_chunks
 from coxjax._typing import Floats, Ints
@@ -20,10 +21,10 @@ from coxjax._typing import Floats, Ints
 _COPIES = 6  # of a record, at the peak of making and using it
 
 
-def baseline(likelihood: StreamedLikelihood, coef: Floats, with_mean: bool) -> Baseline:
+def baseline(objective: Objective, coef: Floats, with_mean: bool) -> Baseline:
     """The jumps under the likelihood's tie rule."""
-    point = likelihood.checked(coef)  # first, as it may change the blocks
-    stored, width = likelihood.stored, likelihood.width if with_mean else 0
+    done = objective.running_sums.checked(coef)  # first, as it may change the blocks
+    stored, width = files_of(objective).stored, objective.width if with_mean else 0
     slots, edges = [], [0]
     for i in range(len(stored.blocks.parts)):
         slots.append(stored.slots(i))
@@ -32,7 +33,7 @@ def baseline(likelihood: StreamedLikelihood, coef: Floats, with_mean: bool) -> B
     table, mean = np.empty((edges[-1], 3)), np.empty((edges[-1], width))
 
     def fill(i: int) -> None:
-        own, means = block_jumps(point, i, with_mean)
+        own, means = block_jumps(done, i, with_mean)
         table[edges[i] : edges[i + 1]] = np.asarray(own)[slots[i].place]
         if means is not None:
             mean[edges[i] : edges[i + 1]] = np.asarray(means)[slots[i].place, :width]
@@ -42,7 +43,7 @@ def baseline(likelihood: StreamedLikelihood, coef: Floats, with_mean: bool) -> B
         np.concatenate([getattr(own, name) for own in slots])
         for name in ("stratum", "time", "events")
     )
-    centres = likelihood.centres, likelihood.offset_centre
+    centres = stored.rows.centres, stored.rows.offset_centre
     return uncentred(stratum, time, events, table, mean if with_mean else None, coef, *centres)
 
 

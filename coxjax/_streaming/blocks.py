@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from coxjax._core.sets import RiskSets
-from coxjax._engine.blocks import Block, Blocks, Run, lay_out
+from coxjax._engine.backends.blocks import Block, Blocks, Run, lay_out
 from coxjax._engine.devices import double_precision
-from coxjax._engine.shapes import SMALL
+from coxjax._engine.padding import SMALL
 from coxjax._engine.threads import each
 from coxjax._streaming.blocks_rows import write_rows
 from coxjax._streaming.blocks_shelf import Place, Shelf
@@ -18,7 +18,7 @@ from coxjax._streaming.share import Team
 from coxjax._streaming.sorting import SortedChunk
 from coxjax._typing import Floats
 
-_SETS = RiskSets._fields[:-1]  # all but the spans
+_SETS = RiskSets._fields[: RiskSets._fields.index("spans")]
 
 
 class _Parts(Sequence[Block]):

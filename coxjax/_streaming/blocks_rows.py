@@ -6,8 +6,9 @@ from itertools import chain, islice
 
 import numpy as np
 
-from coxjax._engine.columns import between_strata, largest, middle, spread_within
-from coxjax._engine.shapes import SMALL, small_shape
+from coxjax._engine.backends.shapes import small_shape
+from coxjax._engine.matrix import between_strata, largest, middle, spread_within
+from coxjax._engine.padding import SMALL
 from coxjax._engine.threads import as_ready, each
 from coxjax._streaming.blocks_shelf import Place, Shelf
 from coxjax._streaming.blocks_slots import Keys, Summary, summarise

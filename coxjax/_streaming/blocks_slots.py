@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coxjax._engine.blocks import Run
+from coxjax._engine.backends.blocks import Run
 from coxjax._typing import Floats, Ints
 
 # By position: row, time, event, weight (negative where the row leaves, and times any frequency),

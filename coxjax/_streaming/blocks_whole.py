@@ -6,10 +6,9 @@ import numpy as np
 
 from coxjax._core.sets import RiskSets, interval_spans, table_levels
 from coxjax._design.limits import memory_bytes
-from coxjax._engine.blocks import Block, Blocks, lay_out
-from coxjax._engine.columns import aligned_zeros, padded
+from coxjax._engine.backends.blocks import Block, Blocks, lay_out
 from coxjax._engine.devices import double_precision
-from coxjax._engine.shapes import bucket
+from coxjax._engine.padding import aligned_zeros, bucket, padded
 from coxjax._streaming.blocks import Stored
 from coxjax._streaming.blocks_slots import Edge, Keys
 from coxjax._typing import Ints

@@ -24,7 +24,7 @@ from coxjax._resampling.result import Resamples, reported
 from coxjax._streaming import bootstrap_draws
 from coxjax._streaming.bootstrap_draws import Census, Draw, hashed, listed, resampled
 from coxjax._streaming.distributed import joined, require_same
-from coxjax._streaming.likelihood import StreamedLikelihood
+from coxjax._streaming.files import Files
 from coxjax._streaming.passes import FilePasses
 from coxjax._streaming.scratch import Scratch
 from coxjax._streaming.share import Team
@@ -160,8 +160,8 @@ def _refit(
 
     start = model.estimate
     try:
-        with StreamedLikelihood(chunks(), model.ties, scratch, length=spool.positions) as own:
-            end = _engine.maximise(own, init=start.coef, max_iter=100)
+        with Files(chunks(), model.ties, scratch, length=spool.positions) as own:
+            end = _engine.maximise(own.objective(), init=start.coef, max_iter=100)
     except (_NoEvents, DataError):  # the latter if it overflowed
         return None
     return end.coef if end.converged and np.array_equal(end.redundant, start.redundant) else None

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass, field
 
-from coxjax._engine.baseline import Baseline
+from coxjax._engine.families.baseline import Baseline
 from coxjax._inference.passes import Extent, FollowUp
 from coxjax._streaming import baseline
 from coxjax._streaming.design import ScannedDesign
-from coxjax._streaming.likelihood import streamed
+from coxjax._streaming.files import streamed
 from coxjax._streaming.scratch import Scratch
 from coxjax._typing import Floats
 
@@ -26,8 +26,8 @@ class FilePasses:
     def baseline(self, ties: str, with_mean: bool) -> Baseline:
         known = self._baselines.get(ties)
         if known is None or (with_mean and known.mean is None):
-            with self.scratch() as scratch, streamed(self.design, ties, scratch) as likelihood:
-                known = self._baselines[ties] = baseline.baseline(likelihood, self.coef, with_mean)
+            with self.scratch() as scratch, streamed(self.design, ties, scratch) as objective:
+                known = self._baselines[ties] = baseline.baseline(objective, self.coef, with_mean)
         return known
 
     def extent(self) -> Extent:

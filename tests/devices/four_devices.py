@@ -3,13 +3,16 @@
 import json
 import math
 import re
+from functools import partial
 
 import jax
 import numpy as np
+import pandas as pd
 
 import coxjax as cj
-from coxjax._engine import shapes, sharded
+from coxjax._engine.backends import shapes, sharded
 from tests import oracle
+from tests.engine.test_new_family import exponential
 
 COLLECTIVE = re.compile(
     r"stablehlo\.(all_\w+|collective_\w+|reduce_scatter|send|recv).*?-> \(?tensor<([\dx]*)", re.S
@@ -31,7 +34,7 @@ def difference(data, *, analyses=False, **options):
 
 def exchanged(likelihood):
     """The size of the result of every collective in the two programs."""
-    point = likelihood.at(np.zeros(likelihood.width))
+    point = likelihood.at(np.zeros(likelihood.width)).state
     held = point.blocks.parts.stack
     given = held, np.zeros(held.blocks.x.shape[2]), 1.0
     programs = {
@@ -46,11 +49,29 @@ def exchanged(likelihood):
     return [math.prod(map(int, re.findall(r"\d+", shape))) for _, shape in COLLECTIVE.findall(text)]
 
 
-def refusal(**options):
-    try:
-        cj.coxph_arrays(**oracle.awkward(0), device=jax.devices(), **options)
-    except ValueError as error:
-        return str(error)
+def other_models():
+    """As `difference`, for each kind of fit whose columns are shared among the devices by rows."""
+    data = oracle.awkward(2, "strata", n=90)
+    frame = pd.DataFrame(data["x"], columns=["x", "z", "u"]).assign(time=data["time"])
+    frame = frame.assign(event=data["event"], g=np.arange(90) % 9)
+    frame["state"] = np.where(frame["event"], "a", np.where(frame["g"] < 4, "b", "censor"))
+    cox = partial(cj.coxph, data=frame)
+    fits = {
+        "Firth": partial(cox, "Surv(time, event) ~ x + z", firth=True),
+        "exact": partial(cox, "Surv(time, event) ~ x + z", ties="discrete"),
+        "frailty": partial(cox, "Surv(time, event) ~ x + frailty(g, theta = 0.3)"),
+        "tt": partial(cox, "Surv(time, event) ~ x + tt(z * t)", robust=True),
+        "Fine-Gray": partial(cj.finegray, "Surv(time, state) ~ x + z", frame, cause="a"),
+        "new family": partial(exponential, "Surv(time, event) ~ x + z", frame, robust=True),
+    }
+    found = {}
+    for name, fit in fits.items():
+        got, want = fit(device=jax.devices()), fit()
+        shards = got._model.objective.matrix.held.x.addressable_shards
+        assert len({shard.index[0].start for shard in shards}) == 4, name
+        pairs = (got.coef, want.coef), (got.se, want.se)
+        found[name] = float(np.max([np.abs(a / b - 1) for a, b in pairs]))
+    return found
 
 
 def main():
@@ -65,7 +86,7 @@ def main():
     data = oracle.awkward(5, *oracle.FEATURES, n=9000)
     fit, found["large"] = difference(data, robust=False)
     likelihood = fit._model.objective
-    blocks, slot = likelihood._blocks, likelihood.stream.slot
+    blocks, slot = likelihood.running_sums.blocks, likelihood.rows.slot
     x, edges = blocks.parts.stack.blocks.x, blocks.bounds[1:-1]
     depth = len(x) // 4
     found |= {
@@ -73,7 +94,7 @@ def main():
         "blocks": len(x),
         "ties_across_devices": int((slot[edges] == slot[edges - 1])[depth - 1 :: depth].sum()),
         "exchanged": exchanged(likelihood),
-        "refusals": [refusal(firth=True), refusal(ties="marginal")],
+        "others": other_models(),
     }
     print(json.dumps(found))
 

@@ -12,8 +12,8 @@ import jax
 from jaxlib import _jax
 
 import coxjax as cj
-from coxjax._engine import kernels
-from coxjax._streaming import blocks_rows, shared_likelihood
+from coxjax._engine.backends import kernels
+from coxjax._streaming import blocks_rows, processes
 from tests.devices.process_cases import CASES, numbers
 
 rank, address, folder = int(sys.argv[1]), f"127.0.0.1:{sys.argv[2]}", Path(sys.argv[3])
@@ -31,7 +31,7 @@ jax.distributed.initialize(
 blocks_rows._MOST_ROWS = 37
 scan = cj.scan_parquet(folder / "data", scratch=folder / f"scratch{rank}")
 found, held = {}, []
-begin, weigh = shared_likelihood.SharedLikelihood.__init__, kernels.weigh
+begin, weigh = processes.Processes.__init__, kernels.weigh
 
 
 def watched(self, *args, **options):
@@ -50,7 +50,7 @@ def full_disk(*args):
     raise OSError("no room")
 
 
-shared_likelihood.SharedLikelihood.__init__ = watched
+processes.Processes.__init__ = watched
 for name, (formula, options) in CASES.items():
     found[name] = numbers(cj.coxph(formula, scan, **options))
 found["held"] = held[0]

@@ -10,7 +10,9 @@ import pandas as pd
 import pytest
 
 import coxjax as cj
-from coxjax._engine import compiling, devices, kernels, replicates
+from coxjax._engine import compiling, devices, replicates
+from coxjax._engine.backends import kernels
+from tests.engine.test_new_family import exponential
 
 MOST_STEPS = 64  # of any loop: columns, blocks and iterations are fewer here, and rows are more
 
@@ -39,6 +41,8 @@ def use_everything():
     state = pd.Series(np.resize(["censor", "a", "b"], len(lung)))
     gray = cj.finegray("Surv(time, state) ~ age", lung.assign(state=state), cause="a", **on)
     gray.baseline_hazard()
+    cj.coxph(formula, lung[150:], ties="marginal", firth=True, max_iter=0, **on)
+    exponential(formula, lung, robust=True, firth=True, **on)
 
 
 @pytest.fixture(scope="module")

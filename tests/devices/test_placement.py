@@ -17,7 +17,7 @@ FOUR_DEVICES = f"""
 import jax, numpy as np, pytest, coxjax as cj
 lung, four = cj.datasets.load("lung"), jax.devices()
 fit = cj.coxph({FORMULA!r}, lung, device=four[2])
-assert fit._model.likelihood._blocks.parts[0].x.devices() == {{four[2]}}
+assert fit._model.objective.running_sums.blocks.parts[0].x.devices() == {{four[2]}}
 for run in (lambda **on: fit.bootstrap(301, seed=1, **on), fit.jackknife):
     np.testing.assert_allclose(run(device=four).coefs, run().coefs, rtol=1e-9, atol=1e-13)
 with pytest.raises(ValueError, match="coxnet runs on one device"):

@@ -38,5 +38,6 @@ def test_only_carries_and_square_sums_are_exchanged(found):
     assert 0 < max(found["exchanged"]) <= max(found["blocks"] * 3 * columns, (columns + 1) ** 2)
 
 
-def test_fits_that_cannot_be_shared_are_refused(found):
-    assert all("runs on one device, but device lists 4" in text for text in found["refusals"])
+def test_every_other_kind_of_fit_shares_its_rows_and_gets_the_same_answer(found):
+    assert len(found["others"]) == 6
+    assert all(error < 1e-7 for error in found["others"].values()), found["others"]

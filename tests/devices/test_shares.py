@@ -13,8 +13,8 @@ import coxjax as cj
 from coxjax import _engine
 from coxjax._streaming import blocks_rows, share, variance
 from coxjax._streaming.design import scan_design
+from coxjax._streaming.processes import Processes
 from coxjax._streaming.scratch import Scratch
-from coxjax._streaming.shared_likelihood import SharedLikelihood
 from coxjax._streaming.times import tied_chunks
 from tests.devices.process_cases import table
 
@@ -59,8 +59,8 @@ def shared(tmp_path, monkeypatch):
                 lo, hi = bounds[team.rank : team.rank + 2]
                 own = replace(chunks[0], **{name: v[lo:hi] for name, v in whole.items()})
                 own = [own] if hi > lo else []
-                with SharedLikelihood(own, ties, scratch, length=bounds[-1], team=team) as held:
-                    return work(held, design, scratch)
+                with Processes(own, ties, scratch, length=bounds[-1], team=team) as held:
+                    return work(held.objective(), design, scratch)
 
             return together(len(cuts) + 1, member)
 
@@ -92,9 +92,9 @@ def test_any_cuts_give_the_fit_in_memory(shared, formula, options, cuts):
 
 def test_what_a_member_sends_does_not_depend_on_its_rows(shared):
     def work(likelihood, *_):
-        before = likelihood.team.sent
-        likelihood.curve(likelihood.at(np.array([0.1, 0.2])))
-        return likelihood.team.sent - before
+        before = likelihood.backend.team.sent
+        likelihood.with_information(likelihood.at(np.array([0.1, 0.2])))
+        return likelihood.backend.team.sent - before
 
     few, many = shared("Surv(time, event) ~ x + z", (3,), work)
     assert few == many < 120  # two columns are padded to 8
@@ -111,8 +111,8 @@ def test_overflow_in_one_run_is_seen_by_all(shared):
 def test_members_that_step_apart_are_stopped(shared):
     def work(likelihood, *_):
         with pytest.raises(ValueError, match="different steps"):
-            likelihood.at(np.array([0.01 * likelihood.team.rank, 0]))
-        return likelihood.at(np.array([0.1 + 1e-15 * likelihood.team.rank, 0])).coef
+            likelihood.at(np.array([0.01 * likelihood.backend.team.rank, 0]))
+        return likelihood.at(np.array([0.1 + 1e-15 * likelihood.backend.team.rank, 0])).coef
 
     assert_array_equal(*shared("Surv(time, event) ~ x + z", (100,), work))
 

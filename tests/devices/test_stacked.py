@@ -8,7 +8,8 @@ import pytest
 
 import coxjax as cj
 from coxjax._design import from_arrays
-from coxjax._engine import devices, shapes, sharded, stacked
+from coxjax._engine import Cox, devices, objective_for
+from coxjax._engine.backends import shapes, sharded, stacked
 from tests import oracle
 
 COEF = np.array([0.3, -0.5, 0.2])
@@ -31,14 +32,17 @@ def accelerator(monkeypatch):
 
 
 def build(data, ties="efron"):
-    return stacked.likelihood_for(from_arrays(**data).sample, ties)
+    return objective_for(from_arrays(**data).sample, ties)
 
 
 def check(model, data, rtol=1e-10):
-    point, want = model.curve(model.at(COEF)), oracle.evaluate(COEF, **data, ties=model.ties)
+    point, want = (
+        model.with_information(model.at(COEF)),
+        oracle.evaluate(COEF, **data, ties=model.family.ties),
+    )
     for name in ("loglik", "score", "information"):
         np.testing.assert_allclose(getattr(point, name), getattr(want, name), rtol=rtol, atol=rtol)
-    return point
+    return point.state
 
 
 def same_fit(got, want, rtol=1e-9):
@@ -60,7 +64,7 @@ def test_a_fit_and_its_analyses_equal_the_cpus(accelerator):
     want = cj.coxph_arrays(**data, robust=True)
     accelerator()
     got = cj.coxph_arrays(**data, robust=True)
-    assert isinstance(got._model.objective, stacked.StackedLikelihood)
+    assert isinstance(got._model.objective.backend, stacked.Devices)
     for fit in (got, pickle.loads(pickle.dumps(got))):
         same_fit(fit, want)
         np.testing.assert_allclose(fit.residuals(), want.residuals(), atol=1e-9)
@@ -70,13 +74,14 @@ def test_a_fit_and_its_analyses_equal_the_cpus(accelerator):
 def test_an_evaluation_is_one_call_and_the_columns_move_once(accelerator, monkeypatch):
     accelerator()
     model, calls = build(oracle.awkward(0)), []
-    other = model.with_ties("breslow")
-    assert other._blocks.parts.stack.blocks.x is model._blocks.parts.stack.blocks.x
+    other = model.with_family(Cox("breslow"))
+    first, second = (each.running_sums.blocks.parts.stack for each in (model, other))
+    assert first.blocks.x is second.blocks.x
     call = type(sharded._evaluate).__call__
     monkeypatch.setattr(
         type(sharded._evaluate), "__call__", lambda *a: calls.append(a[0]) or call(*a)
     )
-    other.curve(other.at(COEF))
+    other.with_information(other.at(COEF))
     assert calls == [sharded._evaluate, sharded._curve]
 
 
@@ -134,7 +139,7 @@ def test_mixed_precision_gives_way_where_float32_would_show(hard):
 
 
 def test_mixed_precision_gives_way_without_room_to_whiten(monkeypatch):
-    monkeypatch.setattr(stacked.StackedLikelihood, "_has_room_for_a_copy", lambda *_: False)
+    monkeypatch.setattr(stacked.Devices, "_has_room_for_a_copy", lambda *_: False)
     with pytest.warns(UserWarning, match="no room"):
         cj.coxph_arrays(*simulated(0.01), precision="mixed")
 

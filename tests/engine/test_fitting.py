@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 
 from coxjax._design import from_arrays
-from coxjax._engine import Likelihood, fitting, maximise
+from coxjax._engine import fitting, maximise, objective_for
 from tests import oracle
 
 
 def fit(data, init=None, max_iter=100):
-    likelihood = Likelihood(from_arrays(**data).sample, "efron")
+    likelihood = objective_for(from_arrays(**data).sample, "efron")
     return maximise(likelihood, init=init, max_iter=max_iter)
 
 
@@ -123,10 +123,10 @@ def test_few_hessians_reach_the_answer_of_exact_newton(monkeypatch, extra):
 def test_the_one_last_information_is_that_at_the_estimate(monkeypatch, seed, sampled):
     data = large(seed)
     data = with_column(data, data["x"][:, 0] > 1.5)
-    likelihood, passes = Likelihood(from_arrays(**data).sample, "efron"), []
-    inner = likelihood._second_derivatives
-    monkeypatch.setattr(likelihood, "holds_rows", sampled)
-    monkeypatch.setattr(likelihood, "_second_derivatives", lambda p: passes.append(p) or inner(p))
+    likelihood, passes = objective_for(from_arrays(**data).sample, "efron"), []
+    inner = likelihood.backend.curvature
+    monkeypatch.setattr(likelihood.backend, "in_memory", sampled)
+    monkeypatch.setattr(likelihood.backend, "curvature", lambda p: passes.append(p) or inner(p))
     estimate = maximise(likelihood, init=None, max_iter=100)
     assert sum(point.coef.any() for point in passes) == 1
     want = fit(data, estimate.coef, max_iter=0).cov
@@ -149,5 +149,5 @@ def test_a_column_that_differs_hugely_between_strata_keeps_its_digits(features):
     shifted = data | {"x": data["x"] + np.outer(data["strata"], [2.0**30, 0, 0])}
     want, got = fit(data), fit(shifted)
     np.testing.assert_allclose(got.cov, want.cov, rtol=1e-9)
-    likelihood = Likelihood(from_arrays(**shifted).sample, "efron")
+    likelihood = objective_for(from_arrays(**shifted).sample, "efron")
     np.testing.assert_allclose(likelihood.linear_predictor(got.coef), shifted["x"] @ want.coef)

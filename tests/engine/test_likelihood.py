@@ -4,9 +4,10 @@ import pytest
 
 from coxjax._core.likelihood import loglik, weighted_gram
 from coxjax._design import from_arrays
-from coxjax._engine import Likelihood, likelihood, shapes
-from coxjax._engine.blocks import whole_block
-from coxjax._engine.shapes import Shape
+from coxjax._engine import objective, objective_for
+from coxjax._engine.backends import shapes
+from coxjax._engine.backends.blocks import whole_block
+from coxjax._engine.backends.shapes import Shape
 from tests import oracle
 
 COEF = np.array([0.4, -0.7, 0.2])
@@ -14,7 +15,12 @@ MIXES = [(), ("strata",), ("start",), ("weights", "frequencies"), oracle.FEATURE
 
 
 def build(data, ties="efron"):
-    return Likelihood(from_arrays(**data).sample, ties)
+    return objective_for(from_arrays(**data).sample, ties)
+
+
+def stabilise(model):
+    """A point whose risks overflow moves it, for good, to the form that is always right."""
+    assert model.at(np.full(model.width, 300.0)).state.blocks.shifted
 
 
 def use_blocks(monkeypatch, size):
@@ -23,15 +29,18 @@ def use_blocks(monkeypatch, size):
     def shape(slot, columns):
         return Shape(size, size, columns, np.arange(0, len(slot), size - 1))
 
-    monkeypatch.setattr(likelihood, "block_shape", shape)
+    monkeypatch.setattr(objective, "block_shape", shape)
 
 
 def check(model, data, coef=COEF, rtol=1e-10):
-    point, want = model.curve(model.at(coef)), oracle.evaluate(coef, **data, ties=model.ties)
+    point, want = (
+        model.with_information(model.at(coef)),
+        oracle.evaluate(coef, **data, ties=model.family.ties),
+    )
     np.testing.assert_allclose(point.loglik, want.loglik, rtol=rtol)
     np.testing.assert_allclose(point.score, want.score, rtol=rtol, atol=rtol)
     np.testing.assert_allclose(point.information, want.information, rtol=rtol, atol=rtol)
-    return point
+    return point.state
 
 
 @pytest.mark.parametrize("ties", ["efron", "breslow"])
@@ -48,10 +57,11 @@ def test_ties_and_strata_may_cross_any_block_edge(monkeypatch, seed, features, t
 def test_the_information_is_the_hessian_of_the_plain_likelihood(features):
     data = oracle.awkward(1, *features)
     model = build(data)
-    (block,) = whole_block(model.stream, model.columns, model.stream.deaths > 1).parts
+    (block,) = whole_block(model.rows, model.matrix, model.rows.deaths > 1).parts
     with jax.enable_x64(True):
         hessian = jax.hessian(lambda b: loglik(block.x[:, :3] @ b + block.offset, block.sets))(COEF)
-    np.testing.assert_allclose(check(model, data).information, -np.array(hessian), rtol=1e-10)
+    point = model.with_information(model.at(COEF))
+    np.testing.assert_allclose(point.information, -np.array(hessian), rtol=1e-10)
 
 
 @pytest.mark.parametrize("features", [("strata",), ("start", "strata", "weights")], ids="-".join)
@@ -83,7 +93,7 @@ def test_a_pass_kept_after_a_tiny_step_gives_the_same_information(monkeypatch, f
     use_blocks(monkeypatch, 8)
     data = oracle.awkward(0, *features, n=90)
     model = build(data)
-    assert model.at(COEF + 1e-8).kept is None
+    assert model.at(COEF + 1e-8).state.kept is None
     assert check(model, data).kept is not None
 
 

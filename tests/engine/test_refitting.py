@@ -5,15 +5,15 @@ import pytest
 import coxjax as cj
 from coxjax._engine import Refitter, Units, maximise
 from coxjax._engine.newton import Metric
-from coxjax._engine.witnesses import Witnesses
+from coxjax._engine.refitting import Witnesses
 from tests import oracle
-from tests.engine.test_likelihood import build
+from tests.engine.test_likelihood import build, stabilise
 
 
 def refit(data, counts, ties="efron", as_weight=False, stable=False, **options):
     likelihood, n = build(data, ties), len(data["time"])
     if stable:
-        likelihood._stabilise()
+        stabilise(likelihood)
     estimate = maximise(likelihood, init=None, max_iter=100)
     refitter = Refitter(likelihood, estimate, Units(np.arange(n), np.full(n, as_weight), **options))
     batches = refitter.run(counts.__getitem__, len(counts), 8)
@@ -70,7 +70,7 @@ def test_rows_of_different_periods_do_not_prove_a_column_determined():
     row = np.arange(24)
     data = pd.DataFrame({"start": row % 3, "stop": row % 3 + 1, "event": row % 4 == 0})
     data["x"] = data.start + (row == 1)  # only this row differs from the rest of its period
-    likelihood = cj.coxph("Surv(start, stop, event) ~ x", data, max_iter=0)._model.likelihood
-    witnesses = Witnesses(likelihood, Metric(np.eye(1), np.ones(1, bool)), likelihood.stream.row)
+    likelihood = cj.coxph("Surv(start, stop, event) ~ x", data, max_iter=0)._model.objective
+    witnesses = Witnesses(likelihood, Metric(np.eye(1), np.ones(1, bool)), likelihood.rows.row)
     assert witnesses.prove_full_rank(np.ones(24))
     assert not witnesses.prove_full_rank(1 * (row != 1))

@@ -1,9 +1,8 @@
 import numpy as np
 import pytest
 
-from coxjax import _engine
 from tests import oracle
-from tests.engine.test_likelihood import COEF, build, use_blocks
+from tests.engine.test_likelihood import COEF, build, stabilise, use_blocks
 
 MIXES = [("strata", "weights"), ("start", "strata", "offset", "weights")]
 
@@ -15,7 +14,7 @@ def prepare(monkeypatch, features, ties, layout):
     data["weights"] += 0.1
     likelihood = build(data, ties)
     if layout == "stable":
-        likelihood._stabilise()
+        stabilise(likelihood)
     return data, likelihood
 
 
@@ -30,15 +29,15 @@ def test_residuals_are_derivatives_of_the_likelihood(monkeypatch, features, ties
         return oracle.evaluate(COEF, **data | {"weights": weights * (1 + step)}, ties=ties).score
 
     want = np.array([(score(h) - score(-h)) / 2e-5 for h in 1e-5 * np.eye(60)])
-    np.testing.assert_allclose(_engine.weighted_scores(likelihood, COEF), want, atol=1e-8)
-    pairs = _engine.weighted_scores(likelihood, COEF, np.arange(60) // 2)
+    np.testing.assert_allclose(likelihood.scores(COEF), want, atol=1e-8)
+    pairs = likelihood.scores(COEF, np.arange(60) // 2)
     np.testing.assert_allclose(pairs, want[::2] + want[1::2], atol=1e-8)
 
     martingale = oracle.evaluate(eta, **data | {"x": np.eye(60)}, ties=ties).score / weights
-    got = data["event"] - _engine.expected_events(likelihood, COEF)
+    got = data["event"] - likelihood.running_sums.expected_events(COEF) / weights
     np.testing.assert_allclose(got, martingale, atol=1e-11)
 
-    rows, residuals = _engine.schoenfeld(likelihood, COEF)
+    rows, residuals = likelihood.running_sums.schoenfeld(COEF)
     np.testing.assert_allclose(weights[rows] @ residuals, score(0))
     order = np.lexsort((data["time"], data["strata"]))
     np.testing.assert_array_equal(rows, order[data["event"][order]])
@@ -49,7 +48,7 @@ def test_residuals_are_derivatives_of_the_likelihood(monkeypatch, features, ties
 @pytest.mark.parametrize("features", MIXES, ids="-".join)
 def test_the_baseline_follows_its_definition(monkeypatch, features, ties, layout):
     data, likelihood = prepare(monkeypatch, features, ties, layout)
-    got = _engine.baseline(likelihood, COEF, with_mean=True)
+    got = likelihood.running_sums.baseline(COEF, with_mean=True)
     x, time, event, strata, weights = map(data.get, ("x", "time", "event", "strata", "weights"))
     risk = weights * np.exp(x @ COEF + data.get("offset", 0))
     slots = sorted(set(zip(strata[event], time[event], strict=True)))

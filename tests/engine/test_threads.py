@@ -13,7 +13,7 @@ SCRIPT = """
 import atexit, threading
 import numpy as np
 import coxjax as cj
-from coxjax._engine import shapes
+from coxjax._engine.backends import shapes
 
 shapes._MOST_ALONE = shapes.SMALL  # several blocks, which threads would share
 

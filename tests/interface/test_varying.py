@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import coxjax as cj
-from coxjax._engine.varying import tiles
+from coxjax._engine import time_terms
 
 R = json.loads((Path(__file__).parents[1] / "reference" / "varying.json").read_text())
 LOG_TIME = "Surv(time, status) ~ trt + karno + tt(karno * log(t + 20))"
@@ -93,7 +93,7 @@ def test_equals_rows_split_at_every_time(seed, ties):
 
 
 def test_many_tiles_equal_running_sums(monkeypatch):
-    monkeypatch.setattr(tiles, "_CELLS", 1)
+    monkeypatch.setattr(time_terms, "_CELLS", 1)
     data = awkward(0, 900)
     data["stop"] = data.start * 9 + np.random.default_rng(1).integers(1, 200, len(data))
     formula = "Surv(start * 9, stop, event) ~ age + {}"
@@ -171,7 +171,6 @@ def test_prints_and_pickles(fit):
         ("tt(celltype * t)", "where numbers are needed"),
         ("tt(age * share(t))", "depends on the other rows"),
         ("tt(agee * t)", "no column `agee`"),
-        ("tt(age * t) + pspline(karno)", "cannot be combined"),
     ],
 )
 def test_bad_terms(veteran, terms, message):
@@ -190,14 +189,9 @@ def test_bad_terms(veteran, terms, message):
         lambda fit, data: fit.baseline_hazard(),
         lambda fit, data: fit.survfit(data[:2]),
         lambda fit, data: fit.residuals(),
-        lambda fit, data: fit.residuals("dfbeta"),
         lambda fit, data: fit.residuals("schoenfeld"),
         lambda fit, data: fit.concordance(),
         lambda fit, data: fit.concordance(data),
-        lambda fit, data: fit.bootstrap(20),
-        lambda fit, data: fit.jackknife(),
-        lambda fit, data: cj.coxph(LOG_TIME, data, firth=True),
-        lambda fit, data: cj.coxph(LOG_TIME, data, ties="discrete"),
         lambda fit, data: cj.coxnet(LOG_TIME, data),
         lambda fit, data: cj.coxph_by(LOG_TIME, data, by="prior"),
         lambda fit, data: cj.survfit("Surv(time, status) ~ tt(trt * (t > 9))", data),

@@ -6,7 +6,8 @@ from numpy.testing import assert_allclose
 
 import coxjax as cj
 from coxjax._engine.firth import Firth
-from coxjax._engine.newton import Metric, newton
+from coxjax._engine.fitting import climb
+from coxjax._engine.newton import Metric
 from tests import oracle
 
 
@@ -51,9 +52,9 @@ def test_the_estimate_is_the_maximum(data):
 def test_a_coefficient_can_be_held_fixed(data):
     model = cj.coxph_arrays(**data, firth=True, robust=False)._model
     information = model.estimate.information
-    firth = Firth(model.likelihood, Metric(information, np.array([True, True])))
+    firth = model.objective.penalised(Firth(model.objective, Metric(information, np.ones(2, bool))))
     start, first = firth.at(np.array([0.0, -1.0])), Metric(information, np.array([True, False]))
-    end = newton(firth, start, first, max_iter=50, few_hessians=False, on_step=lambda _: None)
+    end = climb(firth, start, first, max_iter=50)
     assert end.converged and end.point.coef[1] == -1
     assert gradient(end.point.coef, data)[0] == pytest.approx(0, abs=1e-6)
 

@@ -149,8 +149,7 @@ def test_printout(d, fit):
 @pytest.mark.parametrize(
     "member",
     [
-        lambda fit, d: fit.bootstrap(5),
-        lambda fit, d: fit.jackknife(),
+        lambda fit, d: fit.bootstrap(5, kind="bayesian"),
         lambda fit, d: fit.concordance(),
         lambda fit, d: fit.concordance(d),
         lambda fit, d: fit.ph_test(),
@@ -171,8 +170,6 @@ def test_bad_input(d):
     for cause in ("relapse", "censor", "initial"):
         with pytest.raises(cj.DataError, match="never occurs"):
             cj.finegray(PLAIN, d, cause=cause)
-    with pytest.raises(cj.FormulaError, match="pspline"):
-        cj.finegray("Surv(time, state) ~ pspline(age)", d, cause="pcm")
     rows = {"a": [0, 2, 4], "b": [2, 3, 6], "state": ["death", "censor", "pcm"], "x": [1, 2, 0]}
     with pytest.raises(cj.DataError, match="after its first event"):
         cj.finegray("Surv(a, b, state) ~ x", rows, cause="pcm", id=[1, 1, 2])

@@ -9,7 +9,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import coxjax as cj
-from coxjax._engine import baseline
 from coxjax._engine.times import order_times
 from coxjax._streaming import blocks_rows, blocks_whole, design_rows
 from coxjax._streaming.design import scan_design
@@ -175,7 +174,7 @@ def test_risks_far_apart_are_fitted_as_in_memory(scan, formula):
     streamed, fit = cj.coxph(formula, scan(data), **options), cj.coxph(formula, data, **options)
     assert_same(streamed, fit)
     ours = streamed._model.passes.baseline("efron", with_mean=True)
-    theirs = baseline(fit._model.likelihood, fit.coef.to_numpy(), with_mean=True)
+    theirs = fit._model.objective.running_sums.baseline(fit.coef.to_numpy(), with_mean=True)
     assert_allclose(ours.log_jump, theirs.log_jump, 1e-9)
     assert_allclose(ours.mean, theirs.mean, 1e-9, 1e-11)
 

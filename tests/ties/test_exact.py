@@ -114,7 +114,6 @@ def test_refusals(fit, data):
         lambda: fit.jackknife(kind="infinitesimal"),
         lambda: refit(fit, data, weights=np.full(len(data), 2)),
         lambda: refit(fit, data, cluster="g"),
-        lambda: refit(fit, data, FORMULA + " + ridge(o, theta = 1)"),
         lambda: refit(fit, data.assign(stop=data.stop + data.index / 100)).bootstrap(5),
         lambda: cj.coxnet(FORMULA, data, ties=fit._model.ties),
     ):

@@ -5,21 +5,20 @@ and C its block with the coefficients, the profile's information is X′·diag(b
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from coxjax._design.sample import Sample
-from coxjax._engine.at_risk import at_risk, slot_totals
-from coxjax._engine.columns import aligned_zeros, padded, sort_columns
 from coxjax._engine.discrete_time.tiles import Rows, Tiles, Totals, tile_shape
 from coxjax._engine.estimate import Estimate
-from coxjax._engine.newton import Metric, newton
-from coxjax._engine.points import along_quadratic
+from coxjax._engine.likelihood import Point
+from coxjax._engine.matrix import sort_columns
+from coxjax._engine.newton import DenseSteps, Metric, newton
+from coxjax._engine.padding import aligned_zeros, bucket, padded
 from coxjax._engine.rank import redundant_columns
-from coxjax._engine.shapes import bucket
-from coxjax._engine.stream import sort_rows
+from coxjax._engine.rows import at_risk, slot_totals, sort_rows
 from coxjax._errors import DataError
 from coxjax._typing import Bools, Floats, Ints
 
@@ -31,32 +30,18 @@ _CHUNK = 8192  # rows
 
 
 @dataclass(frozen=True)
-class Profile:
+class Profile(Point):
     """The likelihood at some coefficients and the intercepts that are best for them."""
 
-    coef: Floats
-    loglik: float
-    score: Floats
-    information: Floats
-    squares: Floats  # the size of what was subtracted on its diagonal
-    intercepts: Floats  # for centred columns
-    precision: Floats  # D
-    means: Floats  # D⁻¹C: how fast each intercept falls as each coefficient rises
+    intercepts: Floats = field(kw_only=True)  # for centred columns
+    precision: Floats = field(kw_only=True)  # D
+    means: Floats = field(
+        kw_only=True
+    )  # D⁻¹C: how fast each intercept falls as each coefficient rises
 
     def intercepts_after(self, change: Floats) -> Floats:
         """The best intercepts, to first order, after this change in the coefficients."""
         return self.intercepts - self.means @ change
-
-    def nudged(self, change: Floats) -> "Profile":
-        """A point so close that the quadratic through this one gives it in full."""
-        loglik, score = along_quadratic(self, change)
-        return replace(
-            self,
-            coef=self.coef + change,
-            loglik=loglik,
-            score=score,
-            intercepts=self.intercepts_after(change),
-        )
 
 
 class Intervals(NamedTuple):
@@ -81,6 +66,8 @@ def _check_size(pairs: int, rows: int, intervals: int) -> None:
 
 class GroupedLikelihood:
     """The profile likelihood of the coefficients, as `newton` needs it. Weights must be whole."""
+
+    penalties = ()
 
     def __init__(self, sample: Sample, link: str) -> None:
         stream = sort_rows(sample)
@@ -133,7 +120,7 @@ class GroupedLikelihood:
         point = self._profile(coef, self._x @ coef + self._offset, guess)
         return point if np.isfinite(point.loglik) else None
 
-    def curve(self, point: Profile) -> Profile:
+    def with_information(self, point: Profile) -> Profile:
         """Every point already has its information."""
         return point
 
@@ -160,7 +147,14 @@ class GroupedLikelihood:
         score = totals.slope @ self._x - (totals.pulls[:, 0] - totals.pulls[:, 1]) @ means
         information = (information + information.T) / 2
         return Profile(
-            coef, totals.loglik, score, information, np.diag(gross), intercepts, precision, means
+            coef,
+            totals.loglik,
+            score,
+            information=information,
+            squares=np.diag(gross),
+            intercepts=intercepts,
+            precision=precision,
+            means=means,
         )
 
 
@@ -197,27 +191,16 @@ def maximise(
 ) -> tuple[Estimate, Profile]:
     """Search from zero, over the columns that are not redundant."""
     equal = likelihood.equal_risks()
+    assert equal.information is not None and equal.squares is not None
     redundant = redundant_columns(equal.information, equal.squares)
     metric = Metric(equal.information, ~redundant)
     start = likelihood.at(equal.coef)
-    point, iterations, converged, infinite = newton(
-        likelihood, start, metric, max_iter=max_iter, few_hessians=False, on_step=on_step
-    )
+    outcome = newton(DenseSteps(likelihood, metric, max_iter), start, max_iter, on_step)  # type: ignore[arg-type]
+    point = outcome.point
+    assert isinstance(point, Profile) and point.information is not None
     cov = metric.covariance(point.information)
-    if converged:  # the cloglog's tail is so short that a single step can land where all is flat
+    if outcome.converged:  # the cloglog's tail is so short that one step can land where all is flat
         infinite = np.diag(cov) > _FLAT * np.diag(metric.covariance(equal.information))
         converged = bool(np.isfinite(point.loglik)) and not infinite.any()
-    estimate = Estimate(
-        coef=point.coef,
-        init=start.coef,
-        loglik=point.loglik,
-        loglik_init=start.loglik,
-        score=point.score,
-        information=point.information,
-        cov=cov,
-        redundant=redundant,
-        infinite=infinite,
-        iterations=iterations,
-        converged=converged,
-    )
-    return estimate, point
+        outcome = outcome._replace(converged=converged, infinite=infinite)
+    return Estimate.of(outcome, start, redundant, cov), point

@@ -10,8 +10,8 @@ from jax import Array
 from coxjax._core.likelihood import between_rows, denominator, numerator, weighted_gram
 from coxjax._core.sets import RiskSets, interval_spans
 from coxjax._core.sums import Sums, add_at, cell_sums, plain_risks, shifted_risks, slot_sums, take
+from coxjax._engine.backends.kernels import column_sums
 from coxjax._engine.compiling import kernel
-from coxjax._engine.kernels import column_sums
 from coxjax._typing import Bools, Floats
 
 _MOST_STEPS = 14

@@ -14,8 +14,8 @@ from coxjax._engine.devices import current
 from coxjax._engine.fitting import maximise
 from coxjax._engine.many.batches import Batch, solve
 from coxjax._engine.many.groups import SortedGroups, centred
-from coxjax._engine.shapes import SMALL, bucket
-from coxjax._engine.stacked import likelihood_for
+from coxjax._engine.objective import objective_for
+from coxjax._engine.padding import SMALL, bucket
 from coxjax._engine.threads import as_ready, thread_count
 from coxjax._engine.times import stable_order
 from coxjax._typing import Bools, Floats, Ints
@@ -57,8 +57,8 @@ class Fits(NamedTuple):
         """Ask the ordinary engine about these rows, whose columns are the model's first."""
         if not sample.event[rows].any():
             return
-        likelihood = likelihood_for(_subset(sample, rows, x), ties)
-        estimate, at = maximise(likelihood, init=None, max_iter=_MAX_ITER), np.s_[: x.shape[1]]
+        objective = objective_for(_subset(sample, rows, x), ties)
+        estimate, at = maximise(objective, init=None, max_iter=_MAX_ITER), np.s_[: x.shape[1]]
         self.converged[model] = estimate.converged
         self.redundant[model, at], self.infinite[model, at] = estimate.redundant, estimate.infinite
         if estimate.converged or estimate.infinite.any():

@@ -7,7 +7,7 @@ import pandas as pd
 
 from coxjax._design.sample import Groups, Sample
 from coxjax._engine.many.batches import Layout
-from coxjax._engine.stream import sort_rows
+from coxjax._engine.rows import sort_rows
 from coxjax._typing import Bools, Floats, Ints
 
 

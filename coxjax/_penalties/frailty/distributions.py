@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from coxjax._engine.columns import padded
 from coxjax._engine.compiling import kernel
 from coxjax._engine.devices import double_precision
-from coxjax._engine.shapes import bucket
+from coxjax._engine.padding import bucket, padded
 from coxjax._typing import Bools, Floats
 
 _SERIES = 30.0  # from here Stirling's series is exact, and differences of log-gammas are not

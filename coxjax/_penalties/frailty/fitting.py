@@ -1,65 +1,61 @@
 """From a sample with frailty terms to an estimate."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 
 import numpy as np
 
 from coxjax._design.sample import Frailty, Sample
 from coxjax._engine.estimate import Estimate
 from coxjax._engine.fitting import equal_risks
-from coxjax._engine.likelihood import Likelihood
-from coxjax._engine.penalised import Penalty
+from coxjax._engine.newton import OnStep
+from coxjax._engine.objective import Objective, Penalty
 from coxjax._errors import DataError
 from coxjax._inference.penalised import Effects, Penalised, term_fits
 from coxjax._penalties.frailty.inverse import sparse_term
 from coxjax._penalties.frailty.problem import Problem
 from coxjax._penalties.frailty.solution import Solution, Trial
 from coxjax._penalties.quadratics import Quadratics
-from coxjax._penalties.solving import Solver
+from coxjax._penalties.solving import PenalisedSearch
 from coxjax._penalties.tuning import Tuned, tune
 from coxjax._typing import Floats
 
 
 def fit_frailties(
     sample: Sample,
-    likelihood: Likelihood,
+    objective: Objective,
     user: Penalty | None,
     init: Floats | None,
     max_iter: int,
-    on_step: Callable[[float], None],
-) -> tuple[Likelihood, Estimate, Penalised]:
-    """Fit and tune. The likelihood that comes back has the fitted effects in its offset.
+    on_step: OnStep | None,
+) -> tuple[Objective, Estimate, Penalised]:
+    """Fit and tune. The objective that comes back has the fitted effects in its offset.
 
     The penalty keeps the effects finite and apart from the columns. So the same columns are
     redundant or infinite as in the fit without them, which also gives the start.
     """
     _check(sample, max_iter)
-    equal = equal_risks(likelihood)
+    equal = equal_risks(objective)
     assert equal.information is not None
     others = Quadratics(sample, equal.information, user)
     penalty = others.at(others.starts)
-    solver = Solver(likelihood, equal, penalty, init, max_iter, on_step)
-    fitted = solver.solve(penalty)
-    plain = solver.estimate(fitted, sample.names)
+    search = PenalisedSearch(objective, equal, penalty, init, max_iter, on_step)
+    fitted = search.solve(penalty)
+    plain = search.estimate(fitted, sample.names)
 
-    problem = Problem(sample.frailties, likelihood, plain, fitted.metric)
+    problem = Problem(sample.frailties, objective, plain, fitted.metric)
     count, without = len(sample.frailties), fitted.outcome.point.loglik
     variances, trial, failures = _tuned(problem, others, without, max_iter, on_step)
     solution, inverse = trial.solution, trial.solution.inverse
     if not (np.isfinite(inverse.cov).all() and np.isfinite(inverse.variances).all()):
         raise _no_variance(solution, user)
-    estimate = replace(
-        plain,
-        coef=solution.coef.copy(),
-        loglik=solution.state.spot.loglik,
-        score=solution.state.score[: likelihood.width].copy(),
-        information=inverse.hessian.border.corner,
-        cov=inverse.cov,
-        iterations=plain.iterations + problem.solver.iterations,
+    outcome = solution.outcome._replace(
+        iterations=plain.iterations + problem.steps.iterations,
         converged=solution.converged and not plain.infinite.any(),
+        infinite=plain.infinite,
     )
+    information = inverse.hessian.border.corner
+    estimate = Estimate.of(outcome, search.start, plain.redundant, inverse.cov, information)
     terms = list(term_fits(sample, estimate, inverse.cov2, others.thetas(variances[count:])))
     for k, frailty in enumerate(sample.frailties):
         terms.insert(frailty.place + k, solution.term(k))
@@ -74,7 +70,7 @@ def fit_frailties(
         penalty=user,
         curvature=None if user is None else user.curvature(estimate.coef),
     )
-    return likelihood.with_offset(by_row(effects)), estimate, penalised
+    return objective.with_offset(by_row(effects)), estimate, penalised
 
 
 def by_row(effects: Sequence[Effects]) -> Floats:
@@ -113,10 +109,10 @@ def _tuned(
     others: Quadratics,
     without: float,
     max_iter: int,
-    on_step: Callable[[float], None],
+    on_step: OnStep | None,
 ) -> Tuned[Trial]:
     """`without` is the penalised log likelihood of the fit without frailties."""
-    count, events = len(problem.frailties), problem.grouped.likelihood.deaths
+    count, events = len(problem.frailties), problem.grouped.objective.deaths
     dials = [*map(problem.dial, range(count)), *others.dials]
 
     def solve(variances: Floats) -> Trial:

@@ -12,7 +12,7 @@ import numpy as np
 
 from coxjax._design.limits import within_memory
 from coxjax._design.sample import Frailty
-from coxjax._engine.joint import Hessian
+from coxjax._engine.effects import Hessian
 from coxjax._errors import DataError
 from coxjax._typing import Floats
 
@@ -68,12 +68,12 @@ class Inverse:
         self._full = np.r_[tuple(full)] if full else np.zeros(0, int)
         self._thin = slice(0, 0) if self.sparse is None else self._spans[self.sparse]
 
-        columns = [grouped.columns(hessian.spot, span) for span in full]
+        columns = [grouped.columns(hessian.expansion, span) for span in full]
         block = np.hstack(columns) if full else np.zeros((grouped.count, 0))
         self._block = block[self._full] + np.diag(stiffness[self._full])
         self._diagonal = stiffness[self._thin]
         if self.sparse is not None:
-            self._diagonal = self._diagonal + grouped.diagonal(hessian.spot, self.sparse)
+            self._diagonal = self._diagonal + grouped.diagonal(hessian.expansion, self.sparse)
         self._pull = block[self._thin] / self._diagonal[:, None]
         self._inverse, log_det = _inverted(self._block - block[self._thin].T @ self._pull)
         self.log_det = log_det + float(np.log(self._diagonal).sum())  # of the effects' block
@@ -81,6 +81,10 @@ class Inverse:
     def _places(self, term: int) -> slice:
         first = int(np.searchsorted(self._full, self._spans[term].start))
         return slice(first, first + self._spans[term].stop - self._spans[term].start)
+
+    def diagonal(self, term: int) -> Floats:
+        """A term's part of the diagonal of H."""
+        return self._diagonal if term == self.sparse else self._block.diagonal()[self._places(term)]
 
     def alone(self, term: int) -> tuple[Floats, float]:
         """The diagonal of the inverse of a term's own block, and that block's log determinant."""

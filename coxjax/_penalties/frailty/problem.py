@@ -1,18 +1,17 @@
 """A sample's frailty terms: their dials, and the fit at any setting of them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from coxjax._design.sample import Frailty
-from coxjax._engine.effects import EffectsLikelihood
+from coxjax._engine.effects import GroupEffects
 from coxjax._engine.estimate import Estimate
-from coxjax._engine.likelihood import Likelihood
-from coxjax._engine.newton import Metric
-from coxjax._engine.penalised import Penalty
+from coxjax._engine.newton import Metric, OnStep
+from coxjax._engine.objective import Objective, Penalty
 from coxjax._penalties.frailty.inverse import sparse_term
 from coxjax._penalties.frailty.solution import Solution
-from coxjax._penalties.frailty.solver import Solver
+from coxjax._penalties.frailty.solver import ConjugateSteps, FrailtyPenalty
 from coxjax._penalties.tuning import Dial
 from coxjax._typing import Floats
 
@@ -23,14 +22,15 @@ class Problem:
     """`start` gives the first coefficients, and says which are infinite."""
 
     def __init__(
-        self, frailties: Sequence[Frailty], likelihood: Likelihood, start: Estimate, metric: Metric
+        self, frailties: Sequence[Frailty], objective: Objective, start: Estimate, metric: Metric
     ) -> None:
         self.frailties, self._sparse = frailties, sparse_term(frailties)
-        self.grouped = EffectsLikelihood(likelihood, [frailty.groups for frailty in frailties])
+        self.grouped = GroupEffects(objective, [frailty.groups for frailty in frailties])
         self._sizes = [len(frailty.groups.labels) for frailty in frailties]
-        gamma = np.repeat([frailty.distribution == "gamma" for frailty in frailties], self._sizes)
-        parameters = np.append(start.coef, np.zeros(self.grouped.count))
-        self.solver = Solver(self.grouped, gamma, parameters, metric, start.infinite)
+        self._gamma = np.repeat(
+            [frailty.distribution == "gamma" for frailty in frailties], self._sizes
+        )
+        self.steps = ConjugateSteps(self.grouped, start.coef, metric, start.infinite)
 
     def dial(self, term: int) -> Dial:
         """At its low end, θ leaves even the group with most events no effect to speak of."""
@@ -42,12 +42,9 @@ class Problem:
         return Dial(frailty.label, tuning, start, low, _HIGHEST, vanishes=True)
 
     def solve(
-        self,
-        thetas: Floats,
-        penalty: Penalty,
-        max_iter: int,
-        on_step: Callable[[float], None] = lambda loglik: None,
+        self, thetas: Floats, penalty: Penalty, max_iter: int, on_step: OnStep | None = None
     ) -> Solution:
         """The fit with these variances, and this penalty on the coefficients."""
-        found = self.solver.solve(np.repeat(thetas, self._sizes), penalty, max_iter, on_step)
-        return Solution(self.frailties, self._sparse, thetas, self.solver, *found)
+        whole = FrailtyPenalty(np.repeat(thetas, self._sizes), self._gamma, penalty)
+        outcome = self.steps.solve(whole, max_iter, on_step)
+        return Solution(self.frailties, self._sparse, thetas, self.steps, whole, outcome)

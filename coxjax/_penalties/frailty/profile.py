@@ -53,15 +53,15 @@ class _Profiler:
         penalised, estimate = model.penalised, model.estimate
         assert penalised is not None
         self._last = self._thetas = np.array([term.theta for term in penalised.effects])
-        likelihood = model.likelihood.with_offset(-by_row(penalised.effects))
-        reference = equal_risks(likelihood).information
+        objective = model.objective.with_offset(-by_row(penalised.effects))
+        reference = equal_risks(objective).information
         assert reference is not None
         others = Quadratics(model.sample, reference, penalised.penalty)
         self._penalty = others.at(_variances(model))
         metric = metric_of(reference + self._penalty.stiffness(estimate.coef), ~estimate.redundant)
         self._free = [e.frailty.tuning.method in ("ml", "reml") for e in penalised.effects]
         frailties = [replace(e.frailty, tuning=Tuning("ml")) for e in penalised.effects]
-        self._problem = Problem(frailties, likelihood, estimate, metric)
+        self._problem = Problem(frailties, objective, estimate, metric)
 
     def _solve(self, thetas: Floats) -> Trial:
         solution = self._problem.solve(thetas, self._penalty, _MAX_ITER)

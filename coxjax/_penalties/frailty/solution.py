@@ -8,10 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from coxjax._design.sample import Frailty
+from coxjax._engine.newton import Outcome
 from coxjax._inference.penalised import Effects, TermFit, term_df
 from coxjax._penalties.frailty.distributions import gamma_balance, gamma_volume
 from coxjax._penalties.frailty.inverse import Inverse
-from coxjax._penalties.frailty.solver import Solver, State
+from coxjax._penalties.frailty.solver import ConjugateSteps, FrailtyPenalty
 from coxjax._typing import Floats, Ints
 
 _FAR = 10.0  # a log ratio beyond this tells only which way to go
@@ -25,21 +26,21 @@ class Solution:
         frailties: Sequence[Frailty],
         sparse: int | None,
         thetas: Floats,
-        solver: Solver,
-        state: State,
-        converged: bool,
+        steps: ConjugateSteps,
+        penalty: FrailtyPenalty,
+        outcome: Outcome,
     ) -> None:
         self.frailties, self.thetas = frailties, thetas
-        self.state, self.converged = state, converged
-        self._sparse, self._solver, self._grouped = sparse, solver, solver.grouped
-        self.coef, self.effects = np.split(state.parameters, [solver.grouped.width])
+        self.outcome, self.point, self.converged = outcome, outcome.point, outcome.converged
+        self._sparse, self._steps, self._grouped = sparse, steps, steps.grouped
+        self._penalty, self.effects = penalty, self.point.coef[steps.grouped.width :]
         self._active = np.flatnonzero(thetas).tolist()
 
     @cached_property
     def inverse(self) -> Inverse:
         """If the user did not ask for a sparse information, the coefficients are spared it."""
         exact = self._sparse is not None and self.frailties[self._sparse].sparse is None
-        return Inverse(self._solver.hessian(self.state), self._sparse, exact)
+        return Inverse(self._steps.hessian(self.point, self._penalty), self._sparse, exact)
 
     @property
     def exactly_integrated(self) -> bool:
@@ -61,6 +62,16 @@ class Solution:
         theta = float(self.thetas[term])
         return Effects(self.frailties[term], theta, values, variances, term == inverse.sparse)
 
+    def _events(self, term: int) -> Floats:
+        """Each group's events d, which give its gamma frailty the shape 1/θ + d given the data.
+
+        Where the likelihood is not that of a count, d is set to match the effect's curvature.
+        """
+        span = self._grouped.spans[term]
+        if self._grouped.objective.family.poisson:
+            return self._grouped.events[span]
+        return self.inverse.diagonal(term) - 1 / float(self.thetas[term])
+
     def equation(self, term: int) -> float:
         """The log of the effects' spread over the spread that θ leads one to expect of them.
 
@@ -72,12 +83,12 @@ class Solution:
             extra: Floats | float = 0.0
             if len(self._active) > 1:
                 extra = self.inverse.given_coef[span] - self.inverse.alone(term)[0]
-            expected = gamma_balance(theta, self._grouped.events[span], extra)
+            expected = gamma_balance(theta, self._events(term), extra)
         else:
             reml = frailty.tuning.method == "reml"
             variances = self.inverse.variances if reml else self.inverse.given_coef
             expected = float(np.sum(theta - variances[span])) / 2
-        spread = float(self.state.costs[0, span].sum())
+        spread = float(self._penalty.costs(self.point.coef)[0, span].sum())
         if np.isnan(expected):
             return np.nan
         # Strata or covariates may leave the groups no information, and both sides mere rounding.
@@ -92,9 +103,9 @@ class Solution:
         Laplace's approximation takes off half of log det(θ·H), over the effects' block of H. A
         gamma term's own part of that gives way to its closed form.
         """
-        value, spans = self.state.objective, self._grouped.spans
+        value, spans = self.point.loglik, self._grouped.spans
         gamma = [k for k in self._active if self.frailties[k].distribution == "gamma"]
-        value += sum(gamma_volume(self.thetas[k], self._grouped.events[spans[k]]) for k in gamma)
+        value += sum(gamma_volume(self.thetas[k], self._events(k)) for k in gamma)
         if len(self._active) == len(gamma) <= 1:
             return float(value)
         log_det = self.inverse.log_det - sum(self.inverse.alone(k)[1] for k in gamma)
@@ -113,7 +124,7 @@ class Trial:
 
     @property
     def loglik(self) -> float:
-        return self.solution.state.spot.loglik if self.sound else math.nan
+        return self.solution.point.plain.loglik if self.sound else math.nan
 
     def df(self, term: int) -> float:
         if not self.sound:

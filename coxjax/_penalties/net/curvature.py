@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from coxjax._engine.surface import Spot
+from coxjax._engine.likelihood import Expansion
 from coxjax._penalties.net.problem import Problem
 from coxjax._typing import Bools, Floats, Ints
 
@@ -37,7 +37,7 @@ class Square:
     first one that has left. The latest to enter are the likeliest to leave, so little is lost.
     """
 
-    def __init__(self, problem: Problem, spot: Spot, order: Ints) -> None:
+    def __init__(self, problem: Problem, spot: Expansion, order: Ints) -> None:
         self._problem, self._spot, self.order = problem, spot, order
         self._matrix = self._factor = np.empty((0, 0))
         self._ridge = np.empty(0)  # in the factor, by its order
@@ -84,7 +84,7 @@ class Square:
 class Wide:
     """H = Z′Z where Z has one row for each of the sample's: for far more columns than rows."""
 
-    def __init__(self, problem: Problem, spot: Spot) -> None:
+    def __init__(self, problem: Problem, spot: Expansion) -> None:
         rows = problem.x.shape[1]
         values, vectors = np.linalg.eigh(problem.bent(spot, np.eye(rows)))
         self._root = vectors * np.sqrt(np.maximum(values, 0))

@@ -9,8 +9,9 @@ import numpy as np
 
 from coxjax._design.matrix import ArrayMatrix
 from coxjax._design.sample import Sample
-from coxjax._engine.likelihood import Likelihood
-from coxjax._engine.surface import Spot, Surface
+from coxjax._engine.likelihood import Expansion
+from coxjax._engine.objective import Objective, objective_for
+from coxjax._engine.padding import aligned_zeros
 from coxjax._engine.threads import each
 from coxjax._typing import Floats
 
@@ -41,13 +42,15 @@ class Problem:
         rows = len(sample.stop)
         self.copies = sample.copies
         free = replace(sample, x=ArrayMatrix(self.x[self.free].T))
-        self._weigh(Likelihood(free, ties), self.copies)
+        self._ties = ties
+        self._weigh(objective_for(free, ties), self.copies)
         offset = np.zeros(rows) if sample.offset is None else sample.offset
         self.offset = offset - np.median(offset)
 
-    def _weigh(self, likelihood: Likelihood, copies: Floats) -> None:
+    def _weigh(self, likelihood: Objective, copies: Floats) -> None:
         self.likelihood = likelihood  # of the unpenalised columns alone
-        self.surface, self.events, self.n = Surface(likelihood), likelihood.events, copies.sum()
+        self.events, self.n = likelihood.events, copies.sum()
+        self._row = likelihood.rows.row % len(copies)
         ratio, factors, standardize = self.penalty
         self.usable = self.x.any(axis=1)
         scale: Floats = np.reciprocal(self.spread)
@@ -60,9 +63,11 @@ class Problem:
 
     def without(self, held: Floats) -> "Problem":
         """The problem with so many copies of each row left out, sharing the columns and sort."""
-        other, kept, stream = copy(self), self.copies - held, self.likelihood.stream
+        other, kept, stream = copy(self), self.copies - held, self.likelihood.rows
         share, copies = (v.take(stream.row, mode="wrap") for v in (kept / self.copies, kept))
-        other._weigh(self.likelihood.reweighted(stream.weight * share, copies), kept)
+        other._weigh(
+            self.likelihood.with_rows(stream.reweighted(stream.weight * share, copies)), kept
+        )
         return other
 
     def _deviations(self, weight: Floats) -> Floats:
@@ -75,15 +80,30 @@ class Problem:
             deviations[run] = np.sqrt(np.einsum("ji,ji,i->j", x, x, share))
         return deviations
 
-    def at(self, eta: Floats) -> Spot:
+    def _place(self, values: np.ndarray) -> np.ndarray:
+        """The values of the sample's rows, by position and padded with zeros."""
+        shape = (len(self.likelihood.matrix.offset), *values.shape[1:])
+        placed = aligned_zeros(shape, values.dtype.type)
+        values.take(self._row, axis=0, out=placed[: len(self._row)], mode="clip")
+        return placed
+
+    def _collect(self, values: Floats) -> Floats:
+        """For each of the sample's rows, the sum of the values at its positions."""
+        first = self.likelihood.matrix.position
+        rows = values[first]
+        again = np.flatnonzero(self.likelihood.rows.row >= len(first))
+        rows[self._row[again]] += values[again]
+        return rows
+
+    def at(self, eta: Floats) -> Expansion:
         """The likelihood where the columns add `eta` to the offset."""
-        return self.surface.at(self.surface.place(eta + self.offset))
+        return self.likelihood.expand()(self._place(eta + self.offset))
 
-    def residuals(self, spot: Spot) -> Floats:
+    def residuals(self, spot: Expansion) -> Floats:
         """What the columns are multiplied by to give the score."""
-        return self.surface.collect(spot.gradient) / self.events
+        return self._collect(np.asarray(spot.gradient)) / self.events
 
-    def bent(self, spot: Spot, vectors: Floats) -> Floats:
+    def bent(self, spot: Expansion, vectors: Floats) -> Floats:
         """Each row of `vectors` times the information in the predictor."""
         count, rows = vectors.shape
         width = 32 if rows <= 2**16 else 4  # one shape, so that it compiles once
@@ -92,7 +112,7 @@ class Problem:
         def multiply(lo: int) -> None:
             batch, size = np.zeros((rows, width)), min(width, count - lo)
             batch[:, :size] = vectors[lo : lo + size].T
-            product = self.surface.collect(spot.times(self.surface.place(batch)))
+            product = self._collect(np.asarray(spot.times(self._place(batch))))
             np.divide(product[:, :size].T, self.events, out=products[lo : lo + size])
 
         each(multiply, range(0, count, width))
@@ -102,10 +122,10 @@ class Problem:
         """The bound on the log likelihood, where each time's events share all of the risk."""
         from scipy.special import gammaln
 
-        stream = self.likelihood.stream
+        stream = self.likelihood.rows
         weight, deaths = (v[stream.events > 0] for v in (stream.events, stream.deaths))
         efron = gammaln(deaths + 1) / deaths - np.log(deaths)
-        return -float(weight @ (np.log(weight) + (self.likelihood.ties == "efron") * efron))
+        return -float(weight @ (np.log(weight) + (self._ties == "efron") * efron))
 
 
 def _runs(count: int, length: int, values: int) -> Iterator[slice]:

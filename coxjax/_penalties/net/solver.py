@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from coxjax._engine.fitting import maximise
-from coxjax._engine.surface import Spot
+from coxjax._engine.likelihood import Expansion
 from coxjax._penalties.net.curvature import Curvature, Square, Wide
 from coxjax._penalties.net.problem import Problem
 from coxjax._penalties.net.quadratic import minimise, violations
@@ -23,7 +23,7 @@ class State(NamedTuple):
 
     coef: Floats
     eta: Floats
-    spot: Spot
+    spot: Expansion
     residuals: Floats
     score: Floats
 

@@ -1,23 +1,25 @@
-"""One pass over the blocks, for the likelihood and its score or for the information."""
+"""A pass over the blocks, and the backend that makes it on the threads of one process."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from jax import Array
 
 from coxjax._core.sums import Risks, Sums
-from coxjax._engine import kernels
-from coxjax._engine.blocks import Blocks
-from coxjax._engine.columns import padded
+from coxjax._engine.backends import kernels
+from coxjax._engine.backends.blocks import Blocks, cut_blocks, whole_block
+from coxjax._engine.backends.shapes import Shape
 from coxjax._engine.devices import current
-from coxjax._engine.points import along_quadratic
-from coxjax._engine.threads import as_ready, in_double, relay
-from coxjax._typing import Floats
+from coxjax._engine.matrix import Dense
+from coxjax._engine.padding import padded
+from coxjax._engine.rows import SortedRows
+from coxjax._engine.threads import as_ready, each, in_double, relay
+from coxjax._typing import Bools, Floats
 
 
-class Pass(NamedTuple):
+class BlockSums(NamedTuple):
     """What one block's rows and slots hold at some coefficients."""
 
     risks: Risks
@@ -35,8 +37,8 @@ class Carries(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Point:
-    """The likelihood at some coefficients. `Likelihood.curve` adds the second derivatives."""
+class Pass:
+    """What one pass over the blocks finds at some coefficients."""
 
     coef: Floats
     loglik: float
@@ -45,26 +47,19 @@ class Point:
     extent: float  # the furthest factor between a risk set's total and 1
     blocks: Blocks
     carries: Carries
-    kept: Sequence[Pass] | None  # by block, without the hazard of later blocks
-    information: Floats | None = None
-    squares: Floats | None = None  # the size of what was subtracted on its diagonal
+    kept: Sequence[BlockSums] | None  # by block, without the hazard of later blocks
 
-    def replay(self, i: int) -> Pass:
+    def replay(self, i: int) -> BlockSums:
         """What one block holds here. Unless that was kept, the block is evaluated again."""
         block, carries = self.blocks.parts[i], self.carries
         if self.kept is not None:
             risks, sums, expected = self.kept[i]
             if carries.back[i].any():
                 expected = kernels.add_later(block, risks, expected, carries.back[i])
-            return Pass(risks, sums, expected)
+            return BlockSums(risks, sums, expected)
         risks, cells, _ = _enter(self.blocks, i, self.coef, self.use_offset)
         sums, expected, _, _ = kernels.weigh(block, risks, cells, carries.risk[i], carries.back[i])
-        return Pass(risks, sums, expected)
-
-    def nudged(self, change: Floats) -> "Point":
-        """A point so close that the quadratic through this one gives it in full. Not for replay."""
-        loglik, score = along_quadratic(self, change)
-        return replace(self, coef=self.coef + change, loglik=loglik, score=score)
+        return BlockSums(risks, sums, expected)
 
 
 def _enter(blocks: Blocks, i: int, coef: Floats, use_offset: bool) -> tuple[Risks, Array, Array]:
@@ -77,7 +72,7 @@ def _in_range(blocks: Blocks, summary: Floats, extent: float) -> bool:
     return bool(np.isfinite(summary).all() and (blocks.shifted or extent < kernels.RANGE))
 
 
-def evaluate_alone(blocks: Blocks, coef: Floats, use_offset: bool) -> Point | None:
+def _evaluate_alone(blocks: Blocks, coef: Floats, use_offset: bool) -> Pass | None:
     """As `evaluate`, in one call: a lone block has no carries to wait for."""
     block = blocks.parts[0]
     wide = padded(coef, block.x.shape[1])
@@ -90,16 +85,18 @@ def evaluate_alone(blocks: Blocks, coef: Floats, use_offset: bool) -> Point | No
         return None
     none = np.zeros((1, 2))
     carries = Carries(none, none, np.zeros((1, 2, len(wide))), none)
-    score, kept = summary[3 : 3 + len(coef)], [Pass(risks, sums, expected)]
-    return Point(coef, own - others, score, use_offset, extent, blocks, carries, kept)
+    score, kept = summary[3 : 3 + len(coef)], [BlockSums(risks, sums, expected)]
+    return Pass(coef, own - others, score, use_offset, extent, blocks, carries, kept)
 
 
 @np.errstate(invalid="ignore", over="ignore")  # overflow shows in the totals
-def evaluate(blocks: Blocks, coef: Floats, use_offset: bool, keep: bool) -> Point | None:
+def evaluate(blocks: Blocks, coef: Floats, use_offset: bool, keep: bool) -> Pass | None:
     """One pass over the data, or None if the totals are out of range."""
+    if len(blocks.parts) == 1:
+        return _evaluate_alone(blocks, coef, use_offset)
     Entered = tuple[Risks, Array, Floats]
     nothing: Floats = np.zeros(2)
-    kept: dict[int, Pass] = {}
+    kept: dict[int, BlockSums] = {}
 
     def begin(i: int) -> Entered:
         risks, cells, summary = _enter(blocks, i, coef, use_offset)
@@ -113,7 +110,7 @@ def evaluate(blocks: Blocks, coef: Floats, use_offset: bool, keep: bool) -> Poin
         block, (risks, cells, _) = blocks.parts[i], entered
         sums, expected, summary, products = kernels.weigh(block, risks, cells, carry, nothing)
         if keep:
-            kept[i] = Pass(risks, sums, expected)
+            kept[i] = BlockSums(risks, sums, expected)
         return carry, entered[2], np.asarray(summary), np.asarray(products)
 
     results = relay(range(len(blocks.parts)), nothing, begin, hand_on, finish)
@@ -126,17 +123,17 @@ def evaluate(blocks: Blocks, coef: Floats, use_offset: bool, keep: bool) -> Poin
     loglik = float((entered[:, 0] - weighed[:, 0]).sum())
     carries = Carries(risk, blocks.forward(entered[:, 3:]), blocks.forward(tails), back)
     passes = [kept[i] for i in range(len(kept))] or None
-    return Point(coef, loglik, score, use_offset, extent, blocks, carries, passes)
+    return Pass(coef, loglik, score, use_offset, extent, blocks, carries, passes)
 
 
 @np.errstate(invalid="ignore", over="ignore")
-def curvature(point: Point) -> tuple[Floats, Floats]:
+def curvature(done: Pass) -> tuple[Floats, Floats]:
     """The sums over the blocks of what `kernels.curve` gives."""
-    blocks, carries = point.blocks, point.carries
+    blocks, carries = done.blocks, done.carries
 
     def curve(i: int) -> tuple[Floats, Floats]:
         carried = carries.columns[i], carries.gross[i]
-        part, magnified = kernels.curve(blocks.parts[i], *point.replay(i), *carried, blocks.signed)
+        part, magnified = kernels.curve(blocks.parts[i], *done.replay(i), *carried, blocks.signed)
         return np.asarray(part), np.asarray(magnified)
 
     total, magnified = np.zeros(()), np.zeros(2)
@@ -144,3 +141,60 @@ def curvature(point: Point) -> tuple[Floats, Floats]:
         total = total + part
         magnified = np.array([magnified[0] + mean, np.maximum(magnified[1], most)])
     return total, magnified
+
+
+def largest_move(blocks: Blocks, change: Floats) -> float:
+    """As `Backend.largest_move`, over these blocks."""
+
+    def within(i: int) -> float:
+        block = blocks.parts[i]
+        return float(kernels.largest_move(block, padded(change, block.x.shape[1])))
+
+    return max(each(within, range(len(blocks.parts))), default=0.0)
+
+
+class Backend(Protocol):
+    """Where the blocks of a running sum live, and how their carries and sums are joined."""
+
+    @property
+    def in_memory(self) -> bool:
+        """Whether the rows are at hand, so that a pass is cheap and any row can be read."""
+
+    def blocks(self, rows: SortedRows, matrix: Dense, tied: Bools) -> Blocks:
+        """Blocks whose sums share one scale. `tied` flags the slots that Efron's rule corrects."""
+
+    def stable(self, rows: SortedRows, matrix: Dense, tied: Bools, coef: Floats) -> Blocks:
+        """One block that is right for any risks, which `coef` has shown the others not to be."""
+
+    def evaluate(self, blocks: Blocks, coef: Floats, use_offset: bool, keep: bool) -> Pass | None:
+        """One pass, or None if the totals are out of range. `keep` foretells `curvature`."""
+
+    def curvature(self, done: Pass) -> tuple[Floats, Floats]:
+        """The sums over all the blocks of what `kernels.curve` gives."""
+
+    def largest_move(self, blocks: Blocks, change: Floats) -> float:
+        """The most that this change in the coefficients moves the predictor of a row at risk."""
+
+
+class Threads:
+    """Blocks in the host's memory, each taken by one core. They hand on their carries."""
+
+    in_memory = True
+
+    def __init__(self, shape: Shape) -> None:
+        self.shape = shape
+
+    def blocks(self, rows: SortedRows, matrix: Dense, tied: Bools) -> Blocks:
+        return cut_blocks(rows, matrix, tied, self.shape)
+
+    def stable(self, rows: SortedRows, matrix: Dense, tied: Bools, coef: Floats) -> Blocks:
+        return whole_block(rows, matrix, tied)
+
+    def evaluate(self, blocks: Blocks, coef: Floats, use_offset: bool, keep: bool) -> Pass | None:
+        return evaluate(blocks, coef, use_offset, keep)
+
+    def curvature(self, done: Pass) -> tuple[Floats, Floats]:
+        return curvature(done)
+
+    def largest_move(self, blocks: Blocks, change: Floats) -> float:
+        return largest_move(blocks, change)

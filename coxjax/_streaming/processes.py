@@ -1,4 +1,4 @@
-"""The streamed likelihood when each process holds one run of the blocks.
+"""The backend in which each process holds one run of the blocks.
 
 To the other processes a whole run is one block, with one transfer, one tail and one head. So what
 is exchanged grows with neither the rows nor the blocks.
@@ -11,13 +11,13 @@ import numpy as np
 from jax import Array
 
 from coxjax._core.sums import Risks
-from coxjax._engine import kernels
-from coxjax._engine.blocks import Block
-from coxjax._engine.columns import padded
-from coxjax._engine.passes import Carries, Point
-from coxjax._engine.residuals import relay_scores
+from coxjax._engine.backends import kernels
+from coxjax._engine.backends.blocks import Block, Blocks
+from coxjax._engine.backends.passes import Carries, Pass
+from coxjax._engine.families.residuals import relay_scores
+from coxjax._engine.padding import padded
 from coxjax._engine.threads import each
-from coxjax._streaming.likelihood import StreamedLikelihood
+from coxjax._streaming.files import Files
 from coxjax._typing import Floats
 
 _MOST_DRIFT = 1e-7  # in a linear predictor, between the processes
@@ -30,15 +30,15 @@ def _between(first: Floats | float, values: Floats, last: Floats | float) -> Flo
     return result
 
 
-class SharedLikelihood(StreamedLikelihood):
+class Processes(Files):
     """Every process gets the same bits for the value and its derivatives, so all step alike.
 
-    The `carries` of a point are those of this process's blocks.
+    The `carries` of a pass are those of this process's blocks.
     """
 
     def __init__(self, *args: Any, **options: Any) -> None:
         super().__init__(*args, **options)
-        blocks, parts = self._blocks, self._blocks.parts
+        blocks, parts = self.stored.blocks, self.stored.blocks.parts
         # These two have no parts. They join this run's blocks, and the runs.
         self._own = replace(blocks, parts=[], transfer=_between(0, blocks.transfer, 0))
         through = self._own.forward(_between(np.eye(2), np.zeros_like(blocks.transfer), 0))[-1]
@@ -55,26 +55,23 @@ class SharedLikelihood(StreamedLikelihood):
         """What later runs hand back to this one, given what it hands back from its own rows."""
         return np.asarray(self._runs.backward(self.team.gather(head))[self.team.rank])
 
-    def scores_from_later(self, point: Point) -> Floats:
+    def scores_from_later(self, done: Pass) -> Floats:
         """What `relay_scores` must be handed at the end of this run. It costs a pass."""
         closes = self.stored.closes
         head: Floats = np.zeros((3, self._padded_width))
         if self.team.rank and len(closes):  # nobody needs the head of the first run
             blocks = range(len(closes))[::-1]
-            head = relay_scores(point, blocks, head, lambda i: bool(closes[i]), lambda *_: None)
+            head = relay_scores(done, blocks, head, lambda i: bool(closes[i]), lambda *_: None)
         # A slot that is open at the end takes its mean from the next run that closes one.
         later = self.team.collect((bool(closes.any()), head[2]))[self.team.rank + 1 :]
         mean = next((mean for closing, mean in later if closing), np.zeros_like(head[2]))
         return np.vstack([self._from_later(head[:2]), mean])
 
-    def largest_move(self, change: Floats) -> float:
-        return max(self.team.collect(super().largest_move(change)))
-
     def _agreed(self, coef: Floats) -> Floats:
         """The first process's coefficients. Unlike processors may round a step differently."""
         found = self.team.gather(coef)
-        moved = np.abs(found - found[0]) @ self.reach
-        if moved.max() > _MOST_DRIFT * (1 + np.abs(found[0]) @ self.reach):
+        moved = np.abs(found - found[0]) @ self.stored.rows.reach
+        if moved.max() > _MOST_DRIFT * (1 + np.abs(found[0]) @ self.stored.rows.reach):
             raise ValueError(
                 "The processes have taken different steps. Give all of them the same penalty "
                 "function, and the same versions of coxjax, JAX and NumPy."
@@ -82,9 +79,9 @@ class SharedLikelihood(StreamedLikelihood):
         return np.asarray(found[0])
 
     @np.errstate(invalid="ignore", over="ignore")  # overflow shows in the totals
-    def _evaluate(self, coef: Floats, use_offset: bool) -> Point | None:
+    def evaluate(self, blocks: Blocks, coef: Floats, use_offset: bool, keep: bool) -> Pass | None:
         """Two passes: the first finds the carries, so that no process waits for the one before."""
-        blocks, count, width = self._blocks, len(self._blocks.parts), self._padded_width
+        count, width = len(blocks.parts), self._padded_width
         coef = self._agreed(coef)
 
         def enter(block: Block) -> tuple[Risks, Array, Array]:
@@ -115,11 +112,11 @@ class SharedLikelihood(StreamedLikelihood):
         extent, total = float(found[:, 0].max()), found[:, 1:].sum(0)
         if not extent < kernels.RANGE:
             return None
-        return Point(coef, float(total[0]), total[1:], use_offset, extent, blocks, carries, None)
+        return Pass(coef, float(total[0]), total[1:], use_offset, extent, blocks, carries, None)
 
     @np.errstate(invalid="ignore", over="ignore")
-    def _second_derivatives(self, point: Point) -> tuple[Floats, Floats]:
-        own, width = super()._second_derivatives(point), self._padded_width
+    def curvature(self, done: Pass) -> tuple[Floats, Floats]:
+        own, width = super().curvature(done), self._padded_width
         total = self.team.total(np.broadcast_to(own[0], (width + 1, width)))  # 0 without blocks
         means, mosts = self.team.gather(own[1]).T
         return total, np.array([means.sum(), mosts.max()])

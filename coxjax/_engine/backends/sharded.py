@@ -15,12 +15,12 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from coxjax._core.likelihood import gram, gram_diagonal, mixed_gram
-from coxjax._engine import kernels
-from coxjax._engine.blocks import Block
-from coxjax._engine.columns import aligned_zeros, padded
+from coxjax._engine.backends import kernels
+from coxjax._engine.backends.blocks import Block
+from coxjax._engine.backends.passes import Carries
 from coxjax._engine.compiling import kernel
 from coxjax._engine.devices import AXIS, double_precision
-from coxjax._engine.passes import Carries
+from coxjax._engine.padding import aligned_zeros, padded
 from coxjax._typing import Floats
 
 _BY_BLOCK, _EVERYWHERE = PartitionSpec(AXIS), PartitionSpec()

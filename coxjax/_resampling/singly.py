@@ -1,7 +1,12 @@
-"""Replicates of a penalised fit: each is an ordinary fit, with its θs chosen again."""
+"""Replicates one at a time: each is an ordinary fit to the drawn rows, of any family.
 
+Whatever the fit estimated is estimated again: each θ, and Fine and Gray's censoring curve.
+"""
+
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -34,28 +39,29 @@ def thetas(model: Model) -> pd.Series:
 def refit(population: Population, counts: np.ndarray, as_weights: bool) -> Refit | None:
     """The fit to these counts of the units, or None if it has no finite maximum or no θ."""
     model = population.model
-    assert model.penalised is not None
     if not counts[population.unit][model.sample.event].any():
         return None
     sample = (_reweighted if as_weights else _repeated)(population, counts)
+    own, family = model.penalised, model.objective.family
+    firth = own is not None and own.firth
     try:
         _, estimate, penalised = fitting.fit(
-            sample,
-            _engine.Likelihood(sample, model.ties),
-            penalty=model.penalised.penalty,
-            firth=model.penalised.firth,
-            init=None,
+            _engine.objective_for(sample, family, by_position=firth),
+            penalty=None if own is None else own.penalty,
+            firth=firth,
+            init=model.estimate.coef if own is None else None,
             max_iter=max(model.max_iter, 100),
-            on_step=lambda loglik: None,
         )
     except DataError:  # it overflowed, or a term cannot have its degrees of freedom
         return None
     if not estimate.converged or (estimate.redundant != model.estimate.redundant).any():
         return None
-    if penalised.failures and not model.penalised.failures:
+    if penalised is None or own is None:
+        return Refit(estimate.coef, np.zeros(0))
+    if penalised.failures and not own.failures:
         return None
-    pairs = zip(penalised.terms, model.penalised.terms, strict=True)
-    return Refit(estimate.coef, np.array([t.theta for t, own in pairs if not np.isnan(own.theta)]))
+    pairs = zip(penalised.terms, own.terms, strict=True)
+    return Refit(estimate.coef, np.array([t.theta for t, old in pairs if not np.isnan(old.theta)]))
 
 
 def _reweighted(population: Population, weights: Floats) -> Sample:
@@ -108,6 +114,10 @@ def _repeated(population: Population, counts: np.ndarray) -> Sample:
         strata=None if sample.strata is None else regrouped(sample.strata, private[0]),
         cluster=None,
         index=sample.index[rows],
+        competing=None if sample.competing is None else sample.competing[rows],
+        varying=tuple(
+            replace(term, values=partial(_of_rows, term.values, rows)) for term in sample.varying
+        ),
         frailties=tuple(
             replace(frailty, groups=regrouped(frailty.groups, own))
             for frailty, own in zip(sample.frailties, private[1:], strict=True)
@@ -115,7 +125,11 @@ def _repeated(population: Population, counts: np.ndarray) -> Sample:
     )
 
 
+def _of_rows(values: Callable[..., Floats], rows: Ints, own: Ints, *times: Any) -> Floats:
+    return values(rows[own], *times)
+
+
 def _columns(model: Model, rows: Ints) -> ArrayMatrix:
     """The design as it was fitted. It is centred, which changes no coefficient."""
-    columns = model.likelihood.columns
-    return ArrayMatrix(columns.x[columns.position[rows], : model.likelihood.width])
+    columns = model.objective.matrix
+    return ArrayMatrix(columns.x[columns.position[rows], : columns.width])

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from jax import Array
 
-from coxjax._engine import sharded
+from coxjax._engine.backends import sharded
 from coxjax._typing import Floats
 
 _ERROR = 2e-7  # expected of a variance; 1e-6 with room for the estimate's own error

@@ -1,18 +1,20 @@
-"""The one sort: rows in the order in which they join the risk set, each with its slot."""
+"""The one sort, which says who is at risk: rows in the order in which they join the risk sets."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from coxjax._design.sample import Sample
-from coxjax._engine.times import Ordering, order_times
+from coxjax._engine.fine_gray import StayingRows, staying_rows
+from coxjax._engine.times import Ordering, order_times, stable_order
 from coxjax._errors import DataError
 from coxjax._typing import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)
-class Stream:
+class SortedRows:
     """Rows by stratum and from late to early, so that their slots never decrease.
 
     Going back in time, a (start, stop] row leaves the risk set at its start. It then appears a
@@ -29,8 +31,18 @@ class Stream:
     restart: Bools
     events: Floats  # their weight
     deaths: Floats  # their number
+    staying: StayingRows | None = None  # in Fine and Gray's risk sets, after a competing event
 
-    def reweighted(self, weight: Floats, copies: Floats) -> "Stream":
+    @property
+    def length(self) -> int:
+        """The number of positions."""
+        return len(self.row)
+
+    def place(self, values: np.ndarray) -> np.ndarray:
+        """The values of the sample's rows, by position."""
+        return values.take(self.row, axis=0, mode="wrap")
+
+    def reweighted(self, weight: Floats, copies: Floats) -> "SortedRows":
         """The same rows with these weights, and this many events at each position."""
         events, deaths = (
             np.bincount(self.slot, v * self.event, len(self.time)) for v in (weight, copies)
@@ -89,7 +101,7 @@ def order_ends(sample: Sample) -> Ordering:
     return order_times(time, strata)
 
 
-def sort_rows(sample: Sample, order: Ordering | None = None) -> Stream:
+def sort_rows(sample: Sample, order: Ordering | None = None) -> SortedRows:
     """Find the risk sets of a sample that has at least one event. `order` is its `order_ends`."""
     n, event = len(sample.stop), sample.event
     if sample.start is not None:
@@ -125,13 +137,49 @@ def sort_rows(sample: Sample, order: Ordering | None = None) -> Stream:
         last = last if len(row) > n else None
     np.minimum(slot, slots - 1, out=slot)
 
-    stream = Stream(
+    rows = SortedRows(
         row, slot, weight, event, last, order.time.take(ends), stratum, restart, count, count
     )
+    if sample.competing is not None:
+        rows = replace(rows, staying=staying_rows(sample, sample.competing, order))
+    return _weighted(rows, sample)
+
+
+def rows_by_stratum(sample: Sample) -> SortedRows:
+    """For a family without risk sets: every row once, and one slot, without a time, per stratum."""
+    n, strata = len(sample.stop), sample.strata
+    codes, count = (np.zeros(n, int), 1) if strata is None else (strata.codes, len(strata.labels))
+    row, events = stable_order(codes), np.bincount(codes, sample.event, count).astype(float)
+    by_row: Any = row, codes[row].astype(np.int32), np.ones(n), sample.event[row], None
+    by_slot: Any = np.full(count, np.nan), np.arange(count), np.ones(count, bool), events, events
+    return _weighted(SortedRows(*by_row, *by_slot), sample)
+
+
+def _weighted(rows: SortedRows, sample: Sample) -> SortedRows:
     if sample.frequencies is None and sample.weights is None:
-        return stream
-    copies, weights = (
-        np.ones(len(row)) if values is None else values.take(row, mode="wrap")
-        for values in (sample.frequencies, sample.weights)
-    )
-    return stream.reweighted(weight * copies * weights, copies)
+        return rows
+    return rows.reweighted(rows.weight * rows.place(sample.case_weights), rows.place(sample.copies))
+
+
+class AtRisk(NamedTuple):
+    """The rows that are in some risk set, in the stream's order."""
+
+    position: Ints  # in the stream
+    first: Ints  # this and the next are slots
+    last: Ints
+
+
+def at_risk(stream: SortedRows) -> AtRisk:
+    """A row that never leaves stays until the next restart, which may come within its stratum."""
+    position = np.flatnonzero(stream.weight > 0)
+    first = stream.slot[position]
+    if stream.last is not None:
+        return AtRisk(position, first, stream.last[stream.row[position]])
+    restarts = np.append(np.flatnonzero(stream.restart), len(stream.restart))
+    return AtRisk(position, first, restarts[np.cumsum(stream.restart)[first]] - 1)
+
+
+def slot_totals(first: Ints, last: Ints, weight: Floats | None, slots: int) -> Floats:
+    """The weight, or number, of the runs that hold each slot. Whole weights make it exact."""
+    change = np.bincount(first, weight, slots + 1) - np.bincount(last + 1, weight, slots + 1)
+    return np.cumsum(change[:slots], dtype=np.float64)

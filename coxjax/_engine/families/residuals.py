@@ -8,17 +8,17 @@ import numpy as np
 from jax import Array, lax
 
 from coxjax._core.likelihood import slot_slopes
-from coxjax._core.sums import Risks, Sums, cell_sums, slot_sums, take
-from coxjax._engine.blocks import Block
+from coxjax._core.sums import Risks, Sums, add_at, cell_sums, slot_sums, take
+from coxjax._engine.backends.blocks import Block
+from coxjax._engine.backends.kernels import column_sums
+from coxjax._engine.backends.passes import Pass
 from coxjax._engine.compiling import kernel
-from coxjax._engine.kernels import column_sums
-from coxjax._engine.likelihood import Likelihood
-from coxjax._engine.passes import Point
+from coxjax._engine.rows import SortedRows
 from coxjax._engine.threads import each, relay
-from coxjax._typing import Floats, Ints
+from coxjax._typing import Floats
 
 
-def _transpose(linear: Callable, like: Array, cotangent: object) -> Array:
+def _transpose(linear: Callable, like: object, cotangent: object) -> Array:
     return jax.linear_transpose(linear, like)(cotangent)[0]
 
 
@@ -31,7 +31,7 @@ def _spread(block: Block, risks: Risks, sums: Sums, carry: Array) -> tuple[Array
     sets = block.sets
     mean, slope = slot_slopes(sums, column_sums(block.x, carry, risks, sets), sets)
     if sets.spans is None:
-        like = jnp.zeros((block.exits.shape[1], block.x.shape[1]))
+        like = jax.eval_shape(cell_sums, block.x, risks, sets)
         cells = _transpose(lambda cells: slot_sums(cells, risks, sets), like, slope)
         return mean, cells, jnp.stack([cells[0], cells[len(mean)], mean[0]])
 
@@ -63,12 +63,15 @@ def _scores(
         return own
     if sets.spans is None:
         later = block.leaves[0, :, None] * back[0] + block.leaves[1, :, None] * back[1]
-        slope = risks.row[:, None] * (take(slope, sets.cell) + later)
+        cells, slope = slope, risks.row[:, None] * (take(slope, sets.cell) + later)
+        if (stay := sets.staying) is not None and risks.staying is not None:
+            stayed = take(cells[-len(mean) :], stay.cell)
+            slope = add_at(slope, stay.row, risks.staying.row[:, None] * stayed)
     return own - expected[:, None] * x - slope
 
 
 def relay_scores(
-    point: Point,
+    done: Pass,
     among: range,
     back: Floats,
     closes: Callable[[int], bool],
@@ -80,12 +83,12 @@ def relay_scores(
     `back` is what the later blocks returned, or (3, columns) zeros. `closes` tells whether a block
     closes its first slot.
     """
-    blocks, handed = point.blocks, {}
+    blocks, handed = done.blocks, {}
     Begun = tuple[tuple[Block, Risks, Array, Array, Array], Floats]
 
     def begin(i: int) -> Begun:
-        block, (risks, sums, expected) = blocks.parts[i], point.replay(i)
-        mean, slope, head = _spread(block, risks, sums, point.carries.columns[i])
+        block, (risks, sums, expected) = blocks.parts[i], done.replay(i)
+        mean, slope, head = _spread(block, risks, sums, done.carries.columns[i])
         return (block, risks, expected, mean, slope), np.asarray(head)
 
     def hand_on(i: int, begun: Begun, back: Floats) -> Floats:
@@ -103,9 +106,9 @@ def relay_scores(
     return handed[among[-1]]
 
 
-def _stream_scores(likelihood: Likelihood, point: Point, events_only: bool) -> Floats:
-    """`_scores` for the whole stream."""
-    bounds, slot, p = point.blocks.bounds, likelihood.stream.slot, likelihood.width
+def position_scores(done: Pass, rows: SortedRows, events_only: bool = False) -> Floats:
+    """`_scores` for all the positions."""
+    bounds, slot, p = done.blocks.bounds, rows.slot, len(done.coef)
     result = np.empty((len(slot), p))
 
     def closes(i: int) -> bool:
@@ -114,53 +117,13 @@ def _stream_scores(likelihood: Likelihood, point: Point, events_only: bool) -> F
     def keep(i: int, scores: Floats) -> None:
         result[bounds[i] : bounds[i + 1]] = scores[: bounds[i + 1] - bounds[i], :p]
 
-    nothing: Floats = np.zeros((3, likelihood.columns.x.shape[1]))
-    relay_scores(point, range(len(bounds) - 1)[::-1], nothing, closes, keep, events_only)
+    nothing: Floats = np.zeros((3, done.carries.columns.shape[2]))
+    relay_scores(done, range(len(bounds) - 1)[::-1], nothing, closes, keep, events_only)
     return result
 
 
-def expected_events(likelihood: Likelihood, coef: Floats) -> Floats:
-    """The expected events of one copy of each of the sample's rows: event less martingale."""
-    point = likelihood.checked(coef)
-    sizes = np.diff(point.blocks.bounds)
-    parts = each(lambda i: np.asarray(point.replay(i).expected)[: sizes[i]], range(len(sizes)))
-    return collect_expected(likelihood, np.concatenate(parts))
-
-
-def collect_expected(likelihood: Likelihood, expected: Floats) -> Floats:
-    """From weighted expected events by position to those of one copy of each row."""
-    n = len(likelihood.columns.position)
-    weighted = np.bincount(likelihood.stream.row % n, expected, n)
-    return np.maximum(weighted, 0) / likelihood.row_weights()
-
-
-def weighted_scores(likelihood: Likelihood, coef: Floats, groups: Ints | None = None) -> Floats:
-    """The score residuals times weight and frequency, by row or summed within groups of rows.
-
-    `groups` holds a code from 0 for each of the sample's rows. The columns add up to the score.
-    """
-    scores = _stream_scores(likelihood, likelihood.checked(coef), events_only=False)
-    return collect_scores(likelihood, scores, groups)
-
-
-def collect_scores(likelihood: Likelihood, scores: Floats, groups: Ints | None) -> Floats:
-    """From scores by position to their sums for each row, or for each group of rows."""
-    stream, position = likelihood.stream, likelihood.columns.position
-    if groups is None and len(stream.row) == len(position):
-        return scores.take(position, axis=0)
-    from scipy.sparse import csc_array
-
-    groups = np.arange(len(position)) if groups is None else groups
-    length = len(stream.row)
-    members = np.ones(length), groups.take(stream.row, mode="wrap"), np.arange(length + 1)
-    return csc_array(members, shape=(int(groups.max()) + 1, length)) @ scores
-
-
-def schoenfeld(likelihood: Likelihood, coef: Floats) -> tuple[Ints, Floats]:
-    """The sample's rows with an event, by stratum, time and input order, and their residuals."""
-    stream = likelihood.stream
-    scores = _stream_scores(likelihood, likelihood.checked(coef), events_only=True)
-    at = np.flatnonzero(stream.event)
-    slot = stream.slot[at]
-    at = at[np.lexsort((stream.row[at], -slot, stream.stratum[slot]))]
-    return stream.row[at], scores[at] / stream.weight[at, None]
+def position_expected(done: Pass) -> Floats:
+    """The weighted expected events at each position."""
+    sizes = np.diff(done.blocks.bounds)
+    parts = each(lambda i: np.asarray(done.replay(i).expected)[: sizes[i]], range(len(sizes)))
+    return np.concatenate(parts)

@@ -6,9 +6,8 @@ import numpy as np
 
 from coxjax._core.exact import NODES
 from coxjax._design.limits import within_memory
-from coxjax._engine.at_risk import at_risk, slot_totals
-from coxjax._engine.shapes import bucket
-from coxjax._engine.stream import Stream
+from coxjax._engine.padding import bucket
+from coxjax._engine.rows import SortedRows, at_risk, slot_totals
 from coxjax._errors import DataError
 from coxjax._typing import Floats, Ints
 
@@ -40,7 +39,7 @@ class Batch(NamedTuple):
 class _Members:
     """Who is at risk in each slot. The discrete rule lists a row once for each of its copies."""
 
-    def __init__(self, stream: Stream, rule: str) -> None:
+    def __init__(self, stream: SortedRows, rule: str) -> None:
         self.stream, self.repeats = stream, rule == "discrete"
         self.position, self.first, self.last = at_risk(stream)
         self.copies, slots = stream.weight[self.position], len(stream.time)
@@ -121,7 +120,7 @@ def _shapes(rule: str, size: Floats, leading: Floats) -> dict[tuple[int, int], I
     return {shape: sets for shape, sets in shapes.items() if len(sets)}
 
 
-def tied_batches(stream: Stream, rule: str, columns: int) -> list[Batch]:
+def tied_batches(stream: SortedRows, rule: str, columns: int) -> list[Batch]:
     """Every slot with several deaths and a survivor. Without a survivor, its chance is 1."""
     members = _Members(stream, rule)
     slots = np.flatnonzero((stream.deaths > 1) & (members.at_risk > stream.deaths))

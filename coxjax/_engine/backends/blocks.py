@@ -2,18 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from coxjax._core.sets import RiskSets, interval_spans
-from coxjax._engine.columns import Columns, aligned_zeros, padded
+from coxjax._core.sets import RiskSets, Staying, interval_spans
+from coxjax._engine.backends.shapes import Shape, whole_shape
 from coxjax._engine.devices import double_precision
-from coxjax._engine.shapes import SMALL, Shape, bucket, whole_shape
-from coxjax._engine.stream import Stream
+from coxjax._engine.matrix import Dense
+from coxjax._engine.padding import SMALL, aligned_zeros, bucket, padded
+from coxjax._engine.rows import SortedRows
 from coxjax._typing import Bools, Floats, Ints
 
 
@@ -106,7 +107,24 @@ def lay_out(
     return (cell, weight, event, restart, events, tied, padded(run.deaths, ties)), exits, leaves
 
 
-def _cut(stream: Stream, columns: Columns, tied: Bools, shape: Shape, stable: bool) -> Blocks:
+def _staying(stream: SortedRows, matrix: Dense, slots: int) -> Staying | None:
+    if (stay := stream.staying) is None:
+        return None
+    size = matrix.length if stream.length <= SMALL else bucket(len(stay.row), 256, 4)
+    earliest = padded(np.diff(stream.stratum, append=-1) != 0, slots)
+    arrays: Any = (
+        padded(matrix.position[stay.row], size, np.int32),
+        padded(slots - 1 - stay.slot, size, np.int32),
+        padded(stay.weight, size),
+        padded(earliest[::-1], slots),
+        padded(stay.factor, slots),
+    )
+    return Staying(*arrays)
+
+
+def _cut(
+    stream: SortedRows, matrix: Dense, tied: Bools, shape: Shape, stable: bool, whole: bool
+) -> Blocks:
     size, slots, _, starts = shape
     weight = np.maximum(stream.weight, 0) if stable else stream.weight
     ends = np.append(starts[1:], len(stream.slot))
@@ -144,10 +162,13 @@ def _cut(stream: Stream, columns: Columns, tied: Bools, shape: Shape, stable: bo
             spans = interval_spans(
                 jnp.array(padded(slot, size)), jnp.array(padded(until, size)), slots
             )
+        rest = RiskSets(*sets)._replace(spans=spans), exits, leaves  # type: ignore[arg-type]
+        if whole:
+            rest = rest[0]._replace(staying=_staying(stream, matrix, slots)), exits, leaves
+            return Block(matrix.held.x, matrix.held_offset, *matrix.placement.everywhere(rest))
         window = slice(starts[i], starts[i] + size)  # rows past the block's end have weight 0
-        arrays = columns.x[window], columns.offset[window], sets, exits, leaves
-        x, offset, on_device, *carries = jax.device_put(arrays, may_alias=True)
-        return Block(x, offset, RiskSets(*on_device)._replace(spans=spans), *carries)
+        arrays = matrix.x[window], matrix.offset[window], *rest
+        return Block(*jax.device_put(arrays, may_alias=True))
 
     with double_precision():  # not in threads: these short steps would queue for the interpreter
         parts = [build(i) for i in range(len(starts))]
@@ -156,12 +177,15 @@ def _cut(stream: Stream, columns: Columns, tied: Bools, shape: Shape, stable: bo
     )
 
 
-def cut_blocks(stream: Stream, columns: Columns, tied: Bools, shape: Shape) -> Blocks:
+def cut_blocks(stream: SortedRows, matrix: Dense, tied: Bools, shape: Shape) -> Blocks:
     """Blocks whose sums share one scale and subtract the rows that leave."""
-    return _cut(stream, columns, tied, shape, stable=False)
+    return _cut(stream, matrix, tied, shape, stable=False, whole=False)
 
 
-def whole_block(stream: Stream, columns: Columns, tied: Bools, stable: bool = True) -> Blocks:
-    """One block. If `stable`, its sums have their own scales and subtract nothing: always right."""
-    shape = whole_shape(stream.slot, *columns.x.shape)
-    return _cut(stream, columns, tied, shape, stable)
+def whole_block(stream: SortedRows, matrix: Dense, tied: Bools, stable: bool = True) -> Blocks:
+    """One block. If `stable`, its sums have their own scales and subtract nothing: always right.
+
+    It shares the matrix's own copy on the devices.
+    """
+    shape = whole_shape(stream.slot, *matrix.x.shape)
+    return _cut(stream, matrix, tied, shape, stable, whole=True)

@@ -17,16 +17,16 @@ from coxjax._errors import DataError
 from coxjax._typing import Bools, Floats, Ints
 
 
-class Lingering(NamedTuple):
-    """The rows that stay on. A weight is a product along time, so their sum is a running sum."""
+class StayingRows(NamedTuple):
+    """The rows that stay on. One counts at a slot with its `weight` times the slot's `factor`."""
 
     row: Ints  # of the sample: a competing event that an event of the cause follows in its stratum
     slot: Ints  # the first after the row's own time
-    weight: Floats  # P(t)/P(s) at that slot
-    decay: Floats  # by slot: the factor on the weights since the one before in time; 0 for none
+    weight: Floats  # its case weight over P(s)
+    factor: Floats  # by slot: P(t), which is scaled to 1 at each stratum's latest event
 
 
-def lingering(sample: Sample, competing: Bools, order: Ordering) -> Lingering:
+def staying_rows(sample: Sample, competing: Bools, order: Ordering) -> StayingRows:
     """Estimate P within each stratum, counting frequencies but not sampling weights."""
     n = len(sample.stop)
     kind = np.zeros(len(order.row), np.int8)
@@ -63,9 +63,9 @@ def lingering(sample: Sample, competing: Bools, order: Ordering) -> Lingering:
         last_event = slot_time[np.searchsorted(stratum[slot_time], stratum[time])]
         breaks = np.cumsum(~sound)
         _refuse_gaps(sample, row[breaks[time] > breaks[last_event]])
-    same = np.diff(stratum[slot_time]) == 0
-    decay = np.append(np.exp(np.diff(fall[slot_time]) * same) * same, 0)
-    return Lingering(row, slot, np.exp(fall[time] - fall[slot_time[slot]]), decay)
+    level = fall[slot_time[np.searchsorted(stratum[slot_time], stratum[slot_time])]]
+    weight = np.exp(fall[time] - level[slot]) * sample.case_weights[row]
+    return StayingRows(row, slot, weight, np.exp(level - fall[slot_time]))
 
 
 def _refuse_gaps(sample: Sample, rows: Ints) -> None:

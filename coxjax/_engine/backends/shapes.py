@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from coxjax._engine.devices import current
+from coxjax._engine.padding import SMALL, bucket
 from coxjax._typing import Ints
 
-SMALL = 4096  # rows; up to here compiling costs far more than any padding
 _MOST_ALONE = 2**16  # rows in a stream of one block
 _FEWEST_BLOCKS, _MOST_ROWS = 4, 2**17
 _MOST_VALUES = 2.7e6  # in a block's columns, so that the second read of a pass finds them in cache
@@ -26,12 +26,6 @@ class Shape(NamedTuple):
     slots: int
     columns: int
     starts: Ints  # each block's first position in the stream
-
-
-def bucket(size: int, least: int, steps: int = 1) -> int:
-    """Round up to one of `steps` sizes between each power of two and the next."""
-    unit = max((1 << (max(size, least) - 1).bit_length()) // (2 * steps), 1)
-    return -(-max(size, least) // unit) * unit
 
 
 def _starts(slot: Ints, rows: int, slots: int) -> Ints:

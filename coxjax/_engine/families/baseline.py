@@ -10,11 +10,12 @@ from jax import Array
 from coxjax._core.likelihood import denominator, positive_total
 from coxjax._core.sets import RiskSets
 from coxjax._core.sums import Risks, Sums
-from coxjax._engine.blocks import Block
+from coxjax._engine.backends.blocks import Block
+from coxjax._engine.backends.kernels import column_sums
+from coxjax._engine.backends.passes import Pass
 from coxjax._engine.compiling import kernel
-from coxjax._engine.kernels import column_sums
-from coxjax._engine.likelihood import Likelihood
-from coxjax._engine.passes import Point
+from coxjax._engine.matrix import Dense
+from coxjax._engine.rows import SortedRows
 from coxjax._engine.threads import each
 from coxjax._typing import Floats, Ints
 
@@ -58,38 +59,28 @@ def _jumps(
     return slot_jumps(sums, moments, block.sets, 0 if risks.shift is None else risks.shift)
 
 
-def block_jumps(point: Point, i: int, with_mean: bool) -> tuple[Array, Array | None]:
+def block_jumps(done: Pass, i: int, with_mean: bool) -> tuple[Array, Array | None]:
     """What `slot_jumps` gives for one block. It means something only for the slots closed there."""
-    risks, sums, _ = point.replay(i)
-    return _jumps(point.blocks.parts[i], risks, sums, point.carries.columns[i], with_mean)
+    risks, sums, _ = done.replay(i)
+    return _jumps(done.blocks.parts[i], risks, sums, done.carries.columns[i], with_mean)
 
 
-def baseline(likelihood: Likelihood, coef: Floats, *, with_mean: bool = False) -> Baseline:
-    """The jumps under the likelihood's own tie rule; see `Likelihood.with_ties` for the other."""
-    point, stream = likelihood.checked(coef), likelihood.stream
-    blocks, slots = point.blocks, len(stream.time)
-    first = np.append(stream.slot[blocks.bounds[:-1]], slots)
-    table = np.empty((slots, 3))
-    mean = np.empty((slots, likelihood.width if with_mean else 0))
+def baseline(done: Pass, rows: SortedRows, matrix: Dense, with_mean: bool) -> Baseline:
+    """The jumps under the tie rule of this pass over rows in memory."""
+    blocks, slots = done.blocks, len(rows.time)
+    first = np.append(rows.slot[blocks.bounds[:-1]], slots)
+    table, mean = np.empty((slots, 3)), np.empty((slots, matrix.width if with_mean else 0))
 
     def fill(i: int) -> None:
-        own, means = block_jumps(point, i, with_mean)
+        own, means = block_jumps(done, i, with_mean)
         closed = first[i + 1] - first[i]
         table[first[i] : first[i + 1]] = np.asarray(own)[:closed]
         if means is not None:
-            mean[first[i] : first[i + 1]] = np.asarray(means)[:closed, : likelihood.width]
+            mean[first[i] : first[i + 1]] = np.asarray(means)[:closed, : matrix.width]
 
     each(fill, range(len(blocks.parts)))
-    return by_rising_time(likelihood, coef, table, mean if with_mean else None)
-
-
-def by_rising_time(
-    likelihood: Likelihood, coef: Floats, table: Floats, mean: Floats | None
-) -> Baseline:
-    """The record of what `slot_jumps` gives for every slot, with the centring undone."""
-    stream, columns = likelihood.stream, likelihood.columns
-    slots = stream.stratum, stream.time, stream.events
-    return uncentred(*slots, table, mean, coef, columns.centres, columns.offset_centre)
+    found = rows.stratum, rows.time, rows.events, table, mean if with_mean else None
+    return uncentred(*found, done.coef, matrix.centres, matrix.offset_centre)
 
 
 def uncentred(
@@ -102,7 +93,7 @@ def uncentred(
     centres: Floats,
     offset_centre: float,
 ) -> Baseline:
-    """As `by_rising_time`, from the slots themselves and the centres of `Columns`."""
+    """The record of what `slot_jumps` gives for every slot, with the centring undone."""
     # Slots run backwards in time within each stratum.
     sizes = np.bincount(stratum)
     order = np.repeat(2 * np.cumsum(sizes) - sizes - 1, sizes) - np.arange(len(table))

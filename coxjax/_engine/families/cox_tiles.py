@@ -7,8 +7,7 @@ Tiles use dot products, not matrix products, for which BLAS would start threads 
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple, NoReturn, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -17,26 +16,18 @@ from jax import Array
 from coxjax._core.likelihood import between_rows, denominator, slot_slopes
 from coxjax._core.sets import RiskSets
 from coxjax._core.sums import Sums
-from coxjax._design.sample import Sample
 from coxjax._engine.compiling import kernel
 from coxjax._engine.devices import double_precision
-from coxjax._engine.likelihood import Likelihood
-from coxjax._engine.passes import Carries, Point
-from coxjax._engine.points import check_squares, overflow
-from coxjax._engine.shapes import bucket
+from coxjax._engine.likelihood import Likelihood, Point
+from coxjax._engine.padding import bucket
+from coxjax._engine.rows import SortedRows
 from coxjax._engine.threads import as_ready, each
-from coxjax._engine.varying.tiles import Tile, Tiles
-from coxjax._typing import Floats, Ints
+from coxjax._engine.time_terms import Tile, TimeTerms
+from coxjax._typing import Bools, Floats, Ints
 
 T = TypeVar("T")
 
-_REFUSAL = (
-    "This is not available for a model with tt() terms, in which a row has no single risk score: "
-    "it changes with time. Split the rows into (start, stop] intervals, give the covariate a "
-    "value in each, and fit that model instead."
-)
 _LOWEST = float(np.finfo(np.float64).min)
-_NO_CARRIES = Carries(*np.empty((4, 0)))
 
 
 class _Slots(NamedTuple):
@@ -49,14 +40,6 @@ class _Slots(NamedTuple):
     hazard: Floats  # (2, slots): the derivatives of the denominator in the sums of 1
 
 
-@dataclass(frozen=True)
-class _Point(Point):
-    slots: _Slots = field(kw_only=True)
-
-    def replay(self, i: int) -> NoReturn:
-        raise ValueError(_REFUSAL)
-
-
 @kernel()
 def _hazards(sums: Sums, moments: Sums, sets: RiskSets) -> tuple[Array, Sums]:
     return jax.value_and_grad(denominator)(sums, sets)
@@ -66,75 +49,45 @@ _between_rows = kernel()(between_rows)
 _slot_slopes = kernel()(slot_slopes)
 
 
-class VaryingLikelihood(Likelihood):
-    """The likelihood of a sample with tt() terms.
+class OverTiles(Likelihood):
+    """Cox's likelihood on a matrix with tt() terms. A point's state is its `_Slots`."""
 
-    In `columns` those terms are NaN, so nothing can take them for fixed covariates.
-    """
-
-    unlike_plain = _REFUSAL
-
-    def __init__(self, sample: Sample, ties: str) -> None:
-        super().__init__(sample, ties)
-        tiles = self._tiles = Tiles(sample, self.stream)
-        self._varying = np.array([term.column for term in sample.varying])
+    def __init__(self, rows: SortedRows, matrix: TimeTerms, tied: Bools) -> None:
+        self._rows, self._matrix, self._tied, self.width = rows, matrix, tied, matrix.width
+        tiles = self._tiles = matrix.tiles
+        self._varying = matrix.varying
+        self._at_zero: Point | None = None  # the score test comes back here
         self._fixed = np.setdiff1d(np.arange(self.width), self._varying)
         # Inside this class the columns run: 1, the fixed ones, the tt() terms.
         self._order = np.argsort(np.append(self._fixed, self._varying))
         self._x = np.ones((1 + len(self._fixed), len(tiles.position)))  # one row for each
-        self._x[1:] = self.columns.x[np.ix_(tiles.position, self._fixed)].T
-        self._weight = self.stream.weight[tiles.position]
+        self._x[1:] = self._matrix.x[np.ix_(tiles.position, self._fixed)].T
+        self._weight = self._rows.weight[tiles.position]
         self._event_x = np.hstack([self._x[:, tiles.events].T, tiles.event_values])
         self._event_slot = tiles.first[tiles.events]
-
-    def __copy__(self) -> NoReturn:
-        raise ValueError(_REFUSAL)
-
-    def linear_predictor(self, coef: Floats) -> NoReturn:
-        raise ValueError(_REFUSAL)
-
-    @property
-    def reach(self) -> Floats:
-        return np.append(self.columns.reach[self._fixed], self._tiles.reach)[self._order]
 
     def largest_move(self, change: Floats) -> float:
         """For the tt() terms, a bound."""
         fixed = np.abs(change[self._fixed] @ self._x[1:]).max()
         return float(fixed + np.abs(change[self._varying]) @ self._tiles.reach)
 
-    def at(self, coef: Floats, *, use_offset: bool = True) -> Point:
-        if use_offset and self._checked is not None and np.array_equal(self._checked.coef, coef):
-            return self._checked
-        point = self._evaluate(coef, use_offset)
-        if point is None:
-            raise overflow()
-        return point
-
-    def step(self, origin: Point, coef: Floats) -> Point | None:
-        return self._evaluate(coef, use_offset=True)
-
     @np.errstate(over="ignore", invalid="ignore")
-    def curve(self, point: Point) -> Point:
-        if point.information is not None:
-            return point
-        assert isinstance(point, _Point)
-        slots, x, p = point.slots, self._event_x[:, 1:], self.width
+    def with_information(self, point: Point) -> Point:
+        slots, x, p = point.state, self._event_x[:, 1:], self.width
         bands = as_ready(lambda band: self._band_squares(point, band), self._tiles.bands)
         squares = sum(bands, np.zeros((p, p)))
         tied = x.T @ ((slots.hazard[1, self._event_slot] * slots.dying)[:, None] * x)
         total = squares + tied - self._tie_rule(_between_rows, slots.sums)[:p, :p]
-        check_squares(total)
-        information = ((total + total.T) / 2)[np.ix_(self._order, self._order)]
-        curved = replace(point, information=information, squares=squares.diagonal()[self._order])
-        if point.use_offset and not point.coef.any():  # the score test comes back here
-            self._checked = curved
-        return curved
+        point = point.informed(
+            total[np.ix_(self._order, self._order)], squares.diagonal()[self._order]
+        )
+        if point.use_offset and not point.coef.any():
+            self._at_zero = point
+        return point
 
-    def weighted_scores(self, coef: Floats, groups: Ints | None) -> Floats:
-        """The score residuals times weight and frequency, by row or summed within groups."""
+    def scores(self, coef: Floats) -> Floats:
         point, tiles, p = self.at(coef), self._tiles, self.width
-        assert isinstance(point, _Point)
-        slots, slot, x = point.slots, self._event_slot, self._event_x[:, 1:]
+        slots, slot, x = point.state, self._event_slot, self._event_x[:, 1:]
         mean, slopes = self._tie_rule(_slot_slopes, slots.sums)
         scores = np.zeros((len(tiles.row), p))
         scores[tiles.events] = self._weight[tiles.events, None] * (x - mean[slot, :p])
@@ -143,16 +96,18 @@ class VaryingLikelihood(Likelihood):
         slope = np.asarray(slopes.total)[:, :p]
         for rows, part in as_ready(lambda band: self._band_scores(point, slope, band), tiles.bands):
             scores[rows] -= part
-        groups = np.arange(len(self.columns.position)) if groups is None else groups
-        codes, count = groups[tiles.row], int(groups.max()) + 1
-        return np.column_stack([np.bincount(codes, scores[:, j], count) for j in self._order])
+        by_position = np.zeros((self._rows.length, p))
+        by_position[tiles.position] = scores[:, self._order]
+        return by_position
 
     @np.errstate(over="ignore", invalid="ignore")
-    def _evaluate(self, coef: Floats, use_offset: bool) -> Point | None:
+    def step(self, origin: Point | None, coef: Floats, use_offset: bool = True) -> Point | None:
+        if use_offset and self._at_zero is not None and not coef.any():
+            return self._at_zero
         tiles, slot, slopes = self._tiles, self._event_slot, coef[self._varying]
         fixed = coef[self._fixed] @ self._x[1:]
         if use_offset:
-            fixed += self.columns.offset[tiles.position]
+            fixed += self._matrix.offset[tiles.position]
         base = fixed + np.log(self._weight)
         bands = each(lambda band: self._band_sums(base, slopes, band), tiles.bands)
         shift, total = (np.concatenate(parts) for parts in zip(*bands, strict=True))
@@ -168,13 +123,11 @@ class VaryingLikelihood(Likelihood):
         score = (weight @ self._event_x - np.tensordot(hazard, sums, 2))[1:][self._order]
         if not (np.isfinite(loglik) and np.isfinite(score).all()):
             return None
-        slots = _Slots(base, shift, dying, sums, hazard)
-        blocks = self._blocks
-        return _Point(coef, loglik, score, use_offset, 1.0, blocks, _NO_CARRIES, None, slots=slots)
+        return Point(coef, loglik, score, use_offset, _Slots(base, shift, dying, sums, hazard))
 
     def _tie_rule(self, rule: Callable[[Sums, Sums, RiskSets], T], sums: Floats) -> T:
         """Apply a function of the core to the slots' sums, padded to one of a few shapes."""
-        stream, count = self.stream, sums.shape[1]
+        stream, count = self._rows, sums.shape[1]
         size = bucket(count, 256)
         wide = np.pad(sums, ((0, 0), (0, size - count), (0, -self.width % 8)))
         events, deaths = np.pad(
@@ -195,9 +148,9 @@ class VaryingLikelihood(Likelihood):
                 np.copyto(logs, -np.inf, where=~tile.at_risk)
             yield tile, logs
 
-    def _risks(self, point: _Point, band: slice) -> Iterator[tuple[Tile, Floats]]:
-        for tile, logs in self._log_risks(point.slots.base, point.coef[self._varying], band):
-            logs -= point.slots.shift[band, None]
+    def _risks(self, point: Point, band: slice) -> Iterator[tuple[Tile, Floats]]:
+        for tile, logs in self._log_risks(point.state.base, point.coef[self._varying], band):
+            logs -= point.state.shift[band, None]
             yield tile, np.exp(logs, out=logs)
 
     @np.errstate(over="ignore", invalid="ignore")
@@ -215,9 +168,9 @@ class VaryingLikelihood(Likelihood):
         return shift, sums
 
     @np.errstate(over="ignore", invalid="ignore")
-    def _band_squares(self, point: _Point, band: slice) -> Floats:
+    def _band_squares(self, point: Point, band: slice) -> Floats:
         """The sum of x x' over a band's pairs, each weighted by its expected events."""
-        hazard, split = point.slots.hazard[0, band], len(self._fixed)
+        hazard, split = point.state.hazard[0, band], len(self._fixed)
         squares = np.zeros((self.width, self.width))
         for tile, risks in self._risks(point, band):
             x, weighted = self._x[1:].take(tile.rows, axis=1), risks * tile.values
@@ -227,9 +180,9 @@ class VaryingLikelihood(Likelihood):
         squares[:split, split:] = squares[split:, :split].T
         return squares
 
-    def _band_scores(self, point: _Point, slope: Floats, band: slice) -> tuple[Ints, Floats]:
+    def _band_scores(self, point: Point, slope: Floats, band: slice) -> tuple[Ints, Floats]:
         """The rows at risk in a band, and what their expected events there take from the score."""
-        hazard, rows, parts = point.slots.hazard[0, band], [], []
+        hazard, rows, parts = point.state.hazard[0, band], [], []
         for tile, risks in self._risks(point, band):
             fixed = (hazard @ risks) * self._x[1:].take(tile.rows, axis=1)
             varying = hazard @ (risks * tile.values)

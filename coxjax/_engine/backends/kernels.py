@@ -16,8 +16,16 @@ from coxjax._core.likelihood import (
 )
 from coxjax._core.scan import per_row
 from coxjax._core.sets import RiskSets
-from coxjax._core.sums import Risks, Sums, cell_sums, plain_risks, shifted_risks, slot_sums
-from coxjax._engine.blocks import Block
+from coxjax._core.sums import (
+    Risks,
+    StayingRisks,
+    Sums,
+    cell_sums,
+    plain_risks,
+    shifted_risks,
+    slot_sums,
+)
+from coxjax._engine.backends.blocks import Block
 from coxjax._engine.compiling import kernel, stored
 
 RANGE = 1e120  # totals within this factor of 1 can be squared and divided with room to spare
@@ -165,5 +173,9 @@ def curve(
 def compile_curve_ahead(block: Block, signed: bool) -> None:
     """Begin compiling `curve` for unshifted blocks like this one, from stand-ins of each shape."""
     sets, width = block.sets, block.x.shape[1]
+    if len(block.x.devices()) > 1:  # see `likelihood.across`
+        return
     risks, sums = Risks(sets.weight, sets.restart), Sums(sets.events, sets.deaths)
+    if (stay := sets.staying) is not None:
+        risks = risks._replace(staying=StayingRisks(stay.weight, stay.restart, stay.factor))
     curve.ahead(block, risks, sums, sets.weight, np.zeros((2, width)), np.zeros(2), signed)

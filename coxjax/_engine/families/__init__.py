@@ -1,0 +1,1 @@
+"""Families: given the predictor and the weights, what is the log likelihood?"""

@@ -1,0 +1,190 @@
+"""The partial likelihood under the discrete or the marginal rule for tied events.
+
+A slot with one event has the same term under every rule, so those stay with the running sums.
+Each tied slot adds a term of its own, over a list of its risk set.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from coxjax._core.exact import RULES
+from coxjax._design.sample import Sample
+from coxjax._engine.compiling import kernel
+from coxjax._engine.families.autodiff import along
+from coxjax._engine.families.exact_sets import TANGENTS, Batch, tied_batches
+from coxjax._engine.families.risk_sets import WholeRiskSets
+from coxjax._engine.likelihood import Expand, Expansion, Family, Layout
+from coxjax._engine.matrix import Dense
+from coxjax._engine.padding import padded
+from coxjax._engine.rows import SortedRows, sort_rows
+from coxjax._engine.threads import as_ready
+from coxjax._typing import Floats
+
+EXACT_TIES = tuple(RULES)
+_LARGEST = 1e100  # log risk
+
+
+def _terms(
+    eta: Array, leading: Array, rest: Array, tangents: Array | None, rule: str, depth: int
+) -> tuple[Array, Array, Array | None]:
+    """Each set's term, its gradient in `eta`, and its Hessian times each of the tangents."""
+
+    def gradient(eta: Array) -> tuple[Array, Array]:
+        values, back = jax.vjp(lambda eta: RULES[rule](eta, leading, rest, depth), eta)
+        return values, back(jnp.ones_like(values))[0]
+
+    if tangents is None:
+        return *gradient(eta), None
+    (values, slopes), (_, bends) = jax.vmap(
+        lambda tangent: jax.jvp(gradient, (eta,), (tangent,)), out_axes=(None, 0)
+    )(tangents)
+    return values, slopes, bends
+
+
+_KERNELS = {long: kernel("rule", "depth", sustained=long)(_terms) for long in (False, True)}
+
+
+@kernel("rule", "depth")
+def _skew(eta: Array, leading: Array, rest: Array, z: Array, rule: str, depth: int) -> Array:
+    def terms(eta: Array) -> Array:
+        return RULES[rule](eta, leading, rest, depth).sum()
+
+    return -jnp.asarray(jax.grad(along(along(terms, z), z))(eta))
+
+
+@dataclass(frozen=True)
+class Exact(Family):
+    """For rows that have tied events. It is not a sum over the events one by one."""
+
+    ties: str
+    relative = True
+
+    def sort(self, sample: Sample) -> SortedRows:
+        return sort_rows(sample)
+
+    def expand(self, layout: Layout) -> Expand:
+        sample, rows, matrix, _ = layout
+        single, batches = None, tied_batches(rows, self.ties, matrix.width)
+        if (alone := rows.deaths == 1).any():
+            events, event = rows.events * alone, rows.event & alone[rows.slot]
+            untied = replace(rows, event=event, events=events, deaths=events)
+            single = WholeRiskSets(untied, matrix, np.zeros_like(alone))
+        # The discrete rule lists each copy of a row.
+        copies = None if sample.frequencies is None or self.ties == "discrete" else rows.weight
+        observed = padded(rows.weight * rows.event, matrix.length)
+        return partial(_TiedSets, self.ties, batches, copies, observed, single)
+
+
+class _TiedSets(Expansion):
+    """Sets are gathered from the predictor on the host, and their terms found on the device."""
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def __init__(
+        self,
+        rule: str,
+        batches: list[Batch],
+        copies: Floats | None,
+        observed: Floats,
+        single: WholeRiskSets | None,
+        eta: Floats | Array,
+    ) -> None:
+        self._rule, self._batches, self._copies, self._eta = rule, batches, copies, np.asarray(eta)
+        self.loglik, gradient = np.nan, np.zeros(len(eta))
+        if not np.abs(self._eta).max() < _LARGEST:
+            return
+        self.loglik, self._single = 0.0, None if single is None else single(eta)
+        if self._single is not None:
+            self.loglik, gradient = self._single.loglik, np.array(self._single.gradient)
+
+        def slope(batch: Batch) -> tuple[float, Floats]:
+            values, slopes, _ = _KERNELS[batch.long](*self._inputs(batch), None, rule, batch.depth)
+            return float(np.asarray(values)[: batch.used].sum()), np.asarray(slopes) * batch.sign
+
+        for batch, (value, slopes) in zip(batches, as_ready(slope, batches), strict=True):
+            self.loglik += value
+            _spread(gradient, batch, slopes)
+        self.gradient, self.bound = gradient, observed - gradient
+
+    def _from_single(self, part: Callable[[Expansion], Floats | Array], like: Floats) -> Floats:
+        return np.zeros_like(like) if self._single is None else np.array(part(self._single))
+
+    def _gathered(self, values: Floats) -> Iterator[tuple[Batch, Floats]]:
+        """Each batch with its members' values, less the first's: a shift changes nothing."""
+        for batch in self._batches:
+            own = values.take(batch.position, axis=0)
+            yield batch, own - own[0]
+
+    def times(self, values: Floats | Array) -> Floats:
+        given = np.asarray(values)
+        image = self._from_single(lambda single: single.times(values), given)
+        columns, width = image.reshape(len(given), -1), given[0].size
+        for batch, own in self._gathered(given.reshape(columns.shape)):
+            inputs, kernel = self._inputs(batch), _KERNELS[batch.long]
+            tangents = np.zeros((-(-width // TANGENTS) * TANGENTS, *batch.position.shape))
+            tangents[:width] = np.moveaxis(own, 2, 0)
+            for lo in range(0, width, TANGENTS):
+                if (some := tangents[lo : lo + TANGENTS]).any():
+                    bends = np.asarray(kernel(*inputs, some, self._rule, batch.depth)[2])
+                    for j in range(lo, min(lo + TANGENTS, width)):
+                        _spread(columns[:, j], batch, -bends[j - lo])
+        return image
+
+    def skew(self, columns: Array, j: int) -> Floats:
+        total = self._from_single(lambda single: single.skew(columns, j), self._eta)
+        for batch, z in self._gathered(np.asarray(columns)[:, j]):
+            found = _skew(*self._inputs(batch), z, self._rule, batch.depth)
+            _spread(total, batch, np.asarray(found) * batch.sign)
+        return total
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def information(self, matrix: Dense) -> tuple[Floats, Floats]:
+        total = np.zeros((matrix.width + 1, matrix.width))
+        if self._single is not None:
+            total += np.vstack(self._single.information(matrix))
+        for part in as_ready(partial(self._curvature, matrix), self._batches):
+            total += part
+        return total[:-1], total[-1]
+
+    def _inputs(self, batch: Batch) -> tuple[Floats, Floats, Floats]:
+        """The log risks, and the copies of each leading row and of each other row."""
+        rank, own = (
+            np.arange(len(batch.position))[:, None],
+            self._eta.take(batch.position) * batch.sign,
+        )
+        leads = rank < batch.leading
+        copies = (rank < batch.size).astype(np.float64)
+        if self._copies is not None:
+            copies *= self._copies.take(batch.position)
+        return own - own[0], copies * leads, copies * ~leads
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def _curvature(self, matrix: Dense, batch: Batch) -> Floats:
+        """A batch's information, then the sums of squares that measure its rounding."""
+        p, inputs = matrix.width, self._inputs(batch)
+        copies, real = inputs[1] + inputs[2], np.arange(len(batch.sign)) < batch.used
+        raw = np.moveaxis(matrix.x.take(batch.position, axis=0)[..., :p], 2, 0)
+        # A shift of a whole set changes nothing. The first makes a constant column exactly 0.
+        x = np.zeros((-(-p // TANGENTS) * TANGENTS, *copies.shape))
+        np.subtract(raw, raw[:, :1], out=x[:p])
+        x -= np.einsum("jrs,rs->js", x, copies / copies.sum(0))[:, None]
+        x *= real
+        flat, total = x[:p].reshape(p, copies.size), np.zeros((p + 1, p))
+        for lo in range(0, p, TANGENTS):
+            tangents = x[lo : lo + TANGENTS]
+            _, slopes, bends = _KERNELS[batch.long](*inputs, tangents, self._rule, batch.depth)
+            own = slice(lo, min(lo + TANGENTS, p))
+            total[own] = -(np.asarray(bends).reshape(TANGENTS, -1) @ flat.T)[: p - lo]
+            weight = (inputs[1] + np.abs(slopes)) * real
+            total[p, own] = np.einsum("jrs,rs->j", raw[own] ** 2 + x[own] ** 2, weight)
+        return total
+
+
+def _spread(totals: Floats, batch: Batch, values: Floats) -> None:
+    """Add the members' values to their positions, leaving out the sets that are padding."""
+    np.add.at(totals, batch.position[:, : batch.used].ravel(), values[:, : batch.used].ravel())
