@@ -8,7 +8,7 @@ import numpy as np
 from coxjax._curves.counts import tally
 from coxjax._curves.running import accumulate_runs
 from coxjax._design import Sample
-from coxjax._inference.times import brought_near, ranked
+from coxjax._inference.times import as_recorded, brought_near, ranked
 from coxjax._typing import Floats, Ints
 
 
@@ -18,6 +18,7 @@ def time_ranks(observed: list[Floats], asked: Floats) -> list[Ints]:
     Times that differ only by rounding share a rank, by the rule of the fits.
     """
     first, last = float(min(map(np.min, observed))), float(max(map(np.max, observed)))
+    asked = as_recorded(asked, *observed)
     ranks = ranked(np.concatenate([*observed, brought_near(asked, first, last)]))[1]
     return np.split(ranks, np.cumsum([len(times) for times in observed]))
 

@@ -11,7 +11,7 @@ from coxjax._display import listed
 from coxjax._engine.times import order_times
 from coxjax._errors import warn
 from coxjax._inference.distributions import two_sided_p, wald_limits
-from coxjax._inference.times import brought_near, is_after
+from coxjax._inference.times import as_recorded, brought_near, is_after
 from coxjax._typing import Bools, Floats, Ints
 
 _FLAT = 2.0**-26  # a curve this close to a probability rests on it
@@ -59,7 +59,9 @@ def tie_ranges(known: Floats, times: Floats) -> tuple[Floats, Floats]:
     known = known[~np.isnan(known)]
     if not len(known) or not len(times):
         return times, times
-    given = np.concatenate([brought_near(times, known.min(), known.max()), known])
+    given = np.concatenate(
+        [brought_near(as_recorded(times, known), known.min(), known.max()), known]
+    )
     order = order_times(given)
     begins = np.flatnonzero(order.new_time)
     asked = np.flatnonzero(order.row < len(times))
@@ -167,7 +169,8 @@ def warn_if_carried(curves: StepSet, tau: float, unfinished: Bools) -> None:
     empty = np.diff(curves.edges) == 0
     last = curves.edges[1:] - 1
     end = np.where(empty, curves.origin, np.append(curves.time, np.nan)[last])
-    carried = is_after(np.full(len(end), tau), end) & (empty | np.append(unfinished, True)[last])
+    asked = as_recorded(np.full(len(end), tau), end)
+    carried = is_after(asked, end) & (empty | np.append(unfinished, True)[last])
     if carried.any():
         warn(
             f"tau={tau:g} is past the end of follow-up (curve "

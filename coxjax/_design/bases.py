@@ -111,6 +111,8 @@ def linear_beyond(splines: Any, knots: Sequence[float], x: Floats) -> Floats:
 
 def poly(call: Call) -> Column:
     call.per_row("x")
+    if not all(call[name].constant for name in ("degree", "raw") if name in call):
+        raise call.error("takes one column. For two, write poly(a, 2) + poly(b, 2) + a:b")
     degree = call.whole("degree", 1, 1, MAX_DEGREE)
     names = range(1, degree + 1)
     if call.flag("raw", False):

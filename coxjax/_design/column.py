@@ -25,6 +25,19 @@ KIND_NAMES: dict[Kind, str] = {
 }
 
 
+class Label(str):
+    """A level with the code under which its file stored it."""
+
+    code: float
+
+
+def conversion(levels: pd.Index) -> str:
+    """How to get numbers from a column with these levels."""
+    if any(isinstance(level, Label) for level in levels[:1]):
+        return "For the codes in its file, put the column in as.numeric()"
+    return "Convert it with pd.to_numeric"
+
+
 @dataclass(frozen=True)
 class Column:
     """One value per row, or a constant of the formula.
@@ -71,8 +84,8 @@ class Column:
             )
         if self.coded:
             raise DataError(
-                f"`{label}` holds {KIND_NAMES[self.kind]} where numbers are needed. Convert it "
-                "with pd.to_numeric, or compare it with one of its values by ==."
+                f"`{label}` holds {KIND_NAMES[self.kind]} where numbers are needed. "
+                f"{conversion(self.levels)}, or compare it with one of its values by ==."
             )
         return np.asarray(self.values, dtype=np.float64)
 

@@ -11,7 +11,7 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
-from coxjax._design.column import Column
+from coxjax._design.column import Column, conversion
 from coxjax._design.dates import WRITTEN_DATE
 from coxjax._design.factors import level_texts
 from coxjax._design.messages import listing
@@ -152,8 +152,8 @@ def check_compared_with_numbers(whole: str, levels: pd.Index, wanted: Column) ->
     exact = level_texts(pd.Index(wanted.values))
     if odd := [text for text in compress(texts, missed) if text not in exact]:
         warn(
-            f"`{whole}` compares a number with text, and does not match {listing(odd)}. Convert "
-            "the column with pd.to_numeric, or compare it with a level in quotes.",
+            f"`{whole}` compares a number with text, and does not match {listing(odd)}. "
+            f"{conversion(levels)}, or compare it with a level in quotes.",
             UserWarning,
         )
 

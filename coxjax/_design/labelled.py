@@ -11,16 +11,13 @@ import numpy as np
 import pandas as pd
 
 from coxjax._design.call import Call
+from coxjax._design.column import Label
 from coxjax._design.factors import level_texts
 from coxjax._design.messages import listing
 from coxjax._errors import warn
 from coxjax._typing import Floats
 
 CODES = "stored_codes"
-
-
-class Label(str):
-    code: float
 
 
 class _Renamed(str):

@@ -29,6 +29,7 @@ def marks_censoring(name: str, logical: bool = False) -> bool:
     """
     words = _words(name)
     named = "cnsr" in name.lower() or "censored" in words or (logical and "censor" in words)
+    named |= words - {"is", "still"} in ({"alive"}, {"living"}, {"survived"})
     return named and not words & {"not", "non", "un", "no"}
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from coxjax._design.column import Column
 from coxjax._design.factors import as_factor
 from coxjax._design.messages import listing, rows_named
-from coxjax._design.status import value_hint
+from coxjax._design.status import marks_censoring, value_hint
 from coxjax._design.table import Table
 from coxjax._errors import DataError, warn
 from coxjax._expected.match import OLDEST, followup_numbers, in_unit, read_days, warn_unless_days
@@ -56,6 +56,13 @@ def read_events(table: Table, spec: Any) -> Floats:
         status = column.floats(name)
         for censored in (0, 1):
             if np.isin(status[~np.isnan(status)], (censored, censored + 1)).all():
+                if isinstance(spec, str) and marks_censoring(name, column.kind == "logical"):
+                    warn(
+                        f"`{name}` is read as the event, but its name says that it marks "
+                        f"censoring. If so, write event=data[{name!r}] == {censored}. To keep this "
+                        f"reading without the warning, write event=data[{name!r}].",
+                        UserWarning,
+                    )
                 return status - censored
     levels = as_factor(column, name).levels.tolist()
     raise DataError(

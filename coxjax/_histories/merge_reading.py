@@ -9,7 +9,8 @@ import pandas as pd
 
 from coxjax._curves.running import order_by
 from coxjax._design.messages import listing, rows_named
-from coxjax._errors import DataError
+from coxjax._design.status import marks_censoring
+from coxjax._errors import DataError, warn
 from coxjax._histories.clock import Clock
 from coxjax._histories.frames import as_frame, check_free, column, subject_codes
 from coxjax._histories.layout import Names, new_names, passed_on, per_row, zero_start
@@ -30,6 +31,13 @@ def _censored(status: pd.Series, given: Any) -> Any:
                 )
         return given
     if usual in seen or seen in ([], [1]):
+        if usual == 0 and marks_censoring(str(status.name), status.dtype.kind == "b"):
+            warn(
+                f"A piece without an event gets {usual!r} in `{status.name}`, whose name says that "
+                "it marks censoring, as CNSR does in CDISC data. If so, every cut would make an "
+                "event: pass censored=1. To keep this reading without a warning, pass censored=0.",
+                UserWarning,
+            )
         return usual
     raise DataError(
         f"`{status.name}` holds {listing(seen)}. Say which value means no event with censored=, "

@@ -8,7 +8,7 @@ from coxjax import _engine
 from coxjax._design.sample import Sample
 from coxjax._engine.times import order_times
 from coxjax._inference.model import FINE_GRAY, Model
-from coxjax._inference.times import brought_near
+from coxjax._inference.times import as_recorded, brought_near
 from coxjax._typing import Floats, Ints
 
 
@@ -87,7 +87,7 @@ def entries_through(line: Timeline, span: tuple[float, float], stratum: Ints, ti
 
     A time that differs from an entry's only by rounding is tied with it, by the fit's rule.
     """
-    times = np.concatenate([line.time, brought_near(time, *span), span])
+    times = np.concatenate([line.time, brought_near(as_recorded(time, line.time), *span), span])
     strata = np.concatenate([line.stratum, stratum, [0, 0]])
     order = order_times(times, strata.max() - strata if strata.any() else None)
     entries = len(line.time)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from coxjax._design.column import Column, Kind
+from coxjax._design.column import Column, Kind, as_written, to_single
 from coxjax._design.recipe import Recipe
 from coxjax._design.sample import Sample
 from coxjax._design.syntax import Node
@@ -104,6 +104,19 @@ def ranked(times: Floats) -> tuple[Floats, Ints]:
     rank = np.empty(len(times), np.int64)
     rank[order.row] = falling[-1] - falling
     return order.time[order.new_time][::-1], rank
+
+
+def as_recorded(times: Floats, *known: Floats) -> Floats:
+    """Times that are asked about, with 0.1 made 0.100000001 if the data's are float32."""
+    if not all(np.array_equal(to_single(part), part) for own in known for part in (own[:99], own)):
+        return times
+    rounded, result = to_single(times), times.copy()
+    near = np.flatnonzero(rounded != times)
+    if len(near):
+        near = near[np.isin(rounded[near], np.concatenate(known))]
+        near = near[as_written(rounded[near]) == times[near]]  # 5 - 1e-9 stays before 5
+        result[near] = rounded[near]
+    return result
 
 
 def brought_near(times: Floats, first: float, last: float) -> Floats:

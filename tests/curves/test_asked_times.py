@@ -88,3 +88,22 @@ def test_an_area_past_follow_up_warns_unless_the_curve_has_ended():
         cj.state_probabilities("Surv(time, state) ~ 1", dead, censored=None).time_in_state(3000)
         mean = cj.survfit("Surv(time, status) ~ 1", dead.assign(status=1)).restricted_mean(3000)
     assert_allclose(mean["mean"], dead["time"].mean())
+
+
+def test_float32_times_are_met_at_their_decimals():
+    double = LUNG.assign(t=np.ceil(LUNG["time"] / 100) / 10)
+    times = [0.1, 0.3, 0.5 - 1e-9, 0.7]
+
+    def answers(d):
+        fit = cj.coxph("Surv(t, status) ~ age", d)
+        return [
+            cj.survfit("Surv(t, status) ~ sex", d).at(times)[["n_risk", "survival"]],
+            cj.state_probabilities("Surv(t, state) ~ 1", d).at(times)["probability"],
+            fit.predict_survival(d[:3], times),
+            fit.predict_survival(d[:3], 0.6, given=0.2),
+            fit.survfit(d[:3], given=0.2).at([0.3, 0.6])["survival"],
+            fit.concordance(tau=0.3).estimate,
+        ]
+
+    for found, expected in zip(answers(double.astype({"t": "f4"})), answers(double), strict=True):
+        assert_allclose(found, expected, rtol=1e-9)

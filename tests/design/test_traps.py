@@ -161,3 +161,17 @@ def test_state_models_warn_of_losing_every_censored_row(function, options):
 def test_person_years_propose_the_value_that_is_the_event(name, values, hint):
     with pytest.raises(cj.DataError, match=re.escape(f"event=data['{name}'] == {hint}")):
         cj.person_years(cohort(**{name: values}), followup="time", event=name)
+
+
+@pytest.mark.parametrize("name", ["CNSR", "is_alive"])
+def test_a_censoring_flag_warns_wherever_it_is_named(name):
+    d = cohort(**{name: [0, 1, 0]})
+    with pytest.warns(UserWarning, match=f"`{name} == 0`"):
+        cj.survfit(f"Surv(time, {name}) ~ 1", d)
+    with pytest.warns(UserWarning, match=r"\] == 0"):
+        cj.person_years(d, followup="time", event=name)
+    with pytest.warns(UserWarning, match="pass censored=1"):
+        cj.split_followup(d, [4], stop="time", event=name)
+    pieces = cj.split_followup(d, [4], stop="time", event=name, censored=1)
+    assert (pieces["event"] == 0).sum() == (d[name] == 0).sum()
+    cj.person_years(d, followup="time", event=d[name] == 0)

@@ -153,3 +153,11 @@ def test_renamed_labels_warn_that_their_codes_are_lost(saved, tmp_path):
     with pytest.warns(UserWarning, match="positions of the levels of `DOSE`"):
         fit = cj.coxph(FORMULA, data)
     assert_allclose(fit.coef, cj.coxph("Surv(`T`) ~ x", CODED.assign(x=[1, 2, 3] * 3)).coef)
+
+
+def test_a_comparison_with_a_code_names_as_numeric(saved):
+    data = cj.read_table(saved("dta", CODED, variable_value_labels=LABELS))
+    with pytest.raises(cj.DataError, match=r"as\.numeric"):
+        cj.coxph("Surv(`T`) ~ I(DOSE > 5)", data)
+    with pytest.warns(UserWarning, match=r"as\.numeric"):
+        cj.coxph("Surv(`T`) ~ 1", data, subset="DOSE != 40")
