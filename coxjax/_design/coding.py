@@ -128,7 +128,7 @@ def _names(coding: Coding, node: Node, skipped: int, pattern: str) -> Sequence[s
         by_number = node.calls("strata") and not isinstance(levels[0], str)
         prefix = f"{node.args[0].label}=" if by_number else ""
         suffixes = tuple(prefix + level_text(level) for level in levels[skipped:])
-    elif len(suffixes) < 2 and not _is_ordered(node):
+    elif len(suffixes) < (1 if _is_ordered(node) else 2):
         return [node.label]
     return [pattern.format(node.label, suffix) for suffix in suffixes]
 

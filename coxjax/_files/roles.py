@@ -3,13 +3,14 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
-from coxjax._design.functions import FACTORS
+from coxjax._design.functions import FACTORS, ORDERED
 from coxjax._design.messages import suggestion
 from coxjax._design.plan import read_plan
 from coxjax._design.syntax import Node, parse
 from coxjax._errors import DataError
 
-_MAKE_FACTORS = {*FACTORS, "relevel"}
+_MAKE_FACTORS = {*FACTORS, *ORDERED, "relevel", "interaction", "addNA"}
+_MAKE_FACTORS |= {"as.character", "paste", "paste0"}
 _MATCHES = {("==",), ("!=",), ("%in%",)}
 
 

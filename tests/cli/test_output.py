@@ -160,3 +160,11 @@ def test_a_second_value_does_not_replace_the_first(capsys, flags):
 def test_options_of_the_curves_are_refused_for_the_test_alone(capsys, flag):
     assert main(["curves", "lung", SEX, "--csv", "--table=logrank", flag]) == 2
     assert "does not change the log-rank test" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("function", ["interaction", "addNA", "as.character", "ordered"])
+def test_a_function_of_labels_does_not_merge_codes(capsys, tmp_path, function):
+    rows = [f"{time},{code}" for time, code in enumerate(["1.1", "1.10", "01"] * 4, 1)]
+    (tmp_path / "d.csv").write_text("\n".join(["time,code", *rows]))
+    assert main(["fit", str(tmp_path / "d.csv"), f"Surv(time) ~ {function}(code)"]) == 2
+    assert "'1.1' on line 2 and '1.10' on line 3" in capsys.readouterr().err

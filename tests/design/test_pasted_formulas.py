@@ -227,3 +227,9 @@ def test_open_ended_dates(never):
 def test_selected_formula_keeps_its_brackets():
     found = cj.stepwise(cj.coxph(LEFT + "(z > 5) + (x > 5)", DATA), force=["z > 5", "x > 5"])
     assert "~ (z > 5) + (x > 5)" in found.formula
+
+
+def test_an_own_function_may_be_called_ordered():
+    fit = cj.coxph(LEFT + "ordered(x)", DATA, functions={"ordered": np.square})
+    assert list(fit.coef.index) == ["ordered(x)"]
+    np.testing.assert_allclose(fit.coef, cj.coxph(LEFT + "I(x^2)", DATA).coef)
