@@ -6,18 +6,16 @@ third derivatives, each costing O(n) once its column is formed.
 """
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from coxjax._engine.estimate import Estimate
 from coxjax._engine.fitting import climb, equal_risks, starting_point, without_redundant
-from coxjax._engine.likelihood import Point, across
+from coxjax._engine.likelihood import Point
 from coxjax._engine.newton import Metric, OnStep, Outcome, updated
 from coxjax._engine.objective import Objective, Penalty
 from coxjax._typing import Floats
 
-_TOGETHER = 8  # columns of XL held at a time
 _FLAT = 1e-10  # the squared length of the gradient, in standard errors, at a maximum
 
 
@@ -45,13 +43,8 @@ class Firth(Penalty):
             root = np.linalg.cholesky(self._basis.T @ plain.information @ self._basis)
         except np.linalg.LinAlgError:
             return np.inf, np.zeros(len(plain.coef))
-        directions, matrix = np.linalg.solve(root, self._basis.T).T, self._plain.matrix
-        skew, total = self._plain.likelihood.skew(plain), np.zeros(matrix.length)
-        for lo in range(0, len(root), _TOGETHER):
-            some = directions[:, lo : lo + _TOGETHER]
-            along = partial(skew, matrix.times(some, _TOGETHER))
-            total += sum(map(np.asarray, across(matrix, along, range(some.shape[1]))))
-        return -float(np.log(root.diagonal()).sum()), -matrix.transposed(total) / 2
+        skew = self._plain.likelihood.skew(plain, np.linalg.solve(root, self._basis.T).T)
+        return -float(np.log(root.diagonal()).sum()), -skew / 2
 
     def after_step(self, origin: Point, point: Point) -> Point:
         """The new point's curvature is its information plus the old excess, updated by BFGS."""

@@ -8,6 +8,7 @@ the coefficients, as Cox's does with running sums.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -27,7 +28,7 @@ from coxjax._typing import Floats
 
 T = TypeVar("T")
 
-_BATCH = 8  # vectors multiplied at once
+TOGETHER = 8  # vectors multiplied at once
 _SCRATCH = 2**24  # values in one array of a batch
 
 
@@ -123,8 +124,8 @@ class Expansion(ABC):
     def between(self, matrix: ModelMatrix, vectors: Floats) -> Floats:
         """X′HX times each column of `vectors`."""
         total = vectors.shape[1]
-        size = 4 * _BATCH if matrix.length <= SMALL else _BATCH
-        alone = total == 1 or self.scratch(matrix) * _BATCH > _SCRATCH
+        size = 4 * TOGETHER if matrix.length <= SMALL else TOGETHER
+        alone = total == 1 or self.scratch(matrix) * TOGETHER > _SCRATCH
         result = np.empty(vectors.shape)
 
         def multiply(lo: int) -> None:
@@ -181,8 +182,8 @@ class Likelihood(ABC):
             raise overflow()
         return point
 
-    def skew(self, point: Point) -> Callable[[Array, int], Floats | Array]:
-        """`Expansion.skew` at a point."""
+    def skew(self, point: Point, directions: Floats) -> Floats:
+        """The gradient of the information along each column of `directions`, summed."""
         raise NotImplementedError
 
 
@@ -218,9 +219,13 @@ class ThroughPredictor(Likelihood):
         expansion: Expansion = self.at(coef).state
         return expansion.scores(self._dense)
 
-    def skew(self, point: Point) -> Callable[[Array, int], Floats | Array]:
-        expansion: Expansion = point.state
-        return expansion.skew
+    def skew(self, point: Point, directions: Floats) -> Floats:
+        matrix, total = self._matrix, np.zeros(self._matrix.length)
+        for lo in range(0, directions.shape[1], TOGETHER):
+            some = directions[:, lo : lo + TOGETHER]
+            along = partial(point.state.skew, matrix.times(some, TOGETHER))
+            total += sum(map(np.asarray, across(matrix, along, range(some.shape[1]))))
+        return matrix.transposed(total)
 
 
 class Family(ABC):

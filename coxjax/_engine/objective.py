@@ -183,10 +183,11 @@ class Objective:
         eta += centres if strata is None or len(centres) == 1 else centres[strata.codes]
         return eta if offset is None else eta + offset
 
-    def scores(self, coef: Floats, groups: Ints | None = None) -> Floats:
+    def scores(self, coef: Floats, groups: Ints | None = None, any_order: bool = False) -> Floats:
         """Each row's case weight times the derivative of the score in it; or their sums by group.
 
         `groups` holds a code from 0 for each of the sample's rows. The columns add up to the score.
+        With `any_order` the rows may stay as they are sorted, in a read-only array.
         """
         scores, position, length = (
             self.likelihood.scores(coef),
@@ -194,7 +195,7 @@ class Objective:
             self.rows.length,
         )
         if groups is None and self.matrix.fixed and length == len(position):
-            return scores.take(position, axis=0)
+            return scores if any_order else scores.take(position, axis=0)
         from scipy.sparse import csc_array
 
         groups = np.arange(len(position)) if groups is None else groups

@@ -124,7 +124,7 @@ def _moments(
         return total, squares
     codes = None if sample.cluster is None else sample.cluster.codes
     copies = sample.frequencies if codes is None else None
-    scores = objective.scores(coef, codes)
+    scores = objective.scores(coef, codes, any_order=copies is None)
     step = max(_CHUNK_CELLS // width, 256)
     for lo in range(0, len(scores), step):
         part = scores[lo : lo + step] @ basis

@@ -16,20 +16,9 @@ from coxjax._display import counted
 from coxjax._engine.compiling import kernel
 from coxjax._engine.devices import double_precision
 from coxjax._engine.objective import Penalty
-from coxjax._engine.padding import padded
 from coxjax._typing import Floats
 
 _NEEDS_VALUES = (jax.errors.ConcretizationTypeError, jax.errors.NonConcreteBooleanIndexError)
-
-
-def _squares(coef: Array, root: Array) -> Array:
-    """b′Pb/2 with P = R′R. In this form a huge P leaves no rounding in its own null space."""
-    return jnp.sum((root @ coef) ** 2) / 2
-
-
-@kernel()
-def _squares_slope(coef: Array, root: Array) -> tuple[Array, Array]:
-    return jax.value_and_grad(_squares)(coef, root)
 
 
 class UserPenalty(Penalty):
@@ -125,7 +114,7 @@ def _shown(coef: Floats) -> str:
 class Total(Penalty):
     """The formula's quadratic penalties at given θ, plus the user's function if there is one."""
 
-    root: Floats  # R, padded with zeros so that most fits share compiled code
+    root: Floats  # R
     matrix: Floats  # R′R
     tempered: Floats  # the same null space, with no term so stiff that its rounding hides the data
     user: Penalty | None
@@ -136,10 +125,10 @@ class Total(Penalty):
         return self.user is None
 
     def slope(self, coef: Floats) -> tuple[float, Floats]:
-        with double_precision():
-            value, gradient = _squares_slope(padded(coef, len(self.root)), self.root)
+        """In this form a huge P leaves no rounding in its own null space."""
+        image = self.root @ coef
         more, steeper = (0.0, 0.0) if self.user is None else self.user.slope(coef)
-        return float(value) + more, np.asarray(gradient)[: len(coef)] + steeper
+        return float(image @ image) / 2 + more, image @ self.root + steeper
 
     def curvature(self, coef: Floats) -> Floats:
         return self.matrix if self.user is None else self.matrix + self.user.curvature(coef)

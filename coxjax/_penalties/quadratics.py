@@ -7,7 +7,6 @@ import numpy as np
 
 from coxjax._design.sample import Quadratic, Sample
 from coxjax._engine.objective import Penalty
-from coxjax._engine.padding import bucket
 from coxjax._penalties.functions import Total
 from coxjax._penalties.tuning import Dial
 from coxjax._typing import Floats
@@ -53,7 +52,7 @@ class Quadratics:
 
     def at(self, variances: Floats) -> Total:
         """The whole penalty on the coefficients."""
-        root = np.zeros((bucket(self._width, 32, 4),) * 2)
+        root = np.zeros((self._width, self._width))
         for part, variance in zip(self._parts, variances, strict=True):
             root[part.columns, part.columns] = math.sqrt(part.weight(variance)) * part.root
         return Total(root, self.matrix(variances), self.matrix(variances, True), self._user)

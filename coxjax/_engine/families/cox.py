@@ -2,20 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from jax import Array
 
+from coxjax._design.limits import core_count
 from coxjax._design.sample import Sample
 from coxjax._engine.backends import kernels
-from coxjax._engine.backends.blocks import whole_block
 from coxjax._engine.backends.passes import Pass
 from coxjax._engine.families.baseline import Baseline, baseline
 from coxjax._engine.families.cox_tiles import OverTiles
 from coxjax._engine.families.residuals import position_expected, position_scores
-from coxjax._engine.families.risk_sets import WholeRiskSets, keeps_digits
-from coxjax._engine.likelihood import Family, Layout, Likelihood, Point
+from coxjax._engine.families.risk_sets import SKEW_EXTENT, WholeRiskSets, keeps_digits, skews
+from coxjax._engine.likelihood import TOGETHER, Family, Layout, Likelihood, Point, across
+from coxjax._engine.padding import SMALL
 from coxjax._engine.rows import SortedRows, sort_rows
 from coxjax._engine.time_terms import TimeTerms
 from coxjax._typing import Bools, Floats, Ints
@@ -59,7 +59,7 @@ class RunningSums(Likelihood):
         if self._rows.staying is None:
             self.blocks = self._backend.blocks(self._rows, self._matrix, tied)
         else:  # their sum runs against the order of the blocks
-            self.blocks = whole_block(self._rows, self._matrix, tied, stable=False)
+            self.blocks = whole().quick
         self._previous: Floats | None = None  # where it was last evaluated
         self._trusted: Floats | None = None  # where the information last showed the digits sound
         self._checked: Pass | None = None
@@ -93,10 +93,21 @@ class RunningSums(Likelihood):
     def largest_move(self, change: Floats) -> float:
         return self._backend.largest_move(self.blocks, change)
 
-    def skew(self, point: Point) -> Callable[[Array, int], Array]:
-        eta = self._matrix.times(point.coef, offset=self._matrix.held_offset)
-        extent = np.inf if point.state.blocks.shifted else point.state.extent
-        return partial(self._whole().skew, eta, extent)
+    def skew(self, point: Point, directions: Floats) -> Floats:
+        matrix, done, count = self._matrix, point.state, directions.shape[1]
+        blocks = done.blocks
+        alone = isinstance(blocks.parts, list) and len(blocks.parts) == 1
+        if not (alone and (blocks.shifted or done.extent < SKEW_EXTENT)):
+            blocks = self._whole().for_skew(np.inf if blocks.shifted else done.extent)
+        size = TOGETHER if matrix.length <= SMALL else min(-(-count // core_count()), TOGETHER)
+
+        def some(lo: int) -> Array:
+            own = np.column_stack([point.coef, directions[:, lo : lo + size]])
+            wide = matrix.widened(own, 1 + size)
+            return skews(blocks.parts[0], wide, np.int32(own.shape[1] - 1), blocks.shifted)
+
+        parts = across(matrix, some, range(0, count, max(size, 1)))
+        return sum((np.asarray(part)[: matrix.width] for part in parts), np.zeros(matrix.width))
 
     def checked(self, coef: Floats) -> Pass:
         """A pass in which subtraction has surely lost no digits. The last such pass is kept."""

@@ -107,15 +107,20 @@ def relay_scores(
 
 
 def position_scores(done: Pass, rows: SortedRows, events_only: bool = False) -> Floats:
-    """`_scores` for all the positions."""
+    """`_scores` for all the positions. The array may be read-only."""
     bounds, slot, p = done.blocks.bounds, rows.slot, len(done.coef)
-    result = np.empty((len(slot), p))
+    alone = len(bounds) == 2  # then the device's own array serves
+    result = np.empty((0 if alone else len(slot), p))
 
     def closes(i: int) -> bool:
         return bool(bounds[i + 1] == len(slot) or slot[bounds[i + 1]] > slot[bounds[i]])
 
     def keep(i: int, scores: Floats) -> None:
-        result[bounds[i] : bounds[i + 1]] = scores[: bounds[i + 1] - bounds[i], :p]
+        nonlocal result
+        if alone:
+            result = scores[: len(slot), :p]
+        else:
+            result[bounds[i] : bounds[i + 1]] = scores[: bounds[i + 1] - bounds[i], :p]
 
     nothing: Floats = np.zeros((3, done.carries.columns.shape[2]))
     relay_scores(done, range(len(bounds) - 1)[::-1], nothing, closes, keep, events_only)

@@ -9,14 +9,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from coxjax._core.likelihood import denominator, numerator, positive_total
 from coxjax._core.scan import linear_scan, per_row
 from coxjax._core.sets import RiskSets
 from coxjax._core.sums import Risks, Sums, cell_sums, plain_risks, shifted_risks, slot_sums
 from coxjax._engine.backends import kernels
-from coxjax._engine.backends.blocks import Blocks, whole_block
+from coxjax._engine.backends.blocks import Block, Blocks, whole_block
 from coxjax._engine.compiling import kernel
 from coxjax._engine.likelihood import Expansion
 from coxjax._engine.matrix import Dense, Held, Indicators, ModelMatrix
@@ -26,7 +26,7 @@ from coxjax._typing import Bools, Floats
 
 # Subtracting the rows that leave may magnify rounding this much, on average and at any one event.
 _MEAN_MAGNIFIED, _MOST_MAGNIFIED = 1e5, 1e9
-_SKEW_EXTENT = 1e30  # third derivatives raise the totals to powers that would soon overflow
+SKEW_EXTENT = 1e30  # third derivatives raise the totals to powers that would soon overflow
 
 
 def keeps_digits(magnified: Floats, events: float) -> bool:
@@ -98,10 +98,8 @@ def _product(held: Held, coef: Array, bend: Bend, sets: RiskSets) -> Array:
     return held.transposed(_information_times(held.times(coef), bend, sets))
 
 
-@kernel("shifted")
-def _skew(sets: RiskSets, eta: Array, columns: Array, j: Array, shifted: bool) -> Array:
+def _skew(sets: RiskSets, eta: Array, column: Array, shifted: bool) -> Array:
     """The gradient in eta of the information of one column."""
-    column = columns[:, j]
 
     def information(eta: Array) -> Array:
         _, risks = (shifted_risks if shifted else plain_risks)(eta, sets)
@@ -116,6 +114,24 @@ def _skew(sets: RiskSets, eta: Array, columns: Array, j: Array, shifted: bool) -
         return jax.jvp(slope, (sums, first), (first, second))[1]
 
     return jax.grad(information)(eta)
+
+
+@kernel("shifted")
+def _skew_of(sets: RiskSets, eta: Array, columns: Array, j: Array, shifted: bool) -> Array:
+    return _skew(sets, eta, columns[:, j], shifted)
+
+
+@kernel("shifted")
+def skews(block: Block, vectors: Array, count: Array, shifted: bool) -> Array:
+    """X′ times the sum of `_skew` along `count` directions, which follow the coefficients."""
+    x = block.x
+    products = vectors.T @ x.T
+    eta = products[0] + block.offset
+
+    def add(j: Array, total: Array) -> Array:
+        return total + _skew(block.sets, eta, products[1 + j], shifted)
+
+    return jnp.asarray(lax.fori_loop(0, count, add, jnp.zeros_like(eta))) @ x
 
 
 @kernel()
@@ -145,10 +161,9 @@ class WholeRiskSets:
         quick = RiskSetExpansion(self, self.quick, eta)
         return quick if quick.sound else RiskSetExpansion(self, self.stable, eta)
 
-    def skew(self, eta: Floats | Array, extent: float, columns: Array, j: int) -> Array:
-        """`Expansion.skew`, at a predictor whose totals lie within this factor of 1."""
-        blocks = self.quick if extent < _SKEW_EXTENT else self.stable
-        return _skew(blocks.parts[0].sets, eta, columns, np.int32(j), blocks.shifted)
+    def for_skew(self, extent: float) -> Blocks:
+        """The form that serves third derivatives where the totals lie within this factor of 1."""
+        return self.quick if extent < SKEW_EXTENT else self.stable
 
 
 class RiskSetExpansion(Expansion):
@@ -174,7 +189,8 @@ class RiskSetExpansion(Expansion):
         return max(matrix.length, len(self._bend.risks.decay))
 
     def skew(self, columns: Array, j: int) -> Array:
-        return self._whole.skew(self._eta, self._extent, columns, j)
+        blocks = self._whole.for_skew(self._extent)
+        return _skew_of(blocks.parts[0].sets, self._eta, columns, np.int32(j), blocks.shifted)
 
     def information(self, matrix: Dense) -> tuple[Floats, Floats]:
         p, no_carries = matrix.width, (np.zeros((2, matrix.x.shape[1])), np.zeros(2))

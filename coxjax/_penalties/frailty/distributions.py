@@ -3,36 +3,19 @@
 With ν = 1/θ, an effect w costs ν·w²/2 if it is Gaussian, and ν·(exp(w) − 1 − w) if exp(w) is gamma.
 """
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from coxjax._engine.compiling import kernel
-from coxjax._engine.devices import double_precision
-from coxjax._engine.padding import bucket, padded
 from coxjax._typing import Bools, Floats
 
 _SERIES = 30.0  # from here Stirling's series is exact, and differences of log-gammas are not
 _LOG_ROOT = np.log(2 * np.pi) / 2
 
 
-def _cost(effects: Array, gamma: Array) -> Array:
-    return jnp.where(gamma, jnp.expm1(effects * gamma) - effects, effects * effects / 2)
-
-
-@kernel()
-def _derivatives(effects: Array, gamma: Array) -> Array:
-    slope = jax.grad(lambda w: _cost(w, gamma).sum())
-    return jnp.stack([_cost(effects, gamma), *jax.jvp(slope, (effects,), (effects * 0 + 1,))])
-
-
 def costs(effects: Floats, gamma: Bools) -> Floats:
     """Three rows: each effect's penalty at θ = 1, its slope and its curvature."""
-    length = bucket(len(effects), 256)
-    with double_precision():
-        found = _derivatives(padded(effects, length), padded(gamma, length))
-    return np.asarray(found)[:, : len(effects)]
+    excess = np.expm1(effects * gamma)
+    value = np.where(gamma, excess - effects, effects * effects / 2)
+    return np.stack([value, np.where(gamma, excess, effects), excess + 1])
 
 
 def _remainder(z: Floats) -> Floats:
