@@ -12,7 +12,7 @@ from coxjax._accuracy.results import Concordance
 from coxjax._curves.running import order_by, run_starts
 from coxjax._design import Sample
 from coxjax._display import counted
-from coxjax._engine.rows import refuse_empty_intervals
+from coxjax._engine.counts import refuse_empty_intervals
 from coxjax._engine.times import stable_order
 from coxjax._errors import DataError
 from coxjax._inference.times import are_durations, as_time

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coxjax._curves.counts import tally
 from coxjax._curves.running import accumulate_runs
 from coxjax._design import Sample
+from coxjax._engine.counts import tally
 from coxjax._inference.times import as_recorded, brought_near, ranked
 from coxjax._typing import Floats, Ints
 
@@ -54,8 +54,8 @@ def staying(sample: Sample, rank: Ints) -> Staying:
     at_risk, events, censored = counts.weighted
     later = at_risk - (events + censored)
     kept = np.divide(later, later + censored, out=np.ones(len(later)), where=censored > 0)
-    alive = accumulate_runs(np.multiply, (later + censored) / at_risk, counts.bounds)
-    observed = accumulate_runs(np.multiply, kept, counts.bounds)
+    alive = accumulate_runs(np.multiply, (later + censored) / at_risk, counts.ranges.bounds)
+    observed = accumulate_runs(np.multiply, kept, counts.ranges.bounds)
     before = np.roll(observed, 1)
-    before[counts.bounds[:-1]] = 1.0
-    return Staying(counts.time, alive, observed, before, counts.exit)
+    before[counts.ranges.bounds[:-1]] = 1.0
+    return Staying(counts.ranges.time, alive, observed, before, counts.ranges.exit)

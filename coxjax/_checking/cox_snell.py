@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from coxjax._curves.cox_baseline import stratum_codes
+from coxjax._engine.counts import weight_at_risk
 from coxjax._inference.hazard import log_cumulative_hazard, time_range
 from coxjax._inference.model import Model
 from coxjax._inference.prediction import fitted_predictor
@@ -42,8 +43,7 @@ def residual_hazard(model: Model) -> ResidualHazard:
     first = np.minimum(first, last - sample.event)  # an event is at risk at its own time
 
     def at_risk(amount: Floats | None) -> Floats:
-        leaving, entering = (np.bincount(k, amount, len(clock)) for k in (last, first))
-        return np.cumsum((leaving - entering)[::-1], dtype=np.float64)[::-1]
+        return weight_at_risk(first + 1, last + 1, amount, len(clock))
 
     weight, rows = model.plain.sample.case_weights, at_risk(sample.frequencies)
     events = np.bincount(last, weight * sample.event, len(clock))

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from coxjax._curves.counts import tally
 from coxjax._design.sample import Sample
+from coxjax._engine.counts import tally
 from coxjax._errors import DataError
 from coxjax._typing import Floats, Ints
 
@@ -53,9 +53,11 @@ def _event_times(sample: Sample) -> _EventTimes:
     counts = tally(replace(sample, weights=None))
     at_risk, deaths, censored = counts.counted
     ending, at = deaths + censored, np.flatnonzero(deaths)
-    place = (np.cumsum(deaths > 0) - 1).take(counts.exit)
-    columns = counts.time, deaths, ending, np.cumsum(ending) - ending, at_risk
-    return _EventTimes(counts.time.take(counts.exit), place, *(values[at] for values in columns))
+    place = (np.cumsum(deaths > 0) - 1).take(counts.ranges.exit)
+    columns = counts.ranges.time, deaths, ending, np.cumsum(ending) - ending, at_risk
+    return _EventTimes(
+        counts.ranges.time.take(counts.ranges.exit), place, *(values[at] for values in columns)
+    )
 
 
 def time_scale(sample: Sample, transform: Transform, *, rank_events: bool = False) -> Scale:

@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coxjax._curves.counts import Counts, tally
 from coxjax._curves.cox_baseline import stratum_codes
 from coxjax._curves.cox_layout import Grid
-from coxjax._curves.record import AtRisk, at_risk
+from coxjax._engine.counts import Counts, NumberAtRisk, tally
 from coxjax._inference.hazard import entries_through, fitted_range
 from coxjax._inference.model import Model
 from coxjax._inference.passes import FollowUp
@@ -21,7 +20,7 @@ class Observed(NamedTuple):
     time: Floats
     weighted: Counts
     has_event: Bools
-    at_risk: AtRisk  # a pool for each stratum
+    at_risk: NumberAtRisk  # a pool for each stratum
     rows: Floats  # by stratum, counting frequencies
 
 
@@ -32,15 +31,15 @@ def observed(model: Model) -> Observed:
         stops = seen.events + seen.censored > 0
         edges = np.searchsorted(seen.stratum, np.arange(len(seen.rows) + 1))
         own = Counts(seen.at_risk[stops], seen.events[stops], seen.censored[stops])
-        risk = AtRisk(edges, seen.time, seen.at_risk)
+        risk = NumberAtRisk(edges, seen.time, seen.at_risk)
         return Observed(seen.stratum[stops], seen.time[stops], own, own.events > 0, risk, seen.rows)
     sample, strata = model.sample, stratum_codes(model)
     pools = None if sample.strata is None else strata
     counts = tally(sample, pools)
-    risk = at_risk(sample.stop, sample.start, model.objective.sample.case_weights, pools)
+    risk = counts.number_at_risk(sample)
     rows = np.bincount(strata, sample.frequencies).astype(np.float64)
     has_event = counts.counted.events > 0
-    return Observed(counts.group, counts.time, counts.weighted, has_event, risk, rows)
+    return Observed(counts.ranges.group, counts.ranges.time, counts.weighted, has_event, risk, rows)
 
 
 def follow_up(model: Model) -> FollowUp:
@@ -52,6 +51,6 @@ def follow_up(model: Model) -> FollowUp:
     grid = Grid(np.repeat(np.arange(len(seen.rows)), np.diff(risk.edges)), risk.time)
     stops = entries_through(grid, fitted_range(model), seen.stratum, seen.time) - 1
     counts = np.zeros((3, len(risk.time)))
-    counts[0] = risk.count
+    counts[0] = risk.weight
     counts[:, stops] = seen.weighted
     return FollowUp(grid.stratum, grid.time, counts[0], counts[1], counts[2], seen.rows)

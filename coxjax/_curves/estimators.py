@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from coxjax._curves.counts import Tally, tally
 from coxjax._curves.influence import JumpErrors, Units, running_variances
 from coxjax._curves.merging import merged_rows
-from coxjax._curves.record import AtRisk, CurveSet, at_risk
+from coxjax._curves.record import CurveSet
 from coxjax._curves.running import accumulate_runs, order_by, sums_by, sums_so_far
 from coxjax._design import Groups, Sample
 from coxjax._design.messages import listing, rows_named
+from coxjax._engine.counts import Tally, tally
 from coxjax._errors import DataError
 from coxjax._inference.times import ranked, stops_and_starts
 from coxjax._typing import Floats, Ints
@@ -34,7 +34,7 @@ def estimate(
     if not robust and subjects is None:
         sample, codes = merged_rows(sample, codes)
     counts = tally(sample, codes)
-    edges, (risk, events, censored) = counts.bounds, counts.weighted
+    edges, (risk, events, censored) = counts.ranges.bounds, counts.weighted
     weights = _product(sample.weights, sample.frequencies)
     if subjects is not None:
         censored = _final_censorings(sample, subjects, counts, weights)
@@ -52,15 +52,15 @@ def estimate(
         if product:
             errors[-1][survival == 0] = np.nan
     else:
-        unknown = units.unmeasured()[counts.group] & (cumhaz > 0)
+        unknown = units.unmeasured()[counts.ranges.group] & (cumhaz > 0)
         errors = [np.where(unknown, np.nan, v) ** 0.5 for v in running_variances(units, *variances)]
 
     size = len(edges) - 1
-    earliest = counts.time[edges[:-1]] if sample.start is None else sample.start
+    earliest = counts.ranges.time[edges[:-1]] if sample.start is None else sample.start
     return CurveSet(
         labels=pd.Index(["all"]) if groups is None else groups.labels,
         edges=edges,
-        time=counts.time,
+        time=counts.ranges.time,
         n_risk=risk,
         n_event=events,
         n_censor=censored,
@@ -70,9 +70,7 @@ def estimate(
         cumhaz_se=errors[0],
         origin=np.full(size, min(0.0, earliest.min())),
         n=np.add.reduceat(counts.counted.events + counts.counted.censored, edges[:-1]),
-        at_risk=AtRisk(edges, counts.time, risk)
-        if sample.start is None
-        else at_risk(sample.stop, sample.start, weights, codes),
+        at_risk=counts.number_at_risk(sample),
         pool=np.arange(size),
         conf_type=conf_type,
         level=level,
@@ -133,7 +131,7 @@ def _harmonic_sums(base: Floats, m: Floats) -> tuple[Floats, Floats]:
 def _units(sample: Sample, counts: Tally, weights: Floats | None) -> Units:
     """A row's repeats share its cluster; without clusters, each repeat is one."""
     n = len(sample.stop)
-    group = counts.group[counts.exit]
+    group = counts.ranges.group[counts.ranges.exit]
     cluster = np.arange(n) if sample.cluster is None else sample.cluster.codes
     keys, unit = np.unique(group * n + cluster, return_inverse=True)
     curve, cluster = np.divmod(keys, n)
@@ -142,10 +140,10 @@ def _units(sample: Sample, counts: Tally, weights: Floats | None) -> Units:
         weights, copies = sample.weights, sample.frequencies[cluster]
     risk, events, _ = counts.weighted
     return Units(
-        edges=counts.bounds,
+        edges=counts.ranges.bounds,
         ratio=np.divide(risk, events, out=np.zeros(len(risk)), where=events > 0),
-        entry=counts.entry,
-        exit=counts.exit,
+        entry=counts.ranges.entry,
+        exit=counts.ranges.exit,
         event=sample.event,
         weight=np.ones(n) if weights is None else weights,
         unit=unit,
@@ -160,10 +158,12 @@ def _final_censorings(
 ) -> Floats:
     """The censorings at each time, less the rows whose subject carries straight on in the curve."""
     earlier, later = _adjoining_rows(sample, subjects)
-    group = counts.group[counts.exit]
+    group = counts.ranges.group[counts.ranges.exit]
     leaves = ~sample.event
     leaves[earlier[group[earlier] == group[later]]] = False
-    return sums_by(counts.exit, leaves * (1.0 if weights is None else weights), len(counts.time))
+    return sums_by(
+        counts.ranges.exit, leaves * (1.0 if weights is None else weights), len(counts.ranges.time)
+    )
 
 
 def _adjoining_rows(sample: Sample, subjects: Groups) -> tuple[Ints, Ints]:

@@ -1,19 +1,16 @@
 """The weighted log-rank statistic: observed and expected events by group, and their variance."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from coxjax._curves.counts import tally
 from coxjax._design import Groups, Sample
 from coxjax._display import listed
-from coxjax._engine.times import stable_order
+from coxjax._engine.counts import groups_at_risk, tally
 from coxjax._errors import DataError, warn
 from coxjax._typing import Floats, Ints
 
 MAX_GROUPS = 1_000  # the work grows with the event times, times the square of the groups
-_BLOCK = 2**21  # numbers at risk (groups by event times) held at once
 
 
 class Comparison(NamedTuple):
@@ -42,18 +39,17 @@ def compare(sample: Sample, groups: Groups, rho: float, by_size: bool) -> Compar
         raise DataError("The frequencies add up to more than 2^53, where counts are not exact.")
     pooled = tally(sample, None if sample.strata is None else sample.strata.codes)
     has_event = pooled.counted.events > 0
-    slots = np.flatnonzero(has_event)
-    d, n = pooled.counted.events.take(slots), pooled.counted.at_risk.take(slots)
-    weight = n if by_size else _survival_power(d, n, pooled.group.take(slots), rho)
-    before = np.concatenate([[0], np.cumsum(has_event)])
-    lo, hi = before.take(pooled.entry), before[1:].take(pooled.exit)
+    at_events = np.flatnonzero(has_event)
+    d, n = pooled.counted.events.take(at_events), pooled.counted.at_risk.take(at_events)
+    _, stratum, _, first, last = pooled.ranges.only(has_event)
+    weight = n if by_size else _survival_power(d, n, stratum, rho)
 
     events = sample.event if copies is None else sample.event * copies
-    observed = np.bincount(groups.codes, events * weight.take(hi - 1), k).astype(np.float64)
+    observed = np.bincount(groups.codes, events * weight.take(last), k).astype(np.float64)
     hazard = weight * d / n
     spread = weight / n * np.sqrt(d * (n - d) / np.maximum(n - 1, 1))
     expected, due, overlap = np.zeros(k), np.zeros(k), np.zeros((k, k))
-    for block, at_risk in _at_risk(groups.codes, k, copies, lo, hi, len(slots)):
+    for block, at_risk in groups_at_risk(first, last + 1, copies, len(d), groups.codes, k):
         expected += at_risk @ hazard[block]
         due += at_risk @ (d[block] / n[block])
         at_risk *= spread[block]
@@ -141,38 +137,3 @@ def _survival_power(d: Floats, n: Floats, stratum: Ints, rho: float) -> Floats:
             raise DataError(f"{problem}, which makes their weight infinite. {remedy}")
         warn(f"{problem}, so the test gives them no weight. {remedy}", UserWarning)
     return np.where(ended, 0.0, np.exp(log_weight))
-
-
-def _at_risk(
-    codes: Ints, k: int, copies: Floats | None, lo: Ints, hi: Ints, slots: int
-) -> Iterator[tuple[slice, Floats]]:
-    """Each group's number at risk, a block of event times at a time. A row covers `lo:hi`.
-
-    The counts are whole numbers, so adding rows and taking them away again is exact.
-    """
-    width = min(_BLOCK // k, slots + 1)
-    blocks = slots // width + 1
-    running = np.zeros(k)
-    changes = (_changes(codes, k, copies, at, width, blocks) for at in (lo, hi))
-    for block, (joining, leaving) in enumerate(zip(*changes, strict=True)):
-        at_risk = np.subtract(joining, leaving, out=joining)
-        at_risk[:, 0] += running
-        np.cumsum(at_risk, axis=1, out=at_risk)
-        running = at_risk[:, -1].copy()
-        begin = block * width
-        yield slice(begin, begin + width), at_risk[:, : slots - begin]
-
-
-def _changes(
-    codes: Ints, k: int, copies: Floats | None, at: Ints, width: int, blocks: int
-) -> Iterator[Floats]:
-    """For each block, how many rows of each group have `at` equal to each of its event times."""
-    cell, bounds = codes.astype(np.int64, copy=False) * width + at, np.array([0, len(at)])
-    if blocks > 1:
-        block = at // width
-        order = stable_order(block)
-        cell, copies = (cell - block * width)[order], None if copies is None else copies[order]
-        bounds = np.searchsorted(block[order], np.arange(blocks + 1))
-    for rows in map(slice, bounds[:-1], bounds[1:]):
-        counts = np.bincount(cell[rows], None if copies is None else copies[rows], k * width)
-        yield counts.reshape(k, width).astype(np.float64, copy=False)

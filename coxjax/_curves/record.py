@@ -7,41 +7,10 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
-from coxjax._curves.counts import covering_sums
 from coxjax._curves.intervals import confidence_limits
 from coxjax._design.factors import level_texts
-from coxjax._engine.times import order_times
+from coxjax._engine.counts import NumberAtRisk
 from coxjax._typing import Floats, Ints
-
-
-@dataclass(frozen=True)
-class AtRisk:
-    """The number at risk as a step function of time, for each of several pools of rows.
-
-    Pool p owns entries `edges[p]:edges[p + 1]`, by rising time. `count[j]` holds from just after
-    the pool's previous time through `time[j]`; nobody is at risk after its last time.
-    """
-
-    edges: Ints
-    time: Floats
-    count: Floats
-
-
-def at_risk(
-    stop: Floats, start: Floats | None, weights: Floats | None, pool: Ints | None
-) -> AtRisk:
-    """Count the rows with `start < t <= stop`, by weight. Every code in `pool` must be in use."""
-    n = len(stop)
-    times = stop if start is None else np.concatenate([stop, start])
-    owner = np.zeros(len(times), np.int64) if pool is None else np.resize(pool, len(times))
-    order = order_times(times, None if pool is None else pool.max() - owner)
-    begins = np.flatnonzero(order.new_time)[::-1]
-    edges = np.append(0, np.cumsum(np.bincount(owner[order.row[begins]])))
-    after = np.empty(len(times), np.int64)
-    after[order.row] = len(begins) + 1 - np.cumsum(order.new_time)
-    entry = edges[owner] if start is None else after[n:]
-    count = covering_sums(np.ones(n) if weights is None else weights, entry, after[:n], len(begins))
-    return AtRisk(edges, order.time[begins], count)
 
 
 class Errors(Protocol):
@@ -105,7 +74,7 @@ class CurveSet(StepSet):
     cumhaz: Floats
     cumhaz_se: Floats
     n: Floats  # per curve: the rows behind it, counting frequencies
-    at_risk: AtRisk
+    at_risk: NumberAtRisk
     pool: Ints  # per curve: its pool in `at_risk`, or -1 if that is unknown
     errors: Errors | None = None  # without it, a restricted mean's se is NaN
     hazard_errors: HazardErrors | None = None  # without it, a smoothed hazard's se is NaN

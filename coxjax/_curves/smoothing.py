@@ -32,7 +32,7 @@ def smoothed_hazard(
     width = np.full(len(curves), bandwidth) if bandwidth else _bandwidths(curves, busy - first)
 
     hazard, variance = np.full(grid.shape, np.nan), np.full(grid.shape, np.nan)
-    gaps = np.append(0, np.cumsum(curves.at_risk.count == 0))
+    gaps = np.append(0, np.cumsum(curves.at_risk.weight == 0))
     for column, t in enumerate(grid.T):
         lo, hi = np.maximum(t - width, first), np.minimum(t + width, last)
         known = (first <= t) & (t <= last) & (lo < hi) & _covered(curves, gaps, lo, hi)
@@ -70,8 +70,8 @@ def _follow_up(curves: CurveSet) -> tuple[Floats, Floats, Floats]:
     """When each curve's follow-up begins, thins out and ends; NaN for an unknown curve."""
     risk, pool = curves.at_risk, curves.pool
     starts = risk.edges[:-1]
-    entered = np.where(risk.count[starts] == 0, risk.time[starts], -np.inf)
-    busy = np.maximum.reduceat(np.where(risk.count >= _FEW, risk.time, -np.inf), starts)[pool]
+    entered = np.where(risk.weight[starts] == 0, risk.time[starts], -np.inf)
+    busy = np.maximum.reduceat(np.where(risk.weight >= _FEW, risk.time, -np.inf), starts)[pool]
     last = np.append(curves.time, np.nan)[curves.edges[1:] - 1]
     last = np.where((np.diff(curves.edges) > 0) & (pool >= 0), last, np.nan)
     first = np.maximum(curves.origin, entered[pool])

@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 
 from coxjax._curves.intervals import log_limits
-from coxjax._curves.record import AtRisk, CurveSet, StepSet
+from coxjax._curves.record import CurveSet, StepSet
 from coxjax._curves.running import accumulate_runs, sums_to_come
 from coxjax._design.limits import within_memory
 from coxjax._display import listed
+from coxjax._engine.counts import NumberAtRisk
 from coxjax._engine.times import order_times
 from coxjax._errors import warn
 from coxjax._inference.distributions import two_sided_p, wald_limits
@@ -83,7 +84,9 @@ def numbers_at_risk(curves: CurveSet, times: Floats) -> Floats:
     return pools_at_risk(curves.at_risk, curves.pool[:, None], times)
 
 
-def pools_at_risk(risk: AtRisk, pool: Ints, times: Floats, opening: Floats | None = None) -> Floats:
+def pools_at_risk(
+    risk: NumberAtRisk, pool: Ints, times: Floats, opening: Floats | None = None
+) -> Floats:
     """The number at risk in pools at times, which broadcast; NaN for the pool -1.
 
     At the `opening` of the study, by default each pool's first time, those who enter are counted.
@@ -93,10 +96,10 @@ def pools_at_risk(risk: AtRisk, pool: Ints, times: Floats, opening: Floats | Non
     end = risk.edges[pool + 1]
     first = np.minimum(risk.edges[pool], end)
     place = search(risk.time, first, end, earliest, through=False)
-    opens = (place == first) & (risk.count.take(first, mode="clip") == 0)
+    opens = (place == first) & (risk.weight.take(first, mode="clip") == 0)
     opens &= risk.time.take(first, mode="clip") <= latest
     place = place + (opens if opening is None else opens & (earliest <= opening))
-    counts = np.where(place < end, risk.count.take(place, mode="clip"), 0.0)
+    counts = np.where(place < end, risk.weight.take(place, mode="clip"), 0.0)
     return np.where(pool < 0, np.nan, counts)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from coxjax._design.messages import rows_named
 from coxjax._design.sample import Sample
+from coxjax._engine.counts import ordered_ranges, weight_at_risk
 from coxjax._engine.times import Ordering
 from coxjax._errors import DataError
 from coxjax._typing import Bools, Floats, Ints
@@ -28,36 +29,27 @@ class StayingRows(NamedTuple):
 
 def staying_rows(sample: Sample, competing: Bools, order: Ordering) -> StayingRows:
     """Estimate P within each stratum, counting frequencies but not sampling weights."""
-    n = len(sample.stop)
-    kind = np.zeros(len(order.row), np.int8)
-    kind[:n] = sample.event + 2 * competing.view(np.int8)
-    kind = kind.take(order.row)
-    copies: Floats = np.ones(len(kind))
-    if sample.frequencies is not None:
-        copies = sample.frequencies.take(order.row, mode="wrap")
-    ends = np.flatnonzero(np.append(order.new_time[1:], True))
-
-    def by_time(values: np.ndarray) -> Floats:
-        return np.diff(np.cumsum(values).take(ends), prepend=0).astype(np.float64)
-
-    # Times run from late to early. Counts are whole, so their differences are exact.
-    change = by_time(copies if sample.start is None else np.where(order.row < n, copies, -copies))
-    after = np.cumsum(change) - change
-    stratum = np.zeros(len(ends), np.int8) if order.stratum is None else order.stratum.take(ends)
-    if order.stratum is not None:
-        after -= np.maximum.accumulate(after * (np.diff(stratum, prepend=-1) != 0))
-    stayed = after + change - by_time(copies * (kind > 0))
+    ranges = ordered_ranges(order, len(sample.stop))
+    size, entry, exit = len(ranges.time), ranges.entry, ranges.exit
+    # From here on times run from late to early, as the slots do.
+    entered = entry if sample.start is None else entry - 1
+    after = weight_at_risk(entered, exit, sample.frequencies, size)[::-1]
+    censored = ~(sample.event | competing)
+    stayed = weight_at_risk(entry, exit + censored, sample.frequencies, size)[::-1]
+    stratum = ranges.group[-1] - ranges.group[::-1]
     sound = (after > 0) & (stayed > 0)
-    log_factor = np.log(np.divide(after, stayed, out=np.ones(len(ends)), where=sound))
+    log_factor = np.log(np.divide(after, stayed, out=np.ones(size), where=sound))
     fall = np.cumsum(log_factor)  # minus log P, but for a constant in each stratum
 
-    has_event = by_time(kind == 1) > 0
+    has_event = np.zeros(size, bool)
+    has_event[size - 1 - exit[sample.event]] = True
     slot_time = np.flatnonzero(has_event)
-    at = np.flatnonzero(kind == 2)
-    time = np.cumsum(order.new_time).take(at) - 1
+    row = order.row[order.row < len(exit)]
+    row = row[competing.take(row)]
+    time = size - 1 - exit.take(row)
     slot = (np.cumsum(has_event) - has_event).take(time) - 1
     followed = (slot >= 0) & (stratum[slot_time[slot]] == stratum[time])
-    row, time, slot = order.row.take(at[followed]), time[followed], slot[followed]
+    row, time, slot = row[followed], time[followed], slot[followed]
 
     if sample.start is not None and len(row):
         last_event = slot_time[np.searchsorted(stratum[slot_time], stratum[time])]

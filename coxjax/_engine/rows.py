@@ -1,15 +1,14 @@
-"""The one sort, which says who is at risk: rows in the order in which they join the risk sets."""
+"""The likelihood's one sort: rows in the order in which they join the risk sets."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from coxjax._design.sample import Sample
+from coxjax._engine.counts import refuse_empty_intervals
 from coxjax._engine.fine_gray import StayingRows, staying_rows
 from coxjax._engine.times import Ordering, order_times, stable_order
-from coxjax._errors import DataError
 from coxjax._typing import Bools, Floats, Ints
 
 
@@ -50,21 +49,6 @@ class SortedRows:
         return replace(
             self, weight=weight, events=events.astype(float), deaths=deaths.astype(float)
         )
-
-
-def empty_intervals(count: int, first: Iterable[object]) -> DataError:
-    """The error for so many rows whose start and stop count as one time."""
-    return DataError(
-        f"The start and stop times differ only by rounding in {count:,} of the rows (first: "
-        f"{', '.join(map(str, first))}), which leaves no time at risk. Drop those rows, or "
-        "lengthen them."
-    )
-
-
-def refuse_empty_intervals(sample: Sample, empty: Bools) -> None:
-    """`empty` flags the rows whose start and stop count as one time."""
-    if empty.any():
-        raise empty_intervals(int(empty.sum()), sample.index[empty][:5])
 
 
 def _with_entries(
@@ -177,9 +161,3 @@ def at_risk(stream: SortedRows) -> AtRisk:
         return AtRisk(position, first, stream.last[stream.row[position]])
     restarts = np.append(np.flatnonzero(stream.restart), len(stream.restart))
     return AtRisk(position, first, restarts[np.cumsum(stream.restart)[first]] - 1)
-
-
-def slot_totals(first: Ints, last: Ints, weight: Floats | None, slots: int) -> Floats:
-    """The weight, or number, of the runs that hold each slot. Whole weights make it exact."""
-    change = np.bincount(first, weight, slots + 1) - np.bincount(last + 1, weight, slots + 1)
-    return np.cumsum(change[:slots], dtype=np.float64)

@@ -8,6 +8,7 @@ from coxjax import _engine
 from coxjax._curves.cox_layout import Grid
 from coxjax._curves.cox_rows import Rows
 from coxjax._curves.running import accumulate_runs
+from coxjax._engine.counts import weight_at_risk
 from coxjax._inference.distributions import square_root
 from coxjax._inference.hazard import entries_through
 from coxjax._inference.prediction import chunks
@@ -126,8 +127,8 @@ def followed(
 def _plain_sums(log_jump: Floats, eta: Floats, reach: Ints) -> Floats:
     """At each event time, the total jump of the rows that reach it, and their number."""
     order = np.argsort(-reach)
-    count = len(reach) - np.cumsum(np.bincount(reach, minlength=len(log_jump) + 1))[:-1]
-    log_risk = np.append(-np.inf, np.logaddexp.accumulate(eta[order]))[count]
+    count = weight_at_risk(np.zeros_like(reach), reach, None, len(log_jump))
+    log_risk = np.append(-np.inf, np.logaddexp.accumulate(eta[order]))[count.astype(np.intp)]
     return np.array([_exp(log_risk + log_jump), count])
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from coxjax._curves.running import run_heads, run_starts
 from coxjax._display import counted
+from coxjax._engine.counts import weight_at_risk
 from coxjax._errors import DataError, warn
 from coxjax._histories.layout import copies
 from coxjax._histories.recurrent_reading import Spans, Subjects
@@ -37,8 +38,7 @@ def at_risk(subjects: Subjects, episodes: Spans, off_risk: Spans, drop_outside: 
 
     def covered(starts: Ints, stops: Ints) -> Bools:
         """Whether some span covers the stretch that ends at each point."""
-        change = np.bincount(starts, minlength=len(time)) - np.bincount(stops, minlength=len(time))
-        return np.cumsum(change) - change > 0
+        return weight_at_risk(starts + 1, stops + 1, None, len(time)) > 0
 
     risk = covered(entry, leave) & ~covered(onset, resume) & ~covered(away, back)
     counts = np.bincount(onset[risk[onset]], minlength=len(time))

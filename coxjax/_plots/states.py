@@ -95,7 +95,7 @@ def _path(record: StateSet, curve: int) -> tuple[np.ndarray, np.ndarray, np.ndar
     time, probability, se = record.path(curve)
     if (seen := record.observed) is not None:
         first = seen.at_risk.edges[seen.pool[curve][seen.pool[curve] >= 0]]
-        if not seen.at_risk.count[first].any():
+        if not seen.at_risk.weight[first].any():
             time[0] = seen.at_risk.time[first].min()
     return time, probability, se
 

@@ -57,7 +57,7 @@ def trace(record: CurveSet, curve: int, kind: str, bands: bool) -> Trace:
 def _beginning(record: CurveSet, curve: int) -> float:
     """The origin, or with delayed entry the first entry: nothing was observed before it."""
     origin, risk, pool = record.origin[curve], record.at_risk, record.pool[curve]
-    late = pool >= 0 and risk.count[risk.edges[pool]] == 0
+    late = pool >= 0 and risk.weight[risk.edges[pool]] == 0
     return float(max(origin, risk.time[risk.edges[pool]]) if late else origin)
 
 

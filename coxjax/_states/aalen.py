@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from coxjax._curves.record import at_risk
 from coxjax._curves.running import sums_by
 from coxjax._design import Groups, Sample
 from coxjax._design.limits import within_memory
 from coxjax._design.messages import listing
+from coxjax._engine.counts import risk_ranges
 from coxjax._engine.times import stable_order
 from coxjax._errors import DataError
 from coxjax._states.aalen_chain import Chain, Stays
@@ -62,7 +62,7 @@ def estimate(
     used = np.bincount(cell, minlength=len(labels) * size) > 0
     pool = np.where(used, np.cumsum(used) - 1, -1)
     start = None if sample.start is None else stays.start
-    risk = at_risk(stays.stop, start, stays.weight * stays.copies, pool[cell])
+    risk = risk_ranges(stays.stop, start, pool[cell]).number_at_risk(stays.weight * stays.copies)
     n = _subjects(sample, rows.subjects, group)
     record = StateSet(
         labels=labels,

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coxjax._curves.counts import covering_sums
 from coxjax._curves.running import sums_by
+from coxjax._engine.counts import range_among, weight_at_risk
 from coxjax._states.scans import recurrence
 from coxjax._typing import Bools, Floats, Ints
 
@@ -51,12 +51,16 @@ class Chain:
         return np.unique(self.stays.state[self.moves])
 
     @cached_property
-    def entry(self) -> Ints:
-        return np.searchsorted(self.time, self.stays.start, side="right")
+    def _range(self) -> tuple[Ints, Ints]:
+        return range_among(self.time, self.stays.start, self.stays.stop)
 
-    @cached_property
+    @property
+    def entry(self) -> Ints:
+        return self._range[0]
+
+    @property
     def exit(self) -> Ints:
-        return np.searchsorted(self.time, self.stays.stop, side="right")
+        return self._range[1]
 
     @cached_property
     def founders(self) -> Ints:
@@ -87,7 +91,7 @@ class Chain:
             cells = (self.exit[moved] - 1) * size + stays.to[moved]
             flows[:, j] = sums_by(cells, weight[moved], steps * size).reshape(steps, size)
             last = self.exit[rows] - self.moves[rows]
-            flows[:, j, source] = covering_sums(weight[rows], self.entry[rows], last, steps)
+            flows[:, j, source] = weight_at_risk(self.entry[rows], last, weight[rows], steps)
         return flows
 
     @cached_property

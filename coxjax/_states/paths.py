@@ -12,7 +12,7 @@ from coxjax._design.evaluate import Scope
 from coxjax._design.factors import as_factor, recode
 from coxjax._design.messages import listing, rows_named
 from coxjax._design.plan import Response
-from coxjax._engine.rows import refuse_empty_intervals
+from coxjax._engine.counts import refuse_empty_intervals
 from coxjax._engine.times import stable_order
 from coxjax._errors import DataError, warn
 from coxjax._inference.times import stops_and_starts, tied

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from coxjax._curves.intervals import confidence_limits
-from coxjax._curves.record import AtRisk, StepSet
+from coxjax._curves.record import StepSet
+from coxjax._engine.counts import NumberAtRisk
 from coxjax._typing import Floats, Ints
 
 
@@ -25,7 +26,7 @@ class Observed:
     n: Floats  # per curve: its subjects, counting frequencies
     n_event: Floats  # (entries, states): moves into the state
     n_censor: Floats  # (entries, states): follow-up that ends, or pauses, in the state
-    at_risk: AtRisk
+    at_risk: NumberAtRisk
     pool: Ints  # (curves, states): the pool in `at_risk`, or -1 if no row is ever in the state
 
 

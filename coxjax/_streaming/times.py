@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from coxjax._engine.rows import empty_intervals
+from coxjax._engine.counts import empty_intervals
 from coxjax._engine.times import is_residue, near_ties, residue_limit
 from coxjax._streaming.design import ScannedDesign
 from coxjax._streaming.scratch import Scratch

@@ -1,5 +1,6 @@
 import json
 import pickle
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -7,9 +8,7 @@ import pandas as pd
 import pytest
 
 import coxjax as cj
-from coxjax._curves import logrank as statistic
-from coxjax._curves.counts import tally
-from coxjax._design import grouped_sample
+from coxjax._engine import counts
 
 R = json.loads((Path(__file__).parents[1] / "reference" / "logrank.json").read_text())
 LUNG = cj.datasets.load("lung")
@@ -61,7 +60,7 @@ def test_values_are_r_s(case):
     ],
 )
 def test_intervals_counts_and_trend_match_a_loop(monkeypatch, block, options, weight):
-    monkeypatch.setattr(statistic, "_BLOCK", block)
+    monkeypatch.setattr(counts, "_BLOCK", block)
     data = simulated(block)
     u, v = by_loop(data.loc[data.index.repeat(data.f)].reset_index(), weight)
     test = cj.logrank(INTERVALS, data, frequencies="f", **options)
@@ -173,9 +172,9 @@ def test_too_many_groups_are_refused():
 
 
 def test_strata_can_be_groups_in_formula_order():
-    grouped = grouped_sample("Surv(time) ~ strata(sex) + status", LUNG, strata_as_groups=True)
-    assert grouped.groups.labels[:2].tolist() == ["sex=1, status=1", "sex=1, status=2"]
-    assert grouped.sample.strata is None
+    curves = cj.survfit("Surv(time) ~ strata(sex) + status", LUNG).quantile()["curve"]
+    assert curves[:2].tolist() == ["sex=1, status=1", "sex=1, status=2"]
+    assert len(curves) == 4
 
 
 @pytest.mark.parametrize("response", ["start, stop, event", "stop, event"])
@@ -184,14 +183,16 @@ def test_a_small_weight_outlasts_large_ones(response, unit):
     data = simulated(5)
     data[["start", "stop"]] *= unit
     weights = 10 ** np.random.default_rng(5).uniform(-100, 100, len(data))
-    grouped = grouped_sample(f"Surv({response}) ~ g", data, weights=weights)
-    counts = tally(grouped.sample, grouped.groups.codes)
-    time, position = counts.time[:, None], np.arange(len(counts.time))[:, None]
-    at_risk = (counts.group[:, None] == data.g.values) & (time <= data.stop.values)
-    at_risk &= ("start" not in response) | (data.start.values < time)
-    np.testing.assert_allclose(counts.weighted.at_risk, at_risk @ weights, rtol=1e-14)
-    np.testing.assert_array_equal(counts.counted.at_risk, at_risk.sum(axis=1))
-    np.testing.assert_array_equal((counts.entry <= position) & (position <= counts.exit), at_risk)
+    formula = f"Surv({response}) ~ g"
+    for options, amounts in (({"weights": weights}, weights), ({}, np.ones(len(data)))):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # one huge event takes a curve to 0
+            curves = cj.survfit(formula, data, robust=False, **options)
+        for table in (curves.table, curves.at(np.unique(data.stop) - unit / 2)):
+            time, group = table[["time"]].to_numpy(), table[["curve"]].to_numpy()
+            at_risk = (group == [f"g={g}" for g in data.g]) & (time <= data.stop.values)
+            at_risk &= ("start" not in response) | (data.start.values < time)
+            np.testing.assert_allclose(table.n_risk, at_risk @ amounts, rtol=1e-14)
 
 
 @pytest.mark.parametrize("options", [{}, {"weighting": "gehan-breslow"}, {"trend": True}])

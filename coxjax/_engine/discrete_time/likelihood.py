@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from coxjax._design.sample import Sample
+from coxjax._engine.counts import weight_at_risk
 from coxjax._engine.discrete_time.tiles import Rows, Tiles, Totals, tile_shape
 from coxjax._engine.estimate import Estimate
 from coxjax._engine.likelihood import Point
@@ -18,7 +19,7 @@ from coxjax._engine.matrix import sort_columns
 from coxjax._engine.newton import DenseSteps, Metric, newton
 from coxjax._engine.padding import aligned_zeros, bucket, padded
 from coxjax._engine.rank import redundant_columns
-from coxjax._engine.rows import at_risk, slot_totals, sort_rows
+from coxjax._engine.rows import at_risk, sort_rows
 from coxjax._errors import DataError
 from coxjax._typing import Bools, Floats, Ints
 
@@ -75,8 +76,8 @@ class GroupedLikelihood:
         slots, self.width = len(stream.time), sample.x.shape[1]
         _check_size(int(np.sum(last - lo + 1, dtype=np.int64)), len(sample.stop), slots)
         event, weight = stream.event[place], stream.weight[place]
-        survived = slot_totals(lo + event, last, None, slots) > 0
-        total = slot_totals(lo, last, weight, slots)
+        survived = weight_at_risk(lo + event, last + 1, None, slots) > 0
+        total = weight_at_risk(lo, last + 1, weight, slots)
         self.intervals = Intervals(stream.stratum, stream.time, total, stream.events, survived)
         self.events = float(stream.events.sum())
         self.unit = self.events / float(stream.deaths.sum())

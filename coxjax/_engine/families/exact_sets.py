@@ -6,8 +6,9 @@ import numpy as np
 
 from coxjax._core.exact import NODES
 from coxjax._design.limits import within_memory
+from coxjax._engine.counts import weight_at_risk
 from coxjax._engine.padding import bucket
-from coxjax._engine.rows import SortedRows, at_risk, slot_totals
+from coxjax._engine.rows import SortedRows, at_risk
 from coxjax._errors import DataError
 from coxjax._typing import Floats, Ints
 
@@ -45,12 +46,12 @@ class _Members:
         self.copies, slots = stream.weight[self.position], len(stream.time)
         # By slot: no row at risk there has an earlier first slot.
         self.begins = np.maximum.accumulate(np.arange(slots) * stream.restart)
-        self.at_risk = slot_totals(self.first, self.last, self.copies, slots)
+        self.at_risk = weight_at_risk(self.first, self.last + 1, self.copies, slots)
         if self.repeats:
             self.size = self.at_risk
             self.leading = np.minimum(stream.deaths, self.size - stream.deaths)
         else:
-            self.size = slot_totals(self.first, self.last, None, slots)
+            self.size = weight_at_risk(self.first, self.last + 1, None, slots)
             self.leading = np.bincount(stream.slot, stream.event, slots)
         self.flipped = self.repeats & (self.leading < stream.deaths)
 
