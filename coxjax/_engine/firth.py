@@ -11,7 +11,7 @@ import numpy as np
 
 from coxjax._engine.estimate import Estimate
 from coxjax._engine.fitting import climb, equal_risks, starting_point, without_redundant
-from coxjax._engine.likelihood import Point
+from coxjax._engine.likelihood import Expansion, Point
 from coxjax._engine.newton import Metric, OnStep, Outcome, updated
 from coxjax._engine.objective import Objective, Penalty
 from coxjax._typing import Floats
@@ -39,6 +39,8 @@ class Firth(Penalty):
     def at(self, plain: Point) -> tuple[float, Floats]:
         """Less a constant. It is infinite where no information is left."""
         assert plain.information is not None
+        if isinstance(plain.state, Expansion) and (own := plain.state.corrected):
+            return plain.loglik - own.loglik, plain.score - own.score
         try:
             root = np.linalg.cholesky(self._basis.T @ plain.information @ self._basis)
         except np.linalg.LinAlgError:

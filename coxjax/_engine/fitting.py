@@ -56,6 +56,7 @@ def climb(
 ) -> Outcome:
     """Maximise over the columns of `metric`, by the dense steps that suit the objective's size."""
     quick = all(penalty.steady and not penalty.reads_information for penalty in objective.penalties)
+    quick = quick and objective.family.quasi_newton
     few = quick and metric.basis.size > 0 and is_large(objective, max_iter)
     steps = DenseSteps(objective, metric, max_iter, few_hessians=few, polish=polish)
     return newton(steps, start, max_iter, on_step)

@@ -100,14 +100,23 @@ class Expansion(ABC):
     loglik: float  # not finite if it overflowed
     gradient: Floats | Array
     bound: Floats | Array  # about as large as the diagonal of H, or larger
+    corrected: Point | None = None  # Firth's objective, if that is not made of this H alone
 
     @abstractmethod
     def times(self, values: Floats | Array) -> Floats | Array:
         """H times a vector, or times each column of a matrix."""
 
-    @abstractmethod
     def skew(self, columns: Array, j: int) -> Floats | Array:
         """The gradient in the predictor of z′Hz, where z is column `j`."""
+        raise NotImplementedError
+
+    def after(self, expand: "Expand", eta: Floats | Array, change: Floats) -> "Expansion":
+        """That at `eta`, where this `change` in the coefficients leads. It may start from here."""
+        return expand(eta)
+
+    def score(self, matrix: ModelMatrix) -> Floats:
+        """The gradient in the coefficients."""
+        return matrix.transposed(self.gradient)
 
     def scores(self, matrix: Dense) -> Floats:
         """Each position's weight times the derivative of the score in that weight."""
@@ -199,10 +208,14 @@ class ThroughPredictor(Likelihood):
     @double_precision()
     def step(self, origin: Point | None, coef: Floats, use_offset: bool = True) -> Point | None:
         offset = self._dense.held_offset if use_offset else None
-        expansion = self._expand(self._matrix.times(coef, offset=offset))
+        eta = self._matrix.times(coef, offset=offset)
+        if origin is not None and isinstance(origin.state, Expansion):
+            expansion = origin.state.after(self._expand, eta, coef - origin.coef)
+        else:
+            expansion = self._expand(eta)
         if not np.isfinite(expansion.loglik):
             return None
-        score = self._matrix.transposed(expansion.gradient)
+        score = expansion.score(self._matrix)
         point = Point(coef, expansion.loglik, score, use_offset, expansion)
         return point if np.isfinite(score).all() else None
 
@@ -234,6 +247,7 @@ class Family(ABC):
     relative = False  # whether adding a constant to a stratum's predictors changes nothing
     event_sums = False  # whether it is a sum over events, each against its risk set
     poisson = False  # whether a group's effect is as well determined as by a count of its events
+    quasi_newton = True  # whether, on many rows, the information costs much more than the score
 
     def sort(self, sample: Sample) -> SortedRows:
         """The order in which the rows are held."""
@@ -242,6 +256,10 @@ class Family(ABC):
     @abstractmethod
     def expand(self, layout: Layout) -> Expand:
         """Lay out the outcome once, for any number of predictors."""
+
+    def without_firth(self) -> "Family":
+        """The family itself, unless its expansions are `corrected`."""
+        return self
 
     def likelihood(self, layout: Layout, expand: Callable[[], Expand]) -> Likelihood:
         """The route to the derivatives in the coefficients. `expand()` is this family's own."""
