@@ -96,9 +96,8 @@ _DEFERRED = {
     "_interface.multistate_fit": ("MultiStateFit",),
     "_interface.person_years": ("person_years",),
     "_interface.planning": ("events_needed", "power_for_events", "subjects_needed"),
-    "_interface.reading": ("read_table",),
+    "_interface.reading": ("read_table", "scan_parquet"),
     "_interface.saving": ("load",),
-    "_interface.scan": ("scan_parquet",),
     "_interface.selection": ("best_subsets", "stepwise"),
     "_interface.states": ("StateCurves", "state_probabilities"),
     "_interface.survfit": ("survfit",),
@@ -136,9 +135,8 @@ if TYPE_CHECKING:
     from coxjax._interface.multistate_fit import MultiStateFit
     from coxjax._interface.person_years import person_years
     from coxjax._interface.planning import events_needed, power_for_events, subjects_needed
-    from coxjax._interface.reading import read_table
+    from coxjax._interface.reading import read_table, scan_parquet
     from coxjax._interface.saving import load
-    from coxjax._interface.scan import scan_parquet
     from coxjax._interface.selection import best_subsets, stepwise
     from coxjax._interface.states import StateCurves, state_probabilities
     from coxjax._interface.survfit import survfit

@@ -1,12 +1,18 @@
-"""The errors and the warning that users catch."""
+"""The errors and the warning that users catch, and the pieces of their messages."""
 
+import difflib
 import inspect
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from importlib import import_module
 from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from coxjax._typing import Bools
 
 # For each optional package: what needs it, and the extra that installs it.
 _EXTRAS = {
@@ -17,6 +23,8 @@ _EXTRAS = {
     "sklearn": ("coxjax.sklearn needs scikit-learn", "sklearn"),
     "xlrd": ("Excel's .xls files need xlrd", "excel"),
 }
+_said: ContextVar[set[str] | None] = ContextVar("said", default=None)
+_LISTED = 5
 
 
 class DataError(ValueError):
@@ -56,9 +64,6 @@ def import_extra(module: str) -> Any:
         ) from error
 
 
-_said: ContextVar[set[str] | None] = ContextVar("said", default=None)
-
-
 @contextmanager
 def warning_once(said: set[str]) -> Iterator[None]:
     """For data read in batches: each call of `warn` speaks once of each `subject` that it names.
@@ -83,3 +88,26 @@ def warn(message: str, category: type[Warning]) -> None:
     while frame is not None and frame.f_globals.get("__name__", "").startswith("coxjax."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def listing(values: Any) -> str:
+    """The first few of some values."""
+    first = values[:_LISTED]
+    shown = ", ".join(map(repr, first.tolist() if hasattr(first, "tolist") else first))
+    return shown + (f" and {len(values) - _LISTED:,} more" if len(values) > _LISTED else "")
+
+
+def rows_named(index: pd.Index, where: Bools) -> str:
+    """The first few of the marked rows, by their labels."""
+    return ("row " if np.count_nonzero(where) == 1 else "rows ") + listing(index[where])
+
+
+def suggestion(name: str, known: Sequence[str]) -> str:
+    by_lower = {candidate.lower(): candidate for candidate in known}
+    close = difflib.get_close_matches(name[:100].lower(), by_lower, n=1)
+    return f" Did you mean `{by_lower[close[0]]}`?" if close else ""
+
+
+def unknown_column(name: str, columns: Sequence[str]) -> str:
+    hint = suggestion(name, columns) or (f" It has {listing(columns)}." if columns else "")
+    return f"The data has no column `{name}`.{hint}"

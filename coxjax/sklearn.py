@@ -6,16 +6,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from coxjax._design.convert import read_column
-from coxjax._design.inputs import read_covariates
-from coxjax._design.messages import listing, rows_named
-from coxjax._design.status import value_hint
-from coxjax._design.table import is_frame
-from coxjax._errors import DataError, import_extra, warn
+from coxjax._design.response import value_hint
+from coxjax._errors import DataError, import_extra, listing, rows_named, warn
 from coxjax._interface.accuracy import concordance
 from coxjax._interface.coxnet import coxnet
 from coxjax._interface.coxph import coxph, coxph_arrays
 from coxjax._options import as_finite, as_flag, as_l1_ratio, real_or_nan
+from coxjax._tables.columns import read_column
+from coxjax._tables.frames import is_frame, read_covariates
 from coxjax._typing import Bools, Floats
 
 import_extra("sklearn")

@@ -30,7 +30,7 @@ print(json.dumps([imported, fitted, listed, len(jax.live_arrays()) - arrays]))
 """
 LATER = (
     "_building _checking _cli _expected _files _histories _penalties _plots _research _resampling "
-    "_saving _states _streaming.design sklearn"
+    "_saving _states _streaming sklearn"
 )
 OUTSIDE = {"matplotlib", "openpyxl", "optax", "polars", "scipy", "sklearn", "tqdm", "xlrd"}
 

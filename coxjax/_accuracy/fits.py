@@ -11,11 +11,11 @@ from coxjax._accuracy import concordance as counting
 from coxjax._accuracy.inputs import read_scored
 from coxjax._accuracy.results import Concordance
 from coxjax._design import Sample
-from coxjax._design.table import as_table, is_frame
 from coxjax._errors import DataError
 from coxjax._inference.model import FINE_GRAY, Model
 from coxjax._inference.random_effects import fitted_groups, row_effects, warn_if_unseen
 from coxjax._inference.times import fitted_in_days
+from coxjax._tables.frames import as_table, is_frame
 from coxjax._typing import Floats
 
 _HEADLINE_ROWS = 100_000  # beyond this, counting pairs would make printing slow

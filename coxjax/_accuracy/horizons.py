@@ -13,8 +13,7 @@ from coxjax._accuracy.inputs import describe
 from coxjax._accuracy.pairs import dense_ranks
 from coxjax._accuracy.results import BrierScore, TimeDependentAUC
 from coxjax._design import Sample
-from coxjax._design.messages import listing, rows_named
-from coxjax._errors import DataError
+from coxjax._errors import DataError, listing, rows_named
 from coxjax._typing import Floats, Ints
 
 

@@ -7,12 +7,11 @@ import pandas as pd
 
 from coxjax import _design
 from coxjax._design import Sample
-from coxjax._design.convert import as_array, read_column
-from coxjax._design.messages import listing
-from coxjax._design.table import as_table, is_frame
 from coxjax._display import counted
-from coxjax._errors import DataError
+from coxjax._errors import DataError, listing
 from coxjax._inference.times import are_durations, flat_times
+from coxjax._tables.columns import as_array, read_column
+from coxjax._tables.frames import as_table, is_frame
 from coxjax._typing import Floats
 
 

@@ -10,9 +10,9 @@ import pandas as pd
 
 from coxjax._building.holding import at_maximum, refit, refuse_unusable
 from coxjax._building.nesting import refuse_unless_nested
-from coxjax._design.sample import Term
 from coxjax._display import listed
 from coxjax._errors import ConvergenceWarning, warn
+from coxjax._formulas.coding import Term
 from coxjax._inference.distributions import chi_squared_test
 from coxjax._inference.model import Model
 from coxjax._progress import Progress

@@ -8,10 +8,10 @@ import numpy as np
 
 from coxjax._building.holding import redundant_among
 from coxjax._design import Design, Recipe
-from coxjax._design.coding import describe
 from coxjax._design.matrix import ArrayMatrix
-from coxjax._design.plan import has_columns
-from coxjax._design.syntax import parse
+from coxjax._formulas.coding import describe
+from coxjax._formulas.plan import has_columns
+from coxjax._formulas.syntax import parse
 from coxjax._inference.labels import place_of
 from coxjax._inference.model import FINE_GRAY, Model
 from coxjax._typing import Bools, Floats

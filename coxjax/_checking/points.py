@@ -7,14 +7,13 @@ import numpy as np
 import pandas as pd
 
 from coxjax._design import Groups, Term
-from coxjax._design.column import Column
-from coxjax._design.factors import as_factor, level_texts
-from coxjax._design.messages import listing, rows_named
-from coxjax._design.variable import Variable, same_text
-from coxjax._errors import DataError
+from coxjax._design.recipe import Variable, same_text
+from coxjax._errors import DataError, listing, rows_named
 from coxjax._inference.model import Model
 from coxjax._inference.prediction import fitted_predictor
 from coxjax._inference.residuals import fitted_column
+from coxjax._tables.columns import Column
+from coxjax._tables.factors import as_factor, level_texts
 from coxjax._typing import Bools, Floats
 
 _MAX_LEVELS = 200

@@ -1,6 +1,7 @@
 """`coxjax curves`: survival curves by group with their log-rank test, or from a saved model."""
 
 import argparse
+import io
 import os
 from pathlib import Path
 from typing import Any
@@ -9,13 +10,23 @@ import pandas as pd
 
 import coxjax as cj
 from coxjax import _display
-from coxjax._cli import flags, output, picture, saved, tables
-from coxjax._cli.reading import read_data, rows_as_lines
+from coxjax._cli import flags, output
+from coxjax._cli.reading import (
+    MODEL_HELP,
+    load_model,
+    new_rows,
+    read_data,
+    recipe_of,
+    row_numbers,
+    rows_as_lines,
+)
 from coxjax._curves.intervals import CONF_TYPES
-from coxjax._design.plan import read_plan
-from coxjax._design.selection import read_condition
+from coxjax._design.rows import read_condition
 from coxjax._errors import warn
+from coxjax._files.writing import write_whole
+from coxjax._formulas.plan import read_plan
 from coxjax._interface.logrank import LogrankTest
+from coxjax._plots.style import matplotlib
 from coxjax._saving.container import is_saved
 
 EXAMPLES = (
@@ -24,13 +35,15 @@ EXAMPLES = (
 )
 _USAGE = "coxjax curves DATA FORMULA [options]\n       coxjax curves MODEL [DATA] [options]"
 _TABLES = ("curves", "medians", "logrank")
+_SUFFIXES = (".pdf", ".svg", ".png")
+_DOTS_PER_INCH = 300
 
 
 def register(commands: flags.Commands) -> None:
     summary = "estimate, compare and plot survival curves, from data or a saved model"
     parser = flags.add_command(commands, "curves", summary, *EXAMPLES, usage=_USAGE)
     add = parser.add_argument
-    add("first", metavar="DATA | MODEL", help=f"{flags.DATA_HELP}; or {saved.MODEL_HELP}")
+    add("first", metavar="DATA | MODEL", help=f"{flags.DATA_HELP}; or {MODEL_HELP}")
     add(
         "second",
         metavar="FORMULA | DATA",
@@ -85,7 +98,7 @@ def run(args: argparse.Namespace) -> None:
     inputs = {kind: [path] for kind in ("model", "data") if (path := getattr(args, kind))}
     output.check_targets({"--plot": args.plot, "--output": args.output}, inputs)
     if args.plot is not None:
-        picture.check(args.plot)
+        _check_picture(args.plot)
     curves, test, omitted = (_from_model(args), None, None) if modelled else _from_data(args)
     at = None if args.times is None else curves.at(args.times)
 
@@ -94,9 +107,9 @@ def run(args: argparse.Namespace) -> None:
         records = {key: f.to_dict("records") for key, f in frames.items() if f is not None}
         given = {key: getattr(args, key) for key in ("formula", "estimator", "conf_type", "level")}
         tested = {"logrank": _describe_test(test, args.rho), "logrank_omitted": omitted}
-        text = tables.json_text(given | {"notes": curves._record.notes} | tested | records)
+        text = output.json_text(given | {"notes": curves._record.notes} | tested | records)
     elif form == "csv":
-        text = tables.csv_text(_table(name, curves, at, test, omitted))
+        text = output.csv_text(_table(name, curves, at, test, omitted))
         for note in curves._record.notes:
             if note.endswith("dropped for missing values."):
                 output.note(note)
@@ -110,7 +123,7 @@ def run(args: argparse.Namespace) -> None:
             parts.append(_display.Printout("No log-rank test", [[omitted]]).text())
         text = iter(["\n\n".join(str(part) for part in parts if part is not None) + "\n"])
     if args.plot is not None:
-        picture.write(args.plot, curves)
+        _write_picture(args.plot, curves)
     output.emit(text, args.output, form)
 
 
@@ -135,7 +148,7 @@ def _from_data(args: argparse.Namespace) -> tuple["cj.Curves", LogrankTest | Non
 
 def _from_model(args: argparse.Namespace) -> "cj.Curves":
     try:
-        fit = saved.load(args.model, "curves", cj.CoxFit)
+        fit = load_model(args.model, "curves", cj.CoxFit)
     except (ValueError, OSError) as error:
         if is_saved(Path(args.model)):
             raise
@@ -146,7 +159,7 @@ def _from_model(args: argparse.Namespace) -> "cj.Curves":
     )
     if isinstance(fit, cj.FineGrayFit):  # a table has no title to say so
         warn("From a Fine-Gray model, survival stands for 1 - cumulative incidence.", UserWarning)
-    recipe = saved.recipe_of(fit)
+    recipe = recipe_of(fit)
     args.formula = recipe.formula
     options = {
         key: getattr(args, key) for key in ("estimator", "conf_type", "level", "given", "id")
@@ -162,10 +175,8 @@ def _from_model(args: argparse.Namespace) -> "cj.Curves":
     response = recipe.plan.response
     times = [node for node in (response.start, response.stop) if node and args.id is not None]
     labels = [name for name in (args.id, args.label) if name is not None]
-    data = saved.new_rows(
-        fit, args, strata=True, response=times, values=[args.given], labels=labels
-    )
-    data = data.set_axis(saved.row_numbers(data) if args.label is None else _labels(args, data))
+    data = new_rows(fit, args, strata=True, response=times, values=[args.given], labels=labels)
+    data = data.set_axis(row_numbers(data) if args.label is None else _labels(args, data))
     with rows_as_lines(data):
         return fit.survfit(data, **options)
 
@@ -191,7 +202,7 @@ def _table(
     if test is None:
         raise ValueError(f"There is no log-rank test. {omitted or 'It needs data with groups.'}")
     figures = {"statistic": test.statistic, "df": test.df, "p": test.p}
-    return tables.labelled(test.table, "group").assign(**figures)
+    return output.labelled(test.table, "group").assign(**figures)
 
 
 def _logrank(args: argparse.Namespace, data: pd.DataFrame) -> tuple[LogrankTest | None, str | None]:
@@ -236,3 +247,22 @@ def _at_text(at: pd.DataFrame, level: float, weighted: bool) -> str:
         for curve, time, n, *values in shown.itertuples(index=False)
     ]
     return _display.Printout("Survival at chosen times", [_display.Table(header, rows)]).text()
+
+
+def _check_picture(path: Path) -> None:
+    """Refuse, before any work is done, a plot that could not be drawn."""
+    if path.suffix.lower() not in _SUFFIXES:
+        raise ValueError(f"--plot {str(path)!r} must end in one of {', '.join(_SUFFIXES)}.")
+    matplotlib()
+
+
+def _write_picture(path: Path, curves: Any) -> None:
+    from matplotlib import pyplot
+
+    pyplot.switch_backend("agg")  # needs no display
+    figure = curves.plot().figure
+    try:
+        figure.savefig(buffer := io.BytesIO(), format=path.suffix[1:].lower(), dpi=_DOTS_PER_INCH)
+    finally:
+        pyplot.close(figure)
+    write_whole(path, buffer.getvalue())

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 import coxjax as cj
-from coxjax._cli import flags, output, tables
+from coxjax._cli import flags, output
 from coxjax._cli.reading import read_or_scan, rows_as_lines
-from coxjax._design.selection import read_condition
+from coxjax._design.rows import read_condition
 from coxjax._display import dropped, listed
 
 EXAMPLES = (
@@ -107,9 +107,9 @@ def run(args: argparse.Namespace) -> None:
         extra = {} if resamples is None else {"bootstrap": _describe_bootstrap(resamples)}
         given = {"formula": args.formula, "ties": args.ties, "firth": args.firth}
         given |= {} if args.subset is None else {"subset": args.subset}
-        text = tables.json_text(given | _describe_fit(fit) | extra)
+        text = output.json_text(given | _describe_fit(fit) | extra)
     elif form == "csv":
-        text = tables.csv_text(_table(name, fit, resamples))
+        text = output.csv_text(_table(name, fit, resamples))
         _note_omissions(fit)
     else:
         text = iter([f"{fit}\n" if resamples is None else f"{fit}\n\n{resamples}\n"])
@@ -129,15 +129,15 @@ def _table(name: str, fit: "cj.CoxFit", resamples: "cj.Resamples | None") -> pd.
     if name == "baseline":
         return fit.baseline_hazard()
     if name == "tests":
-        return tables.labelled(fit.tests, "test")
+        return output.labelled(fit.tests, "test")
     if name == "terms":
-        return tables.labelled(fit.terms, "term")
+        return output.labelled(fit.terms, "term")
     if name == "frailties":
         if not (terms := _describe_frailties(fit).get("frailties")):
             raise ValueError("--table frailties needs a frailty() term in the formula.")
         rows = [(term, *pair) for term, effects in terms.items() for pair in effects.items()]
         return pd.DataFrame(rows, columns=["term", "group", "log_frailty"])
-    return tables.labelled((fit if resamples is None else resamples).summary(), "name")
+    return output.labelled((fit if resamples is None else resamples).summary(), "name")
 
 
 def _describe_fit(fit: "cj.CoxFit") -> dict[str, Any]:

@@ -6,8 +6,15 @@ from typing import Any
 import pandas as pd
 
 import coxjax as cj
-from coxjax._cli import flags, output, saved, tables
-from coxjax._cli.reading import rows_as_lines
+from coxjax._cli import flags, output
+from coxjax._cli.reading import (
+    MODEL_HELP,
+    load_model,
+    new_rows,
+    recipe_of,
+    row_numbers,
+    rows_as_lines,
+)
 
 EXAMPLES = (
     "predict lung.coxjax patients.csv --keep id --times 180,365 -o survival.csv",
@@ -19,7 +26,7 @@ def register(commands: flags.Commands) -> None:
     summary = "predict for each row of a file, from a saved model"
     parser = flags.add_command(commands, "predict", summary, *EXAMPLES)
     add = parser.add_argument
-    add("model", metavar="MODEL", help=saved.MODEL_HELP)
+    add("model", metavar="MODEL", help=MODEL_HELP)
     add("data", metavar="DATA", help=flags.DATA_HELP)
     add(
         "--kind",
@@ -55,15 +62,15 @@ def register(commands: flags.Commands) -> None:
 def run(args: argparse.Namespace) -> None:
     form = output.chosen_form(args, "csv")
     output.check_targets({"--output": args.output}, {"model": [args.model], "data": [args.data]})
-    fit = saved.load(args.model, "predict", cj.CoxFit, cj.CoxPath)
+    fit = load_model(args.model, "predict", cj.CoxFit, cj.CoxPath)
     _check_options(args, fit)
     kinds = list(dict.fromkeys(args.kind or (() if args.times else ("lp", "risk"))))
     keep, expected = list(dict.fromkeys(args.keep or ())), "expected" in kinds
-    data = saved.new_rows(
+    data = new_rows(
         fit,
         args,
         strata=expected or bool(args.times),
-        response=saved.recipe_of(fit).plan.response.variables if expected else (),
+        response=recipe_of(fit).plan.response.variables if expected else (),
         values=[args.given],
         labels=keep,
     )
@@ -72,16 +79,16 @@ def run(args: argparse.Namespace) -> None:
     for name in keep:
         if name in predicted:
             raise ValueError(f"--keep {name!r} has the name of a prediction. Rename that column.")
-    numbers = saved.row_numbers(data)
+    numbers = row_numbers(data)
     first = str(numbers.name)
     while first in keep:  # such as a line of therapy
         first += "_"
     columns = {first: numbers} | {name: data[name].array for name in keep}
     table = pd.DataFrame(columns | predicted)
     if form == "csv":
-        output.emit(tables.csv_text(table), args.output, form)
+        output.emit(output.csv_text(table), args.output, form)
     else:
-        output.emit(tables.json_text({"predictions": table.to_dict("records")}), args.output, form)
+        output.emit(output.json_text({"predictions": table.to_dict("records")}), args.output, form)
 
 
 def _check_options(args: argparse.Namespace, fit: "cj.CoxFit | cj.CoxPath") -> None:

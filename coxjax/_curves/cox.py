@@ -10,13 +10,13 @@ from coxjax._curves.cox_paths import Paths, Steps
 from coxjax._curves.cox_rows import Rows
 from coxjax._curves.intervals import CONF_TYPES
 from coxjax._curves.record import CurveSet
-from coxjax._design.limits import memory_bytes
 from coxjax._errors import ConvergenceWarning, DataError, warn
 from coxjax._inference.distributions import square_root
 from coxjax._inference.hazard import fitted_range
 from coxjax._inference.joint import joint_of
 from coxjax._inference.model import Model
 from coxjax._inference.times import fitted_in_days
+from coxjax._limits import memory_bytes
 from coxjax._options import as_level, check_choice
 from coxjax._typing import Bools, Floats, Ints
 

@@ -9,7 +9,6 @@ import numpy as np
 from coxjax import _engine
 from coxjax._curves.cox_baseline import stratum_codes
 from coxjax._curves.cox_rows import Rows
-from coxjax._design.limits import memory_bytes
 from coxjax._inference.hazard import (
     entry_ranges,
     fitted_baseline,
@@ -19,6 +18,7 @@ from coxjax._inference.hazard import (
 from coxjax._inference.joint import DENSE, Joint, RowlessJoint
 from coxjax._inference.penalised import KeptJoint
 from coxjax._inference.prediction import fitted_predictor
+from coxjax._limits import memory_bytes
 from coxjax._typing import Floats
 
 _KNOTS = 32  # times in a stratum at which a variance that uses fewer directions is still exact

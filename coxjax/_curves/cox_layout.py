@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 
 from coxjax._curves.cox_rows import Rows, per_row
-from coxjax._design.factors import as_factor
-from coxjax._design.messages import listing, rows_named
-from coxjax._errors import DataError
+from coxjax._errors import DataError, listing, rows_named
 from coxjax._inference.hazard import entries_through
 from coxjax._inference.times import tied
+from coxjax._tables.factors import as_factor
 from coxjax._typing import Bools, Floats, Ints
 
 

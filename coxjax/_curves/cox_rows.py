@@ -9,17 +9,16 @@ import pandas as pd
 from coxjax import _engine
 from coxjax._curves.cox_baseline import last_times, stratum_codes, stratum_labels
 from coxjax._design import Matrix
-from coxjax._design.column import Column
 from coxjax._design.matrix import ArrayMatrix
-from coxjax._design.messages import rows_named
-from coxjax._design.table import as_table, from_vectors
 from coxjax._display import listed
-from coxjax._errors import DataError, warn
+from coxjax._errors import DataError, rows_named, warn
 from coxjax._inference.estimability import estimable
 from coxjax._inference.model import Model
 from coxjax._inference.prediction import chunks, predict, scored
 from coxjax._inference.random_effects import fitted_groups
 from coxjax._inference.times import as_times, fitted_in_days, is_after, time_column
+from coxjax._tables.columns import Column
+from coxjax._tables.frames import as_table, from_vectors
 from coxjax._typing import Floats, Ints
 
 

@@ -8,9 +8,8 @@ from coxjax._curves.merging import merged_rows
 from coxjax._curves.record import CurveSet
 from coxjax._curves.running import accumulate_runs, order_by, sums_by, sums_so_far
 from coxjax._design import Groups, Sample
-from coxjax._design.messages import listing, rows_named
 from coxjax._engine.counts import Tally, tally
-from coxjax._errors import DataError
+from coxjax._errors import DataError, listing, rows_named
 from coxjax._inference.times import ranked, stops_and_starts
 from coxjax._typing import Floats, Ints
 

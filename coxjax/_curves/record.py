@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from coxjax._curves.intervals import confidence_limits
-from coxjax._design.factors import level_texts
 from coxjax._engine.counts import NumberAtRisk
+from coxjax._tables.factors import level_texts
 from coxjax._typing import Floats, Ints
 
 

@@ -6,13 +6,13 @@ import pandas as pd
 from coxjax._curves.intervals import log_limits
 from coxjax._curves.record import CurveSet, StepSet
 from coxjax._curves.running import accumulate_runs, sums_to_come
-from coxjax._design.limits import within_memory
 from coxjax._display import listed
 from coxjax._engine.counts import NumberAtRisk
 from coxjax._engine.times import order_times
 from coxjax._errors import warn
 from coxjax._inference.distributions import two_sided_p, wald_limits
 from coxjax._inference.times import as_recorded, brought_near, is_after
+from coxjax._limits import within_memory
 from coxjax._typing import Bools, Floats, Ints
 
 _FLAT = 2.0**-26  # a curve this close to a probability rests on it

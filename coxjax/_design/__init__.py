@@ -1,10 +1,11 @@
-"""Frames, formulas and validation: from the user's data to rows that are ready to fit."""
+"""The sample that is ready to fit, its model matrix, and the recipe for new rows."""
 
-from coxjax._design.build import Design, from_arrays, from_formula
-from coxjax._design.grouped import GroupedSample, grouped_sample
+from coxjax._design.build import Design, GroupedSample, from_arrays, from_formula, grouped_sample
+from coxjax._design.matrix import Matrix
 from coxjax._design.recipe import NewRows, Recipe
-from coxjax._design.sample import Groups, Matrix, Sample, Term
-from coxjax._design.source import Source
+from coxjax._design.sample import Sample, Source
+from coxjax._formulas.coding import Term
+from coxjax._tables.factors import Groups
 
 __all__ = [
     "Design",

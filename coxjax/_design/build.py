@@ -1,29 +1,28 @@
-"""From a formula and a table, or from arrays, to a validated sample."""
+"""From a formula and a table, or from arrays, to a validated sample: for a model, or in groups."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from coxjax._design import penalised
-from coxjax._design.coding import Coding, build_matrix, describe, learn_coding
-from coxjax._design.custom import Functions, checked_functions
-from coxjax._design.evaluate import Scope
-from coxjax._design.inputs import ROLES, ArrayLayout, array_table, read_covariates
-from coxjax._design.limits import check_size
-from coxjax._design.matrix import ArrayMatrix
-from coxjax._design.plan import Plan, Response, read_plan
+from coxjax._design.matrix import ArrayMatrix, build_matrix
 from coxjax._design.recipe import Recipe
 from coxjax._design.response import no_events
-from coxjax._design.rows import read_rows
-from coxjax._design.sample import Frailty, Groups, Quadratic, Sample, Term, Varying
-from coxjax._design.selection import subset_table
-from coxjax._design.source import Source, as_groups
-from coxjax._design.syntax import name_node
-from coxjax._design.table import Table
-from coxjax._design.varying import time_expression
-from coxjax._errors import DataError
+from coxjax._design.rows import read_rows, subset_table
+from coxjax._design.sample import Frailty, Sample, Source, TimeTerm, as_groups, cross_groups
+from coxjax._errors import DataError, FormulaError
+from coxjax._formulas import penalised
+from coxjax._formulas.coding import Coding, Term, describe, learn_coding
+from coxjax._formulas.evaluate import Functions, Scope, checked_functions
+from coxjax._formulas.penalised import Quadratic, read_frailty
+from coxjax._formulas.plan import Plan, Response, distinct, read_plan, strata_arguments
+from coxjax._formulas.syntax import name_node
+from coxjax._formulas.time_terms import time_expression
+from coxjax._limits import check_size
+from coxjax._tables.factors import Groups, level_texts
+from coxjax._tables.frames import ROLES, ArrayLayout, Table, array_table, read_covariates
 
 
 @dataclass(frozen=True)
@@ -151,13 +150,13 @@ def read_quadratics(coding: Coding, scope: Scope) -> tuple[Quadratic, ...]:
 
 def _varying(
     coding: Coding, terms: Sequence[Term], sample: Sample, scope: Scope
-) -> tuple[Varying, ...]:
+) -> tuple[TimeTerm, ...]:
     found = []
     for term, ((node, _), *_) in zip(terms, coding.terms, strict=True):
         if node.calls("tt"):
             events = np.flatnonzero(sample.event)
             values = time_expression(node, scope, events, sample.stop[events])
-            found.append(Varying(term.label, term.columns.start, values))
+            found.append(TimeTerm(term.label, term.columns.start, values))
     return tuple(found)
 
 
@@ -171,7 +170,7 @@ def _frailties(plan: Plan, scope: Scope) -> tuple[Frailty, ...]:
                 f"`{found[0].label}` and `{node.label}` put the rows in the same groups, so their "
                 "effects cannot be told apart. Keep one of them."
             )
-        found.append(penalised.frailty(call, place, groups))
+        found.append(Frailty(node.label, place, groups, *read_frailty(call, len(groups.labels))))
     return tuple(found)
 
 
@@ -179,3 +178,100 @@ def _same_partition(a: Groups, b: Groups) -> bool:
     partner = np.empty(len(a.labels), dtype=b.codes.dtype)
     partner[a.codes] = b.codes
     return len(a.labels) == len(b.labels) and np.array_equal(partner[a.codes], b.codes)
+
+
+@dataclass(frozen=True)
+class GroupedSample:
+    """Rows without covariates, which may hold no event, and the groups that they fall in."""
+
+    sample: Sample
+    groups: Groups | None  # labelled as `sex=1` or `sex=1, arm=b`; None for `~ 1`
+    source: Source
+    levels: pd.Index | None = None  # the groups' own values, if one variable makes them
+    alphabetical: bool = False  # that variable is plain text, whose order means nothing
+
+
+def grouped_sample(
+    formula: str,
+    data: Any,
+    *,
+    weights: Any = None,
+    frequencies: Any = None,
+    cluster: Any = None,
+    missing: str = "drop",
+    functions: Functions | None = None,
+    strata_as_groups: bool = False,
+    subset: Any = None,
+) -> GroupedSample:
+    """The rows and groups that a formula describes, the first variable varying slowest.
+
+    With `strata_as_groups`, the variables in strata() group the rows like any others.
+    """
+    table = subset_table(data, subset, weights, frequencies, missing, functions)
+    plan = read_plan(formula, table.names)
+    per_row = {"weights": weights, "frequencies": frequencies, "cluster": cluster}
+    known = checked_functions(functions)
+    return grouped_from_plan(plan, table, per_row, missing, known, strata_as_groups)
+
+
+def grouped_from_plan(
+    plan: Plan,
+    table: Table,
+    per_row: dict[str, Any],
+    missing: str,
+    functions: Functions,
+    strata_as_groups: bool,
+) -> GroupedSample:
+    """The rows and groups of a formula that has already been read."""
+    plan = _grouping_plan(plan, strata_as_groups)
+    sample, scope, _ = read_rows(plan, table, per_row, missing, functions)
+    source = Source(table.unread(), scope.rows)
+    if not plan.covariates:
+        return GroupedSample(sample, None, source)
+
+    labels = [node.label for node in plan.covariates]
+    columns = [scope.checked(node) for node in plan.covariates]
+    for column, label in zip(columns, labels, strict=True):
+        if column.kind == "basis":
+            remedy = "Use a variable with one value for each group."
+            if ".L" in column.levels:
+                remedy = "Write factor() in place of ordered()."
+            raise FormulaError(
+                f"`{label}` gives several columns, so it cannot group the rows. {remedy}"
+            )
+    factor = cross_groups(columns, labels)
+    if len(columns) > 1:
+        return GroupedSample(
+            sample, Groups(", ".join(labels), factor.values, factor.levels), source
+        )
+    names = pd.Index(f"{labels[0]}=" + level_texts(factor.levels))
+    if not names.is_unique:
+        raise DataError(f"Two levels of `{labels[0]}` have one name. Rename one of them.")
+    groups = Groups(labels[0], factor.values, names)
+    return GroupedSample(sample, groups, source, factor.levels, columns[0].kind == "text")
+
+
+def _grouping_plan(plan: Plan, strata_as_groups: bool) -> Plan:
+    if plan.penalised:
+        raise FormulaError(
+            f"`{plan.penalised[0].text}` has no meaning without a model. Fit it with coxph."
+        )
+    if plan.offsets:
+        raise FormulaError(
+            f"`offset({plan.offsets[0].text})` has no meaning without a model. Leave it out."
+        )
+    for term in plan.terms:
+        if len(term) > 1:
+            texts = [node.text for node in term]
+            raise FormulaError(
+                f"The interaction `{':'.join(texts)}` has no meaning without a model. Write "
+                f"`{' + '.join(texts)}`: each combination of the variables is a group."
+            )
+    if not strata_as_groups:
+        return plan
+    variables = distinct(
+        variable
+        for (node,) in plan.terms
+        for variable in (strata_arguments(node) if node.calls("strata") else (node,))
+    )
+    return replace(plan, terms=tuple((node,) for node in variables), strata=())

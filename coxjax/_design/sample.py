@@ -1,63 +1,22 @@
-"""What the design layer hands to the layers above it: validated rows, ready to fit."""
+"""What the layers above are handed: validated rows, ready to fit, and the input they came from."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from coxjax._design.matrix import Matrix
+from coxjax._errors import DataError, rows_named
+from coxjax._formulas.coding import Term
+from coxjax._formulas.penalised import Quadratic, Tuning
+from coxjax._tables.columns import Column
+from coxjax._tables.data_warnings import check_missing_words, check_spellings
+from coxjax._tables.factors import Groups, as_factor, cross
+from coxjax._tables.frames import Table
+from coxjax._tables.snapshots import kept_table
 from coxjax._typing import Bools, Floats, Ints
-
-
-class Matrix(Protocol):
-    """A design matrix that is read a run of rows at a time, so it is never held twice."""
-
-    @property
-    def shape(self) -> tuple[int, int]: ...
-
-    def rows(self, lo: int, hi: int) -> Floats:
-        """Rows `lo:hi`, in either memory order. May be a view of the input: never write to it."""
-
-
-@dataclass(frozen=True)
-class Groups:
-    """A partition of the rows: strata, clusters or subjects."""
-
-    name: str
-    codes: Ints  # one per row, indexing `labels`
-    labels: pd.Index  # only those in use; a Categorical's order, else sorted
-
-
-@dataclass(frozen=True)
-class Term:
-    """One term of the formula and the design columns that it owns."""
-
-    label: str
-    columns: range
-    variables: frozenset[str]  # what it multiplies: `a:b` contains `a` and `b`
-
-
-@dataclass(frozen=True)
-class Tuning:
-    """How a term's θ is chosen."""
-
-    method: str  # "fixed", "df", "aic", "caic"; for a frailty also "ml" or, if Gaussian, "reml"
-    value: float | None = None  # θ if it is fixed, or the degrees of freedom to meet
-
-
-@dataclass(frozen=True)
-class Quadratic:
-    """The penalty λ·b′Pb/2 on the coefficients b of one term.
-
-    For a ridge λ = θ, and for a spline λ = θ/(1 − θ).
-    """
-
-    kind: str  # "ridge" or "pspline"
-    term: int  # its place in the sample's terms
-    matrix: Floats  # P, in the data's units
-    tuning: Tuning
-    centres: Floats | None = None  # of a spline's basis functions, for its test of linearity
 
 
 @dataclass(frozen=True)
@@ -73,7 +32,7 @@ class Frailty:
 
 
 @dataclass(frozen=True)
-class Varying:
+class TimeTerm:
     """A tt() term. Its column of the design is NaN, as it has no one value for a row."""
 
     label: str
@@ -101,7 +60,7 @@ class Sample:
     notes: tuple[str, ...]  # readings of the input that the printout must state
     quadratics: tuple[Quadratic, ...] = ()
     frailties: tuple[Frailty, ...] = ()
-    varying: tuple[Varying, ...] = ()
+    varying: tuple[TimeTerm, ...] = ()
     competing: Bools | None = None  # the rows that another cause ends, in Fine and Gray's model
 
     @property
@@ -119,3 +78,42 @@ class Sample:
         """The labels of the ridge, spline and frailty terms."""
         labels = [self.terms[quadratic.term].label for quadratic in self.quadratics]
         return labels + [frailty.label for frailty in self.frailties]
+
+
+@dataclass(frozen=True)
+class Source:
+    """The input, and the positions of the rows in use (None for all)."""
+
+    table: Table
+    rows: Ints | None
+
+    def kept(self) -> "Source":
+        """The source for a result to hold: it never gives values that were written later."""
+        return Source(kept_table(self.table), self.rows)
+
+    def groups(self, spec: Any, argument: str) -> Groups:
+        """Group the rows in use by a column name, or by one value per input row."""
+        name, column = self.table.unread().per_row(spec, argument)
+        index = self.table.index if self.rows is None else self.table.index[self.rows]
+        return as_groups(name, column.take(self.rows), index)
+
+
+def as_groups(name: str, column: Column, index: pd.Index) -> Groups:
+    factor = as_factor(column, name)
+    if (undefined := factor.undefined()).any():
+        raise DataError(
+            f"`{name}` is missing or infinite in {rows_named(index, undefined)}. "
+            "Give every row that the fit uses a group."
+        )
+    check_spellings(name, factor.levels)
+    return Groups(name, factor.values, factor.levels)
+
+
+def cross_groups(columns: Sequence[Column], labels: Sequence[str]) -> Column:
+    """The combinations that group a fit's rows, with doubtful spellings pointed out."""
+    for column, label in zip(columns, labels, strict=True):
+        if column.coded:
+            check_spellings(label, levels := as_factor(column, label).levels)
+            if column.kind == "text":
+                check_missing_words(label, levels)
+    return cross(columns, labels)

@@ -14,7 +14,7 @@ import numpy as np
 from jax._src.xla_bridge import backends_are_initialized
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from coxjax._design.limits import memory_bytes
+from coxjax._limits import memory_bytes
 
 DeviceOption = Any  # None, a platform's name, a jax.Device, a list of them, or a Mesh
 AXIS = "shards"  # the one axis of `Placement.mesh`

@@ -9,7 +9,6 @@ from functools import cached_property
 
 import numpy as np
 
-from coxjax._design.sample import Groups
 from coxjax._engine.devices import double_precision
 from coxjax._engine.likelihood import Expansion
 from coxjax._engine.matrix import Indicators, SideBySide
@@ -17,6 +16,7 @@ from coxjax._engine.newton import Metric
 from coxjax._engine.objective import Objective
 from coxjax._engine.padding import SMALL, padded
 from coxjax._errors import ConvergenceWarning, DataError, warn
+from coxjax._tables.factors import Groups
 from coxjax._typing import Floats
 
 Linear = Callable[[Floats], Floats]

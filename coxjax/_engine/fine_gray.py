@@ -10,11 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coxjax._design.messages import rows_named
 from coxjax._design.sample import Sample
 from coxjax._engine.counts import ordered_ranges, weight_at_risk
 from coxjax._engine.times import Ordering
-from coxjax._errors import DataError
+from coxjax._errors import DataError, rows_named
 from coxjax._typing import Bools, Floats, Ints
 
 

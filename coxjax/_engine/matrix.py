@@ -17,12 +17,14 @@ import numpy as np
 from jax import Array
 
 from coxjax._core.sums import add_at, take
-from coxjax._design.sample import Groups, Matrix, Sample
+from coxjax._design.matrix import Matrix
+from coxjax._design.sample import Sample
 from coxjax._engine.compiling import kernel
 from coxjax._engine.devices import Placement, current, double_precision
 from coxjax._engine.padding import aligned_zeros, bucket, padded
 from coxjax._engine.rows import SortedRows
 from coxjax._engine.threads import each
+from coxjax._tables.factors import Groups
 from coxjax._typing import Floats, Ints
 
 _FOLD = 64

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from coxjax._core.exact import RULES
-from coxjax._design.sample import Groups, Sample
+from coxjax._design.sample import Sample
 from coxjax._engine.backends.passes import Threads
 from coxjax._engine.backends.shapes import block_shape
 from coxjax._engine.backends.stacked import Devices
@@ -23,6 +23,7 @@ from coxjax._engine.matrix import Indicators, ModelMatrix, SideBySide, sort_colu
 from coxjax._engine.padding import bucket
 from coxjax._engine.rows import SortedRows
 from coxjax._engine.time_terms import pairs_of, with_time_terms, written_out
+from coxjax._tables.factors import Groups
 from coxjax._typing import Floats, Ints
 
 

@@ -6,8 +6,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
 from typing import Any, TypeVar
 
-from coxjax._design.limits import core_count
 from coxjax._engine.devices import Placement, current, double_precision, placed
+from coxjax._limits import core_count
 
 T = TypeVar("T")
 J = TypeVar("J")

@@ -12,14 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from coxjax._design.limits import memory_bytes
-from coxjax._design.messages import listing
 from coxjax._design.sample import Sample
 from coxjax._engine.matrix import Dense
 from coxjax._engine.padding import aligned_zeros, padded
 from coxjax._engine.rows import SortedRows, at_risk
 from coxjax._engine.threads import each
-from coxjax._errors import DataError
+from coxjax._errors import DataError, listing
+from coxjax._limits import memory_bytes
 from coxjax._typing import Bools, Floats, Ints
 
 MAX_WORK = 1e10  # pairs of an event time and a row at risk, times the tt() terms

@@ -9,8 +9,7 @@ from coxjax import _engine
 from coxjax._curves import cox_baseline, cox_rows
 from coxjax._curves.cox_rows import Rows
 from coxjax._curves.intervals import confidence_limits
-from coxjax._design.messages import rows_named
-from coxjax._errors import ConvergenceWarning, DataError, warn
+from coxjax._errors import ConvergenceWarning, DataError, rows_named, warn
 from coxjax._expected import cox_averages
 from coxjax._expected.groups import check_size, curve_groups, curve_table
 from coxjax._expected.match import followup_numbers

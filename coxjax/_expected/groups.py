@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from coxjax._curves.record import curve_labels
-from coxjax._design.column import Column
-from coxjax._design.factors import as_factor
-from coxjax._design.limits import within_memory
+from coxjax._limits import within_memory
+from coxjax._tables.columns import Column
+from coxjax._tables.factors import as_factor
 from coxjax._typing import Floats, Ints
 
 MAX_POINTS = 20_000_000

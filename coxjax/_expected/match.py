@@ -6,14 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from coxjax._design.column import Column
-from coxjax._design.convert import library, read_column
-from coxjax._design.messages import listing, rows_named, unknown_column
-from coxjax._design.table import Table
-from coxjax._errors import DataError, warn
+from coxjax._errors import DataError, listing, rows_named, unknown_column, warn
 from coxjax._expected.table import YEAR, RateTable
 from coxjax._expected.walk import Subjects, first_days
 from coxjax._inference.times import are_durations, as_times
+from coxjax._tables.columns import Column, library, read_column
+from coxjax._tables.frames import Table
 from coxjax._typing import Bools, Floats, Ints
 
 OLDEST = 150  # years: no age at entry is greater

@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from coxjax._design.limits import within_memory
+from coxjax._limits import within_memory
 from coxjax._typing import Floats, Ints
 
 # The hazards of some rows over (start, stop]. Without a start, from entry on, time 0 included.

@@ -7,17 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from coxjax._design.column import Column
-from coxjax._design.factors import as_factor
-from coxjax._design.messages import listing, rows_named
-from coxjax._design.status import marks_censoring, value_hint
-from coxjax._design.table import Table
-from coxjax._errors import DataError, warn
+from coxjax._design.response import marks_censoring, value_hint
+from coxjax._errors import DataError, listing, rows_named, warn
 from coxjax._expected.match import OLDEST, followup_numbers, in_unit, read_days, warn_unless_days
 from coxjax._expected.person_years import Scale
 from coxjax._expected.table import YEAR
 from coxjax._histories.clock import Clock
 from coxjax._inference.times import are_durations
+from coxjax._tables.columns import Column
+from coxjax._tables.factors import as_factor
+from coxjax._tables.frames import Table
 from coxjax._typing import Floats
 
 PER_YEAR = {"days": YEAR, "weeks": YEAR / 7, "months": 12.0, "years": 1.0}

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from coxjax._design.table import as_table
 from coxjax._errors import DataError
 from coxjax._expected import population_averages as averages
 from coxjax._expected.groups import check_size, curve_groups, curve_table
@@ -13,6 +12,7 @@ from coxjax._expected.match import match_subjects, read_days, warn_unless_days
 from coxjax._expected.table import RateTable
 from coxjax._expected.walk import cumulative_hazard
 from coxjax._inference.times import are_durations, flat_times
+from coxjax._tables.frames import as_table
 from coxjax._typing import Floats
 
 _FEW_TIMES = 120  # up to here, evaluating every subject at every time is the quicker way

@@ -3,9 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from coxjax._design.column import Column
-from coxjax._design.messages import rows_named
-from coxjax._errors import DataError
+from coxjax._errors import DataError, rows_named
+from coxjax._tables.columns import Column
 from coxjax._typing import Floats
 
 

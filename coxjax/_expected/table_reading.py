@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from coxjax._design.messages import rows_named
-from coxjax._design.table import Table, as_table
-from coxjax._errors import DataError
+from coxjax._errors import DataError, rows_named
 from coxjax._expected.match import OLDEST, coded
 from coxjax._expected.table import YEAR
 from coxjax._options import check_choice
+from coxjax._tables.frames import Table, as_table
 from coxjax._typing import Bools, Floats, Ints
 
 _HIGHEST_RATE = 50  # deaths per person-year; a newborn's first day is about 5 at worst

@@ -1,30 +1,43 @@
 """Turn a column of text into numbers, booleans, dates or words, and refuse to guess.
 
 The danger is a numeric column that one odd cell turns into a factor: the model still fits, and
-answers another question.
+answers another question. The text is held in arrays, so millions of cells need no object each.
 """
 
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.dtypes import StringDType
 
 from coxjax._errors import DataError, warn
-from coxjax._files.cells import Cells, as_text, floats, holds, like
-from coxjax._files.dates import Orders, UnsettledDates, is_date, parse_dates
-from coxjax._files.header import tidy
-from coxjax._files.numbers import Marks, is_number, parse_numbers
+from coxjax._files.header import PLACEHOLDERS, tidy
 from coxjax._files.options import ReadOptions, option
-from coxjax._files.portals import PLACEHOLDERS
+from coxjax._files.parsing import (
+    Marks,
+    Orders,
+    UnsettledDates,
+    is_date,
+    is_number,
+    parse_dates,
+    parse_numbers,
+)
 from coxjax._typing import Ints
 
+# Of StringDType, or of bytes if all are short and of printable ASCII.
+Cells: TypeAlias = np.ndarray[Any, np.dtype[Any]]
+
+SHORT_CELL = 32
+_EXACT_DIGITS = 15
+_POWERS = np.array([float(10**n) for n in range(SHORT_CELL + 1)])
+_BATCH = 1 << 15
 # A formula uses a column's values, or its labels to tell groups apart; a saved model may know them
 # as levels in words. Without a model its use is unknown, unless the user has asked for its text.
 Use: TypeAlias = Literal["values", "labels", "levels", "unknown", "text"]
-
 _MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n", "."}
 _BOOLEANS = {"true": True, "false": False}
 _SHEET_ERROR = re.compile(r"#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|SPILL!|CALC!|#{3,})")
@@ -44,8 +57,86 @@ _FEW_AMOUNTS = 12  # up to here they may be doses or stages, such as 10 mg or 2b
 _EXACT = 2.0**53  # larger whole numbers may be rounded
 
 
+def trimmed(texts: Any) -> Cells:
+    return np.strings.strip(np.asarray(texts, StringDType()))
+
+
+def joined(parts: Sequence[Cells]) -> Cells:
+    """One column from its parts, in bytes if they allow."""
+    if any(part.dtype.kind == "S" for part in parts):
+        short = []
+        for part in parts:
+            if (as_bytes := _as_bytes(part)) is None:
+                break
+            short.append(as_bytes)
+        else:
+            return np.concatenate(short)
+    return np.concatenate([_decoded(part) for part in parts])
+
+
+def _decoded(cells: Cells) -> Cells:
+    return cells.astype(StringDType()) if cells.dtype.kind == "S" else cells
+
+
+def like(cells: Cells, text: str) -> Any:
+    """The text in the form that can be compared with the cells."""
+    return text.encode(errors="surrogatepass") if cells.dtype.kind == "S" else text
+
+
+def holds(cells: Cells, sign: str) -> bool:
+    """Whether the character is in any cell."""
+    if cells.dtype.kind == "S":
+        return sign.encode() in cells.tobytes()
+    return bool((np.strings.find(cells, sign) >= 0).any())
+
+
+def floats(cells: Cells) -> Any:
+    """What float() makes of each cell, to the last bit."""
+    if cells.dtype.kind != "S":
+        return cells.astype(np.float64)
+    values = np.empty(len(cells))
+    for at in range(0, len(cells), _BATCH):
+        values[at : at + _BATCH] = _short_floats(cells[at : at + _BATCH])
+    return values
+
+
+def _short_floats(cells: Cells) -> Any:
+    """Up to 15 digits and a power of ten are both exact, so their quotient is rounded correctly."""
+    chars = np.ascontiguousarray(cell_bytes(cells).T)
+    digits = chars - np.uint8(ord("0"))
+    is_digit, is_point, is_negative = digits < 10, chars == ord("."), chars[0] == ord("-")
+    count, points, padding = (a.sum(0, dtype=np.uint8) for a in (is_digit, is_point, chars == 0))
+    is_simple = (count + points + padding + is_negative == len(chars)) & (points <= 1)
+    is_simple &= (count > 0) & (count <= _EXACT_DIGITS)
+    if 4 * np.count_nonzero(is_simple) < len(cells):
+        return cells.astype(np.float64)
+    values, places = np.zeros(len(cells)), np.zeros(len(cells), np.uint8)
+    past_point = np.zeros(len(cells), bool)
+    for digit, counts, point in zip(digits * is_digit, is_digit, is_point, strict=True):
+        values *= counts * np.uint8(9) + np.uint8(1)
+        values += digit
+        past_point |= point
+        places += past_point & counts
+    values /= _POWERS[places]
+    values *= 1 - 2 * is_negative.view(np.int8)
+    values[~is_simple] = cells[~is_simple].astype(np.float64)
+    return values
+
+
+def _as_bytes(cells: Cells) -> Cells | None:
+    if cells.dtype.kind == "S":
+        return cells
+    size, text = int(np.strings.str_len(cells).max()), "".join(cells.tolist())
+    is_short = size <= SHORT_CELL and text.isascii() and text.isprintable()
+    return cells.astype(f"S{max(size, 1)}") if is_short else None
+
+
+def cell_bytes(cells: Cells) -> Any:
+    return cells.view(np.uint8).reshape(len(cells), -1)
+
+
 @dataclass(frozen=True)
-class Column:
+class TextColumn:
     """The trimmed cells of one column, and what is known about how to read them."""
 
     name: str
@@ -69,7 +160,7 @@ def is_missing(cell: str, options: ReadOptions) -> bool:
     }
 
 
-def convert(column: Column, last_try: bool = True) -> Any:
+def convert(column: TextColumn, last_try: bool = True) -> Any:
     """The column's values, with NaN or its like where one is missing."""
     try:
         return _convert(column)
@@ -82,7 +173,7 @@ def convert(column: Column, last_try: bool = True) -> Any:
         return _convert(replace(column, use="levels"))
 
 
-def _placeholders(column: Column, texts: set[str]) -> set[str]:
+def _placeholders(column: TextColumn, texts: set[str]) -> set[str]:
     """Those that mean missing. Among words, -- may be a genotype and [Unknown] a level."""
     if column.use == "text":
         return set()
@@ -96,12 +187,12 @@ def _placeholders(column: Column, texts: set[str]) -> set[str]:
     return {"'--"}
 
 
-def _convert(column: Column) -> Any:
+def _convert(column: TextColumn) -> Any:
     if column.use in ("values", "unknown"):
         with suppress(ValueError):
             return _finish_numbers(column, _plain_numbers(column))
 
-    codes, distinct = pd.factorize(as_text(column.cells).astype(object))
+    codes, distinct = pd.factorize(_decoded(column.cells).astype(object))
     texts = {cell: tidy(cell) for cell in distinct}
     declared = {tidy(word).lower() for word in column.options.missing}
     # Text that was asked for keeps NA, which may be Namibia or sodium.
@@ -155,7 +246,7 @@ def _convert(column: Column) -> Any:
     return pd.Categorical(words).take(codes) if column.use == "labels" else words[codes]
 
 
-def _plain_numbers(column: Column) -> Any:
+def _plain_numbers(column: TextColumn) -> Any:
     """The usual case, without a Python object for each cell. Raises ValueError in any other."""
     cells, mark = column.cells, column.marks.likely
     # float() would read 1_0 as 10, and a point as a decimal mark in any file.
@@ -174,7 +265,7 @@ def _plain_numbers(column: Column) -> Any:
     return values
 
 
-def _finish_numbers(column: Column, values: Any) -> Any:
+def _finish_numbers(column: TextColumn, values: Any) -> Any:
     for word in column.options.missing:  # -99 stands for -99.0 too
         with suppress(ValueError):
             code = word.replace(",", ".") if column.marks.likely == "," else word
@@ -210,7 +301,7 @@ def _is_long_id(text: str, value: float) -> bool:
 
 
 def _check_labels_stay_apart(
-    column: Column, numbers: dict[str, float], known: dict[str, str]
+    column: TextColumn, numbers: dict[str, float], known: dict[str, str]
 ) -> None:
     seen: dict[float, str] = {}
     for cell, number in numbers.items():
@@ -223,7 +314,7 @@ def _check_labels_stay_apart(
 
 
 def _check_is_text(
-    column: Column, known: dict[str, str], numeric: list[str], counts: dict[str, int]
+    column: TextColumn, known: dict[str, str], numeric: list[str], counts: dict[str, int]
 ) -> None:
     """Refuse to make a factor of what was meant as numbers or booleans.
 

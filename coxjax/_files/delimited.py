@@ -5,14 +5,19 @@ import io
 import re
 from collections import Counter, deque
 from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import islice
+from typing import Any
+
+import numpy as np
+from numpy.dtypes import StringDType
 
 from coxjax._errors import DataError
-from coxjax._files.cells import Block, cut
-from coxjax._files.header import Row, sample
-from coxjax._files.numbers import is_number
+from coxjax._files.columns import SHORT_CELL, Cells, cell_bytes, trimmed
+from coxjax._files.header import Row, sample, without_quoted_comments
 from coxjax._files.options import option
-from coxjax._files.portals import without_quoted_comments
+from coxjax._files.parsing import is_number
+from coxjax._typing import Ints
 
 _SEPARATORS = "\t;|,"  # the rarer in prose, the earlier
 _DECLARATION = re.compile(rb'"?sep=([^\r\n"\x80-\xff])"?[,;\t ]*(?=[\r\n])')  # Excel's convention
@@ -23,7 +28,77 @@ _BLOCK_BYTES_PER_COLUMN = 1 << 13
 _MAX_BLOCK_COLUMNS = 2000
 
 
-def split(content: bytes, given: str | None, wanted: frozenset[str]) -> tuple["Rows", str]:
+_MASKS = np.tri(SHORT_CELL + 1, SHORT_CELL, -1, dtype=np.uint8)  # row n keeps n bytes
+
+
+@dataclass(frozen=True)
+class TextBlock:
+    """Lines of UTF-8, with the bounds of each field by row and column."""
+
+    text: bytes
+    starts: Ints
+    stops: Ints
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    def column(self, j: int) -> Cells:
+        """The trimmed cells."""
+        starts, stops = self.starts[:, j], self.stops[:, j]
+        lengths = stops - starts
+        size = max(int(lengths.max()), 1)
+        if size > SHORT_CELL:
+            bounds = zip(starts.tolist(), stops.tolist(), strict=True)
+            return trimmed([self.text[a:b].decode() for a, b in bounds])
+        windows: Cells = np.ndarray(len(self.text) - size, f"S{size}", self.text, strides=(1,))
+        cells = windows[starts]
+        chars = cell_bytes(cells)
+        chars *= _MASKS[:, :size].take(lengths, axis=0)
+        if _is_printable(chars):
+            return np.strings.strip(cells) if (chars == ord(" ")).any() else cells
+        return np.strings.strip(cells.view(f"V{size}").astype(StringDType()))  # decodes UTF-8
+
+
+def cut(text: bytes, separator: str, width: int) -> TextBlock | None:
+    """Whole lines as a block, or None unless all are plainly rows of data of this width.
+
+    Nothing is decided here. A line that may be blank, a comment or faulty, or whose quotes do more
+    than enclose a value, is left to be read as a row.
+    """
+    text += bytes(SHORT_CELL)
+    chars = np.frombuffer(text, np.uint8)
+    is_end = chars == ord("\n")
+    is_stop = chars == ord(separator)
+    is_stop |= is_end
+    stops = np.flatnonzero(is_stop)
+    count = np.count_nonzero(is_end)
+    if not count or len(stops) != count * width or not is_end[stops[width - 1 :: width]].all():
+        return None
+    starts = np.concatenate([[0], stops[:-1] + 1])
+    if b"\r" in text:
+        stops[width - 1 :: width] -= chars[stops[width - 1 :: width] - 1] == ord("\r")
+    if b'"' in text:
+        is_quote = chars == ord('"')
+        quoted = is_quote[starts] & is_quote[stops - 1] & (stops - starts > 1)
+        if 2 * np.count_nonzero(quoted) != np.count_nonzero(is_quote):
+            return None
+        starts += quoted
+        stops -= quoted
+    lengths, leads = stops - starts, chars[starts]
+    is_filled = (lengths > 0) & (leads > ord("#")) & (leads <= ord("~"))
+    if lengths.max() > csv.field_size_limit() or not is_filled.reshape(-1, width).any(1).all():
+        return None
+    return TextBlock(text, starts.reshape(-1, width), stops.reshape(-1, width))
+
+
+def _is_printable(chars: Any) -> bool:
+    """Zeros are padding."""
+    return bool(chars.max() <= ord("~") and (chars - np.uint8(1)).min() >= ord(" ") - 1)
+
+
+def split_rows(
+    content: bytes, given: str | None, wanted: frozenset[str]
+) -> tuple["RowReader", str]:
     """The rows of UTF-8 text that are not blank, and its separator."""
     for start in range(0, len(content) - _MAX_LINE, _MAX_LINE):
         if all(content.find(end, start, start + _MAX_LINE) < 0 for end in (b"\n", b"\r")):
@@ -39,10 +114,10 @@ def split(content: bytes, given: str | None, wanted: frozenset[str]) -> tuple["R
     else:  # the csv module allows spaces before a quoted value, but not after it
         ahead = rb"(?=%b|[\r\n]|\Z)" % re.escape(separator.encode())
         content = re.sub(rb'" ++' + ahead, b'"', content)
-    return Rows(content, separator), separator
+    return RowReader(content, separator), separator
 
 
-class Rows(Iterator[Row]):
+class RowReader(Iterator[Row]):
     """The rows that are not blank, one by one or, where they are plain, a block at a time."""
 
     def __init__(self, content: bytes, separator: str) -> None:
@@ -58,7 +133,7 @@ class Rows(Iterator[Row]):
         self._last = next(self._rows)
         return self._last
 
-    def peek_block(self, width: int) -> tuple[int, Block] | None:
+    def peek_block(self, width: int) -> tuple[int, TextBlock] | None:
         """The next line's number and a block that starts there. `take_block` moves past it."""
         if not (self._has_blocks and 1 < width <= _MAX_BLOCK_COLUMNS):
             return None
@@ -78,7 +153,7 @@ class Rows(Iterator[Row]):
         self._retry = line + (len(block) if block else text.count(b"\n"))
         return (line, block) if block else None
 
-    def take_block(self, block: Block, kept: int) -> list[Row]:
+    def take_block(self, block: TextBlock, kept: int) -> list[Row]:
         """Move past the block, and give its last few rows."""
         line, start = self._mark
         skipped = max(len(block) - kept, 0)

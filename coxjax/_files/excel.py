@@ -9,11 +9,10 @@ from contextlib import closing
 from itertools import islice, repeat
 from typing import Any, TypeAlias
 
-from coxjax._design.limits import within_memory
-from coxjax._design.messages import listing, suggestion
-from coxjax._errors import DataError, import_extra, warn
-from coxjax._files.numbers import EITHER_MARK, is_number
-from coxjax._files.sheets import guarded
+from coxjax._errors import DataError, import_extra, listing, suggestion, warn
+from coxjax._files.content import guarded
+from coxjax._files.parsing import EITHER_MARK, is_number
+from coxjax._limits import within_memory
 
 MAX_UNPACKED_BYTES = 1_000_000_000
 MAX_CELLS = 20_000_000
@@ -206,10 +205,10 @@ def _grid(rows: Iterable[list[str]], merges: Iterable[_Merge]) -> Grid:
     del grid[height:]
     for row in grid:
         row.extend(repeat("", width - len(row)))
-    room = width * height
+    spare = width * height
     for column, top, end in merges:
         below = grid[top + 1 : end] if column < width and top >= 0 else []
-        if (room := room - len(below)) < 0:
+        if (spare := spare - len(below)) < 0:
             raise DataError("The sheet's merged cells overlap. Save it again.")
         for row in filter(any, below):  # the rest of a tall title stays blank
             row[column] = grid[top][column]

@@ -1,6 +1,7 @@
-"""What the user has said about a file, to settle what its content leaves open."""
+"""What the caller wants from a file, and has said to settle what its content leaves open."""
 
 import codecs
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
@@ -56,3 +57,16 @@ def option(name: str, value: str | int) -> str:
     """How to give an option, in Python and at the command line."""
     joint = "=" if str(value).startswith("-") else " "  # or the value would be taken for a flag
     return f"{name}={value!r} (--{name.replace('_', '-')}{joint}{value!r})"
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What the caller wants from a file."""
+
+    # From the header's names to the columns to read, each with whether it holds labels.
+    choose: Callable[[Sequence[str]], dict[str, bool]]
+    # Names that the header should have, which help to find it and the sheet that it is on.
+    names: frozenset[str] = frozenset()
+    text: frozenset[str] = frozenset()  # chosen columns that never become numbers or dates
+    # A model uses every column chosen, so any doubt stops it. The others are there but empty.
+    for_model: bool = True

@@ -14,11 +14,10 @@ import numpy as np
 import pandas as pd
 from pandas.io.stata import StataReader
 
-from coxjax._design.labelled import note_codes, with_codes
-from coxjax._design.messages import listing
-from coxjax._errors import DataError, import_extra, warn
+from coxjax._errors import DataError, import_extra, listing, warn
+from coxjax._files.content import Format, check_cells, guarded
 from coxjax._files.options import NO_OPTIONS, ReadOptions
-from coxjax._files.sheets import Format, check_cells, guarded
+from coxjax._tables.factors import note_codes, with_codes
 
 _CARD = 80  # a transport file is made of records this long, padded with blanks
 _TRANSPORT_ZERO = 16.0**-65  # what pandas makes of the transport format's 0
@@ -174,8 +173,8 @@ def _read_sas(raw: bytes, encoding: str | None) -> tuple[list[_Stored], Any]:
     reader, mended = opened(raw), bytearray(raw)
     for names in reader.column_names_raw:  # each begins with a length that leaves out its end
         at = raw.index(names, reader.header_length)
-        room = min(-(at - reader.header_length) % reader._page_length, 0xFFFF)
-        struct.pack_into(reader.byte_order + "H", mended, at, room)
+        length = min(-(at - reader.header_length) % reader._page_length, 0xFFFF)
+        struct.pack_into(reader.byte_order + "H", mended, at, length)
     reader = opened(mended)
     # Older releases of pandas trust these places, and would write outside their buffers.
     starts, widths = reader.column_data_offsets(), reader.column_data_lengths()

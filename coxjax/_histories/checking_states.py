@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from coxjax._design.messages import listing
-from coxjax._errors import DataError
+from coxjax._errors import DataError, listing
 from coxjax._histories.frames import column
 from coxjax._typing import Bools, Ints
 

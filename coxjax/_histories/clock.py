@@ -12,11 +12,10 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
-from coxjax._design.convert import EXACT_INTEGERS, read_column
-from coxjax._design.dates import DAY
-from coxjax._design.messages import rows_named
-from coxjax._errors import DataError
+from coxjax._errors import DataError, rows_named
 from coxjax._inference.times import tied
+from coxjax._tables.columns import EXACT_INTEGERS, read_column
+from coxjax._tables.dates import DAY
 from coxjax._typing import Floats
 
 Kind: TypeAlias = Literal["numbers", "dates", "durations"]

@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from coxjax._design.convert import library
-from coxjax._design.messages import rows_named
-from coxjax._design.table import as_table
-from coxjax._errors import DataError
+from coxjax._errors import DataError, rows_named
+from coxjax._tables.columns import library
+from coxjax._tables.frames import as_table
 from coxjax._typing import Ints
 
 

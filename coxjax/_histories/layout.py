@@ -6,10 +6,10 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from coxjax._design.limits import memory_bytes
 from coxjax._errors import DataError
 from coxjax._histories.clock import Clock
 from coxjax._histories.frames import check_free, column
+from coxjax._limits import memory_bytes
 from coxjax._typing import Floats, Ints
 
 Names: TypeAlias = Mapping[str, str] | None

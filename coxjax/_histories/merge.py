@@ -11,12 +11,11 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from coxjax._design.convert import read_column
-from coxjax._design.messages import rows_named
-from coxjax._errors import DataError
+from coxjax._errors import DataError, rows_named
 from coxjax._histories.frames import check_free, column
 from coxjax._histories.merge_records import Placed, place_records, running_totals
 from coxjax._histories.merge_rows import Rows, alike, gathered, no_event
+from coxjax._tables.columns import read_column
 from coxjax._typing import Ints
 
 Merged: TypeAlias = tuple[Rows, dict[str, list[int]]]  # with a line of the report for each column

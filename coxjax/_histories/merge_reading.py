@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 
 from coxjax._curves.running import order_by
-from coxjax._design.messages import listing, rows_named
-from coxjax._design.status import marks_censoring
-from coxjax._errors import DataError, warn
+from coxjax._design.response import marks_censoring
+from coxjax._errors import DataError, listing, rows_named, warn
 from coxjax._histories.clock import Clock
 from coxjax._histories.frames import as_frame, check_free, column, subject_codes
 from coxjax._histories.layout import Names, new_names, passed_on, per_row, zero_start

@@ -12,8 +12,7 @@ import numpy as np
 import pandas as pd
 
 from coxjax._curves.running import order_by
-from coxjax._design.messages import listing
-from coxjax._errors import DataError
+from coxjax._errors import DataError, listing
 from coxjax._histories.frames import column
 from coxjax._histories.merge_reading import listed_names
 from coxjax._histories.merge_rows import Rows, ranks

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from coxjax._design.messages import listing, rows_named, suggestion
-from coxjax._errors import DataError
+from coxjax._errors import DataError, listing, rows_named, suggestion
 from coxjax._histories.clock import Clock
 from coxjax._histories.frames import as_frame, column, subject_codes
 from coxjax._histories.layout import per_row, zero_start

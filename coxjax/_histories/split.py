@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from coxjax._design.messages import listing
-from coxjax._errors import DataError
+from coxjax._errors import DataError, listing
 from coxjax._histories.clock import Clock
 from coxjax._histories.frames import check_free
 from coxjax._histories.layout import copies, per_row

@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 
 from coxjax._curves.running import run_heads
-from coxjax._design.messages import listing, rows_named
-from coxjax._errors import DataError
+from coxjax._errors import DataError, listing, rows_named
 from coxjax._histories.checking import PROBLEMS, History
 from coxjax._histories.layout import copies, written
 from coxjax._typing import Floats, Ints

@@ -7,16 +7,15 @@ import numpy as np
 import pandas as pd
 
 from coxjax._design import Matrix, Recipe
-from coxjax._design.factors import as_factor, recode
-from coxjax._design.messages import listing, suggestion, unknown_column
-from coxjax._design.syntax import Node
-from coxjax._design.table import Table, as_table
-from coxjax._errors import DataError, FormulaError, warn
+from coxjax._errors import DataError, FormulaError, listing, suggestion, unknown_column, warn
+from coxjax._formulas.syntax import Node
 from coxjax._inference.distributions import wald_limits
 from coxjax._inference.estimability import estimable
 from coxjax._inference.model import Model
 from coxjax._inference.prediction import chunks, predictor_variances
 from coxjax._inference.random_effects import row_effects, warn_if_unseen
+from coxjax._tables.factors import as_factor, recode
+from coxjax._tables.frames import Table, as_table
 from coxjax._typing import Bools, Floats
 
 

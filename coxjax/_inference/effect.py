@@ -8,15 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from coxjax._design.column import Column
-from coxjax._design.factors import as_factor, level_text, level_texts, recode
-from coxjax._design.messages import listing
-from coxjax._design.variable import Variable, find_variable, same_text
-from coxjax._errors import DataError
+from coxjax._design.recipe import Variable, find_variable, same_text
+from coxjax._errors import DataError, listing
 from coxjax._inference.estimability import estimable, variances
 from coxjax._inference.model import Model
 from coxjax._inference.penalised import Effects
 from coxjax._inference.random_effects import effects_of
+from coxjax._tables.columns import Column
+from coxjax._tables.factors import as_factor, level_text, level_texts, recode
 from coxjax._typing import Floats
 
 _GRID = 200

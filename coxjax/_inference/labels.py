@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from coxjax._design.messages import listing, suggestion
-from coxjax._design.variable import same_text
+from coxjax._design.recipe import same_text
+from coxjax._errors import listing, suggestion
 from coxjax._inference.model import Model
 from coxjax._typing import Ints
 

@@ -8,9 +8,8 @@ import pandas as pd
 
 from coxjax._design import Matrix, NewRows, Recipe
 from coxjax._design.matrix import ArrayMatrix
-from coxjax._design.messages import rows_named
 from coxjax._engine import Baseline
-from coxjax._errors import warn
+from coxjax._errors import rows_named, warn
 from coxjax._inference.estimability import variances
 from coxjax._inference.hazard import (
     entry_ranges,

@@ -5,11 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from coxjax._design import NewRows
-from coxjax._design.messages import rows_named
-from coxjax._design.table import as_table
-from coxjax._errors import warn
+from coxjax._errors import rows_named, warn
 from coxjax._inference.model import Model
 from coxjax._inference.penalised import Effects
+from coxjax._tables.frames import as_table
 from coxjax._typing import Floats, Ints
 
 

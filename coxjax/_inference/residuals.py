@@ -3,14 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from coxjax._design.limits import within_memory
-from coxjax._design.sample import Groups
 from coxjax._errors import DataError
 from coxjax._inference.coefficients import coefficients
 from coxjax._inference.joint import adjusted_scores
 from coxjax._inference.model import Model
 from coxjax._inference.random_effects import effects_of
+from coxjax._limits import within_memory
 from coxjax._options import check_choice
+from coxjax._tables.factors import Groups
 from coxjax._typing import Floats
 
 _OF_COUNTS = ("martingale", "deviance", "cox_snell")

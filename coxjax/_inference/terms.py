@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 
 from coxjax._design import Recipe
-from coxjax._design.bases import MAX_DEGREE
-from coxjax._design.evaluate import Scope
-from coxjax._design.sample import Quadratic, Term
-from coxjax._design.syntax import Node
-from coxjax._design.table import as_table
+from coxjax._formulas.bases import MAX_DEGREE
+from coxjax._formulas.coding import Term
+from coxjax._formulas.evaluate import Scope
+from coxjax._formulas.penalised import Quadratic
+from coxjax._formulas.syntax import Node
 from coxjax._inference.distributions import chi_squared_test, quadratic_form
 from coxjax._inference.model import Model
 from coxjax._inference.penalised import term_df, term_fits
+from coxjax._tables.frames import as_table
 from coxjax._typing import Floats, Ints
 
 _LEAST_DF = 0.5  # with fewer, the chi-squared tail would call any statistic significant

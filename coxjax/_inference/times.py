@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from coxjax._design.column import Column, Kind, as_written, to_single
 from coxjax._design.recipe import Recipe
 from coxjax._design.sample import Sample
-from coxjax._design.syntax import Node
-from coxjax._design.table import Table
 from coxjax._engine.times import order_times
+from coxjax._formulas.syntax import Node
 from coxjax._options import as_finite
+from coxjax._tables.columns import Column, Kind, as_written, to_single
+from coxjax._tables.frames import Table
 from coxjax._typing import Bools, Floats, Ints
 
 _KEEP_UNIT = ("I", "pmin", "pmax", "ifelse", "as.numeric")

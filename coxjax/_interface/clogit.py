@@ -9,9 +9,9 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from coxjax import _design
-from coxjax._design.syntax import parse
 from coxjax._engine.devices import DeviceOption, as_placement, placed
 from coxjax._errors import FormulaError
+from coxjax._formulas.syntax import parse
 from coxjax._interface.fit import CoxFit
 from coxjax._interface.fitting import fit_design
 from coxjax._interface.options import Options, uses_sandwich

@@ -12,10 +12,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from coxjax import _design
-from coxjax._design.messages import suggestion
-from coxjax._design.snapshot import kept_matrix
+from coxjax._design.matrix import kept_matrix
 from coxjax._engine.devices import DeviceOption, as_placement, placed
-from coxjax._errors import ConvergenceWarning, FormulaError, warn
+from coxjax._errors import ConvergenceWarning, FormulaError, suggestion, warn
 from coxjax._interface.coxnet_path import CoxPath, doubts
 from coxjax._interface.options import Options
 from coxjax._options import as_count, as_finite, as_flag, as_fraction, as_l1_ratio

@@ -12,7 +12,7 @@ from coxjax._engine.devices import DeviceOption, as_placement, placed
 from coxjax._interface.fit import CoxFit
 from coxjax._interface.fitting import fit_design
 from coxjax._interface.options import Options
-from coxjax._streaming.scan import ParquetScan
+from coxjax._tables.parquet import ParquetScan
 
 
 def coxph(

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from coxjax._design.selection import subset_table
+from coxjax._design.rows import subset_table
 from coxjax._engine.devices import DeviceOption, as_placement, placed
 from coxjax._interface.fit import CoxFit
 from coxjax._interface.fitting import fit_design

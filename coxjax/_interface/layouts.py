@@ -9,7 +9,7 @@ import pandas as pd
 
 from coxjax import _display
 from coxjax._curves.running import run_heads, run_starts
-from coxjax._design.messages import listing
+from coxjax._errors import listing
 from coxjax._histories import checking, recurrent, recurrent_reading
 from coxjax._histories import transitions as moves
 from coxjax._histories.checking_states import Columns

@@ -11,8 +11,8 @@ import pandas as pd
 from coxjax import _display
 from coxjax._curves.logrank import compare, overall_statistic, trend_z, warn_of_small_groups
 from coxjax._design import GroupedSample, Groups, Sample, grouped_sample
-from coxjax._design.custom import Functions
 from coxjax._errors import DataError, FormulaError
+from coxjax._formulas.evaluate import Functions
 from coxjax._inference.distributions import Test, chi_squared_test
 from coxjax._options import as_finite, check_choice, real_or_nan
 from coxjax._typing import Floats

@@ -10,18 +10,16 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from coxjax import _design
-from coxjax._design.column import Column
-from coxjax._design.inputs import read_covariates
-from coxjax._design.messages import listing, rows_named
-from coxjax._design.source import as_groups
-from coxjax._design.table import Subset, Table, check_aligned, from_vectors
+from coxjax._design.sample import as_groups
 from coxjax._engine.devices import DeviceOption, as_placement, placed
 from coxjax._engine.many import Fits, fit_candidates, fit_groups
-from coxjax._errors import ConvergenceWarning, DataError, FormulaError, warn
+from coxjax._errors import ConvergenceWarning, DataError, FormulaError, listing, rows_named, warn
 from coxjax._inference.distributions import wald_columns
 from coxjax._interface.options import Options, robust_by_default
 from coxjax._options import as_level
 from coxjax._progress import Progress
+from coxjax._tables.columns import Column
+from coxjax._tables.frames import Subset, Table, check_aligned, from_vectors, read_covariates
 from coxjax._typing import Bools, Floats, Ints
 
 

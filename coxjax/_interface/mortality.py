@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from coxjax import _display
-from coxjax._design.factors import as_factor, level_texts
-from coxjax._design.table import from_vectors
 from coxjax._errors import DataError, warn
 from coxjax._expected import smr
 from coxjax._inference.distributions import Test
 from coxjax._interface.curves import Curves
 from coxjax._options import as_level
+from coxjax._tables.factors import as_factor, level_texts
+from coxjax._tables.frames import from_vectors
 from coxjax._typing import Floats
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from coxjax._design import Groups
-from coxjax._design.selection import subset_table
+from coxjax._design.rows import subset_table
 from coxjax._engine.devices import DeviceOption, as_placement, placed
 from coxjax._interface.fitting import fit_design
 from coxjax._interface.multistate_fit import MultiStateFit

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from coxjax._design.table import Table, as_table
 from coxjax._engine.resident import beside_result
 from coxjax._errors import DataError
 from coxjax._expected import person_years_reading as reading
@@ -18,6 +17,7 @@ from coxjax._expected.table import YEAR, RateTable
 from coxjax._expected.walk import cumulative_hazard
 from coxjax._interface.fit import CoxFit
 from coxjax._options import as_level, check_choice
+from coxjax._tables.frames import Table, as_table
 from coxjax._typing import Bools, Floats, Ints
 
 

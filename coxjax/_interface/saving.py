@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from coxjax._design.custom import Functions, checked_functions
 from coxjax._errors import DataError, FormulaError
+from coxjax._formulas.evaluate import Functions, checked_functions
 from coxjax._interface.coxnet_path import CoxPath
 from coxjax._interface.finegray import FineGrayFit
 from coxjax._interface.fit import CoxFit

@@ -10,12 +10,10 @@ from numpy.typing import ArrayLike
 
 from coxjax._curves.intervals import CONF_TYPES
 from coxjax._design import Sample
-from coxjax._design.factors import level_text
-from coxjax._design.plan import read_plan
-from coxjax._design.selection import subset_table
-from coxjax._design.table import as_table
+from coxjax._design.rows import subset_table
 from coxjax._display import Printable, Printout, Table, counted, dropped, number
 from coxjax._errors import warn
+from coxjax._formulas.plan import read_plan
 from coxjax._inference.times import as_time, read_in_days
 from coxjax._interface.curves import figure, read_times
 from coxjax._interface.options import uses_sandwich
@@ -24,6 +22,8 @@ from coxjax._options import as_level, as_switch, check_choice
 from coxjax._states import aalen, record_tables
 from coxjax._states.record import StateSet
 from coxjax._states.response import StateRows, state_groups
+from coxjax._tables.factors import level_text
+from coxjax._tables.frames import as_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

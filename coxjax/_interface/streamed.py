@@ -9,21 +9,20 @@ from typing import Any
 import pandas as pd
 
 from coxjax import _engine
-from coxjax._design.sample import Groups, Sample
+from coxjax._design.sample import Sample
 from coxjax._engine.devices import current
 from coxjax._inference.model import Model
 from coxjax._inference.rowless import Absent, Rowless
 from coxjax._interface.convergence import warn_if_doubtful
 from coxjax._interface.fitting import OnStep, check_separation, counting_steps, maximise
 from coxjax._interface.options import Options, refuse_mixed, starting_values, uses_sandwich
-from coxjax._streaming import variance
+from coxjax._streaming.backend import Files, Processes, streamed
 from coxjax._streaming.design import ScannedDesign, scan_design
-from coxjax._streaming.distributed import joined, require_same
-from coxjax._streaming.files import Files, streamed
-from coxjax._streaming.passes import FilePasses
-from coxjax._streaming.processes import Processes
-from coxjax._streaming.scan import ParquetScan
+from coxjax._streaming.passes import FilePasses, robust_variance
 from coxjax._streaming.scratch import Scratch
+from coxjax._streaming.team import joined, require_same
+from coxjax._tables.factors import Groups
+from coxjax._tables.parquet import ParquetScan
 from coxjax._typing import Floats
 
 _NO_ROWS = (
@@ -146,7 +145,7 @@ def _fit(
 
     by_default = sample.cluster is not None or design.fractional_weights
     if by_default if options.robust is None else options.robust:
-        robust = variance.robust(objective, design, estimate, scratch, test=penalised is None)
+        robust = robust_variance(objective, design, estimate, scratch, test=penalised is None)
         if sample.cluster is not None:
             counted = replace(sample.cluster, labels=pd.RangeIndex(robust.units))
             sample = replace(sample, cluster=counted)

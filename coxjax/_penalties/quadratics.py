@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coxjax._design.sample import Quadratic, Sample
+from coxjax._design.sample import Sample
 from coxjax._engine.objective import Penalty
+from coxjax._formulas.penalised import Quadratic
 from coxjax._penalties.functions import Total
 from coxjax._penalties.tuning import Dial
 from coxjax._typing import Floats

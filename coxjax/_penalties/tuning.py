@@ -12,8 +12,8 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from coxjax._design.sample import Tuning
 from coxjax._display import number
+from coxjax._formulas.penalised import Tuning
 from coxjax._penalties.searches import Curve, highest, root
 from coxjax._typing import Floats
 

@@ -7,14 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from coxjax._design.factors import level_texts
-from coxjax._design.syntax import number_text
 from coxjax._inference.distributions import wald_limits
 from coxjax._inference.effect import Curve, Levels, effect
 from coxjax._inference.model import Model
 from coxjax._inference.penalised import Effects
 from coxjax._options import as_level, as_switch
 from coxjax._plots import style
+from coxjax._tables.factors import level_texts, number_text
 from coxjax._typing import Floats
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ from coxjax._checking.cox_snell import residual_hazard
 from coxjax._checking.points import Points
 from coxjax._checking.proportional import Drift, drift
 from coxjax._design import Term
-from coxjax._design.messages import listing
+from coxjax._errors import listing
 from coxjax._inference.distributions import p_statement
 from coxjax._inference.labels import finite_among, place_of
 from coxjax._inference.model import Model

@@ -12,7 +12,6 @@ from coxjax._checking.cox_snell import ResidualHazard, residual_hazard
 from coxjax._checking.lowess import condensed, lowess
 from coxjax._checking.points import Covariate, Points
 from coxjax._curves import cox_baseline
-from coxjax._design.factors import level_text
 from coxjax._display import counted
 from coxjax._errors import DataError
 from coxjax._inference.labels import coefficients_named
@@ -20,6 +19,7 @@ from coxjax._inference.model import Model
 from coxjax._inference.residuals import residuals
 from coxjax._options import as_count, as_switch, check_choice, real_or_nan
 from coxjax._plots import scatter, style
+from coxjax._tables.factors import level_text
 from coxjax._typing import Floats, Ints
 
 if TYPE_CHECKING:

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from coxjax._checking.points import Covariate
-from coxjax._design.factors import level_text
 from coxjax._display import counted
 from coxjax._plots import style
 from coxjax._plots.effect import name_points
+from coxjax._tables.factors import level_text
 from coxjax._typing import Floats
 
 if TYPE_CHECKING:

@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from coxjax._design.factors import level_text
-from coxjax._design.messages import listing
+from coxjax._errors import listing
 from coxjax._histories.checking_states import INITIAL
 from coxjax._options import as_switch, check_choice
 from coxjax._plots import panel, steps, style
 from coxjax._plots.room import make_room
 from coxjax._plots.steps import Trace
 from coxjax._states.record import StateSet
+from coxjax._tables.factors import level_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,9 +6,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from coxjax._design.messages import listing
 from coxjax._display import counted, listed
-from coxjax._errors import DataError, warn
+from coxjax._errors import DataError, listing, warn
 from coxjax._inference.joint import adjusted_scores, joint_of
 from coxjax._inference.model import Model
 from coxjax._typing import Bools, Floats, Ints

@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from coxjax._design.sample import Frailty, Quadratic
+from coxjax._design.sample import Frailty
 from coxjax._display import Printable, Printout, Table, counted, listed, number
 from coxjax._engine.resident import Resident
 from coxjax._errors import ConvergenceWarning, warn
+from coxjax._formulas.penalised import Quadratic
 from coxjax._inference import coefficients
 from coxjax._inference.model import Model
 from coxjax._resampling import limits, singly

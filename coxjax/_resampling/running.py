@@ -5,8 +5,8 @@ from time import perf_counter
 import numpy as np
 
 from coxjax import _engine
-from coxjax._design.limits import memory_bytes
 from coxjax._inference.model import Model
+from coxjax._limits import memory_bytes
 from coxjax._progress import Progress
 from coxjax._resampling import singly
 from coxjax._resampling.draws import Counts

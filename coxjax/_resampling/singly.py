@@ -12,13 +12,14 @@ import numpy as np
 import pandas as pd
 
 from coxjax import _engine
-from coxjax._design.limits import memory_bytes
 from coxjax._design.matrix import ArrayMatrix
-from coxjax._design.sample import Groups, Sample
+from coxjax._design.sample import Sample
 from coxjax._errors import DataError
 from coxjax._inference.model import Model
+from coxjax._limits import memory_bytes
 from coxjax._penalties import fitting
 from coxjax._resampling.population import Population
+from coxjax._tables.factors import Groups
 from coxjax._typing import Bools, Floats, Ints
 
 _ROW_BYTES, _CELL_BYTES = 400, 24  # what a fit needs

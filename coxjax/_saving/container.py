@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from coxjax._design.limits import memory_bytes
 from coxjax._errors import DataError
+from coxjax._limits import memory_bytes
 from coxjax._saving.fields import Fields, damaged
 
 VERSION = 1

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from coxjax._curves.cox_effects import to_keep
-from coxjax._design.sample import Frailty, Groups
+from coxjax._design.sample import Frailty
 from coxjax._errors import warn
 from coxjax._inference.joint import joint_of
 from coxjax._inference.model import Model
@@ -14,6 +14,7 @@ from coxjax._saving.curves import SavedPasses
 from coxjax._saving.fields import Fields
 from coxjax._saving.model import ABSENT
 from coxjax._saving.tuning import read_tuning, write_tuning
+from coxjax._tables.factors import Groups
 
 
 def write_effects(effects: Effects) -> dict[str, Any]:

@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from coxjax._design.bases import MAX_DEGREE, MAX_DF
-from coxjax._design.call import NUMBERING
-from coxjax._design.functions import FACTORS, NUMERIC, ORDERED
-from coxjax._design.statistics import STATISTICS, statistic_key
-from coxjax._design.syntax import Node
+from coxjax._formulas.bases import MAX_DEGREE, MAX_DF
+from coxjax._formulas.calls import NUMBERING, STATISTICS, statistic_key
+from coxjax._formulas.functions import FACTORS, NUMERIC, ORDERED
+from coxjax._formulas.syntax import Node
 from coxjax._saving.fields import Fields
 from coxjax._saving.labels import read_values, write_labels
 

@@ -9,9 +9,9 @@ from coxjax import _engine
 from coxjax._accuracy.fits import headline_concordance
 from coxjax._curves.cox_baseline import NO_BASELINE
 from coxjax._design import Groups, Recipe, Sample, Term
-from coxjax._design.custom import Functions
-from coxjax._design.sample import Varying
+from coxjax._design.sample import TimeTerm
 from coxjax._engine.estimate import Estimate
+from coxjax._formulas.evaluate import Functions
 from coxjax._inference.model import TIME_TERMS, Model
 from coxjax._inference.rowless import Absent, Rowless
 from coxjax._inference.sandwich import Sandwich
@@ -217,7 +217,7 @@ def _sample(fields: Fields, recipe: Recipe, stacked: pd.Index | None) -> Sample:
         )
         for term, ((node, _), *_) in zip(terms, recipe.coding.terms, strict=True):
             if node.calls("tt"):
-                varying.append(Varying(term.label, term.columns.start, ABSENT))
+                varying.append(TimeTerm(term.label, term.columns.start, ABSENT))
     strata = cluster = None
     if (labels := recipe.strata if stacked is None else stacked) is not None:
         strata = Groups(data.text("strata"), ABSENT, labels)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from coxjax._design.custom import Functions
+from coxjax._formulas.evaluate import Functions
 from coxjax._penalties.net.path import Path, Validation
 from coxjax._penalties.net.problem import NetPenalty
 from coxjax._penalties.net.record import PathRecord

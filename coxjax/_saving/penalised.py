@@ -3,7 +3,8 @@
 from dataclasses import replace
 from typing import Any
 
-from coxjax._design.sample import Quadratic, Sample
+from coxjax._design.sample import Sample
+from coxjax._formulas.penalised import Quadratic
 from coxjax._inference.model import Model
 from coxjax._inference.penalised import Penalised, TermFit
 from coxjax._inference.rowless import Absent

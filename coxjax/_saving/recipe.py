@@ -3,13 +3,11 @@
 from collections.abc import Iterator
 from typing import Any
 
-from coxjax._design.coding import Coding
-from coxjax._design.column import Kind
-from coxjax._design.custom import Functions
-from coxjax._design.evaluate import FLOAT32_EXACT
-from coxjax._design.inputs import ROLES, ArrayLayout
-from coxjax._design.limits import MAX_COLUMNS
-from coxjax._design.plan import (
+from coxjax._design.recipe import Recipe
+from coxjax._errors import FormulaError
+from coxjax._formulas.coding import Coding
+from coxjax._formulas.evaluate import FLOAT32_EXACT, Functions
+from coxjax._formulas.plan import (
     FRAILTIES,
     MAX_FRAILTIES,
     Plan,
@@ -18,12 +16,13 @@ from coxjax._design.plan import (
     has_columns,
     is_quadratic,
 )
-from coxjax._design.recipe import Recipe
-from coxjax._design.syntax import Node, name_node, parse
-from coxjax._errors import FormulaError
+from coxjax._formulas.syntax import Node, name_node, parse
+from coxjax._limits import MAX_COLUMNS
 from coxjax._saving.fields import Fields
 from coxjax._saving.labels import read_labels, read_values, write_labels
 from coxjax._saving.learnt import lacks_state, read_learnt, write_learnt
+from coxjax._tables.columns import Kind
+from coxjax._tables.frames import ROLES, ArrayLayout
 
 _KINDS: tuple[Kind, ...] = ("number", "logical", "text", "factor", "label")
 _UNNAMED = name_node("")  # an array fit may have such a column, though no formula can

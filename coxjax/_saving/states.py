@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from coxjax._design.custom import Functions
-from coxjax._design.factors import level_texts
+from coxjax._formulas.evaluate import Functions
 from coxjax._inference.model import Model
 from coxjax._saving.fields import Fields
 from coxjax._saving.labels import read_labels, read_values, write_labels
 from coxjax._saving.model import ABSENT, read_model, write_model
 from coxjax._states.cox import MOST_STATES, Cohort, Stack, StackedMatrix
 from coxjax._states.cox_layout import ONE, ZERO, Layout, Transitions
+from coxjax._tables.factors import level_texts
 
 
 def write_states(model: Model, stack: Stack, curves: bool) -> dict[str, Any]:

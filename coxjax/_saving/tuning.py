@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from coxjax._design.sample import Tuning
+from coxjax._formulas.penalised import Tuning
 from coxjax._saving.fields import Fields
 
 _METHODS = ("fixed", "df", "aic", "caic", "ml", "reml")

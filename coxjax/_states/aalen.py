@@ -5,11 +5,10 @@ import pandas as pd
 
 from coxjax._curves.running import sums_by
 from coxjax._design import Groups, Sample
-from coxjax._design.limits import within_memory
-from coxjax._design.messages import listing
 from coxjax._engine.counts import risk_ranges
 from coxjax._engine.times import stable_order
-from coxjax._errors import DataError
+from coxjax._errors import DataError, listing
+from coxjax._limits import within_memory
 from coxjax._states.aalen_chain import Chain, Stays
 from coxjax._states.aalen_errors import AreaVariance, variances
 from coxjax._states.paths import history_order, refuse_repeated_subjects, tied_times

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from coxjax._design import Design, Groups, Sample, Source
-from coxjax._design.factors import level_texts
-from coxjax._design.limits import check_size
 from coxjax._errors import DataError, FormulaError
+from coxjax._limits import check_size
 from coxjax._states.cox_layout import Layout, Transitions, layout
 from coxjax._states.response import StateRows
+from coxjax._tables.factors import level_texts
 from coxjax._typing import Floats, Ints
 
 MOST_STATES = 100  # the work grows as their cube

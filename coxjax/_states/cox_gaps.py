@@ -7,21 +7,20 @@ from typing import Any
 import numpy as np
 
 from coxjax._design import Design, Source
-from coxjax._design.coding import build_matrix, describe, learn_coding
-from coxjax._design.column import Column, any_of
-from coxjax._design.evaluate import Scope
-from coxjax._design.matrix import TermMatrix
-from coxjax._design.plan import Plan, has_columns, read_plan
+from coxjax._design.matrix import TermMatrix, build_matrix
 from coxjax._design.response import read_offset
-from coxjax._design.rows import read_strata
-from coxjax._design.selection import all_incomplete, find_gaps
-from coxjax._design.syntax import Node
-from coxjax._design.table import Table
+from coxjax._design.rows import all_incomplete, find_gaps, read_strata
 from coxjax._display import counted
 from coxjax._errors import warn
+from coxjax._formulas.coding import describe, learn_coding
+from coxjax._formulas.evaluate import Scope
+from coxjax._formulas.plan import Plan, has_columns, read_plan
+from coxjax._formulas.syntax import Node
 from coxjax._states.cox import in_use, open_rows, transitions_of
 from coxjax._states.cox_layout import restrictions
 from coxjax._states.response import StateRows, state_design
+from coxjax._tables.columns import Column, any_of
+from coxjax._tables.frames import Table
 from coxjax._typing import Bools, Ints
 
 

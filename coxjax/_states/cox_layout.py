@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from coxjax._design import Sample, Term
-from coxjax._design.limits import check_size
 from coxjax._display import listed
 from coxjax._inference.labels import place_of
+from coxjax._limits import check_size
 from coxjax._typing import Floats, Ints
 
 Group = tuple[int, ...]  # transitions, in the order in which they were named

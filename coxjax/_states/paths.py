@@ -7,15 +7,14 @@ import pandas as pd
 
 from coxjax._curves.running import run_heads
 from coxjax._design import Groups, Sample
-from coxjax._design.dates import as_days
-from coxjax._design.evaluate import Scope
-from coxjax._design.factors import as_factor, recode
-from coxjax._design.messages import listing, rows_named
-from coxjax._design.plan import Response
 from coxjax._engine.counts import refuse_empty_intervals
 from coxjax._engine.times import stable_order
-from coxjax._errors import DataError, warn
+from coxjax._errors import DataError, listing, rows_named, warn
+from coxjax._formulas.evaluate import Scope
+from coxjax._formulas.plan import Response
 from coxjax._inference.times import stops_and_starts, tied
+from coxjax._tables.dates import as_days
+from coxjax._tables.factors import as_factor, recode
 from coxjax._typing import Bools, Floats, Ints
 
 

@@ -9,14 +9,13 @@ from coxjax._curves.cox_layout import by_row
 from coxjax._curves.cox_rows import Rows, warn_if_inestimable
 from coxjax._curves.intervals import CONF_TYPES
 from coxjax._design import NewRows
-from coxjax._design.limits import memory_bytes
-from coxjax._design.messages import listing, rows_named
 from coxjax._display import listed
-from coxjax._errors import ConvergenceWarning, DataError, warn
+from coxjax._errors import ConvergenceWarning, DataError, listing, rows_named, warn
 from coxjax._histories.checking_states import INITIAL
 from coxjax._inference.hazard import entries_through, fitted_range
 from coxjax._inference.model import Model
 from coxjax._inference.times import as_times, fitted_in_days
+from coxjax._limits import memory_bytes
 from coxjax._options import as_level, check_choice
 from coxjax._states.cox import Stack, StackedMatrix
 from coxjax._states.predict_flow import Jumps, flow

@@ -8,22 +8,18 @@ import numpy as np
 import pandas as pd
 
 from coxjax._design import Design, GroupedSample, Groups, Sample, Source
-from coxjax._design.build import from_plan
-from coxjax._design.custom import Functions, checked_functions
-from coxjax._design.evaluate import Scope
-from coxjax._design.factors import as_factor, level_text, level_texts
-from coxjax._design.grouped import grouped_from_plan
-from coxjax._design.messages import listing
-from coxjax._design.plan import Plan, read_plan
+from coxjax._design.build import from_plan, grouped_from_plan
 from coxjax._design.response import check_outcomes_kept
-from coxjax._design.rows import read_rows
-from coxjax._design.selection import find_gaps
-from coxjax._design.source import as_groups
-from coxjax._design.syntax import Node
-from coxjax._design.table import Table, as_table
-from coxjax._errors import DataError, FormulaError, warn
+from coxjax._design.rows import find_gaps, read_rows
+from coxjax._design.sample import as_groups
+from coxjax._errors import DataError, FormulaError, listing, warn
+from coxjax._formulas.evaluate import Functions, Scope, checked_functions
+from coxjax._formulas.plan import Plan, read_plan
+from coxjax._formulas.syntax import Node
 from coxjax._histories.checking_states import INITIAL
 from coxjax._states.paths import current_states, refuse_lost_rows, warn_if_unlinked
+from coxjax._tables.factors import as_factor, level_text, level_texts
+from coxjax._tables.frames import Table, as_table
 from coxjax._typing import Ints
 
 _MEANS_CENSORED = ("0", "false", "none", "(s0)")

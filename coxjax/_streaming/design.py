@@ -10,14 +10,7 @@ import pandas as pd
 
 from coxjax._design import Recipe, Term
 from coxjax._design.build import read_quadratics
-from coxjax._design.coding import build_matrix, describe, known_codes, learn_coding
-from coxjax._design.column import Column, Kind
-from coxjax._design.custom import Functions, checked_functions
-from coxjax._design.evaluate import Scope
-from coxjax._design.factors import as_factor
-from coxjax._design.notes import reading_notes
-from coxjax._design.operators import Matches
-from coxjax._design.plan import Plan, distinct, read_plan
+from coxjax._design.matrix import build_matrix
 from coxjax._design.response import (
     check_outcomes_kept,
     event_code,
@@ -25,26 +18,33 @@ from coxjax._design.response import (
     read_events,
     read_offset,
     read_times,
+    reading_notes,
     statuses,
 )
-from coxjax._design.rows import check_request, read_strata
-from coxjax._design.sample import Quadratic
-from coxjax._design.selection import (
+from coxjax._design.rows import (
+    check_request,
     condition_values,
     empty_subset,
     read_condition,
+    read_strata,
     rows_meeting,
     subset_note,
 )
-from coxjax._design.source import as_groups
-from coxjax._design.syntax import Node, name_node
-from coxjax._design.table import Table
-from coxjax._design.values import ordered_bits
+from coxjax._design.sample import as_groups
 from coxjax._errors import FormulaError, warning_once
-from coxjax._streaming.design_learning import Examples, as_factors, learn, learners
-from coxjax._streaming.design_rows import Condition, Piece, Rows
-from coxjax._streaming.design_survey import Survey
-from coxjax._streaming.scan import ParquetScan, arrow, column_type
+from coxjax._formulas.calls import ordered_bits
+from coxjax._formulas.coding import describe, learn_coding
+from coxjax._formulas.evaluate import Functions, Scope, checked_functions
+from coxjax._formulas.operators import Matches
+from coxjax._formulas.penalised import Quadratic
+from coxjax._formulas.plan import Plan, distinct, read_plan
+from coxjax._formulas.syntax import Node, name_node
+from coxjax._streaming.rows import Condition, Piece, ScannedRows
+from coxjax._streaming.survey import Examples, Survey, as_factors, learn, learners
+from coxjax._tables.columns import Column, Kind
+from coxjax._tables.factors import as_factor, known_codes
+from coxjax._tables.frames import Table
+from coxjax._tables.parquet import ParquetScan, arrow, column_type
 from coxjax._typing import Bools, Floats, Ints
 
 
@@ -91,7 +91,7 @@ class ScannedDesign:
     has_weights: bool
     has_frequencies: bool
     fractional_weights: bool  # whether some weight is not whole
-    _rows: Rows = field(repr=False)
+    _rows: ScannedRows = field(repr=False)
     _cluster: Node | None = field(repr=False)
     _keys: dict[str, Callable[[Scope], Ints]] = field(default_factory=dict, repr=False)
 
@@ -142,7 +142,7 @@ class ScannedDesign:
         )
 
 
-def _cluster_keys(node: Node, rows: Rows) -> Callable[[Scope], Ints]:
+def _cluster_keys(node: Node, rows: ScannedRows) -> Callable[[Scope], Ints]:
     """A column of numbers is its own key. Other labels are numbered, so they must be held."""
     if node.kind == "name" and rows.kinds.get(node.value) == "number":
         stored = column_type(rows.scan, node.value)
@@ -217,7 +217,7 @@ def scan_design(
     group = extras.get("cluster", plan.cluster)
     variables = [*plan.response.variables, *plan.covariates, *plan.strata, *plan.offsets]
     variables += [] if plan.cluster is None else [plan.cluster]
-    rows, known = Rows(scan, functions, counts), set(scan.columns)
+    rows, known = ScannedRows(scan, functions, counts), set(scan.columns)
     rows.open(name for node in variables for name in node.columns() if name in known)
     kinds = dict(rows.kinds)
     rows.open(node.value for node in extras.values())
@@ -229,7 +229,9 @@ def scan_design(
         return replace(design, notes=chosen + design.notes)
 
 
-def _subset_rows(rows: Rows, subset: Any, missing: str) -> tuple[Rows, tuple[str, ...]]:
+def _subset_rows(
+    rows: ScannedRows, subset: Any, missing: str
+) -> tuple[ScannedRows, tuple[str, ...]]:
     """The rows that `subset` keeps, and the note that says so."""
 
     def tally(condition: Column, index: pd.Index) -> list[int]:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from coxjax._cli import curves, fit, main, predict, tables
+from coxjax._cli import curves, fit, main, output, predict
 from tests.cli.exact_csv import read_exactly
 
 LUNG = "Surv(time, status) ~ age + sex + ph.ecog"
@@ -101,7 +101,7 @@ def test_the_reader_s_flags_reach_it(capsys, lung, lung_fit):
 def test_csv_cells():
     texts = [*ACTIVE, " =a", "\t=a", "a\nb", "a;b", "<b>", "$1", "-1.5", "é", "-1+1"]
     frame = pd.DataFrame({"=h": texts, "x": -0.1, "gap": np.nan, "day": pd.Timestamp("2020-01-31")})
-    header, *rows = csv.reader(io.StringIO("".join(tables.csv_text(frame))))
+    header, *rows = csv.reader(io.StringIO("".join(output.csv_text(frame))))
     assert header == ["'=h", "x", "gap", "day"]
     assert [row[0].removeprefix("'") for row in rows] == texts
     assert [row[0] for row in rows if row[0][0] != "'"] == texts[-7:-1]

@@ -8,6 +8,7 @@ import pytest
 
 from coxjax import DataError, FormulaError
 from coxjax._design import from_formula
+from tests.knobs import set_input_limits
 
 
 def sample(right, data, **options):
@@ -140,7 +141,7 @@ def test_too_many_levels_are_refused():
 
 
 def test_rows_count_towards_the_memory_limit(monkeypatch):
-    monkeypatch.setattr("coxjax._design.limits.memory_bytes", lambda: 1e7)
+    set_input_limits(monkeypatch, design_memory=1e7)
     data = pd.DataFrame({"time": np.ones(20_000), "status": 1, "g": np.arange(20_000) % 100})
     with pytest.raises(DataError, match=r"memory. `factor\(g\)`"):
         sample("factor(g)", data)

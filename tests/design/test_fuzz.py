@@ -9,7 +9,7 @@ import pytest
 
 from coxjax import DataError, FormulaError
 from coxjax._design import from_arrays, from_formula
-from coxjax._design.functions import FUNCTIONS
+from coxjax._formulas.functions import FUNCTIONS
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

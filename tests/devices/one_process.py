@@ -13,7 +13,7 @@ from jaxlib import _jax
 
 import coxjax as cj
 from coxjax._engine.backends import kernels
-from coxjax._streaming import blocks_rows, processes
+from coxjax._streaming import backend, blocks
 from tests.devices.process_cases import CASES, numbers
 
 rank, address, folder = int(sys.argv[1]), f"127.0.0.1:{sys.argv[2]}", Path(sys.argv[3])
@@ -28,10 +28,10 @@ jax.distributed.initialize(
     coordinator_bind_address=address,
     heartbeat_timeout_seconds=20,
 )
-blocks_rows._MOST_ROWS = 37
+blocks._MOST_ROWS = 37
 scan = cj.scan_parquet(folder / "data", scratch=folder / f"scratch{rank}")
 found, held = {}, []
-begin, weigh = processes.Processes.__init__, kernels.weigh
+begin, weigh = backend.Processes.__init__, kernels.weigh
 
 
 def watched(self, *args, **options):
@@ -50,7 +50,7 @@ def full_disk(*args):
     raise OSError("no room")
 
 
-processes.Processes.__init__ = watched
+backend.Processes.__init__ = watched
 for name, (formula, options) in CASES.items():
     found[name] = numbers(cj.coxph(formula, scan, **options))
 found["held"] = held[0]

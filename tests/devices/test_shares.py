@@ -11,17 +11,19 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import coxjax as cj
 from coxjax import _engine
-from coxjax._streaming import blocks_rows, share, variance
+from coxjax._streaming.backend import Processes
 from coxjax._streaming.design import scan_design
-from coxjax._streaming.processes import Processes
+from coxjax._streaming.passes import robust_variance
 from coxjax._streaming.scratch import Scratch
-from coxjax._streaming.times import tied_chunks
+from coxjax._streaming.sorting import tied_chunks
+from coxjax._streaming.team import Team
 from tests.devices.process_cases import table
+from tests.knobs import set_input_limits
 
 pytest.importorskip("pyarrow")
 
 
-class Member(share.Team):
+class Member(Team):
     def __init__(self, rank, board, barrier):
         self.rank, self.size, self.board, self.barrier = rank, len(board), board, barrier
         self.sent = 0
@@ -44,7 +46,7 @@ def together(size, work):
 @pytest.fixture
 def shared(tmp_path, monkeypatch):
     """Runs `work(likelihood, design, scratch)` in each member, with the stream cut at `cuts`."""
-    monkeypatch.setattr(blocks_rows, "_MOST_ROWS", 23)
+    set_input_limits(monkeypatch, block_rows=23)
     table().to_parquet(tmp_path / "rows.parquet", index=False)
 
     def run(formula, cuts, work, ties="efron", **columns):
@@ -80,7 +82,7 @@ def shared(tmp_path, monkeypatch):
 def test_any_cuts_give_the_fit_in_memory(shared, formula, options, cuts):
     def work(likelihood, design, scratch):
         estimate = _engine.maximise(likelihood, init=None, max_iter=100)
-        robust = variance.robust(likelihood, design, estimate, scratch)
+        robust = robust_variance(likelihood, design, estimate, scratch)
         return np.hstack([estimate.coef, estimate.loglik, *robust.sandwich.covariance()])
 
     fit = cj.coxph(formula, table(), robust=True, **options)
@@ -118,7 +120,7 @@ def test_members_that_step_apart_are_stopped(shared):
 
 
 def test_dealing_brings_each_key_to_one_member(monkeypatch):
-    monkeypatch.setattr(share, "_ROUND", 40)
+    set_input_limits(monkeypatch, dealt_values=40)
     keys = [np.arange(-10, n - 10) * 3 for n in (50, 0, 20)]
 
     def work(team):

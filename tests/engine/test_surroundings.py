@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import coxjax as cj
-from coxjax._design import limits
+from coxjax import _limits
 from coxjax._engine import compiling
 
 GB = 2**30
@@ -22,8 +22,8 @@ GB = 2**30
 @pytest.fixture
 def system(tmp_path, monkeypatch):
     """A machine of 64 GiB and 32 cores, to which a test adds cgroups and Slurm's variables."""
-    monkeypatch.setattr(limits, "_MEMBERSHIP", tmp_path / "membership")
-    monkeypatch.setattr(limits, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(_limits, "_MEMBERSHIP", tmp_path / "membership")
+    monkeypatch.setattr(_limits, "_CGROUPS", tmp_path)
     monkeypatch.setattr(os, "sysconf", lambda name: 2**18, raising=False)
     monkeypatch.setattr(os, "sched_getaffinity", lambda pid: range(32), raising=False)
     monkeypatch.setattr(os, "environ", {k: v for k, v in os.environ.items() if "SLURM" not in k})
@@ -85,13 +85,13 @@ SYSTEMS = {
 def test_the_tightest_limit_counts(system, name):
     settings, memory, cores = SYSTEMS[name]
     system(settings)
-    assert (limits.memory_bytes(), limits.core_count()) == (memory * GB, cores)
+    assert (_limits.memory_bytes(), _limits.core_count()) == (memory * GB, cores)
 
 
 def test_a_limit_on_the_address_space(system, monkeypatch):
     resource = pytest.importorskip("resource")
     monkeypatch.setattr(resource, "getrlimit", {resource.RLIMIT_AS: (5 * GB, -1)}.get)
-    assert limits.memory_bytes() == 5 * GB
+    assert _limits.memory_bytes() == 5 * GB
 
 
 @pytest.mark.parametrize("works", [True, False])
@@ -102,12 +102,12 @@ def test_windows(system, monkeypatch, works):
         return works
 
     windll = SimpleNamespace(kernel32=SimpleNamespace(GlobalMemoryStatusEx=status))
-    monkeypatch.setattr(limits, "sys", SimpleNamespace(platform="win32"))
+    monkeypatch.setattr(_limits, "sys", SimpleNamespace(platform="win32"))
     monkeypatch.setattr(ctypes, "windll", windll, raising=False)
     monkeypatch.delattr(os, "sysconf")
     monkeypatch.delattr(os, "sched_getaffinity")
     monkeypatch.setattr(os, "cpu_count", lambda: 6)
-    assert (limits.memory_bytes(), limits.core_count()) == (16 * GB if works else math.inf, 6)
+    assert (_limits.memory_bytes(), _limits.core_count()) == (16 * GB if works else math.inf, 6)
 
 
 def test_guards_follow_the_jobs_limit(system, lung):

@@ -17,10 +17,10 @@ from pandas.testing import assert_frame_equal
 
 from coxjax import DataError, read_table
 from coxjax._design import from_formula
+from coxjax._files.content import binary_format
 from coxjax._files.excel import read_sheet
 from coxjax._files.options import ReadOptions
 from coxjax._files.parquet import read_parquet
-from coxjax._files.sheets import binary_format
 from coxjax._files.statistical import read_statistical
 
 SAMPLES = Path(__file__).parent / "samples"

@@ -2,7 +2,7 @@ import pandas as pd
 import pytest
 
 from coxjax import DataError
-from coxjax._files.dates import parse_dates
+from coxjax._files.parsing import parse_dates
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import coxjax as cj
-from coxjax._design.sample import Tuning
+from coxjax._formulas.penalised import Tuning
 from coxjax._penalties import fitting
 from coxjax._penalties.searches import highest
 from coxjax._penalties.tuning import Dial, tune

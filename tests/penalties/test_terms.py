@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import coxjax as cj
 from coxjax._design import from_formula
-from coxjax._design.sample import Tuning
+from coxjax._formulas.penalised import Tuning
 
 R = json.loads((Path(__file__).parents[1] / "reference" / "terms.json").read_text())
 RNG = np.random.default_rng(6)

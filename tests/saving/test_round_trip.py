@@ -13,9 +13,9 @@ import pytest
 
 import coxjax as cj
 from coxjax._curves.cox_baseline import ESTIMATORS
-from coxjax._design.coding import Coding
-from coxjax._design.plan import Plan, Response
 from coxjax._design.recipe import Recipe
+from coxjax._formulas.coding import Coding
+from coxjax._formulas.plan import Plan, Response
 
 Y = "Surv(time, status) ~ "
 

@@ -12,8 +12,9 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 from scipy import stats
 
 import coxjax as cj
-from coxjax._streaming import baseline, blocks_rows, bootstrap_draws, sort_records
+from coxjax._streaming import bootstrap
 from coxjax._streaming.design import Chunk
+from tests.knobs import set_input_limits
 
 pytest.importorskip("pyarrow")
 
@@ -34,8 +35,7 @@ CASES = {
 @pytest.fixture(scope="module", autouse=True)
 def tiny_pieces():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(blocks_rows, "_MOST_ROWS", 16)
-        patch.setattr(sort_records, "_BATCH_BYTES", 2000)
+        set_input_limits(patch, block_rows=16, batch_bytes=2000)
         yield
 
 
@@ -144,7 +144,7 @@ def test_records_outlive_the_files(data, tmp_path):
 
 def test_records_too_large_are_refused(scan, data, monkeypatch):
     fit = cj.coxph(RIGHT, scan)
-    monkeypatch.setattr(baseline, "memory_bytes", lambda: 1000)
+    set_input_limits(monkeypatch, curve_memory=1000)
     for call in (fit.baseline_hazard, lambda: fit.survfit(data[:1])):
         with pytest.raises(ValueError, match="Round the times"):
             call()
@@ -178,7 +178,7 @@ def test_draws_within_strata(plain, options):
 
 
 def test_strata_need_units_that_can_be_listed(plain, monkeypatch):
-    monkeypatch.setattr(bootstrap_draws, "MOST_LISTED", 5)
+    set_input_limits(monkeypatch, listed_units=5)
     with pytest.raises(ValueError, match="within strata for at most 5 rows"):
         plain[0].bootstrap(2, strata="site")
 
@@ -206,9 +206,9 @@ def test_units_too_many_to_list(name, scan, data, monkeypatch):
     formula, options = CASES[name]
     fit = cj.coxph(formula, scan, **options)
     design, used = fit._model.passes.design, data.dropna()
-    draw = bootstrap_draws.hashed(8, False, 1)
+    draw = bootstrap.hashed(8, False, 1)
     counts = np.concatenate([draw(chunk) for chunk in design.chunks(x=False)])
-    monkeypatch.setattr(bootstrap_draws, "MOST_LISTED", 5)
+    set_input_limits(monkeypatch, listed_units=5)
     expected = cj.coxph(formula, used, **options | {"frequencies": counts})
     assert_allclose(fit.bootstrap(2, seed=8).coefs.loc[1], expected.coef, **CLOSE)
 
@@ -217,13 +217,13 @@ def test_units_too_many_to_list(name, scan, data, monkeypatch):
 def test_hashed_draws_follow_their_laws(copies):
     n, mean = 20_000, copies or 1
     units = _units(np.arange(n), copies and np.full(n, copies))
-    counts, other = (bootstrap_draws.hashed(1, False, i)(units) for i in (0, 1))
+    counts, other = (bootstrap.hashed(1, False, i)(units) for i in (0, 1))
     law = stats.poisson(mean)
     seen = np.bincount(np.minimum(counts, 5).astype(int))
     assert stats.chisquare(seen, n * np.append(law.pmf(range(5)), law.sf(4))).pvalue > 1e-3
     for neighbour in (other, np.roll(counts, 1)):
         assert abs(np.corrcoef(counts, neighbour)[0, 1]) < 4 / np.sqrt(n)
-    weights = bootstrap_draws.hashed(1, True, 0)(units)
+    weights = bootstrap.hashed(1, True, 0)(units)
     assert stats.kstest(weights * mean, stats.gamma(mean).cdf).pvalue > 1e-3
 
 

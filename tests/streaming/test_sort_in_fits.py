@@ -6,15 +6,14 @@ import numpy as np
 import pytest
 
 import coxjax as cj
-from coxjax._streaming import sort_records
+from tests.knobs import set_input_limits
 
 FORMULA = "Surv(start, stop, event) ~ age + transplant + strata(surgery)"
 
 
 @pytest.fixture
 def files(tmp_path, monkeypatch):
-    for name, size in {"_RUN_BYTES": 4000, "_BATCH_BYTES": 900, "_PAGE_BYTES": 500}.items():
-        monkeypatch.setattr(sort_records, name, size)
+    set_input_limits(monkeypatch, run_bytes=4000, batch_bytes=900, page_bytes=500)
     cj.datasets.load("heart").to_parquet(tmp_path / "heart.parquet")
     (tmp_path / "scratch").mkdir()
     yield cj.scan_parquet(tmp_path / "heart.parquet", scratch=tmp_path / "scratch")

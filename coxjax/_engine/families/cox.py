@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 from jax import Array
 
-from coxjax._design.limits import core_count
 from coxjax._design.sample import Sample
 from coxjax._engine.backends import kernels
 from coxjax._engine.backends.passes import Pass
@@ -18,6 +17,7 @@ from coxjax._engine.likelihood import TOGETHER, Family, Layout, Likelihood, Poin
 from coxjax._engine.padding import SMALL
 from coxjax._engine.rows import SortedRows, sort_rows
 from coxjax._engine.time_terms import TimeTerms
+from coxjax._limits import core_count
 from coxjax._typing import Bools, Floats, Ints
 
 _ENDING = 2e-6  # a step that moves the linear predictor less than this is one of the last

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from coxjax._core.exact import NODES
-from coxjax._design.limits import within_memory
 from coxjax._engine.counts import weight_at_risk
 from coxjax._engine.padding import bucket
 from coxjax._engine.rows import SortedRows, at_risk
 from coxjax._errors import DataError
+from coxjax._limits import within_memory
 from coxjax._typing import Floats, Ints
 
 TANGENTS = 4  # columns of the information that one pass gives

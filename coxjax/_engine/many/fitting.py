@@ -9,7 +9,7 @@ import numpy as np
 
 from coxjax._core.sets import table_levels
 from coxjax._design.matrix import ArrayMatrix
-from coxjax._design.sample import Groups, Sample
+from coxjax._design.sample import Sample
 from coxjax._engine.devices import current
 from coxjax._engine.fitting import maximise
 from coxjax._engine.many.batches import Batch, solve
@@ -18,6 +18,7 @@ from coxjax._engine.objective import objective_for
 from coxjax._engine.padding import SMALL, bucket
 from coxjax._engine.threads import as_ready, thread_count
 from coxjax._engine.times import stable_order
+from coxjax._tables.factors import Groups
 from coxjax._typing import Bools, Floats, Ints
 
 _MAX_ITER = 100

@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from coxjax._design.sample import Groups, Sample
+from coxjax._design.sample import Sample
 from coxjax._engine.many.batches import Layout
 from coxjax._engine.rows import sort_rows
+from coxjax._tables.factors import Groups
 from coxjax._typing import Bools, Floats, Ints
 
 

@@ -10,10 +10,10 @@ from functools import cached_property
 
 import numpy as np
 
-from coxjax._design.limits import within_memory
 from coxjax._design.sample import Frailty
 from coxjax._engine.effects import Hessian
 from coxjax._errors import DataError
+from coxjax._limits import within_memory
 from coxjax._typing import Floats
 
 FULL = 500  # groups; a term with more is sparse unless it says otherwise

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from coxjax._design.sample import Tuning
 from coxjax._engine.fitting import equal_risks
 from coxjax._errors import ConvergenceWarning, warn
+from coxjax._formulas.penalised import Tuning
 from coxjax._inference.distributions import chi_squared_test, critical_value
 from coxjax._inference.model import Model
 from coxjax._penalties.frailty.fitting import by_row, refuse_if_absorbed

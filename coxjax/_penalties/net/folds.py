@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from coxjax._design.messages import listing
-from coxjax._design.sample import Groups, Sample
+from coxjax._design.sample import Sample
 from coxjax._display import counted
-from coxjax._errors import DataError
+from coxjax._errors import DataError, listing
+from coxjax._tables.factors import Groups
 from coxjax._typing import Floats, Ints
 
 

@@ -1,0 +1,35 @@
+"""The size limits that tests lower to reach a branch cheaply. Only this file names them."""
+
+_INPUT_LIMITS = {
+    "copied_values": "_tables.snapshots._SMALL",
+    "sampled_rows": "_tables.snapshots._MOST_ROWS",
+    "design_memory": "_limits.memory_bytes",
+    "line_bytes": "_files.delimited._MAX_LINE",
+    "text_block_bytes": "_files.delimited._BLOCK_BYTES",
+    "text_column_bytes": "_files.delimited._BLOCK_BYTES_PER_COLUMN",
+    "text_chunk_cells": "_files.read._CELLS_PER_CHUNK",
+    "text_memory": "_files.read.memory_bytes",
+    "always_unpacked": "_files.content._ALWAYS_UNPACKED",
+    "file_bytes": "_files.content._MAX_BYTES",
+    "scan_rows": "_streaming.rows._CHUNK_ROWS",
+    "pending_examples": "_streaming.survey._MIN_PENDING",
+    "run_bytes": "_streaming.external_sort._RUN_BYTES",
+    "batch_bytes": "_streaming.external_sort._BATCH_BYTES",
+    "page_bytes": "_streaming.external_sort._PAGE_BYTES",
+    "fan_in": "_streaming.external_sort._FAN_IN",
+    "share_sample": "_streaming.sorting._SAMPLE",
+    "block_rows": "_streaming.blocks._MOST_ROWS",
+    "block_memory": "_streaming.blocks.memory_bytes",
+    "curve_memory": "_streaming.passes.memory_bytes",
+    "listed_units": "_streaming.bootstrap.MOST_LISTED",
+    "dealt_values": "_streaming.team._ROUND",
+    "command_memory": "_cli.reading.memory_bytes",
+    "cache_bytes": "_cli.cache.MAX_BYTES",
+}
+
+
+def set_input_limits(patch, **sizes):
+    """Limits on reading tables and files, and on streaming them. A `memory` is in bytes."""
+    for name, size in sizes.items():
+        value = (lambda size=size: size) if name.endswith("memory") else size
+        patch.setattr(f"coxjax.{_INPUT_LIMITS[name]}", value)
