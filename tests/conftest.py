@@ -8,7 +8,7 @@ import jax
 import pytest
 
 import coxjax as cj
-from coxjax._engine.backends import shapes
+from tests import knobs
 
 os.environ["MPLBACKEND"] = "Agg"  # no test opens a window
 os.environ["COXJAX_CACHE"] = "off"  # nor writes to the user's cache folder
@@ -24,7 +24,7 @@ for module in pkgutil.walk_packages(cj.__path__, "coxjax."):
         import_module(module.name)
 
 # So that tests of a few thousand rows meet several blocks, as large data do.
-shapes._MOST_ALONE = shapes.SMALL
+knobs.several_blocks_from(pytest.MonkeyPatch(), 4096)
 
 
 @pytest.fixture

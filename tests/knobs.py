@@ -33,3 +33,43 @@ def set_input_limits(patch, **sizes):
     for name, size in sizes.items():
         value = (lambda size=size: size) if name.endswith("memory") else size
         patch.setattr(f"coxjax.{_INPUT_LIMITS[name]}", value)
+"""The private limits that tests lower, to reach cheaply the branches that large data take.
+
+No other test names them, so a change inside the package is mended here alone.
+"""
+
+import numpy as np
+
+from coxjax._engine import devices, fitting, objective, time_terms
+from coxjax._engine.backends import blocks
+
+
+def several_blocks_from(monkeypatch, rows):
+    """Cut more rows than this into several blocks."""
+    monkeypatch.setattr(blocks, "_MOST_ALONE", rows)
+
+
+def blocks_of(monkeypatch, size):
+    """Blocks of `size` rows, each with a place to spare."""
+
+    def shape(slot, columns):
+        return blocks.Shape(size, size, columns, np.arange(0, len(slot), size - 1))
+
+    monkeypatch.setattr(objective, "block_shape", shape)
+
+
+def stacked_blocks_of(monkeypatch, rows):
+    monkeypatch.setattr(blocks, "_MOST_STACKED", rows)
+
+
+def as_on_an_accelerator(monkeypatch):
+    monkeypatch.setattr(devices, "_ALL_ACCELERATORS", True)
+
+
+def quasi_newton_from(monkeypatch, values):
+    """Spare the information in fits with so many rows times columns."""
+    monkeypatch.setattr(fitting, "_LARGE", values)
+
+
+def smallest_time_tiles(monkeypatch):
+    monkeypatch.setattr(time_terms, "_CELLS", 1)

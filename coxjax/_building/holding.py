@@ -4,10 +4,8 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from coxjax._engine.estimate import Estimate
-from coxjax._engine.fitting import climb, equal_risks
+from coxjax._engine.fitting import Estimate, climb, equal_risks, redundant_columns
 from coxjax._engine.newton import Metric
-from coxjax._engine.rank import redundant_columns
 from coxjax._inference.model import Model
 from coxjax._typing import Bools, Floats
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from coxjax._design.sample import Sample
 from coxjax._display import counted, listed
-from coxjax._engine.rank import redundant_columns
+from coxjax._engine.fitting import redundant_columns
 from coxjax._errors import DataError
 from coxjax._inference.model import Model
 from coxjax._typing import Bools, Floats, Ints

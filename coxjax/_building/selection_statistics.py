@@ -9,7 +9,7 @@ import numpy as np
 from coxjax import _engine
 from coxjax._building.holding import reference
 from coxjax._building.selection_terms import Candidates, Chosen
-from coxjax._engine.rank import redundant_columns
+from coxjax._engine.fitting import redundant_columns
 from coxjax._inference.distributions import Test, chi_squared_test, quadratic_form, usable
 from coxjax._inference.sandwich import score_variance
 from coxjax._typing import Floats, Ints

@@ -9,7 +9,7 @@ import pandas as pd
 
 from coxjax import _engine
 from coxjax._checking.proportional_scales import Scale, Transform, standardised, time_scale
-from coxjax._engine.rank import redundant_columns
+from coxjax._engine.fitting import redundant_columns
 from coxjax._inference.distributions import chi_squared_test, quadratic_form
 from coxjax._inference.labels import finite_among
 from coxjax._inference.model import Model

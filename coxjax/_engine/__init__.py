@@ -1,15 +1,14 @@
 """The engine: a family on a model matrix on a backend, less penalties, and the one solver."""
 
-from coxjax._core.ties import TIES
-from coxjax._engine.estimate import Estimate
+from coxjax._core.likelihood import TIES
 from coxjax._engine.families.autodiff import AutodiffFamily
-from coxjax._engine.families.baseline import Baseline
 from coxjax._engine.families.cox import Cox
 from coxjax._engine.families.exact import EXACT_TIES
-from coxjax._engine.fitting import maximise, score_statistic
+from coxjax._engine.families.residuals import Baseline
+from coxjax._engine.fitting import Estimate, maximise, score_statistic
 from coxjax._engine.likelihood import Family
 from coxjax._engine.objective import Objective, Penalty, objective_for
-from coxjax._engine.refitting import Refitter, Units
+from coxjax._engine.replicates import Refitter, Units
 
 __all__ = [
     "EXACT_TIES",

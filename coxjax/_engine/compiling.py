@@ -1,5 +1,9 @@
-"""`jax.jit` with the compiler set for a short first call, leaving JAX's configuration alone."""
+"""Compiling: `jax.jit` set for a short first call, and arrays padded so that its code is reused.
 
+JAX's own configuration is left alone.
+"""
+
+import math
 from collections.abc import Callable
 from functools import cache, update_wrapper
 from threading import Lock
@@ -13,8 +17,9 @@ from jax import Array
 from coxjax._engine.devices import default_device
 from coxjax._engine.threads import in_background
 
+SMALL = 4096  # rows; up to here compiling costs far more than any padding
+_ALIGNMENT = 64  # bytes; a CPU device reads memory aligned to this without copying it
 T = TypeVar("T")
-
 # On a CPU these halve the time to compile the kernels, which then run a little faster: each block
 # already has a core to itself, so splitting its loops further only passes work between threads.
 _QUICK = {
@@ -26,6 +31,27 @@ _QUICK = {
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
 _SMALL = 16384  # values in the largest argument
 _PROBING = Lock()  # so that threads do not each try the options
+
+
+def bucket(size: int, least: int, steps: int = 1) -> int:
+    """Round up to one of `steps` sizes between each power of two and the next."""
+    unit = max((1 << (max(size, least) - 1).bit_length()) // (2 * steps), 1)
+    return -(-max(size, least) // unit) * unit
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: type = np.float64) -> np.ndarray:
+    """Zeros that a CPU device can use in place."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + _ALIGNMENT, np.uint8)
+    skip = -memory.__array_interface__["data"][0] % _ALIGNMENT
+    return np.ndarray(shape, dtype, memory, skip)
+
+
+def padded(values: np.ndarray, length: int, dtype: type | None = None) -> np.ndarray:
+    """An aligned copy, with zeros added at the end."""
+    result = aligned_zeros((length,), dtype or values.dtype.type)
+    result[: len(values)] = values
+    return result
 
 
 @cache

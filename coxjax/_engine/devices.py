@@ -1,13 +1,16 @@
-"""Where the work runs: reading `device=`, placing work there, and what the place can hold."""
+"""Where the work runs: reading `device=`, and keeping a fit and its later analyses there."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any
+from functools import wraps
+from inspect import getattr_static
+from types import FunctionType
+from typing import Any, ParamSpec, Self, TypeVar
 
 import jax
 import numpy as np
@@ -22,6 +25,8 @@ AXIS = "shards"  # the one axis of `Placement.mesh`
 _ALL_ACCELERATORS = False  # tests set this, to take the accelerator's branches on a CPU
 _UNREPORTED_BYTES = 8e9  # for an accelerator that does not tell its memory
 _USABLE = 0.8  # of the free memory; the rest is for the compiler's scratch space
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -200,3 +205,42 @@ def _in_double_precision(devices: Sequence[Any]) -> Placement:
             "device='cpu', or a GPU."
         )
     return Placement(tuple(devices))
+
+
+def beside_result(function: Callable[P, T]) -> Callable[P, T]:
+    """Run a function on the devices of the first `Resident` among its arguments, if any."""
+
+    @wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        for value in (*args, *kwargs.values()):
+            if isinstance(value, Resident):
+                with placed(value._placement):
+                    return function(*args, **kwargs)
+        return function(*args, **kwargs)
+
+    return call
+
+
+class Resident:
+    """A result that remembers the placement in force when it was made.
+
+    Its public members and its printout, inherited or its own, all run there.
+    """
+
+    _placement: Placement
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        self = super().__new__(cls)
+        object.__setattr__(self, "_placement", current())
+        return self
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        for name in dir(cls):
+            if name.startswith("_") and name != "_printout":
+                continue
+            member = getattr_static(cls, name)
+            if isinstance(member, FunctionType):
+                setattr(cls, name, beside_result(member))
+            elif isinstance(member, property) and member.fget is not None:
+                setattr(cls, name, member.getter(beside_result(member.fget)))

@@ -9,12 +9,12 @@ from functools import cached_property
 
 import numpy as np
 
+from coxjax._engine.compiling import SMALL, padded
 from coxjax._engine.devices import double_precision
 from coxjax._engine.likelihood import Expansion
 from coxjax._engine.matrix import Indicators, SideBySide
 from coxjax._engine.newton import Metric
 from coxjax._engine.objective import Objective
-from coxjax._engine.padding import SMALL, padded
 from coxjax._errors import ConvergenceWarning, DataError, warn
 from coxjax._tables.factors import Groups
 from coxjax._typing import Floats

@@ -9,8 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from coxjax._engine.estimate import Estimate
-from coxjax._engine.fitting import climb, equal_risks, starting_point, without_redundant
+from coxjax._engine.fitting import Estimate, climb, equal_risks, starting_point, without_redundant
 from coxjax._engine.likelihood import Expansion, Point
 from coxjax._engine.newton import Metric, OnStep, Outcome, updated
 from coxjax._engine.objective import Objective, Penalty

@@ -17,10 +17,9 @@ from jax import Array
 
 from coxjax._design.sample import Sample
 from coxjax._engine.backends.passes import Backend
-from coxjax._engine.compiling import kernel
+from coxjax._engine.compiling import SMALL, kernel
 from coxjax._engine.devices import double_precision
 from coxjax._engine.matrix import Dense, Held, Indicators, ModelMatrix, times, transposed
-from coxjax._engine.padding import SMALL
 from coxjax._engine.rows import SortedRows, rows_by_stratum
 from coxjax._engine.threads import as_ready, in_double
 from coxjax._errors import DataError

@@ -19,9 +19,8 @@ from jax import Array
 from coxjax._core.sums import add_at, take
 from coxjax._design.matrix import Matrix
 from coxjax._design.sample import Sample
-from coxjax._engine.compiling import kernel
+from coxjax._engine.compiling import aligned_zeros, bucket, kernel, padded
 from coxjax._engine.devices import Placement, current, double_precision
-from coxjax._engine.padding import aligned_zeros, bucket, padded
 from coxjax._engine.rows import SortedRows
 from coxjax._engine.threads import each
 from coxjax._tables.factors import Groups
@@ -287,13 +286,13 @@ def _centre_within_strata(x: Floats, stratum: Ints, reach: Floats) -> Floats:
 
 
 def sort_columns(
-    sample: Sample, stream: SortedRows, length: int, width: int, centred: bool = True
+    sample: Sample, ordered: SortedRows, length: int, width: int, centred: bool = True
 ) -> Dense:
     """Read the design once, in order, and put each row straight into its sorted place."""
     n, p = sample.x.shape
-    leaves = len(stream.row) > n
+    leaves = len(ordered.row) > n
     position = np.full(2 * n, -1) if leaves else np.empty(n, np.int64)
-    position[stream.row] = np.arange(len(stream.row))
+    position[ordered.row] = np.arange(len(ordered.row))
     x, centre = aligned_zeros((length, width)), _centre(sample.x) if centred else np.zeros(p)
     whole_row = np.dtype((np.void, 8 * width))  # moves a row as one item
     target = x.view(whole_row)[:, 0]
@@ -321,13 +320,13 @@ def sort_columns(
     centres = centre[None]
     if centred and sample.strata is not None:
         sizes = np.bincount(
-            sample.strata.codes.take(stream.row, mode="wrap") if leaves else sample.strata.codes
+            sample.strata.codes.take(ordered.row, mode="wrap") if leaves else sample.strata.codes
         )
         stratum = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
         centres = centres + _centre_within_strata(x[: len(stratum), :p], stratum, reach)
     offset, offset_centre = aligned_zeros((length,)), 0.0
     if sample.offset is not None:
         offset_centre = float(middle(sample.offset[:: max(n // 1024, 1)])) if centred else 0.0
-        offset[: len(stream.row)] = stream.place(sample.offset) - offset_centre
+        offset[: len(ordered.row)] = ordered.place(sample.offset) - offset_centre
     has_offset = sample.offset is not None
     return Dense(x, offset, has_offset, centres, offset_centre, reach, position[:n], current())

@@ -12,15 +12,15 @@ import numpy as np
 
 from coxjax._core.exact import RULES
 from coxjax._design.sample import Sample
+from coxjax._engine.backends.blocks import block_shape
 from coxjax._engine.backends.passes import Threads
-from coxjax._engine.backends.shapes import block_shape
 from coxjax._engine.backends.stacked import Devices
+from coxjax._engine.compiling import bucket
 from coxjax._engine.devices import current
 from coxjax._engine.families.cox import Cox, RunningSums
 from coxjax._engine.families.exact import Exact
 from coxjax._engine.likelihood import Family, Layout, Likelihood, Point, ThroughPredictor
 from coxjax._engine.matrix import Indicators, ModelMatrix, SideBySide, sort_columns
-from coxjax._engine.padding import bucket
 from coxjax._engine.rows import SortedRows
 from coxjax._engine.time_terms import pairs_of, with_time_terms, written_out
 from coxjax._tables.factors import Groups

@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from coxjax._design.sample import Sample
+from coxjax._engine.compiling import aligned_zeros, padded
 from coxjax._engine.matrix import Dense
-from coxjax._engine.padding import aligned_zeros, padded
 from coxjax._engine.rows import SortedRows, at_risk
 from coxjax._engine.threads import each
 from coxjax._errors import DataError, listing
@@ -45,20 +45,20 @@ class Tiles:
     likelihood, and keeps the digits of a term that varies more over time than between rows.
     """
 
-    def __init__(self, sample: Sample, stream: SortedRows) -> None:
-        self._terms, self._index, self._time = sample.varying, sample.index, stream.time
-        self.position, self.first, self._last = at_risk(stream)
-        self.row = stream.row[self.position]
+    def __init__(self, sample: Sample, rows: SortedRows) -> None:
+        self._terms, self._index, self._time = sample.varying, sample.index, rows.time
+        self.position, self.first, self._last = at_risk(rows)
+        self.row = rows.row[self.position]
         self._furthest = np.maximum.accumulate(self._last)
         self.pairs = int((self._last - self.first + 1).sum(dtype=np.int64))
         _check_work(self.pairs, sample)
 
-        slots = len(stream.time)
+        slots = len(rows.time)
         height = min(max(math.isqrt(slots) // 2, 32), 256)
         self.bands = [slice(lo, min(lo + height, slots)) for lo in range(0, slots, height)]
         self._length = max(_CELLS // (height * len(self._terms)), 256)
 
-        self.events = np.flatnonzero(stream.event[self.position])
+        self.events = np.flatnonzero(rows.event[self.position])
         slot = self.first[self.events]
         own = np.array(
             [term.values(self.row[self.events], self._time[slot]) for term in self._terms]

@@ -10,8 +10,8 @@ import pandas as pd
 
 from coxjax import _design, _engine
 from coxjax._design.sample import Sample
-from coxjax._engine.estimate import Estimate
 from coxjax._engine.families.exact import Exact
+from coxjax._engine.fitting import Estimate
 from coxjax._inference.passes import Passes
 from coxjax._inference.penalised import Penalised
 from coxjax._inference.rowless import Rowless

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from coxjax._design.sample import Frailty, Sample
-from coxjax._engine.estimate import Estimate
+from coxjax._engine.fitting import Estimate
 from coxjax._engine.objective import Penalty
 from coxjax._inference.distributions import quadratic_form
 from coxjax._typing import Bools, Floats

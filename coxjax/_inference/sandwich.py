@@ -8,7 +8,7 @@ import numpy as np
 
 from coxjax import _engine
 from coxjax._design.sample import Sample
-from coxjax._engine.estimate import Estimate
+from coxjax._engine.fitting import Estimate
 from coxjax._inference.distributions import square_root, usable
 from coxjax._typing import Bools, Floats
 

@@ -3,7 +3,7 @@
 import pandas as pd
 
 from coxjax._building import comparing
-from coxjax._engine.resident import beside_result
+from coxjax._engine.devices import beside_result
 from coxjax._inference.model import Model
 from coxjax._interface.fit import CoxFit
 

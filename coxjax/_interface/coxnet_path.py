@@ -9,7 +9,7 @@ import pandas as pd
 
 from coxjax._design import Sample
 from coxjax._display import Printable, Printout, Table, counted, fixed, listed, number, size_line
-from coxjax._engine.resident import Resident
+from coxjax._engine.devices import Resident
 from coxjax._errors import ConvergenceWarning, warn
 from coxjax._inference.prediction import chunks, linear_predictor
 from coxjax._inference.terms import spline_knots

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from coxjax._engine.resident import beside_result
+from coxjax._engine.devices import beside_result
 from coxjax._expected.cox import cox_expected_events, cox_expected_survival
 from coxjax._expected.population import population_events, population_survival
 from coxjax._expected.table import RateTable

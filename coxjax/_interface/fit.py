@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from coxjax._display import Printable, Printout
-from coxjax._engine.resident import Resident
+from coxjax._engine.devices import Resident
 from coxjax._inference.model import Model
 from coxjax._interface.members.diagnostics import Diagnostics
 from coxjax._interface.members.estimates import Estimates

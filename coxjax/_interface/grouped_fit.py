@@ -15,7 +15,7 @@ from coxjax._display import (
     fixed,
     size_line,
 )
-from coxjax._engine.estimate import Estimate
+from coxjax._engine.fitting import Estimate
 from coxjax._errors import ConvergenceWarning, warn
 from coxjax._inference.distributions import chi_squared_test, wald_columns, wald_limits
 from coxjax._interface.convergence import infinite_message

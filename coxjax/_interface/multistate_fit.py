@@ -8,7 +8,7 @@ import pandas as pd
 
 from coxjax._curves import cox_baseline
 from coxjax._display import Printable, Printout, Table, size_line
-from coxjax._engine.resident import Resident
+from coxjax._engine.devices import Resident
 from coxjax._inference.model import Model
 from coxjax._interface.members.estimates import Estimates
 from coxjax._interface.members.proportional import Proportional

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from coxjax._engine.resident import beside_result
+from coxjax._engine.devices import beside_result
 from coxjax._errors import DataError
 from coxjax._expected import person_years_reading as reading
 from coxjax._expected import smr

@@ -8,7 +8,7 @@ import pandas as pd
 from coxjax._accuracy.fits import headline_concordance
 from coxjax._design import Groups
 from coxjax._display import Printout, Table, counted, fixed, listed, number, p_value, size_line
-from coxjax._engine.estimate import Estimate
+from coxjax._engine.fitting import Estimate
 from coxjax._inference.coefficients import aic, bic, sampling_errors, summary
 from coxjax._inference.model import Model
 from coxjax._inference.terms import curved

@@ -10,7 +10,7 @@ import pandas as pd
 from coxjax._checking.process import Process
 from coxjax._checking.proportional import Drift
 from coxjax._display import Printable, Printout, Table, counted, fixed, listed, p_value
-from coxjax._engine.resident import Resident
+from coxjax._engine.devices import Resident
 from coxjax._inference.model import Model
 from coxjax._plots import proportional
 

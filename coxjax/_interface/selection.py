@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from coxjax._building import subsets
 from coxjax._building.selection import Rule, Search
 from coxjax._building.selection_terms import Candidates
-from coxjax._engine.resident import beside_result
+from coxjax._engine.devices import beside_result
 from coxjax._errors import ConvergenceWarning, warn
 from coxjax._interface.fit import CoxFit
 from coxjax._interface.selection_results import Selection, Subsets, selection_of

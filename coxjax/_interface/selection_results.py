@@ -9,7 +9,7 @@ from coxjax._building.selection import Rule, Search
 from coxjax._building.selection_terms import OPTIMISM, Candidates, Chosen
 from coxjax._building.subsets import Subset
 from coxjax._display import Printable, Printout, Table, fixed, listed, p_value
-from coxjax._engine.resident import Resident
+from coxjax._engine.devices import Resident
 from coxjax._inference.distributions import Test
 from coxjax._inference.model import Model
 from coxjax._interface.fit import CoxFit

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from coxjax._design.sample import Sample
-from coxjax._engine.estimate import Estimate
 from coxjax._engine.firth import maximise_firth
-from coxjax._engine.fitting import equal_risks, is_large, maximise
+from coxjax._engine.fitting import Estimate, equal_risks, is_large, maximise
 from coxjax._engine.likelihood import Point
 from coxjax._engine.newton import OnStep
 from coxjax._engine.objective import Objective, Penalty

@@ -7,10 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from coxjax._engine.fitting import climb, equal_risks, starting_point
+from coxjax._engine.fitting import climb, equal_risks, redundant_columns, starting_point
 from coxjax._engine.newton import Metric
 from coxjax._engine.objective import Objective
-from coxjax._engine.rank import redundant_columns
 from coxjax._inference.model import Model
 from coxjax._typing import Bools
 

@@ -9,12 +9,10 @@ from itertools import compress
 import numpy as np
 
 from coxjax._display import listed
-from coxjax._engine.estimate import Estimate
-from coxjax._engine.fitting import climb, starting_point
+from coxjax._engine.fitting import Estimate, climb, redundant_columns, starting_point
 from coxjax._engine.likelihood import Point
 from coxjax._engine.newton import Metric, OnStep, Outcome
 from coxjax._engine.objective import Objective
-from coxjax._engine.rank import redundant_columns
 from coxjax._errors import DataError
 from coxjax._inference.penalised import term_df
 from coxjax._penalties.functions import Total

@@ -7,7 +7,7 @@ import pandas as pd
 
 from coxjax._design.sample import Frailty
 from coxjax._display import Printable, Printout, Table, counted, listed, number
-from coxjax._engine.resident import Resident
+from coxjax._engine.devices import Resident
 from coxjax._errors import ConvergenceWarning, warn
 from coxjax._formulas.penalised import Quadratic
 from coxjax._inference import coefficients

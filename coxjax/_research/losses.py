@@ -9,8 +9,8 @@ from jax.typing import ArrayLike
 
 from coxjax._core import likelihood, scan
 from coxjax._core.arranging import arrange, assemble, assemble_tightly
+from coxjax._core.likelihood import TIES
 from coxjax._core.sets import RiskSets
-from coxjax._core.ties import TIES
 from coxjax._errors import DataError
 from coxjax._options import check_choice
 from coxjax._research.inputs import (

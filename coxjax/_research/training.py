@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from coxjax._core.ties import TIES
+from coxjax._core.likelihood import TIES
 from coxjax._display import Printable, Printout, Table, counted, number
 from coxjax._engine.devices import check_not_forked
 from coxjax._errors import ConvergenceWarning, DataError, warn

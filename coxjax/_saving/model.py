@@ -10,8 +10,8 @@ from coxjax._accuracy.fits import headline_concordance
 from coxjax._curves.cox_baseline import NO_BASELINE
 from coxjax._design import Groups, Recipe, Sample, Term
 from coxjax._design.sample import TimeTerm
-from coxjax._engine.estimate import Estimate
 from coxjax._formulas.evaluate import Functions
+from coxjax._engine.fitting import Estimate
 from coxjax._inference.model import TIME_TERMS, Model
 from coxjax._inference.rowless import Absent, Rowless
 from coxjax._inference.sandwich import Sandwich

@@ -17,9 +17,9 @@ from coxjax._engine import Cox, Objective
 from coxjax._engine.backends import kernels, passes
 from coxjax._engine.backends.blocks import Block, Blocks
 from coxjax._engine.backends.passes import Carries, Pass
+from coxjax._engine.compiling import padded
 from coxjax._engine.families.residuals import relay_scores
 from coxjax._engine.likelihood import Layout
-from coxjax._engine.padding import padded
 from coxjax._engine.threads import each
 from coxjax._errors import DataError
 from coxjax._streaming.blocks import Stored, Whole, fits_in_memory

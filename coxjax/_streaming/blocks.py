@@ -15,11 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from coxjax._core.sets import RiskSets, interval_spans, table_levels
-from coxjax._engine.backends.blocks import Block, Blocks, Run, lay_out
-from coxjax._engine.backends.shapes import small_shape
+from coxjax._engine.backends.blocks import Block, Blocks, Run, lay_out, small_shape
+from coxjax._engine.compiling import SMALL, aligned_zeros, bucket, padded
 from coxjax._engine.devices import double_precision
 from coxjax._engine.matrix import between_strata, largest, middle, spread_within
-from coxjax._engine.padding import SMALL, aligned_zeros, bucket, padded
 from coxjax._engine.threads import as_ready, each
 from coxjax._limits import memory_bytes
 from coxjax._streaming.scratch import Place, Shelf

@@ -12,8 +12,7 @@ import numpy as np
 
 from coxjax._curves.running import accumulate_runs
 from coxjax._engine import Estimate, Objective
-from coxjax._engine.families.baseline import Baseline, block_jumps, uncentred
-from coxjax._engine.families.residuals import relay_scores
+from coxjax._engine.families.residuals import Baseline, block_jumps, relay_scores, uncentred
 from coxjax._engine.threads import each, thread_count
 from coxjax._engine.times import order_times
 from coxjax._inference.passes import Extent, FollowUp

@@ -3,7 +3,7 @@ import math
 import jax
 import numpy as np
 
-from coxjax._core.ties import efron
+from coxjax._core.likelihood import efron
 
 
 def test_the_closed_form_equals_the_sum_with_two_derivatives():

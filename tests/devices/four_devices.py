@@ -8,10 +8,11 @@ from functools import partial
 import jax
 import numpy as np
 import pandas as pd
+import pytest
 
 import coxjax as cj
-from coxjax._engine.backends import shapes, sharded
-from tests import oracle
+from coxjax._engine.backends import sharded
+from tests import knobs, oracle
 from tests.engine.test_new_family import exponential
 
 COLLECTIVE = re.compile(
@@ -82,7 +83,7 @@ def main():
     found = {"small": [difference(data)[1] for data in small]}
     found["analyses"] = difference(small[-1], analyses=True, robust=True)[1]
 
-    shapes._MOST_STACKED = 1024
+    knobs.stacked_blocks_of(pytest.MonkeyPatch(), 1024)
     data = oracle.awkward(5, *oracle.FEATURES, n=9000)
     fit, found["large"] = difference(data, robust=False)
     likelihood = fit._model.objective

@@ -12,6 +12,7 @@ import pytest
 import coxjax as cj
 from coxjax._engine import compiling, devices, replicates
 from coxjax._engine.backends import kernels
+from tests import knobs
 from tests.engine.test_new_family import exponential
 
 MOST_STEPS = 64  # of any loop: columns, blocks and iterations are fewer here, and rows are more
@@ -58,7 +59,7 @@ def calls():
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(compiling.Kernel, "__call__", record)
-        patch.setattr(devices, "_ALL_ACCELERATORS", True)
+        knobs.as_on_an_accelerator(patch)
         use_everything()
     shared = *seen[name_of(replicates.solve_batch)][1], devices.current().mesh
     seen[name_of(replicates.solve_shards)] = replicates.solve_shards, shared

@@ -9,8 +9,8 @@ import pytest
 import coxjax as cj
 from coxjax._design import from_arrays
 from coxjax._engine import Cox, devices, objective_for
-from coxjax._engine.backends import shapes, sharded, stacked
-from tests import oracle
+from coxjax._engine.backends import blocks, sharded, stacked
+from tests import knobs, oracle
 
 COEF = np.array([0.3, -0.5, 0.2])
 LUNG = "Surv(time, status) ~ age + sex"
@@ -22,11 +22,11 @@ def accelerator(monkeypatch):
 
     def shape(slot, columns, *_):
         cuts = np.random.default_rng(len(slot)).choice(len(slot) - 1, 7, replace=False) + 1
-        return shapes.small_shape(len(slot), columns)._replace(starts=np.append(0, np.sort(cuts)))
+        return blocks.small_shape(len(slot), columns)._replace(starts=np.append(0, np.sort(cuts)))
 
     def switch():
-        monkeypatch.setattr(devices, "_ALL_ACCELERATORS", True)
-        monkeypatch.setattr(shapes, "stacked_shape", shape)
+        knobs.as_on_an_accelerator(monkeypatch)
+        monkeypatch.setattr(blocks, "stacked_shape", shape)
 
     return switch
 
@@ -98,7 +98,7 @@ def test_overflow_and_lost_digits_move_to_the_stable_form(accelerator, offset):
 @pytest.mark.parametrize("memory", [1e7, 1e10])
 def test_the_blocks_hold_every_row_and_slot(length, count, memory):
     slot = np.cumsum(np.random.default_rng(0).random(length) < np.linspace(0, 1, length))
-    shape = shapes.stacked_shape(slot, 20, count, memory)
+    shape = blocks.stacked_shape(slot, 20, count, memory)
     ends = np.append(shape.starts[1:], length)
     assert shape.starts[0] == 0
     assert 0 < (ends - shape.starts).min() <= (ends - shape.starts).max() <= shape.rows

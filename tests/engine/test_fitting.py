@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from coxjax._design import from_arrays
-from coxjax._engine import fitting, maximise, objective_for
-from tests import oracle
+from coxjax._engine import maximise, objective_for
+from tests import knobs, oracle
 
 
 def fit(data, init=None, max_iter=100):
@@ -109,7 +109,7 @@ def test_few_hessians_reach_the_answer_of_exact_newton(monkeypatch, extra):
     }[extra]
     data = with_column(data, column)
     quick = fit(data)
-    monkeypatch.setattr(fitting, "_LARGE", np.inf)
+    knobs.quasi_newton_from(monkeypatch, np.inf)
     exact = fit(data)
     assert quick.redundant[-1] == exact.redundant[-1] == (extra in ("collinear", "time"))
     assert quick.infinite[-1] == exact.infinite[-1] == (extra == "infinite")
@@ -138,7 +138,7 @@ def test_an_outlier_outside_the_sampled_rows_does_not_end_the_search_early(monke
     data = large()
     data["x"][np.flatnonzero(~data["event"])[5], 0] = 1e9
     quick = fit(data)
-    monkeypatch.setattr(fitting, "_LARGE", np.inf)
+    knobs.quasi_newton_from(monkeypatch, np.inf)
     np.testing.assert_allclose(np.diag(quick.cov), np.diag(fit(data).cov), rtol=1e-6)
 
 

@@ -4,11 +4,9 @@ import pytest
 
 from coxjax._core.likelihood import loglik, weighted_gram
 from coxjax._design import from_arrays
-from coxjax._engine import objective, objective_for
-from coxjax._engine.backends import shapes
+from coxjax._engine import objective_for
 from coxjax._engine.backends.blocks import whole_block
-from coxjax._engine.backends.shapes import Shape
-from tests import oracle
+from tests import knobs, oracle
 
 COEF = np.array([0.4, -0.7, 0.2])
 MIXES = [(), ("strata",), ("start",), ("weights", "frequencies"), oracle.FEATURES]
@@ -21,15 +19,6 @@ def build(data, ties="efron"):
 def stabilise(model):
     """A point whose risks overflow moves it, for good, to the form that is always right."""
     assert model.at(np.full(model.width, 300.0)).state.blocks.shifted
-
-
-def use_blocks(monkeypatch, size):
-    """Blocks of `size` rows, each with a place to spare."""
-
-    def shape(slot, columns):
-        return Shape(size, size, columns, np.arange(0, len(slot), size - 1))
-
-    monkeypatch.setattr(objective, "block_shape", shape)
 
 
 def check(model, data, coef=COEF, rtol=1e-10):
@@ -47,7 +36,7 @@ def check(model, data, coef=COEF, rtol=1e-10):
 @pytest.mark.parametrize("features", MIXES, ids="-".join)
 @pytest.mark.parametrize("seed", range(4))
 def test_ties_and_strata_may_cross_any_block_edge(monkeypatch, seed, features, ties):
-    use_blocks(monkeypatch, 8)
+    knobs.blocks_of(monkeypatch, 8)
     data = oracle.awkward(seed, *features, n=40 + 50 * seed)
     point = check(build(data, ties), data)
     assert len(point.blocks.parts) > 3
@@ -74,7 +63,7 @@ def test_risks_beyond_the_range_of_exp(features):
 @pytest.mark.parametrize("size", [8, 256])
 @pytest.mark.parametrize("offset", [5, 15, 20, 30, 50])
 def test_a_huge_risk_that_leaves_does_not_spoil_earlier_times(monkeypatch, offset, size):
-    use_blocks(monkeypatch, size)
+    knobs.blocks_of(monkeypatch, size)
     data = oracle.awkward(3, "start")
     data["offset"] = offset * (np.arange(60) == np.argmax(data["start"]))
     check(build(data), data, rtol=1e-8)
@@ -82,7 +71,7 @@ def test_a_huge_risk_that_leaves_does_not_spoil_earlier_times(monkeypatch, offse
 
 @pytest.mark.parametrize("alone", [False, True])
 def test_blocks_of_the_real_size(monkeypatch, alone):
-    monkeypatch.setattr(shapes, "_MOST_ALONE", 2**15 * alone)
+    knobs.several_blocks_from(monkeypatch, 2**15 * alone)
     data = oracle.awkward(5, *oracle.FEATURES, n=9000)
     data["frequencies"] = np.minimum(data["frequencies"], 1)
     assert (len(check(build(data), data).blocks.parts) == 1) == alone
@@ -90,7 +79,7 @@ def test_blocks_of_the_real_size(monkeypatch, alone):
 
 @pytest.mark.parametrize("features", MIXES, ids="-".join)
 def test_a_pass_kept_after_a_tiny_step_gives_the_same_information(monkeypatch, features):
-    use_blocks(monkeypatch, 8)
+    knobs.blocks_of(monkeypatch, 8)
     data = oracle.awkward(0, *features, n=90)
     model = build(data)
     assert model.at(COEF + 1e-8).state.kept is None

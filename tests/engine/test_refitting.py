@@ -5,7 +5,7 @@ import pytest
 import coxjax as cj
 from coxjax._engine import Refitter, Units, maximise
 from coxjax._engine.newton import Metric
-from coxjax._engine.refitting import Witnesses
+from coxjax._engine.replicates import RankProof
 from tests import oracle
 from tests.engine.test_likelihood import build, stabilise
 
@@ -71,6 +71,6 @@ def test_rows_of_different_periods_do_not_prove_a_column_determined():
     data = pd.DataFrame({"start": row % 3, "stop": row % 3 + 1, "event": row % 4 == 0})
     data["x"] = data.start + (row == 1)  # only this row differs from the rest of its period
     likelihood = cj.coxph("Surv(start, stop, event) ~ x", data, max_iter=0)._model.objective
-    witnesses = Witnesses(likelihood, Metric(np.eye(1), np.ones(1, bool)), likelihood.rows.row)
-    assert witnesses.prove_full_rank(np.ones(24))
-    assert not witnesses.prove_full_rank(1 * (row != 1))
+    proof = RankProof(likelihood, Metric(np.eye(1), np.ones(1, bool)), likelihood.rows.row)
+    assert proof.holds(np.ones(24))
+    assert not proof.holds(1 * (row != 1))

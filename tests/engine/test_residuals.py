@@ -1,15 +1,15 @@
 import numpy as np
 import pytest
 
-from tests import oracle
-from tests.engine.test_likelihood import COEF, build, stabilise, use_blocks
+from tests import knobs, oracle
+from tests.engine.test_likelihood import COEF, build, stabilise
 
 MIXES = [("strata", "weights"), ("start", "strata", "offset", "weights")]
 
 
 def prepare(monkeypatch, features, ties, layout):
     if layout == "blocks":
-        use_blocks(monkeypatch, 8)
+        knobs.blocks_of(monkeypatch, 8)
     data = oracle.awkward(1, *features)
     data["weights"] += 0.1
     likelihood = build(data, ties)

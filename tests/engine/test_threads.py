@@ -13,9 +13,9 @@ SCRIPT = """
 import atexit, threading
 import numpy as np
 import coxjax as cj
-from coxjax._engine.backends import shapes
+from coxjax._engine.backends import blocks
 
-shapes._MOST_ALONE = shapes.SMALL  # several blocks, which threads would share
+blocks._MOST_ALONE = blocks.SMALL  # several blocks, which threads would share
 
 def fit():
     random = np.random.default_rng(0)

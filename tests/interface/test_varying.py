@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import coxjax as cj
-from coxjax._engine import time_terms
+from tests import knobs
 
 R = json.loads((Path(__file__).parents[1] / "reference" / "varying.json").read_text())
 LOG_TIME = "Surv(time, status) ~ trt + karno + tt(karno * log(t + 20))"
@@ -93,7 +93,7 @@ def test_equals_rows_split_at_every_time(seed, ties):
 
 
 def test_many_tiles_equal_running_sums(monkeypatch):
-    monkeypatch.setattr(time_terms, "_CELLS", 1)
+    knobs.smallest_time_tiles(monkeypatch)
     data = awkward(0, 900)
     data["stop"] = data.start * 9 + np.random.default_rng(1).integers(1, 200, len(data))
     formula = "Surv(start * 9, stop, event) ~ age + {}"

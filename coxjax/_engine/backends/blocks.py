@@ -1,4 +1,4 @@
-"""Cutting the stream into blocks of one shape, so that one compiled program serves any data."""
+"""Cutting the sorted rows into blocks of one shape, so that one program serves any data."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,16 +10,101 @@ import numpy as np
 from jax import Array
 
 from coxjax._core.sets import RiskSets, Staying, interval_spans
-from coxjax._engine.backends.shapes import Shape, whole_shape
-from coxjax._engine.devices import double_precision
+from coxjax._engine.compiling import SMALL, aligned_zeros, bucket, padded
+from coxjax._engine.devices import current, double_precision
 from coxjax._engine.matrix import Dense
-from coxjax._engine.padding import SMALL, aligned_zeros, bucket, padded
 from coxjax._engine.rows import SortedRows
 from coxjax._typing import Bools, Floats, Ints
 
+_MOST_ALONE = 2**16  # rows that may make one block
+_FEWEST_BLOCKS, _MOST_ROWS = 4, 2**17
+_MOST_VALUES = 2.7e6  # in a block's columns, so that the second read of a pass finds them in cache
+_MOST_SCRATCH = 3.75e6  # values; the allocator keeps up to 32 MB between calls
+_ALIGNED = 8  # rows; blocks that begin at a multiple of this can be read in place
+_SLOT_COST = 1.5  # the time that a slot takes, in rows
+_MOST_STACKED = 2**22  # rows; a longer block keeps an accelerator no busier
+_WORKING_COPIES = 8  # of a block's columns, while its information is computed
+_WORKING_SHARE = 0.2  # of a device's memory; the rest is for the stack
+
+
+class Shape(NamedTuple):
+    """The padded size of every block."""
+
+    rows: int
+    slots: int
+    columns: int
+    starts: Ints  # each block's first position
+
+
+def _starts(slot: Ints, rows: int, slots: int) -> Ints:
+    """A block ends when it has no room for another row, or for another slot."""
+    starts = [0]
+    while True:
+        full = int(slot.searchsorted(slot.dtype.type(slot[starts[-1]] + slots)))
+        end = min(starts[-1] + rows, full)
+        if end >= len(slot):
+            return np.array(starts)
+        starts.append(end - end % _ALIGNED)
+
+
+def small_shape(length: int, columns: int) -> Shape:
+    """One of the few shapes that serve any number of rows up to `SMALL`."""
+    rows = next(rows for rows in (256, 1024, SMALL) if length <= rows)
+    return Shape(rows, rows, bucket(columns, 8, 1 if columns <= 32 else 4), np.zeros(1, int))
+
+
+def _rows(length: int, columns: int, slots: int) -> int:
+    """Long blocks spread the cost of a call, but there must be several to keep the cores busy."""
+    scratch = columns * (1 + 3 * slots / length)
+    if length <= _MOST_ALONE and length * scratch <= 2**21:  # threads would cost, not save
+        return bucket(length, SMALL, 4)
+    most = _MOST_ROWS
+    while most > SMALL and (most * columns > _MOST_VALUES or most * scratch > _MOST_SCRATCH):
+        most //= 2
+    count = max(-(-length // most), _FEWEST_BLOCKS)
+    return bucket(-(-length // count), SMALL, 8)
+
+
+def block_shape(slot: Ints, columns: int) -> Shape:
+    """The quickest of a few shapes for sorted rows with these slots, on the current devices."""
+    length, placement = len(slot), current()
+    if placement.accelerator or placement.several:
+        return stacked_shape(slot, columns, len(placement.devices), placement.memory_budget())
+    if length <= SMALL:
+        return small_shape(length, columns)
+    rows = _rows(length, max(columns, 1), int(slot[-1]))
+    rooms = (rows * sixteenths // 16 for sixteenths in (1, 2, 3, 4, 6, 8, 10, 12, 16))
+    shapes = (
+        Shape(rows, slots, max(columns, 1), _starts(slot, rows, slots))
+        for slots in rooms
+        if slots > int(slot[-1]) * rows // length // 2
+    )
+    return min(shapes, key=lambda shape: len(shape.starts) * (rows + _SLOT_COST * shape.slots))
+
+
+def stacked_shape(slot: Ints, columns: int, devices: int, memory: float) -> Shape:
+    """The same number of blocks for each device: as few as its `memory`, in bytes, allows."""
+    length = len(slot)
+    room = _WORKING_SHARE * memory / (8 * _WORKING_COPIES * (columns + 2))
+    most = min(max(int(room), SMALL), _MOST_STACKED)
+    count = devices * -(-length // (devices * most))
+    starts = np.unique(np.arange(count) * length // count // _ALIGNED * _ALIGNED)
+    if length <= SMALL:
+        return small_shape(length, columns)._replace(starts=starts)
+    ends = np.append(starts[1:], length)
+    sizes = ends - starts, slot[ends - 1] - slot[starts] + 1
+    rows, slots = (bucket(int(size.max()), 256, 8) for size in sizes)
+    return Shape(rows, slots, max(columns, 1), starts)
+
+
+def whole_shape(slot: Ints, rows: int, columns: int) -> Shape:
+    """The shape of one block that holds everything."""
+    slots = rows if rows <= SMALL else bucket(int(slot[-1]) + 1, 256, 2)
+    return Shape(rows, slots, columns, np.zeros(1, int))
+
 
 class Block(NamedTuple):
-    """A run of the stream, on the device.
+    """A run of the sorted rows, on the device.
 
     Strata and tied times cross the edges of blocks. What crosses is a *carry* of two sums: the
     risk of the events in a tied slot that is still open, and the rest of the risk set. A slot's
@@ -35,7 +120,7 @@ class Block(NamedTuple):
 
 @dataclass(frozen=True)
 class Blocks:
-    """The blocks of a stream, and what the host needs to join them."""
+    """The blocks of the sorted rows, and what the host needs to join them."""
 
     parts: Sequence[Block]
     transfer: Floats  # (blocks, 2, 2): how the carry into each block passes through it
@@ -107,11 +192,11 @@ def lay_out(
     return (cell, weight, event, restart, events, tied, padded(run.deaths, ties)), exits, leaves
 
 
-def _staying(stream: SortedRows, matrix: Dense, slots: int) -> Staying | None:
-    if (stay := stream.staying) is None:
+def _staying(rows: SortedRows, matrix: Dense, slots: int) -> Staying | None:
+    if (stay := rows.staying) is None:
         return None
-    size = matrix.length if stream.length <= SMALL else bucket(len(stay.row), 256, 4)
-    earliest = padded(np.diff(stream.stratum, append=-1) != 0, slots)
+    size = matrix.length if rows.length <= SMALL else bucket(len(stay.row), 256, 4)
+    earliest = padded(np.diff(rows.stratum, append=-1) != 0, slots)
     arrays: Any = (
         padded(matrix.position[stay.row], size, np.int32),
         padded(slots - 1 - stay.slot, size, np.int32),
@@ -123,14 +208,14 @@ def _staying(stream: SortedRows, matrix: Dense, slots: int) -> Staying | None:
 
 
 def _cut(
-    stream: SortedRows, matrix: Dense, tied: Bools, shape: Shape, stable: bool, whole: bool
+    rows: SortedRows, matrix: Dense, tied: Bools, shape: Shape, stable: bool, whole: bool
 ) -> Blocks:
     size, slots, _, starts = shape
-    weight = np.maximum(stream.weight, 0) if stable else stream.weight
-    ends = np.append(starts[1:], len(stream.slot))
-    first, last = stream.slot[starts], stream.slot[ends - 1]
+    weight = np.maximum(rows.weight, 0) if stable else rows.weight
+    ends = np.append(starts[1:], len(rows.slot))
+    first, last = rows.slot[starts], rows.slot[ends - 1]
     is_open = np.append(last[:-1] == first[1:], False)
-    goes_on = np.append(is_open[:-1] | ~stream.restart[first[1:]], False)
+    goes_on = np.append(is_open[:-1] | ~rows.restart[first[1:]], False)
     tied_slots = np.flatnonzero(tied)
     tied_from = np.searchsorted(tied_slots, first)
     tied_to = np.searchsorted(tied_slots, last, side="right")
@@ -140,16 +225,16 @@ def _cut(
     def build(i: int) -> Block:
         here, own = slice(starts[i], ends[i]), slice(first[i], last[i] + 1)
         own_tied = tied_slots[tied_from[i] : tied_to[i]]
-        slot, restart = stream.slot[here] - first[i], stream.restart[own].copy()
+        slot, restart = rows.slot[here] - first[i], rows.restart[own].copy()
         restart[0] &= not is_open[i - 1]
         run = Run(
             slot=slot,
             weight=weight[here],
-            event=stream.event[here],
+            event=rows.event[here],
             restart=restart,
-            events=stream.events[own],
+            events=rows.events[own],
             tied=own_tied - first[i],
-            deaths=stream.deaths[own_tied],
+            deaths=rows.deaths[own_tied],
             is_open=is_open[i],
             goes_on=goes_on[i],
         )
@@ -157,14 +242,14 @@ def _cut(
         transfer[i] = exits[:, [0, slots]]
 
         spans = None
-        if stable and stream.last is not None:
-            until = np.maximum(stream.last.take(stream.row, mode="wrap"), slot)
+        if stable and rows.last is not None:
+            until = np.maximum(rows.last.take(rows.row, mode="wrap"), slot)
             spans = interval_spans(
                 jnp.array(padded(slot, size)), jnp.array(padded(until, size)), slots
             )
         rest = RiskSets(*sets)._replace(spans=spans), exits, leaves  # type: ignore[arg-type]
         if whole:
-            rest = rest[0]._replace(staying=_staying(stream, matrix, slots)), exits, leaves
+            rest = rest[0]._replace(staying=_staying(rows, matrix, slots)), exits, leaves
             return Block(matrix.held.x, matrix.held_offset, *matrix.placement.everywhere(rest))
         window = slice(starts[i], starts[i] + size)  # rows past the block's end have weight 0
         arrays = matrix.x[window], matrix.offset[window], *rest
@@ -172,20 +257,18 @@ def _cut(
 
     with double_precision():  # not in threads: these short steps would queue for the interpreter
         parts = [build(i) for i in range(len(starts))]
-    return Blocks(
-        parts, transfer, np.append(0, ends), stable, stream.last is not None and not stable
-    )
+    return Blocks(parts, transfer, np.append(0, ends), stable, rows.last is not None and not stable)
 
 
-def cut_blocks(stream: SortedRows, matrix: Dense, tied: Bools, shape: Shape) -> Blocks:
+def cut_blocks(rows: SortedRows, matrix: Dense, tied: Bools, shape: Shape) -> Blocks:
     """Blocks whose sums share one scale and subtract the rows that leave."""
-    return _cut(stream, matrix, tied, shape, stable=False, whole=False)
+    return _cut(rows, matrix, tied, shape, stable=False, whole=False)
 
 
-def whole_block(stream: SortedRows, matrix: Dense, tied: Bools, stable: bool = True) -> Blocks:
+def whole_block(rows: SortedRows, matrix: Dense, tied: Bools, stable: bool = True) -> Blocks:
     """One block. If `stable`, its sums have their own scales and subtract nothing: always right.
 
     It shares the matrix's own copy on the devices.
     """
-    shape = whole_shape(stream.slot, *matrix.x.shape)
-    return _cut(stream, matrix, tied, shape, stable, whole=True)
+    shape = whole_shape(rows.slot, *matrix.x.shape)
+    return _cut(rows, matrix, tied, shape, stable, whole=True)

@@ -144,7 +144,7 @@ def column_sums(x: Array, carry: Array, risks: Risks, sets: RiskSets) -> Sums:
 
 
 @kernel("signed", "product")
-def curve(
+def information(
     block: Block,
     risks: Risks,
     sums: Sums,
@@ -161,21 +161,21 @@ def curve(
     """
     x, sets = block.x, block.sets
     within = weighted_gram(x, expected, product)
-    information = within - between_rows(sums, column_sums(x, carry, risks, sets), sets, product)
+    own = within - between_rows(sums, column_sums(x, carry, risks, sets), sets, product)
     magnified = jnp.zeros(2)
     if signed:
         gross = column_sums(jnp.sign(sets.weight), gross_carry, risks, sets).total
         ratio = jnp.where(sets.events > 0, gross / positive_total(sums, sets), 0)
         magnified = jnp.stack([sets.events @ ratio, ratio.max()])
-    return jnp.vstack([information, jnp.diag(within)]), magnified
+    return jnp.vstack([own, jnp.diag(within)]), magnified
 
 
-def compile_curve_ahead(block: Block, signed: bool) -> None:
-    """Begin compiling `curve` for unshifted blocks like this one, from stand-ins of each shape."""
+def compile_information_ahead(block: Block, signed: bool) -> None:
+    """Begin compiling `information` for such unshifted blocks, from stand-ins of each shape."""
     sets, width = block.sets, block.x.shape[1]
     if len(block.x.devices()) > 1:  # see `likelihood.across`
         return
     risks, sums = Risks(sets.weight, sets.restart), Sums(sets.events, sets.deaths)
     if (stay := sets.staying) is not None:
         risks = risks._replace(staying=StayingRisks(stay.weight, stay.restart, stay.factor))
-    curve.ahead(block, risks, sums, sets.weight, np.zeros((2, width)), np.zeros(2), signed)
+    information.ahead(block, risks, sums, sets.weight, np.zeros((2, width)), np.zeros(2), signed)

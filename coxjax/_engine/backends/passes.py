@@ -9,11 +9,10 @@ from jax import Array
 
 from coxjax._core.sums import Risks, Sums
 from coxjax._engine.backends import kernels
-from coxjax._engine.backends.blocks import Blocks, cut_blocks, whole_block
-from coxjax._engine.backends.shapes import Shape
+from coxjax._engine.backends.blocks import Blocks, Shape, cut_blocks, whole_block
+from coxjax._engine.compiling import padded
 from coxjax._engine.devices import current
 from coxjax._engine.matrix import Dense
-from coxjax._engine.padding import padded
 from coxjax._engine.rows import SortedRows
 from coxjax._engine.threads import as_ready, each, in_double, relay
 from coxjax._typing import Bools, Floats
@@ -128,12 +127,14 @@ def evaluate(blocks: Blocks, coef: Floats, use_offset: bool, keep: bool) -> Pass
 
 @np.errstate(invalid="ignore", over="ignore")
 def curvature(done: Pass) -> tuple[Floats, Floats]:
-    """The sums over the blocks of what `kernels.curve` gives."""
+    """The sums over the blocks of what `kernels.information` gives."""
     blocks, carries = done.blocks, done.carries
 
     def curve(i: int) -> tuple[Floats, Floats]:
         carried = carries.columns[i], carries.gross[i]
-        part, magnified = kernels.curve(blocks.parts[i], *done.replay(i), *carried, blocks.signed)
+        part, magnified = kernels.information(
+            blocks.parts[i], *done.replay(i), *carried, blocks.signed
+        )
         return np.asarray(part), np.asarray(magnified)
 
     total, magnified = np.zeros(()), np.zeros(2)
@@ -170,7 +171,7 @@ class Backend(Protocol):
         """One pass, or None if the totals are out of range. `keep` foretells `curvature`."""
 
     def curvature(self, done: Pass) -> tuple[Floats, Floats]:
-        """The sums over all the blocks of what `kernels.curve` gives."""
+        """The sums over all the blocks of what `kernels.information` gives."""
 
     def largest_move(self, blocks: Blocks, change: Floats) -> float:
         """The most that this change in the coefficients moves the predictor of a row at risk."""

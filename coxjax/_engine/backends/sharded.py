@@ -18,13 +18,12 @@ from coxjax._core.likelihood import gram, gram_diagonal, mixed_gram
 from coxjax._engine.backends import kernels
 from coxjax._engine.backends.blocks import Block
 from coxjax._engine.backends.passes import Carries
-from coxjax._engine.compiling import kernel
+from coxjax._engine.compiling import aligned_zeros, kernel, padded
 from coxjax._engine.devices import AXIS, double_precision
-from coxjax._engine.padding import aligned_zeros, padded
 from coxjax._typing import Floats
 
 _BY_BLOCK, _EVERYWHERE = PartitionSpec(AXIS), PartitionSpec()
-_enter, _weigh, _bend = kernels.enter.function, kernels.weigh.function, kernels.curve.function
+_enter, _weigh, _bend = kernels.enter.function, kernels.weigh.function, kernels.information.function
 
 
 class Stack(NamedTuple):
@@ -56,7 +55,7 @@ class Totals(NamedTuple):
 
 
 class Curvature(NamedTuple):
-    """The sums over the blocks of what `kernels.curve` gives."""
+    """The sums over the blocks of what `kernels.information` gives."""
 
     total: Any
     magnified: Any

@@ -11,14 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from coxjax._design.sample import Sample
+from coxjax._engine.compiling import aligned_zeros, bucket, padded
 from coxjax._engine.counts import weight_at_risk
 from coxjax._engine.discrete_time.tiles import Rows, Tiles, Totals, tile_shape
-from coxjax._engine.estimate import Estimate
+from coxjax._engine.fitting import Estimate, redundant_columns
 from coxjax._engine.likelihood import Point
 from coxjax._engine.matrix import sort_columns
 from coxjax._engine.newton import DenseSteps, Metric, newton
-from coxjax._engine.padding import aligned_zeros, bucket, padded
-from coxjax._engine.rank import redundant_columns
 from coxjax._engine.rows import at_risk, sort_rows
 from coxjax._errors import DataError
 from coxjax._typing import Bools, Floats, Ints

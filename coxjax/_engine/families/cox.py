@@ -9,12 +9,11 @@ from jax import Array
 from coxjax._design.sample import Sample
 from coxjax._engine.backends import kernels
 from coxjax._engine.backends.passes import Pass
-from coxjax._engine.families.baseline import Baseline, baseline
+from coxjax._engine.compiling import SMALL
 from coxjax._engine.families.cox_tiles import OverTiles
-from coxjax._engine.families.residuals import position_expected, position_scores
+from coxjax._engine.families.residuals import Baseline, baseline, position_expected, position_scores
 from coxjax._engine.families.risk_sets import SKEW_EXTENT, WholeRiskSets, keeps_digits, skews
 from coxjax._engine.likelihood import TOGETHER, Family, Layout, Likelihood, Point, across
-from coxjax._engine.padding import SMALL
 from coxjax._engine.rows import SortedRows, sort_rows
 from coxjax._engine.time_terms import TimeTerms
 from coxjax._limits import core_count
@@ -145,7 +144,7 @@ class RunningSums(Likelihood):
     def _evaluate(self, coef: Floats, use_offset: bool) -> Pass | None:
         blocks, previous, self._previous = self.blocks, self._previous, coef
         if previous is None and isinstance(blocks.parts, list) and not blocks.shifted:
-            kernels.compile_curve_ahead(blocks.parts[0], blocks.signed)
+            kernels.compile_information_ahead(blocks.parts[0], blocks.signed)
         keep = False
         if previous is not None and self._backend.in_memory and len(blocks.parts) > 1:
             # Keeping a pass takes fresh memory, which pays only if its information is wanted next.

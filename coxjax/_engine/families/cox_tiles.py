@@ -16,10 +16,9 @@ from jax import Array
 from coxjax._core.likelihood import between_rows, denominator, slot_slopes
 from coxjax._core.sets import RiskSets
 from coxjax._core.sums import Sums
-from coxjax._engine.compiling import kernel
+from coxjax._engine.compiling import bucket, kernel
 from coxjax._engine.devices import double_precision
 from coxjax._engine.likelihood import Likelihood, Point
-from coxjax._engine.padding import bucket
 from coxjax._engine.rows import SortedRows
 from coxjax._engine.threads import as_ready, each
 from coxjax._engine.time_terms import Tile, TimeTerms
@@ -127,11 +126,11 @@ class OverTiles(Likelihood):
 
     def _tie_rule(self, rule: Callable[[Sums, Sums, RiskSets], T], sums: Floats) -> T:
         """Apply a function of the core to the slots' sums, padded to one of a few shapes."""
-        stream, count = self._rows, sums.shape[1]
+        rows, count = self._rows, sums.shape[1]
         size = bucket(count, 256)
         wide = np.pad(sums, ((0, 0), (0, size - count), (0, -self.width % 8)))
         events, deaths = np.pad(
-            [stream.events, stream.deaths * self._tied], ((0, 0), (0, size - count))
+            [rows.events, rows.deaths * self._tied], ((0, 0), (0, size - count))
         )
         sets = RiskSets(None, None, None, None, events, np.arange(size), deaths)  # type: ignore[arg-type]
         with double_precision():

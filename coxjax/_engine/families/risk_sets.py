@@ -17,10 +17,9 @@ from coxjax._core.sets import RiskSets
 from coxjax._core.sums import Risks, Sums, cell_sums, plain_risks, shifted_risks, slot_sums
 from coxjax._engine.backends import kernels
 from coxjax._engine.backends.blocks import Block, Blocks, whole_block
-from coxjax._engine.compiling import kernel
+from coxjax._engine.compiling import kernel, padded
 from coxjax._engine.likelihood import Expansion
 from coxjax._engine.matrix import Dense, Held, Indicators, ModelMatrix
-from coxjax._engine.padding import padded
 from coxjax._engine.rows import SortedRows
 from coxjax._typing import Bools, Floats
 
@@ -34,7 +33,7 @@ def keeps_digits(magnified: Floats, events: float) -> bool:
     return bool(magnified[0] < _MEAN_MAGNIFIED * events and magnified[1] < _MOST_MAGNIFIED)
 
 
-class Bend(NamedTuple):
+class SecondOrder(NamedTuple):
     """What the information at one predictor is made of."""
 
     risks: Risks
@@ -49,7 +48,7 @@ def _sums(values: Array, risks: Risks, sets: RiskSets) -> Sums:
     return slot_sums(cell_sums(values, risks, sets), risks, sets)
 
 
-def _information_times(values: Array, bend: Bend, sets: RiskSets) -> Array:
+def _information_times(values: Array, bend: SecondOrder, sets: RiskSets) -> Array:
     """The negative Hessian in the predictor times a vector, or times each column of a matrix."""
     sums = _sums(values, bend.risks, sets)
     total, cross, dying = (per_row(part, values) for part in bend[3:])
@@ -62,7 +61,9 @@ def _information_times(values: Array, bend: Bend, sets: RiskSets) -> Array:
 
 
 @kernel("shifted", "signed")
-def _evaluate(eta: Array, sets: RiskSets, shifted: bool, signed: bool) -> tuple[Array, Array, Bend]:
+def _evaluate(
+    eta: Array, sets: RiskSets, shifted: bool, signed: bool
+) -> tuple[Array, Array, SecondOrder]:
     """The log likelihood, the totals' extent and magnified rounding; the gradient; the bend."""
     eta, risks = (shifted_risks if shifted else plain_risks)(eta, sets)
     ones = jnp.ones_like(eta)
@@ -86,7 +87,7 @@ def _evaluate(eta: Array, sets: RiskSets, shifted: bool, signed: bool) -> tuple[
     return (
         summary,
         gradient,
-        Bend(risks, sums, expected, by_total.total, by_total.dying, by_dying.dying),
+        SecondOrder(risks, sums, expected, by_total.total, by_total.dying, by_dying.dying),
     )
 
 
@@ -94,7 +95,7 @@ _times = kernel()(_information_times)
 
 
 @kernel(sustained=True)
-def _product(held: Held, coef: Array, bend: Bend, sets: RiskSets) -> Array:
+def _product(held: Held, coef: Array, bend: SecondOrder, sets: RiskSets) -> Array:
     return held.transposed(_information_times(held.times(coef), bend, sets))
 
 
@@ -135,7 +136,7 @@ def skews(block: Block, vectors: Array, count: Array, shifted: bool) -> Array:
 
 
 @kernel()
-def _running_sums(decay: Array, risk: Array, bend: Bend) -> tuple[Array, Array]:
+def _running_sums(decay: Array, risk: Array, bend: SecondOrder) -> tuple[Array, Array]:
     """Each group's risk so far; and for each slot, the bend in the totals that it is part of."""
     squared = bend.risks.decay.astype(risk.dtype) ** 2
     (onward,) = jax.linear_transpose(lambda v: linear_scan(squared, v), bend.total)(bend.total)
@@ -194,7 +195,7 @@ class RiskSetExpansion(Expansion):
 
     def information(self, matrix: Dense) -> tuple[Floats, Floats]:
         p, no_carries = matrix.width, (np.zeros((2, matrix.x.shape[1])), np.zeros(2))
-        total = np.asarray(kernels.curve(self._block, *self._bend[:3], *no_carries, False)[0])
+        total = np.asarray(kernels.information(self._block, *self._bend[:3], *no_carries, False)[0])
         return total[:p, :p], total[-1, :p]
 
     def diagonal(self, indicators: Indicators, partition: int) -> Floats | None:
@@ -212,12 +213,12 @@ class RiskSetExpansion(Expansion):
         A group's sum changes only at its own rows. So the total over the slots is a total over the
         rows, of the change in that square times the bend in every slot from there on.
         """
-        stream, bend = self._whole.rows, jax.device_get(self._bend)
-        code = code[: len(stream.slot)]
+        rows, bend = self._whole.rows, jax.device_get(self._bend)
+        code = code[: len(rows.slot)]
         order = np.argsort(code, kind="stable")
-        code, slot, risk = code[order], stream.slot[order], bend.risks.row[order]
+        code, slot, risk = code[order], rows.slot[order], bend.risks.row[order]
         new_group = np.diff(code, prepend=-1) != 0
-        decay = 1.0 * (~new_group & (np.diff(np.cumsum(stream.restart)[slot], prepend=-1) == 0))
+        decay = 1.0 * (~new_group & (np.diff(np.cumsum(rows.restart)[slot], prepend=-1) == 0))
         if bend.risks.shift is not None:
             fall = np.diff(bend.risks.shift[slot], prepend=0)
             decay *= np.exp(-np.maximum(fall, 0))

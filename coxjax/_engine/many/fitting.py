@@ -10,12 +10,12 @@ import numpy as np
 from coxjax._core.sets import table_levels
 from coxjax._design.matrix import ArrayMatrix
 from coxjax._design.sample import Sample
+from coxjax._engine.compiling import SMALL, bucket
 from coxjax._engine.devices import current
 from coxjax._engine.fitting import maximise
 from coxjax._engine.many.batches import Batch, solve
 from coxjax._engine.many.groups import SortedGroups, centred
 from coxjax._engine.objective import objective_for
-from coxjax._engine.padding import SMALL, bucket
 from coxjax._engine.threads import as_ready, thread_count
 from coxjax._engine.times import stable_order
 from coxjax._tables.factors import Groups

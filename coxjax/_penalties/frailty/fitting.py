@@ -6,8 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from coxjax._design.sample import Frailty, Sample
-from coxjax._engine.estimate import Estimate
-from coxjax._engine.fitting import equal_risks
+from coxjax._engine.fitting import Estimate, equal_risks
 from coxjax._engine.newton import OnStep
 from coxjax._engine.objective import Objective, Penalty
 from coxjax._errors import DataError

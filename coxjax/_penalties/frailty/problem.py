@@ -6,7 +6,7 @@ import numpy as np
 
 from coxjax._design.sample import Frailty
 from coxjax._engine.effects import GroupEffects
-from coxjax._engine.estimate import Estimate
+from coxjax._engine.fitting import Estimate
 from coxjax._engine.newton import Metric, OnStep
 from coxjax._engine.objective import Objective, Penalty
 from coxjax._penalties.frailty.inverse import sparse_term

@@ -9,9 +9,9 @@ import numpy as np
 
 from coxjax._design.matrix import ArrayMatrix
 from coxjax._design.sample import Sample
+from coxjax._engine.compiling import aligned_zeros
 from coxjax._engine.likelihood import Expansion
 from coxjax._engine.objective import Objective, objective_for
-from coxjax._engine.padding import aligned_zeros
 from coxjax._engine.threads import each
 from coxjax._typing import Floats
 
