@@ -12,7 +12,8 @@ from coxjax._accuracy.inputs import read_scored
 from coxjax._accuracy.results import Concordance
 from coxjax._design import Sample
 from coxjax._errors import DataError
-from coxjax._inference.model import FINE_GRAY, Model
+from coxjax._inference.capabilities import Can
+from coxjax._inference.fitted import Fitted
 from coxjax._inference.random_effects import fitted_groups, row_effects, warn_if_unseen
 from coxjax._inference.times import fitted_in_days
 from coxjax._tables.frames import as_table, is_frame
@@ -24,7 +25,7 @@ _EPS = float(np.finfo(np.float64).eps)
 
 
 def concordance(
-    model: Model,
+    model: Fitted,
     newdata: Any = None,
     *,
     method: str = "harrell",
@@ -37,6 +38,7 @@ def concordance(
 
     New rows take theirs from the arguments, and by default from the fit's cluster column.
     """
+    model.require(Can.CONCORDANCE)
     tau = counting.checked_tau(method, tau, fitted_in_days(model.recipe))
     if newdata is not None:
         per_row = {"weights": weights, "frequencies": frequencies, "cluster": cluster}
@@ -46,7 +48,7 @@ def concordance(
             "weights and frequencies describe the rows of newdata: the fitted rows keep their "
             "own. To weight them differently, pass them as newdata."
         )
-    sample, columns = model.sample, model.plain.matrix
+    sample, columns = model.sample, model.sums(Can.CONCORDANCE).matrix
     if cluster is not None:
         sample = replace(sample, cluster=model.source.groups(cluster, "cluster"))
     # These columns are centred, which shifts the scores of a stratum alike.
@@ -58,22 +60,20 @@ def concordance(
     return counting.concordance(score, sample, method, tau)
 
 
-def headline_concordance(model: Model) -> tuple[float, float] | None:
+def headline_concordance(model: Fitted) -> tuple[float, float] | None:
     """The estimate and standard error that a printout shows, if it shows any."""
     sample = model.sample
     if model.rowless is not None:
         return model.rowless.concordance
     if len(sample.stop) > _HEADLINE_ROWS or not (model.df or model.objective.matrix.has_offset):
         return None
-    if sample.varying or model.subdistribution is not None:
+    if not model.can(Can.CONCORDANCE):
         return None
     found = concordance(model)
     return None if np.isnan(found.estimate) else (found.estimate, found.se)
 
 
-def _new_rows(model: Model, newdata: Any, per_row: dict[str, Any]) -> tuple[Floats, Sample]:
-    if model.subdistribution is not None:
-        raise ValueError(FINE_GRAY)
+def _new_rows(model: Fitted, newdata: Any, per_row: dict[str, Any]) -> tuple[Floats, Sample]:
     new = model.recipe.encode(newdata, strata=True, response=True)
     if not new.complete.any():
         raise DataError("newdata has no row without a missing value, so there is none to compare.")
@@ -88,7 +88,11 @@ def _new_rows(model: Model, newdata: Any, per_row: dict[str, Any]) -> tuple[Floa
     if table is not None:
         per_row = {k: table.raw(v) if isinstance(v, str) else v for k, v in per_row.items()}
     first = int(np.argmax(new.complete))  # any centre among the data keeps the digits
-    centre = new.x.rows(first, first + 1)[0] if model.rowless else model.plain.matrix.centres[0]
+    centre = (
+        model.objective.matrix.centres[0]
+        if model.can(Can.ROWS)
+        else new.x.rows(first, first + 1)[0]
+    )
     score = _tied_products(
         lambda lo, hi: new.x.rows(lo, hi) - centre, len(new.index), model.estimate.coef
     )

@@ -14,7 +14,7 @@ from coxjax._display import listed
 from coxjax._errors import ConvergenceWarning, warn
 from coxjax._formulas.coding import Term
 from coxjax._inference.distributions import chi_squared_test
-from coxjax._inference.model import Model
+from coxjax._inference.fitted import Fitted
 from coxjax._progress import Progress
 
 
@@ -23,7 +23,7 @@ class _Maximum(NamedTuple):
     df: int
 
 
-def sequential(model: Model) -> pd.DataFrame:
+def sequential(model: Fitted) -> pd.DataFrame:
     """Each term against the model of the terms before it."""
     _refuse_invalid(model)
     terms = model.sample.terms
@@ -33,7 +33,7 @@ def sequential(model: Model) -> pd.DataFrame:
     return table.assign(loglik=np.array([maximum.loglik for maximum in maxima[1:]], float))
 
 
-def drop_one(model: Model) -> pd.DataFrame:
+def drop_one(model: Fitted) -> pd.DataFrame:
     """The whole model against that without each term which no interaction contains."""
     _refuse_invalid(model)
     terms = model.sample.terms
@@ -52,7 +52,7 @@ def drop_one(model: Model) -> pd.DataFrame:
     return table.assign(aic=np.array([2 * (less.df - less.loglik) for less in maxima], float))
 
 
-def nested(models: Sequence[Model]) -> pd.DataFrame:
+def nested(models: Sequence[Fitted]) -> pd.DataFrame:
     """Each fit against the one before it, whichever of the two is the larger."""
     for model in models:
         _refuse_invalid(model)
@@ -66,7 +66,7 @@ def nested(models: Sequence[Model]) -> pd.DataFrame:
     return _tests(labels, pairs).assign(loglik=[large.loglik for _, large in pairs])
 
 
-def _refuse_invalid(model: Model) -> None:
+def _refuse_invalid(model: Fitted) -> None:
     if model.penalised is not None:
         if model.penalised.firth:
             remedy = 'Use its `tests` and confint(method="profile"), or refit without firth=True'
@@ -81,7 +81,7 @@ def _refuse_invalid(model: Model) -> None:
     refuse_unusable(model, "Likelihood-ratio tests", "wald_test()")
 
 
-def _codes_another(model: Model, term: Term) -> bool:
+def _codes_another(model: Fitted, term: Term) -> bool:
     """Whether a factor in another term skips its first level only because `term` is there.
 
     In `x:f + x:g`, the columns of `x:f` also stand for `x`, so they cannot simply be held at 0.
@@ -99,11 +99,11 @@ def _codes_another(model: Model, term: Term) -> bool:
     return False
 
 
-def _own(model: Model) -> _Maximum:
+def _own(model: Fitted) -> _Maximum:
     return _Maximum(float(model.estimate.loglik), model.df)
 
 
-def _maxima(model: Model, subsets: Sequence[tuple[str, Sequence[Term]]]) -> list[_Maximum]:
+def _maxima(model: Fitted, subsets: Sequence[tuple[str, Sequence[Term]]]) -> list[_Maximum]:
     """The maximum over each named set of terms, with a warning of those that were not found."""
     maxima = []
     with Progress("Refitting", unit="models", total=len(subsets)) as progress:

@@ -6,12 +6,12 @@ import numpy as np
 
 from coxjax._engine.fitting import Estimate, climb, equal_risks, redundant_columns
 from coxjax._engine.newton import Metric
-from coxjax._inference.model import Model
+from coxjax._inference.fitted import Fitted
 from coxjax._typing import Bools, Floats
 
 MAX_ITER = 100  # a fit's own limit may have been set for a good `init`, which refits lack
 
-_references: WeakKeyDictionary[Model, tuple[Floats, Floats]] = WeakKeyDictionary()
+_references: WeakKeyDictionary[Fitted, tuple[Floats, Floats]] = WeakKeyDictionary()
 
 
 def at_maximum(estimate: Estimate) -> bool:
@@ -19,7 +19,7 @@ def at_maximum(estimate: Estimate) -> bool:
     return bool(estimate.converged or estimate.infinite.any())
 
 
-def refuse_unusable(model: Model, what: str, instead: str) -> None:
+def refuse_unusable(model: Fitted, what: str, instead: str) -> None:
     """Refuse a fit for which ratios to its likelihood are not chi-squared."""
     if model.sandwich is not None:
         raise ValueError(
@@ -34,7 +34,7 @@ def refuse_unusable(model: Model, what: str, instead: str) -> None:
         )
 
 
-def reference(model: Model) -> tuple[Floats, Floats]:
+def reference(model: Fitted) -> tuple[Floats, Floats]:
     """The information with all risks equal, and the squares that measure its rounding."""
     if model not in _references:
         equal = equal_risks(model.objective)
@@ -43,7 +43,7 @@ def reference(model: Model) -> tuple[Floats, Floats]:
     return _references[model]
 
 
-def redundant_among(model: Model, free: Bools) -> Bools:
+def redundant_among(model: Fitted, free: Bools) -> Bools:
     """The free columns that are constant in the risk sets, or repeat earlier free columns."""
     information, squares = reference(model)
     redundant = np.zeros(len(free), bool)
@@ -52,7 +52,7 @@ def redundant_among(model: Model, free: Bools) -> Bools:
 
 
 def refit(
-    model: Model, free: Bools, values: Floats | None = None, *, start: Floats | None = None
+    model: Fitted, free: Bools, values: Floats | None = None, *, start: Floats | None = None
 ) -> Estimate:
     """Maximise `model.objective`, without any penalty, over the `free` coefficients.
 

@@ -6,14 +6,14 @@ from coxjax._design.sample import Sample
 from coxjax._display import counted, listed
 from coxjax._engine.fitting import redundant_columns
 from coxjax._errors import DataError
-from coxjax._inference.model import Model
+from coxjax._inference.fitted import Fitted
 from coxjax._typing import Bools, Floats, Ints
 
 _CHUNK = 2**20  # values read at a time
 _SLACK = 100.0  # rounding allowed, as a multiple of that which makes a column redundant
 
 
-def refuse_unless_nested(small: Model, large: Model, names: tuple[str, str]) -> None:
+def refuse_unless_nested(small: Fitted, large: Fitted, names: tuple[str, str]) -> None:
     """Raise a DataError unless the ratio of the two likelihoods is a test."""
     both = " and ".join(sorted(names)).capitalize()
     if small.ties != large.ties:
@@ -81,7 +81,7 @@ def _strata(sample: Sample) -> Ints:
     return np.zeros(len(sample.stop), int) if sample.strata is None else sample.strata.codes
 
 
-def _reproduces(small: Model, large: Model) -> bool:
+def _reproduces(small: Fitted, large: Fitted) -> bool:
     """Whether `large` has the same likelihood at the coefficients of `small`, matched by name."""
     place = {name: j for j, name in enumerate(large.sample.names)}
     if not place.keys() >= set(small.sample.names):
@@ -91,14 +91,14 @@ def _reproduces(small: Model, large: Model) -> bool:
     return _same(small.estimate.loglik, large.objective.at(coef).loglik, small)
 
 
-def _fixed(model: Model) -> Bools:
+def _fixed(model: Fitted) -> Bools:
     """The columns that hold one value for each row, as those of a tt() term do not."""
     fixed = np.ones(len(model.sample.names), bool)
     fixed[[term.column for term in model.sample.varying]] = False
     return fixed
 
 
-def _shares_column(small: Model, large: Model, name: str) -> bool:
+def _shares_column(small: Fitted, large: Fitted, name: str) -> bool:
     """Whether both have this column, and it alone gives them the same likelihood."""
     if name not in large.sample.names:
         return False
@@ -110,11 +110,11 @@ def _shares_column(small: Model, large: Model, name: str) -> bool:
     return _same(first, second, small)
 
 
-def _same(first: float, second: float, model: Model) -> bool:
+def _same(first: float, second: float, model: Fitted) -> bool:
     return bool(abs(first - second) <= 1e-12 * (abs(first) + model.objective.events))
 
 
-def _beyond(small: Model, large: Model, rows: Ints) -> list[str]:
+def _beyond(small: Fitted, large: Fitted, rows: Ints) -> list[str]:
     """What `small` has that is not, within strata, a combination of the columns of `large`."""
     used, fixed = ~small.estimate.redundant, _fixed(small)
     varying = [

@@ -16,7 +16,7 @@ from coxjax._engine.firth import Firth, firth_maximum
 from coxjax._engine.newton import Metric
 from coxjax._errors import ConvergenceWarning, warn
 from coxjax._inference.distributions import critical_value
-from coxjax._inference.model import Model
+from coxjax._inference.fitted import Fitted
 from coxjax._progress import Progress
 from coxjax._typing import Bools, Floats
 
@@ -39,7 +39,7 @@ class _Held(NamedTuple):
 class _Profiler:
     """Redundant coefficients stay at 0, as they are in the fit."""
 
-    def __init__(self, model: Model, critical: float) -> None:
+    def __init__(self, model: Fitted, critical: float) -> None:
         self.model, self.critical, estimate = model, critical, model.estimate
         self.equal = reference(model)[0]
         metric = Metric(self.equal, ~estimate.redundant)
@@ -118,7 +118,7 @@ class _Profiler:
         return _Held(point.coef, point.loglik, point.score, point.plain.information)
 
 
-def profile_limits(model: Model, level: float, columns: Sequence[int]) -> Floats:
+def profile_limits(model: Fitted, level: float, columns: Sequence[int]) -> Floats:
     """The lower and upper limit of each of these coefficients, NaN where redundant."""
     critical = critical_value(level)
     if model.penalised is not None and not model.penalised.firth:

@@ -12,8 +12,9 @@ from coxjax._design.matrix import ArrayMatrix
 from coxjax._formulas.coding import describe
 from coxjax._formulas.plan import has_columns
 from coxjax._formulas.syntax import parse
+from coxjax._inference.capabilities import Can
+from coxjax._inference.fitted import Fitted
 from coxjax._inference.labels import place_of
-from coxjax._inference.model import FINE_GRAY, Model
 from coxjax._typing import Bools, Floats
 
 Chosen: TypeAlias = frozenset[int]  # places among the terms of the full fit
@@ -27,7 +28,7 @@ OPTIMISM = (
 class Candidates:
     """The terms of a full fit."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Fitted) -> None:
         _refuse_unfit(model)
         self.model = model
         self.labels = [term.label for term in model.sample.terms]
@@ -78,7 +79,7 @@ class Candidates:
         return Design(sample, recipe, model.source)
 
 
-def _refuse_unfit(model: Model) -> None:
+def _refuse_unfit(model: Fitted) -> None:
     if model.penalised is not None:
         raise ValueError(
             "Terms cannot be selected from a penalised, frailty or Firth fit: the tests and "
@@ -90,8 +91,7 @@ def _refuse_unfit(model: Model) -> None:
             "Terms cannot be selected from a fit with tt() terms. Select without them, then add "
             "them to the chosen formula and test them with drop1."
         )
-    if model.subdistribution is not None:
-        raise ValueError(FINE_GRAY)
+    model.require(Can.SELECTION)
     if model.singular:
         raise ValueError(
             "The fit's robust variance is singular, so it cannot test all these terms. Offer "
@@ -134,7 +134,7 @@ def _restricted(recipe: Recipe, chosen: Chosen) -> Recipe:
     return replace(recipe, formula=formula, plan=plan, coding=coding, arrays=arrays)
 
 
-def _fitted_columns(model: Model, which: Bools) -> Floats:
+def _fitted_columns(model: Fitted, which: Bools) -> Floats:
     """From the engine's own copy, since the input may have changed after the fit."""
     stored, strata = model.objective.matrix, model.sample.strata
     x = stored.x[np.ix_(stored.position, np.flatnonzero(which))]

@@ -9,7 +9,7 @@ import pandas as pd
 from coxjax._design import Groups, Term
 from coxjax._design.recipe import Variable, same_text
 from coxjax._errors import DataError, listing, rows_named
-from coxjax._inference.model import Model
+from coxjax._inference.fitted import Fitted
 from coxjax._inference.prediction import fitted_predictor
 from coxjax._inference.residuals import fitted_column
 from coxjax._tables.columns import Column
@@ -33,11 +33,11 @@ class Covariate:
 class Points:
     """The fitted rows, or their groups: one point of a plot for each."""
 
-    model: Model
+    model: Fitted
     groups: Groups | None
 
     @classmethod
-    def of(cls, model: Model, by: Any) -> "Points":
+    def of(cls, model: Fitted, by: Any) -> "Points":
         return cls(model, None if by is None else model.source.groups(by, "by"))
 
     @property
@@ -93,7 +93,7 @@ class Points:
         """What each point counts for in a mean. A group's residual already holds its copies."""
         sample = self.model.sample
         if self.groups is None:
-            return self.model.plain.sample.case_weights
+            return sample.case_weights
         if sample.weights is None:
             return np.ones(len(self.groups.labels))
         return self._shared(Covariate("weights", sample.weights))
@@ -120,7 +120,7 @@ class Points:
         return shared
 
 
-def _read(model: Model, against: Any) -> tuple[str, Column]:
+def _read(model: Fitted, against: Any) -> tuple[str, Column]:
     source = model.source
     if isinstance(against, str) and against not in source.table:
         for node in model.recipe.plan.covariates:

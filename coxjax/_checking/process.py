@@ -7,7 +7,8 @@ import pandas as pd
 
 from coxjax._checking.proportional import GLOBAL, check_testable, event_residuals
 from coxjax._checking.proportional_scales import Scale, time_scale
-from coxjax._inference.model import Model
+from coxjax._inference.capabilities import Can
+from coxjax._inference.fitted import Fitted
 from coxjax._inference.sandwich import covariance_root
 from coxjax._options import as_count, as_switch
 from coxjax._progress import Progress
@@ -36,7 +37,7 @@ class Process:
     seed: int
 
 
-def score_process(model: Model, simulations: int, seed: object, progress: bool | None) -> Process:
+def score_process(model: Fitted, simulations: int, seed: object, progress: bool | None) -> Process:
     """Compare the largest excursion of U(t) = Σ s over the events up to t with simulated ones.
 
     A simulated path is Σ G·s − I(t)·I(∞)⁻¹·(the same sum over all time), with a standard normal G
@@ -76,43 +77,29 @@ def score_process(model: Model, simulations: int, seed: object, progress: bool |
     return Process(table, scale, read, observed * blank[:-1], kept, simulations, seed)
 
 
-def _check(model: Model) -> None:
+def _check(model: Fitted) -> None:
+    model.require(Can.SCORE_PROCESS)
     check_testable(model)
     if (width := len(model.sample.names)) > _MOST_COLUMNS:
         raise ValueError(
             f"The supremum test takes at most {_MOST_COLUMNS} coefficients, as it keeps their "
             f"information at many times, and this fit has {width:,}. Use ph_test."
         )
-    if model.sample.cluster is not None and model.sandwich is not None:
-        raise ValueError(
-            "The supremum test simulates the events as independent, which this clustered fit "
-            "says they are not. Plot the effects with ph_test().plot instead."
-        )
-    if model.sample.weights is not None:
-        raise ValueError(
-            "The supremum test does not allow for sampling weights. If the weights count "
-            "identical rows, give them as frequencies."
-        )
-    if model.penalised is not None and model.penalised.firth:
-        raise ValueError(
-            "The score process of a fit with Firth's correction does not return to 0, as the "
-            "supremum test assumes. Use ph_test, or refit without firth."
-        )
 
 
-def _readings(model: Model, scale: Scale) -> Ints:
+def _readings(model: Fitted, scale: Scale) -> Ints:
     """Every event time or, if those are too many, quantiles of the events up to the last."""
     sample = model.sample
     most = min(MOST_TIMES, _MOST_CELLS // len(sample.names) ** 2)
     if len(scale.time) <= most:
         return np.arange(len(scale.time))
-    copies = model.likelihood.sample.case_weights[sample.event]
+    copies = sample.case_weights[sample.event]
     events = np.cumsum(np.bincount(scale.place[sample.event], copies))
     return np.unique(np.searchsorted(events, np.linspace(0, events[-1], most + 1)[1:]))
 
 
 def _ingredients(
-    model: Model, scale: Scale, read: Ints, root: Floats, bar: Progress
+    model: Fitted, scale: Scale, read: Ints, root: Floats, bar: Progress
 ) -> tuple[Floats, Floats, Floats, Ints]:
     """U(t); I(t) times each column of `root`; rows for the multipliers; each time's first row.
 
@@ -124,7 +111,7 @@ def _ingredients(
     """
     from scipy.sparse import csr_array
 
-    likelihood, coef = model.likelihood, model.estimate.coef
+    likelihood, coef = model.sums(Can.SCORE_PROCESS), model.estimate.coef
     rows, copies, residuals = event_residuals(model)
     reading = np.searchsorted(read, scale.place[rows])
     members = csr_array((copies, (reading, np.arange(len(rows)))))

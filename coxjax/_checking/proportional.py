@@ -10,9 +10,10 @@ import pandas as pd
 from coxjax import _engine
 from coxjax._checking.proportional_scales import Scale, Transform, standardised, time_scale
 from coxjax._engine.fitting import redundant_columns
+from coxjax._inference.capabilities import Can
 from coxjax._inference.distributions import chi_squared_test, quadratic_form
+from coxjax._inference.fitted import Fitted
 from coxjax._inference.labels import finite_among
-from coxjax._inference.model import Model
 from coxjax._options import check_choice
 from coxjax._typing import Floats, Ints
 
@@ -30,20 +31,10 @@ class Drift:
     method: str
 
 
-def check_testable(model: Model) -> None:
+def check_testable(model: Fitted) -> None:
     """Refuse a fit whose score has no known distribution under proportional hazards."""
-    estimate, penalised = model.estimate, model.penalised
-    _ = model.likelihood
-    if model.sample.frailties:
-        raise ValueError(
-            "Proportional hazards cannot be checked on a fit with a frailty, because the tests "
-            "do not allow for estimated random effects. Refit with the groups as strata."
-        )
-    if model.shrunk.any() or (penalised is not None and penalised.penalty is not None):
-        raise ValueError(
-            "Proportional hazards cannot be checked on a penalised fit, because shrinkage shifts "
-            "the Schoenfeld residuals. Refit without the penalty, with ns() for a pspline()."
-        )
+    estimate = model.estimate
+    model.require(Can.PH_TEST)
     if not model.finite.any():
         raise ValueError("The fit has no finite coefficient whose effect could change over time.")
     if not (estimate.converged or estimate.infinite.any()):
@@ -53,13 +44,13 @@ def check_testable(model: Model) -> None:
         )
 
 
-def event_residuals(model: Model) -> tuple[Ints, Floats, Floats]:
+def event_residuals(model: Fitted) -> tuple[Ints, Floats, Floats]:
     """The rows with an event, their weights times frequencies, and their Schoenfeld residuals."""
-    rows, residuals = model.likelihood.running_sums.schoenfeld(model.estimate.coef)
-    return rows, model.likelihood.sample.case_weights[rows], residuals
+    rows, residuals = model.sums(Can.SCHOENFELD).running_sums.schoenfeld(model.estimate.coef)
+    return rows, model.sample.case_weights[rows], residuals
 
 
-def drift(model: Model, transform: Transform, by: str | None, method: str) -> Drift:
+def drift(model: Fitted, transform: Transform, by: str | None, method: str) -> Drift:
     """A test for each term or coefficient, then one of them all."""
     check_choice("method", method, ("score", "average"))
     if by is None:
@@ -103,14 +94,15 @@ def _scaled(objective: _engine.Objective, factor: Floats) -> _engine.Objective:
     return objective.with_rows(replace(objective.rows, events=objective.rows.events * factor))
 
 
-def _score(model: Model, scale: Scale) -> _Tester:
+def _score(model: Fitted, scale: Scale) -> _Tester:
     """The score test for adding x·g(t), with the slopes of the other columns held at 0.
 
     With U(f) and I(f) the score and the information weighted by f(t), and B = I(1)⁻¹·I(g), the
     efficient score is U(g) − B′·U(1) and its variance is I(g²) − I(g)·B. Both are linear in f, so
     a constant can be added to make f positive, as the engine needs, and then taken off.
     """
-    likelihood, coef, stream = model.likelihood, model.estimate.coef, model.likelihood.rows
+    likelihood, coef = model.sums(Can.PH_TEST), model.estimate.coef
+    stream = likelihood.rows
     g = standardised(scale.values[np.searchsorted(scale.time, stream.time)], stream.events)
     lift = 1 - g.min()
     score, information, squares = _derivatives(likelihood, coef)
@@ -138,7 +130,7 @@ def _score(model: Model, scale: Scale) -> _Tester:
     return tester
 
 
-def _average(model: Model, scale: Scale) -> tuple[_Tester, Floats]:
+def _average(model: Fitted, scale: Scale) -> tuple[_Tester, Floats]:
     """The test that gives every risk set the average variance, and each column's correlation.
 
     With V the covariance of the coefficients and g standardised over the events, the slopes are

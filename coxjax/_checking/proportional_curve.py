@@ -6,8 +6,8 @@ import numpy as np
 
 from coxjax._checking.proportional import event_residuals
 from coxjax._checking.proportional_scales import Scale
+from coxjax._inference.fitted import Fitted
 from coxjax._inference.labels import coefficients_named
-from coxjax._inference.model import Model
 from coxjax._options import as_count
 from coxjax._typing import Floats
 
@@ -40,7 +40,7 @@ def axis(scale: Scale) -> tuple[Floats, bool]:
     return scale.time, True
 
 
-def curve(model: Model, scale: Scale, name: str, df: int) -> Curve:
+def curve(model: Fitted, scale: Scale, name: str, df: int) -> Curve:
     """The residuals β + d·V·s have mean near β(t) and variance near d·V, for d events.
 
     For a term of several columns they are projected on its coefficients by generalised least

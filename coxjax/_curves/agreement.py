@@ -10,7 +10,8 @@ from coxjax._curves import cox_baseline, estimators
 from coxjax._curves.record import CurveSet, curve_labels
 from coxjax._curves.running import accumulate_runs
 from coxjax._design import Groups
-from coxjax._inference.model import Model
+from coxjax._inference.capabilities import Can
+from coxjax._inference.fitted import Fitted
 from coxjax._typing import Floats, Ints
 
 _MAX_TIMES, _MIN_TIMES = 2000, 200
@@ -30,7 +31,7 @@ class Agreement:
     predicted: Floats  # (groups, times)
 
 
-def compare(model: Model, groups: Groups | None, level: float) -> Agreement:
+def compare(model: Fitted, groups: Groups | None, level: float) -> Agreement:
     """Both curves use the fit's weights, and each row has the baseline of its own stratum."""
     sample = model.sample
     if sample.start is not None:
@@ -56,16 +57,16 @@ def compare(model: Model, groups: Groups | None, level: float) -> Agreement:
     return Agreement(observed, *_mean_survival(model, codes))
 
 
-def _mean_survival(model: Model, group: Ints) -> tuple[Floats, Floats]:
+def _mean_survival(model: Fitted, group: Ints) -> tuple[Floats, Floats]:
     """Σ w·exp(-H(t)·exp(eta)) / Σ w in each group.
 
     A stratum's hazard is unknown after its follow-up and is taken as 0. Once that could put a mean
     too high by more than `_MAX_EXTRAPOLATED`, the mean is NaN.
     """
     base = cox_baseline.hazard(model, cox_baseline.chosen_estimator(model, None))
-    strata, weight = cox_baseline.stratum_codes(model), model.plain.sample.case_weights
+    strata, weight = cox_baseline.stratum_codes(model), model.sample.case_weights
     share = weight / np.bincount(group, weight)[group]
-    eta = model.plain.linear_predictor(model.estimate.coef)
+    eta = model.sums(Can.SURVIVAL).linear_predictor(model.estimate.coef)
     rows = _condensed(pd.DataFrame({"stratum": strata, "group": group, "eta": eta, "share": share}))
     time = _times(base.time, int(np.clip(_WORK // len(rows), _MIN_TIMES, _MAX_TIMES)))
     ends = cox_baseline.last_times(model)

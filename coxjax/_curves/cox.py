@@ -11,10 +11,11 @@ from coxjax._curves.cox_rows import Rows
 from coxjax._curves.intervals import CONF_TYPES
 from coxjax._curves.record import CurveSet
 from coxjax._errors import ConvergenceWarning, DataError, warn
+from coxjax._inference.capabilities import Can
 from coxjax._inference.distributions import square_root
+from coxjax._inference.fitted import Fitted
 from coxjax._inference.hazard import fitted_range
 from coxjax._inference.joint import joint_of
-from coxjax._inference.model import Model
 from coxjax._inference.times import fitted_in_days
 from coxjax._limits import memory_bytes
 from coxjax._options import as_level, check_choice
@@ -33,7 +34,7 @@ _NOT_KEPT = (
 
 
 def curves(
-    model: Model,
+    model: Fitted,
     newdata: object,
     estimator: str | None,
     conf_type: str,
@@ -46,11 +47,7 @@ def curves(
     estimator, level = cox_baseline.chosen_estimator(model, estimator), as_level(level)
     check_choice("conf_type", conf_type, CONF_TYPES)
     averages = marginal.is_marginal(model, new_group, given)
-    if id is not None and model.subdistribution is not None:
-        raise ValueError(
-            "A Fine-Gray fit has no curves along a path: covariates are not observed after a "
-            "competing event. Leave out id."
-        )
+    model.require(Can.CURVES if id is None else Can.PATH_CURVES)
     rows, grouping = _read(model, newdata, id, given)
     counts = observed(model)
     unknown = grouping.reduce(np.logical_or, np.isnan(rows.eta))
@@ -76,7 +73,7 @@ def curves(
         notes.append(f"{doubt} Standard errors and limits are NaN.")
     elif not has_errors:
         log_se[:] = cumhaz_se[:] = np.nan
-        notes.append(_TOO_MANY if model.rowless is None else _NOT_KEPT)
+        notes.append(_TOO_MANY if model.can(Can.ROWS) else _NOT_KEPT)
     elif caution := cox_baseline.doubt_of_errors(model):
         notes.append(caution)
     for note in notes:
@@ -87,10 +84,7 @@ def curves(
     notes += _frailty_notes(model, rows, averages)
     if model.sample.weights is not None:
         notes.append("Events and numbers at risk are weighted, and n is not.")
-    title = "Survival from a Cox model"
-    if model.subdistribution is not None:
-        title = "1 − cumulative incidence from a Fine-Gray model"
-        notes.append("The counts are of rows under observation: a competing event is in n_censor.")
+    notes += model.words.curve_notes
 
     first, last = (grouping.reduce(extreme, rows.stratum) for extreme in (np.minimum, np.maximum))
     pool = np.where(unknown | (first != last), -1, first)
@@ -112,11 +106,11 @@ def curves(
         conf_type=conf_type,
         level=level,
         time_label=model.recipe.plan.response.stop.label,
-        title=f"{title} ({estimator.title()})",
+        title=f"{model.words.curves} ({estimator.title()})",
         in_days=fitted_in_days(model.recipe),
         weighted=model.sample.weights is not None,
         modelled=True,
-        subdistribution=model.subdistribution is not None,
+        subdistribution=model.words.subdistribution,
         notes=tuple(notes),
         errors=paths if has_errors and not doubt else None,
     )
@@ -138,7 +132,7 @@ def _unknown_terms(rows: Rows, grouping: Grouping, blank: Bools) -> Ints:
     return low
 
 
-def _frailty_notes(model: Model, rows: Rows, averages: bool) -> list[str]:
+def _frailty_notes(model: Fitted, rows: Rows, averages: bool) -> list[str]:
     how = "are averaged over the frailty" if averages else "have frailty 1"
     return [
         f"Curves that name no fitted group of {frailty.label} {how}."
@@ -147,7 +141,7 @@ def _frailty_notes(model: Model, rows: Rows, averages: bool) -> list[str]:
     ]
 
 
-def _read(model: Model, newdata: object, id: object, given: object) -> tuple[Rows, Grouping]:
+def _read(model: Fitted, newdata: object, id: object, given: object) -> tuple[Rows, Grouping]:
     if id is not None and newdata is None:
         raise ValueError("id groups the rows of newdata into paths, so it needs newdata.")
     if id is not None and model.sample.start is None:
@@ -176,7 +170,7 @@ def _check_size(curves: int, entries: int) -> None:
         )
 
 
-def _origins(model: Model, rows: Rows, grouping: Grouping) -> Floats:
+def _origins(model: Fitted, rows: Rows, grouping: Grouping) -> Floats:
     if (begins := cox_layout.begins(rows)) is not None:
         return grouping.reduce(np.minimum, begins)
     return np.full(len(grouping.labels), min(fitted_range(model)[0], 0.0))
@@ -192,7 +186,7 @@ def _values(paths: Paths, counts: Observed) -> Floats:
 
 
 def _directions(
-    model: Model, base: _engine.Baseline, estimator: str, rows: Rows
+    model: Fitted, base: _engine.Baseline, estimator: str, rows: Rows
 ) -> tuple[Floats, Floats, bool]:
     """The risk sets' means and the rows, along directions in which the covariance is the identity.
 
@@ -211,7 +205,7 @@ def _directions(
 
 
 def _steps(
-    model: Model, base: _engine.Baseline, counts: Observed, estimator: str, mean: Floats
+    model: Fitted, base: _engine.Baseline, counts: Observed, estimator: str, mean: Floats
 ) -> Steps:
     """The baseline at the observed positions."""
     has_event = counts.has_event

@@ -9,6 +9,8 @@ from coxjax._curves.running import accumulate_runs
 from coxjax._design import Design
 from coxjax._display import listed
 from coxjax._errors import ConvergenceWarning, warn
+from coxjax._inference.capabilities import Can
+from coxjax._inference.fitted import Fitted
 from coxjax._inference.hazard import (
     entries_through,
     fitted_baseline,
@@ -16,7 +18,6 @@ from coxjax._inference.hazard import (
     log_covering_sums,
     time_range,
 )
-from coxjax._inference.model import Model
 from coxjax._inference.prediction import fitted_predictor
 from coxjax._inference.residuals import column_centre, fitted_column
 from coxjax._options import check_choice
@@ -24,59 +25,39 @@ from coxjax._typing import Floats, Ints
 
 PRODUCT_LIMIT = "kalbfleisch-prentice"
 ESTIMATORS = ("breslow", "efron", PRODUCT_LIMIT)
-NO_BASELINE = (
-    "A conditional logistic regression has no baseline and no survival curves: matching "
-    "fixed the number of cases in each set. Use predict or contrast for odds ratios."
-)
 
 _FEW_SURVIVE = 1e-4  # below this share of the risk, 1 minus the events' share has too few digits
 _MAX_STEPS = 200
 
 
-def chosen_estimator(model: Model, estimator: str | None) -> str:
+def chosen_estimator(model: Fitted, estimator: str | None) -> str:
     """The estimator asked for, or the one that goes with the fit's ties."""
     if estimator is None:
         return hazard_rule(model.ties)
     check_choice("estimator", estimator, ESTIMATORS)
-    if estimator == PRODUCT_LIMIT and model.streamed:
-        raise ValueError(
-            f"estimator={PRODUCT_LIMIT!r} needs the risk of every event, and this fit does not "
-            "hold its rows. Use 'efron' or 'breslow', or fit to a data frame."
-        )
+    if estimator == PRODUCT_LIMIT:
+        model.require(Can.PRODUCT_LIMIT)
     return estimator
 
 
-def has_product_limit(model: Model) -> bool:
-    """Whether a fit that has curves has Kalbfleisch and Prentice's among them."""
-    if model.passes is not None:
-        return model.passes.product_limit is not None
-    return model.subdistribution is None
-
-
 def hazard(
-    model: Model, estimator: str, *, with_mean: bool = False, or_subhazard: bool = False
+    model: Fitted, estimator: str, *, with_mean: bool = False, or_subhazard: bool = False
 ) -> _engine.Baseline:
     """The jumps of the cumulative hazard. Beside the product-limit estimator they are Breslow's.
 
     A Fine-Gray fit is refused, unless the caller can use the hazard of its subdistribution.
     """
-    if or_subhazard and model.subdistribution is not None and estimator != PRODUCT_LIMIT:
-        if model.passes is not None:
-            return model.passes.baseline(estimator, with_mean)
-        own = model.subdistribution.with_family(_engine.Cox(estimator))
-        return own.running_sums.baseline(model.estimate.coef, with_mean=with_mean)
-    if model.matched:
-        raise ValueError(NO_BASELINE)
-    return fitted_baseline(model, estimator, with_mean=with_mean)
+    capability = Can.CURVES if or_subhazard else Can.SURVIVAL
+    return fitted_baseline(model, estimator, capability, with_mean=with_mean)
 
 
-def stratum_codes(model: Model) -> Ints:
+def stratum_codes(model: Fitted) -> Ints:
     """The stratum of each fitted row."""
     strata = model.sample.strata
     return np.zeros(len(model.sample.stop), np.int64) if strata is None else strata.codes
 
 
-def stratum_labels(model: Model | Design) -> pd.Index:
+def stratum_labels(model: Fitted | Design) -> pd.Index:
     """The names of the strata's curves."""
     strata = model.sample.strata
     if strata is None:
@@ -86,16 +67,12 @@ def stratum_labels(model: Model | Design) -> pd.Index:
     return curve_labels(strata.name, strata.labels)
 
 
-def last_times(model: Model) -> Floats:
+def last_times(model: Fitted) -> Floats:
     """The end of each stratum's follow-up."""
-    if model.passes is not None:
-        return model.passes.extent().last
-    last = np.full(len(stratum_labels(model)), -np.inf)
-    np.maximum.at(last, stratum_codes(model), model.sample.stop)
-    return last
+    return model.passes.extent().last.copy()
 
 
-def doubt(model: Model) -> str | None:
+def doubt(model: Fitted) -> str | None:
     """Why the coefficients are not estimates to build on, if the solver was asked for some."""
     estimate = model.estimate
     if model.max_iter == 0 or estimate.converged:
@@ -105,7 +82,7 @@ def doubt(model: Model) -> str | None:
     return f"The fit {cause}, so its hazards and survival depend on where the search stopped."
 
 
-def doubt_of_errors(model: Model) -> str | None:
+def doubt_of_errors(model: Fitted) -> str | None:
     """Why the robust variance does not give errors to rely on."""
     if model.singular:
         return "The fit's robust variance is singular, so these errors may be far too small."
@@ -114,13 +91,13 @@ def doubt_of_errors(model: Model) -> str | None:
     return None
 
 
-def warn_of_doubt(model: Model, sequel: str = "") -> None:
+def warn_of_doubt(model: Fitted, sequel: str = "") -> None:
     """Give any `doubt` as a warning, with what follows from it."""
     if message := doubt(model):
         warn(f"{message} {sequel}".rstrip(), ConvergenceWarning)
 
 
-def table(model: Model) -> pd.DataFrame:
+def table(model: Fitted) -> pd.DataFrame:
     """The cumulative hazard at each event time, for all columns and the offset at zero."""
     warn_of_doubt(model)
     base = hazard(model, chosen_estimator(model, None), or_subhazard=True)
@@ -137,7 +114,7 @@ def table(model: Model) -> pd.DataFrame:
     return pd.DataFrame({"curve": labels.take(base.stratum), "time": base.time, "cumhaz": cumhaz})
 
 
-def log_drops(model: Model, base: _engine.Baseline, estimator: str) -> Floats:
+def log_drops(model: Fitted, base: _engine.Baseline, estimator: str) -> Floats:
     """The log of the fall in log survival at each entry, for a linear predictor of zero.
 
     Kalbfleisch and Prentice's fall h solves Σ w·r / expm1(h·r) = the survivors' total of w·r, with
@@ -145,10 +122,10 @@ def log_drops(model: Model, base: _engine.Baseline, estimator: str) -> Floats:
     """
     if estimator != PRODUCT_LIMIT:
         return base.log_jump
-    if model.passes is not None and (kept := model.passes.product_limit) is not None:
+    if (kept := model.passes.product_limit) is not None:
         return kept.log_drop
     sample, span, stratum = model.sample, time_range(model.sample), stratum_codes(model)
-    eta, weight, event = fitted_predictor(model), model.plain.sample.case_weights, sample.event
+    eta, weight, event = fitted_predictor(model), model.sample.case_weights, sample.event
     end = entries_through(base, span, stratum, sample.stop) - event  # of the entries it survives
     entry, size = end[event], len(base.time)
     log_risk = eta[event] - base.log_total[entry]
@@ -165,14 +142,14 @@ def log_drops(model: Model, base: _engine.Baseline, estimator: str) -> Floats:
     return _solve(guess, log_left, entry, log_risk, weight[event]) - base.log_total
 
 
-def typical_predictor(model: Model) -> float:
+def typical_predictor(model: Fitted) -> float:
     """The eta whose risk counts as 1 in Greenwood's term d / (R·(R - d)), chosen as R chooses it.
 
     Each column is at its `column_centre`, and the offset at its mean.
     """
-    if model.passes is not None and (kept := model.passes.product_limit) is not None:
+    if (kept := model.passes.product_limit) is not None:
         return kept.typical_predictor
-    offset, weight = model.sample.offset, model.plain.sample.case_weights
+    offset, weight = model.sample.offset, model.sample.case_weights
     total = 0.0 if offset is None else np.average(offset, weights=weight)
     for j, coef in enumerate(model.estimate.coef):
         total += coef * column_centre(model, fitted_column(model, j))

@@ -7,8 +7,8 @@ import numpy as np
 from coxjax._curves.cox_baseline import stratum_codes
 from coxjax._curves.cox_layout import Grid
 from coxjax._engine.counts import Counts, NumberAtRisk, tally
+from coxjax._inference.fitted import Fitted
 from coxjax._inference.hazard import entries_through, fitted_range
-from coxjax._inference.model import Model
 from coxjax._inference.passes import FollowUp
 from coxjax._typing import Bools, Floats, Ints
 
@@ -24,10 +24,9 @@ class Observed(NamedTuple):
     rows: Floats  # by stratum, counting frequencies
 
 
-def observed(model: Model) -> Observed:
+def observed(model: Fitted) -> Observed:
     """From the fitted rows, or from what a model without them keeps."""
-    if model.passes is not None:
-        seen = model.passes.follow_up()
+    if (seen := model.passes.follow_up()) is not None:
         stops = seen.events + seen.censored > 0
         edges = np.searchsorted(seen.stratum, np.arange(len(seen.rows) + 1))
         own = Counts(seen.at_risk[stops], seen.events[stops], seen.censored[stops])
@@ -42,10 +41,10 @@ def observed(model: Model) -> Observed:
     return Observed(counts.ranges.group, counts.ranges.time, counts.weighted, has_event, risk, rows)
 
 
-def follow_up(model: Model) -> FollowUp:
+def follow_up(model: Fitted) -> FollowUp:
     """The record from which `observed` gives the same counts without the rows."""
-    if model.passes is not None:
-        return model.passes.follow_up()
+    if (kept := model.passes.follow_up()) is not None:
+        return kept
     seen = observed(model)
     risk = seen.at_risk
     grid = Grid(np.repeat(np.arange(len(seen.rows)), np.diff(risk.edges)), risk.time)

@@ -9,6 +9,7 @@ import numpy as np
 from coxjax import _engine
 from coxjax._curves.cox_baseline import stratum_codes
 from coxjax._curves.cox_rows import Rows
+from coxjax._inference.capabilities import Can
 from coxjax._inference.hazard import (
     entry_ranges,
     fitted_baseline,
@@ -58,7 +59,7 @@ def to_keep(joint: Joint, curves: bool) -> KeptJoint | None:
         if joint.size > DENSE:
             return None
         return KeptJoint(joint.slopes, _root(joint, np.eye(joint.size)), True, {})
-    base = fitted_baseline(joint.model, joint.model.ties)
+    base = fitted_baseline(joint.model, joint.model.ties, Can.SURVIVAL)
     entries, strata = len(base.time), np.unique(base.stratum)
     most = min(_MOST_DIRECTIONS, _KEPT_CELLS // max(entries, joint.size))
     if whole := joint.size <= min(DENSE, most):
@@ -103,7 +104,7 @@ def _span(joint: Joint, base: _engine.Baseline, own: np.ndarray, strata: np.ndar
     """Unit vectors for the `own` effects; then Σ jump·(each group's share of the risk set)."""
     model, sample = joint.model, joint.model.sample
     codes, span = stratum_codes(model), time_range(sample)
-    log_risk = fitted_predictor(model) + np.log(model.plain.sample.case_weights)
+    log_risk = fitted_predictor(model) + np.log(sample.case_weights)
     lo, hi = entry_ranges(base, span, codes, sample.stop, sample.start)
     units = np.zeros((joint.size, len(own)))
     units[own, np.arange(len(own))] = 1

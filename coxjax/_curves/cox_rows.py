@@ -12,8 +12,9 @@ from coxjax._design import Matrix
 from coxjax._design.matrix import ArrayMatrix
 from coxjax._display import listed
 from coxjax._errors import DataError, rows_named, warn
+from coxjax._inference.capabilities import Can
 from coxjax._inference.estimability import estimable
-from coxjax._inference.model import Model
+from coxjax._inference.fitted import Fitted
 from coxjax._inference.prediction import chunks, predict, scored
 from coxjax._inference.random_effects import fitted_groups
 from coxjax._inference.times import as_times, fitted_in_days, is_after, time_column
@@ -36,7 +37,7 @@ class Rows:
     groups: tuple[Ints, ...] = ()  # for each frailty term; -1 for a new group
 
 
-def new_rows(model: Model, newdata: object, given: object, *, intervals: bool = False) -> Rows:
+def new_rows(model: Fitted, newdata: object, given: object, *, intervals: bool = False) -> Rows:
     """The rows of `newdata`, with their (start, stop] on request."""
     _refuse_given(model, given)
     new, eta = scored(model, newdata, strata=True, response=intervals, event=False)
@@ -48,7 +49,7 @@ def new_rows(model: Model, newdata: object, given: object, *, intervals: bool = 
     )
 
 
-def fitted_rows(model: Model, given: object) -> Rows:
+def fitted_rows(model: Fitted, given: object) -> Rows:
     """The rows that the fit used."""
     _refuse_given(model, given)
     eta = predict(model, None, "lp").to_numpy()
@@ -61,9 +62,9 @@ def fitted_rows(model: Model, given: object) -> Rows:
     )
 
 
-def stratum_rows(model: Model, given: object) -> Rows:
+def stratum_rows(model: Fitted, given: object) -> Rows:
     """A row for each stratum of a model that has nothing else to specify."""
-    _ = model.passes or model.subdistribution or model.plain  # a fit without curves says so first
+    model.require(Can.CURVES)
     _refuse_given(model, given)
     if model.sample.names or model.sample.offset is not None:
         raise ValueError(
@@ -85,26 +86,23 @@ def per_row(newdata: object, index: pd.Index, spec: Any, argument: str) -> tuple
     return from_vectors(["row"], [pd.Series(0, index=index)]).per_row(spec, argument)
 
 
-def _refuse_given(model: Model, given: object) -> None:
-    if given is not None and model.subdistribution is not None:
-        raise ValueError(
-            "A Fine-Gray fit cannot condition on being free of events at a time: it does not "
-            "model the competing ones. Leave out given, or refit to those still at risk then."
-        )
+def _refuse_given(model: Fitted, given: object) -> None:
+    if given is not None:
+        model.require(Can.CONDITIONAL_CURVES)
 
 
 def _is_per_row(given: Any) -> bool:
     return isinstance(given, str) or (np.iterable(given) and getattr(given, "ndim", 1) > 0)
 
 
-def _given(model: Model, given: object) -> Floats | None:
+def _given(model: Fitted, given: object) -> Floats | None:
     if given is None:
         return None
     return np.atleast_1d(as_times("given", given, fitted_in_days(model.recipe)))
 
 
 def _times(
-    model: Model, name: str, column: Column, index: pd.Index, eta: Floats
+    model: Fitted, name: str, column: Column, index: pd.Index, eta: Floats
 ) -> tuple[Floats, Floats]:
     """The times to condition on, and the linear predictor blanked where they are missing."""
     column = time_column(column, fitted_in_days(model.recipe))
@@ -118,7 +116,7 @@ def _times(
 
 
 def warn_if_inestimable(
-    model: Model, base: _engine.Baseline, rows: Rows, lo: Ints, hi: Ints
+    model: Fitted, base: _engine.Baseline, rows: Rows, lo: Ints, hi: Ints
 ) -> None:
     """Warn of rows whose hazard over the entries `lo:hi` rests on a redundant coefficient.
 
@@ -145,7 +143,7 @@ def warn_if_inestimable(
         )
 
 
-def warn_if_unobserved(model: Model, rows: Rows) -> None:
+def warn_if_unobserved(model: Fitted, rows: Rows) -> None:
     """Warn of rows that are conditioned on a time to which nobody in their stratum was followed."""
     if rows.given is None or rows.stop is not None:
         return

@@ -7,8 +7,8 @@ from coxjax._curves import cox_baseline, marginal
 from coxjax._curves.cox_rows import fitted_rows, new_rows, warn_if_inestimable, warn_if_unobserved
 from coxjax._curves.running import accumulate_runs
 from coxjax._engine.threads import each
+from coxjax._inference.fitted import Fitted
 from coxjax._inference.hazard import entries_through, fitted_range
-from coxjax._inference.model import Model
 from coxjax._inference.times import fitted_in_days, flat_times
 from coxjax._limits import memory_bytes
 from coxjax._typing import Floats, Ints
@@ -18,7 +18,7 @@ _LOOKUP_BYTES = 96  # for finding one time in one stratum
 
 
 def survival(
-    model: Model,
+    model: Fitted,
     newdata: object,
     times: object,
     given: object,

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from coxjax._curves.record import CurveSet, Errors
-from coxjax._inference.model import Model
+from coxjax._inference.fitted import Fitted
 from coxjax._inference.penalised import Effects
 from coxjax._inference.random_effects import effects_of
 from coxjax._options import check_choice
@@ -19,7 +19,7 @@ _STEP = 0.3  # in log frailty; the trapezoid rule's error is about exp(-π²/ste
 _LOG_HAZARDS = np.linspace(-60, 60, 3841)
 
 
-def is_marginal(model: Model, new_group: str, given: object) -> bool:
+def is_marginal(model: Fitted, new_group: str, given: object) -> bool:
     """Whether to average, once the options are known to go together."""
     check_choice("new_group", new_group, ("typical", "marginal"))
     if new_group == "typical":
@@ -39,7 +39,7 @@ def unknown_terms(groups: Sequence[Ints]) -> Ints:
     return np.sum([(codes < 0) << k for k, codes in enumerate(groups)], axis=0)
 
 
-def averaged(model: Model, unknown: Ints, hazard: Floats) -> tuple[Floats, Floats]:
+def averaged(model: Fitted, unknown: Ints, hazard: Floats) -> tuple[Floats, Floats]:
     """φ and its slope at each hazard, averaging over the `unknown_terms` along the last axis."""
     values, slopes = hazard.copy(), np.ones_like(hazard)
     for bits in np.flatnonzero(np.bincount(unknown)):
@@ -112,7 +112,9 @@ class MarginalErrors:
 
 
 @np.errstate(divide="ignore", invalid="ignore")
-def marginal_curves(model: Model, curves: CurveSet, unknown: Ints, product_limit: bool) -> CurveSet:
+def marginal_curves(
+    model: Fitted, curves: CurveSet, unknown: Ints, product_limit: bool
+) -> CurveSet:
     """The curves at frailty 1, each averaged over its `unknown_terms`."""
     drop = -np.log(curves.survival) if product_limit else curves.cumhaz
     both = np.stack([drop, curves.cumhaz])

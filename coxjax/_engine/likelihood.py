@@ -244,6 +244,7 @@ class Family(ABC):
     """Given the predictor and the weights, what is the log likelihood?"""
 
     relative = False  # whether adding a constant to a stratum's predictors changes nothing
+    risk_sets = False  # whether it sets the events against those at risk at their times
     event_sums = False  # whether it is a sum over events, each against its risk set
     poisson = False  # whether a group's effect is as well determined as by a count of its events
     quasi_newton = True  # whether, on many rows, the information costs much more than the score

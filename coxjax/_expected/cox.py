@@ -13,18 +13,18 @@ from coxjax._errors import ConvergenceWarning, DataError, rows_named, warn
 from coxjax._expected import cox_averages
 from coxjax._expected.groups import check_size, curve_groups, curve_table
 from coxjax._expected.match import followup_numbers
+from coxjax._inference.fitted import Fitted
 from coxjax._inference.hazard import (
     entry_ranges,
     fitted_range,
     log_cumulative_hazard,
 )
-from coxjax._inference.model import Model
 from coxjax._inference.times import fitted_in_days, flat_times, is_after, time_column
 from coxjax._typing import Floats, Ints
 
 
 def cox_expected_survival(
-    model: Model, data: object, times: object, *, method: str, followup: object, by: object
+    model: Fitted, data: object, times: object, *, method: str, followup: object, by: object
 ) -> pd.DataFrame:
     """`curve, time, survival`, curve by curve; Ederer's also has `se, lower, upper`."""
     asked = flat_times(times, fitted_in_days(model.recipe))
@@ -55,7 +55,7 @@ def cox_expected_survival(
     return curve_table(labels[used], asked, columns, len(reach) - len(known))
 
 
-def cox_expected_events(model: Model, data: object, followup: object) -> pd.Series:
+def cox_expected_events(model: Fitted, data: object, followup: object) -> pd.Series:
     """Each row's cumulative hazard at the end of its follow-up; NaN where anything is missing."""
     hazards = CoxHazards(model, data, followup)
     known = np.flatnonzero(hazards.known)
@@ -67,7 +67,7 @@ def cox_expected_events(model: Model, data: object, followup: object) -> pd.Seri
 class CoxHazards:
     """The cumulative hazards of new rows, at any times within their follow-up."""
 
-    def __init__(self, model: Model, data: object, followup: object) -> None:
+    def __init__(self, model: Fitted, data: object, followup: object) -> None:
         self._base, self._span = _baseline(model), fitted_range(model)
         self.rows = cox_rows.new_rows(model, data, None)
         self.followup = _followup(model, data, self.rows, followup)
@@ -81,7 +81,7 @@ class CoxHazards:
             return np.asarray(np.exp(logs + self.rows.eta[row]))
 
 
-def _baseline(model: Model, *, with_mean: bool = False) -> _engine.Baseline:
+def _baseline(model: Fitted, *, with_mean: bool = False) -> _engine.Baseline:
     estimator = cox_baseline.chosen_estimator(model, None)
     with_mean = with_mean or bool(model.estimate.redundant.any())
     base = cox_baseline.hazard(model, estimator, with_mean=with_mean)
@@ -89,7 +89,7 @@ def _baseline(model: Model, *, with_mean: bool = False) -> _engine.Baseline:
     return base
 
 
-def _followup(model: Model, data: object, rows: Rows, spec: object) -> Floats:
+def _followup(model: Fitted, data: object, rows: Rows, spec: object) -> Floats:
     name, column = cox_rows.per_row(data, rows.index, spec, "followup")
     column = time_column(column, fitted_in_days(model.recipe))
     if column.kind != "number":
@@ -104,7 +104,7 @@ def _cells(known: Ints, curve: Ints, stratum: Ints) -> Iterator[list[Ints]]:
         yield np.split(known[own], np.flatnonzero(np.diff(stratum[own])) + 1)
 
 
-def _warn_of_reach(model: Model, base: _engine.Baseline, rows: Rows, reach: Floats) -> None:
+def _warn_of_reach(model: Fitted, base: _engine.Baseline, rows: Rows, reach: Floats) -> None:
     """Warn where the fit cannot tell a row's hazard as far as `reach`, which is NaN if unused."""
     if (late := is_after(reach, cox_baseline.last_times(model)[rows.stratum])).any():
         warn(
@@ -118,7 +118,7 @@ def _warn_of_reach(model: Model, base: _engine.Baseline, rows: Rows, reach: Floa
         cox_rows.warn_if_inestimable(model, base, rows, lo, np.where(np.isnan(reach), lo, hi))
 
 
-def _errors(model: Model, survival: Floats, se: Floats) -> dict[str, Floats]:
+def _errors(model: Fitted, survival: Floats, se: Floats) -> dict[str, Floats]:
     """The variance leaves out random effects, so it is withheld from a fit that has them."""
     if model.sample.frailties:
         warn(

@@ -1,1 +1,1 @@
-"""Tests, limits and predictions, as functions of a fitted `Model`."""
+"""Tests, limits and predictions, as functions of a `Fitted`."""

@@ -11,7 +11,7 @@ from coxjax._errors import DataError, FormulaError, listing, suggestion, unknown
 from coxjax._formulas.syntax import Node
 from coxjax._inference.distributions import wald_limits
 from coxjax._inference.estimability import estimable
-from coxjax._inference.model import Model
+from coxjax._inference.fitted import Fitted
 from coxjax._inference.prediction import chunks, predictor_variances
 from coxjax._inference.random_effects import row_effects, warn_if_unseen
 from coxjax._tables.factors import as_factor, recode
@@ -38,7 +38,7 @@ class _Change:
         return change
 
 
-def contrast(model: Model, newdata: object, reference: object) -> pd.DataFrame:
+def contrast(model: Fitted, newdata: object, reference: object) -> pd.DataFrame:
     """The log hazard ratio of each row against its reference, with 95% Wald limits."""
     recipe, kept = model.recipe, np.ones(len(model.sample.names), dtype=bool)
     shared: dict[str, str] = {}

@@ -11,7 +11,7 @@ import pandas as pd
 from coxjax._design.recipe import Variable, find_variable, same_text
 from coxjax._errors import DataError, listing
 from coxjax._inference.estimability import estimable, variances
-from coxjax._inference.model import Model
+from coxjax._inference.fitted import Fitted
 from coxjax._inference.penalised import Effects
 from coxjax._inference.random_effects import effects_of
 from coxjax._tables.columns import Column
@@ -46,7 +46,7 @@ class Levels:
     counts: Floats
 
 
-def effect(model: Model, term: str, reference: Any) -> Curve | Levels | Effects:
+def effect(model: Fitted, term: str, reference: Any) -> Curve | Levels | Effects:
     """The effect of the variable or the frailty that `term` names."""
     if not isinstance(term, str):
         raise ValueError(f"term must be the name of a column or a term, not {type(term).__name__}.")
@@ -68,7 +68,7 @@ def _two_values(x: Floats) -> bool:
     return bool(((x == x.min()) | (x == x.max())).all())
 
 
-def _levels(model: Model, variable: Variable, column: Column, reference: Any) -> Levels:
+def _levels(model: Fitted, variable: Variable, column: Column, reference: Any) -> Levels:
     name = variable.node.label
     factor = as_factor(column, name)
     if variable.levels is not None:
@@ -84,7 +84,7 @@ def _levels(model: Model, variable: Variable, column: Column, reference: Any) ->
     return Levels(name, at, labels, *_contrasts(model, variable, rows - rows[at]), counts)
 
 
-def _curve(model: Model, variable: Variable, x: Floats, reference: Any) -> Curve:
+def _curve(model: Fitted, variable: Variable, x: Floats, reference: Any) -> Curve:
     order, counts = np.argsort(x), model.sample.frequencies
     ranks = np.arange(1.0, len(x) + 1) if counts is None else np.cumsum(counts[order])
 
@@ -109,7 +109,7 @@ def _curve(model: Model, variable: Variable, x: Floats, reference: Any) -> Curve
     return Curve(variable.node.label, float(reference), grid, *found, rug)
 
 
-def _contrasts(model: Model, variable: Variable, own: Floats) -> tuple[Floats, Floats]:
+def _contrasts(model: Fitted, variable: Variable, own: Floats) -> tuple[Floats, Floats]:
     """Estimates and standard errors for changes in the variable's own columns."""
     estimate = model.estimate
     change = np.zeros((len(own), len(estimate.coef)))

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from coxjax._inference.model import Model
+from coxjax._inference.fitted import Fitted
 from coxjax._typing import Bools, Floats
 
 _TOLERANCE = 1e-5  # in standard deviations of the redundant column
 
 
-def estimable(model: Model, rows: Floats) -> Bools:
+def estimable(model: Fitted, rows: Floats) -> Bools:
     """Whether each `row @ coef` is the same whichever of the collinear columns is left out.
 
     Within risk sets a redundant column is a fixed combination of the others, which regressing
@@ -30,7 +30,7 @@ def estimable(model: Model, rows: Floats) -> Bools:
     return np.asarray((np.abs(gap) <= _TOLERANCE * reach).all(axis=1))
 
 
-def _determining(model: Model) -> tuple[Floats, Floats]:
+def _determining(model: Fitted) -> tuple[Floats, Floats]:
     """A matrix that vanishes only where nothing determines the coefficients; its kept inverse.
 
     A penalty determines whatever it acts on, however strong it is, so each is scaled to the data.

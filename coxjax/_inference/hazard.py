@@ -7,7 +7,8 @@ import numpy as np
 from coxjax import _engine
 from coxjax._design.sample import Sample
 from coxjax._engine.times import order_times
-from coxjax._inference.model import FINE_GRAY, Model
+from coxjax._inference.capabilities import Can
+from coxjax._inference.fitted import Fitted
 from coxjax._inference.times import as_recorded, brought_near
 from coxjax._typing import Floats, Ints
 
@@ -18,10 +19,8 @@ def time_range(sample: Sample) -> tuple[float, float]:
     return float(first.min()), float(sample.stop.max())
 
 
-def fitted_range(model: Model) -> tuple[float, float]:
+def fitted_range(model: Fitted) -> tuple[float, float]:
     """The `time_range` of a fit, whether or not it holds its rows."""
-    if model.passes is None:
-        return time_range(model.sample)
     first, last = model.passes.extent()
     return first, float(last.max())
 
@@ -31,15 +30,12 @@ def hazard_rule(name: str) -> str:
     return "efron" if name == "efron" else "breslow"
 
 
-def fitted_baseline(model: Model, ties: str, *, with_mean: bool = False) -> _engine.Baseline:
-    """The jumps at the estimate, under the `hazard_rule` of `ties`."""
-    ties = hazard_rule(ties)
-    if model.subdistribution is not None:
-        raise ValueError(FINE_GRAY)
-    if model.passes is not None:
-        return model.passes.baseline(ties, with_mean)
-    objective = model.plain.with_family(_engine.Cox(ties))
-    return objective.running_sums.baseline(model.estimate.coef, with_mean)
+def fitted_baseline(
+    model: Fitted, ties: str, capability: Can, *, with_mean: bool = False
+) -> _engine.Baseline:
+    """The jumps at the estimate, under the `hazard_rule` of `ties`, for a fit that can."""
+    model.require(capability)
+    return model.passes.baseline(hazard_rule(ties), with_mean)
 
 
 def log_cumulative_hazard(

@@ -1,13 +1,14 @@
 """Reading a linear hypothesis, and reducing it to independent, testable rows."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
 from coxjax._display import counted, listed
 from coxjax._inference.estimability import estimable
-from coxjax._inference.model import Model
+from coxjax._inference.fitted import Fitted
+from coxjax._inference.options import positions
 from coxjax._options import as_finite
 from coxjax._typing import Floats
 
@@ -15,19 +16,7 @@ _RANK_TOLERANCE = 1e-10
 _VALUE_TOLERANCE = 1e-8
 
 
-def positions(option: str, wanted: Iterable[object], names: Sequence[str]) -> list[int]:
-    """Where each wanted coefficient stands among `names`."""
-    place: dict[object, int] = {name: j for j, name in enumerate(names)}
-    wanted = list(wanted)
-    if unknown := [repr(name) for name in wanted if name not in place]:
-        raise ValueError(
-            f"{option} names {listed(unknown)}, which the model has no coefficient for. "
-            f"Its coefficients are: {listed(names, 30) or 'none'}."
-        )
-    return [place[name] for name in wanted]
-
-
-def read_hypothesis(model: Model, hypothesis: object, value: object) -> tuple[Floats, Floats]:
+def read_hypothesis(model: Fitted, hypothesis: object, value: object) -> tuple[Floats, Floats]:
     """`matrix @ coef = target`, in independent rows over the columns that are not redundant."""
     if isinstance(hypothesis, Iterator):
         hypothesis = list(hypothesis)

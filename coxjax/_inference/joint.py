@@ -17,7 +17,8 @@ from coxjax import _engine
 from coxjax._design.matrix import ArrayMatrix
 from coxjax._engine.effects import Border, GroupEffects, conjugate_gradients
 from coxjax._errors import DataError
-from coxjax._inference.model import Model
+from coxjax._inference.capabilities import Can
+from coxjax._inference.fitted import Fitted
 from coxjax._inference.penalised import Effects, KeptJoint
 from coxjax._inference.random_effects import effects_of, fitted_groups
 from coxjax._typing import Floats, Ints
@@ -27,17 +28,17 @@ _AT_ONCE = 32
 _MOST_SOLVED_CELLS = 10**8  # rows times the vectors to solve for: about a minute
 
 
-def joint_of(model: Model) -> "Joint | None":
+def joint_of(model: Fitted) -> "Joint | None":
     """None if no effect is uncertain: there is no frailty, or θ is 0."""
     if not any(term.theta for term in effects_of(model)):
         return None
-    return Joint(model) if model.rowless is None else RowlessJoint(model)
+    return Joint(model) if model.can(Can.ROWS) else RowlessJoint(model)
 
 
 class Joint:
     """The effects of the terms with θ > 0, end to end."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Fitted) -> None:
         self.model = model
         self._terms = {k: term for k, term in enumerate(effects_of(model)) if term.theta}
         terms = self._terms.values()
@@ -81,9 +82,7 @@ class Joint:
     def as_columns(self, loadings: Floats, ties: str) -> _engine.Objective:
         """A likelihood whose columns hold each row's loadings. At zero it has the fitted risks."""
         model = self.model
-        eta = (model.plain if model.exact else model.event_sums).linear_predictor(
-            model.estimate.coef
-        )
+        eta = model.sums(Can.RISK_SCORES).linear_predictor(model.estimate.coef)
         sample = replace(model.sample, x=ArrayMatrix(self.members @ loadings), offset=eta)
         return _engine.objective_for(sample, _engine.Cox(ties))
 
@@ -99,7 +98,7 @@ class Joint:
 class RowlessJoint(Joint):
     """The same, from what a saved fit keeps."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Fitted) -> None:
         assert model.penalised is not None
         self.model, self.kept = model, model.penalised.joint
         self._terms = {k: term for k, term in enumerate(effects_of(model)) if term.theta}
@@ -129,7 +128,7 @@ def _stiffness(term: Effects) -> Floats:
     return (np.exp(term.values) if gamma else np.ones(len(term.values))) / term.theta
 
 
-def adjusted_scores(model: Model, groups: Ints | None = None) -> Floats:
+def adjusted_scores(model: Fitted, groups: Ints | None = None) -> Floats:
     """`weighted_scores` net of what the effects absorb: times `cov`, they are influences."""
     scores = model.weighted_scores(groups)
     if joint := joint_of(model):

@@ -6,7 +6,7 @@ import numpy as np
 
 from coxjax._design.recipe import same_text
 from coxjax._errors import listing, suggestion
-from coxjax._inference.model import Model
+from coxjax._inference.fitted import Fitted
 from coxjax._typing import Ints
 
 
@@ -22,13 +22,13 @@ def place_of(name: object, labels: Sequence[str], problem: str) -> int:
     raise ValueError(problem + (suggestion(str(name), labels) or choices))
 
 
-def finite_among(model: Model, columns: range) -> Ints:
+def finite_among(model: Fitted, columns: range) -> Ints:
     """Those of the coefficients that are neither redundant nor infinite."""
     own = np.array(columns, np.int64)
     return own[model.finite[own]]
 
 
-def coefficients_named(model: Model, name: object, *, terms: bool = True) -> Ints:
+def coefficients_named(model: Fitted, name: object, *, terms: bool = True) -> Ints:
     """The finite coefficients that go by a name: one or, with `terms`, all those of a term."""
     sample = model.sample
     known = {term.label: term.columns for term in sample.terms if terms or len(term.columns) == 1}

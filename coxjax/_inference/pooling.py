@@ -9,8 +9,8 @@ import pandas as pd
 
 from coxjax._display import Printable, Printout, Table, listed, number
 from coxjax._inference.distributions import Test, chi_squared_test, critical_value, quadratic_form
-from coxjax._inference.hypotheses import positions
-from coxjax._inference.model import Model
+from coxjax._inference.fitted import Fitted
+from coxjax._inference.options import positions
 
 
 @dataclass(frozen=True, repr=False)
@@ -51,7 +51,7 @@ class Pooled(Printable):
         )
 
 
-def pool(model: Model, names: Iterable[str], level: float) -> Pooled:
+def pool(model: Fitted, names: Iterable[str], level: float) -> Pooled:
     """Generalised least squares for one value that all the named coefficients share."""
     critical = critical_value(level)
     wanted = list(names) if np.iterable(names) and not isinstance(names, str) else [str(names)]
@@ -81,6 +81,6 @@ def pool(model: Model, names: Iterable[str], level: float) -> Pooled:
         level=float(level),
         test=chi_squared_test((estimate / se) ** 2, 1),
         _names=tuple(wanted),
-        _ratio_name=model.ratio_name,
+        _ratio_name=model.words.ratio,
         _weights=tuple(weights.tolist()),
     )

@@ -10,7 +10,9 @@ from coxjax._design import Matrix, NewRows, Recipe
 from coxjax._design.matrix import ArrayMatrix
 from coxjax._engine import Baseline
 from coxjax._errors import rows_named, warn
+from coxjax._inference.capabilities import Can
 from coxjax._inference.estimability import variances
+from coxjax._inference.fitted import Fitted
 from coxjax._inference.hazard import (
     entry_ranges,
     fitted_baseline,
@@ -19,7 +21,6 @@ from coxjax._inference.hazard import (
     log_range_sums,
 )
 from coxjax._inference.joint import difference_variances, joint_of
-from coxjax._inference.model import FINE_GRAY, Model
 from coxjax._inference.random_effects import effects_of, fitted_groups, row_effects, warn_if_unseen
 from coxjax._inference.residuals import column_centre, fitted_column
 from coxjax._options import check_choice
@@ -28,7 +29,7 @@ from coxjax._typing import Floats, Ints
 _CHUNK_CELLS = 1 << 18  # 2 MB of the design at a time
 
 
-def prediction(model: Model, newdata: object, kind: str, se: bool) -> pd.Series | pd.DataFrame:
+def prediction(model: Fitted, newdata: object, kind: str, se: bool) -> pd.Series | pd.DataFrame:
     """As `predict`, but also by term, and with standard errors."""
     check_choice("kind", kind, ("lp", "risk", "expected", "terms"))
     if kind == "terms":
@@ -55,21 +56,18 @@ def prediction(model: Model, newdata: object, kind: str, se: bool) -> pd.Series 
     return pd.DataFrame({"estimate": estimate, "se": errors}, new.index.copy())
 
 
-def predict(model: Model, newdata: object, kind: str) -> pd.Series:
+def predict(model: Fitted, newdata: object, kind: str) -> pd.Series:
     """One value for each new row, or for the fitted rows if there are no others."""
     check_choice("kind", kind, ("lp", "risk", "expected"))
-    coef, expected = model.estimate.coef, kind == "expected"
+    expected = kind == "expected"
     if newdata is not None:
-        if expected and model.subdistribution is not None:  # before its states are read as events
-            raise ValueError(FINE_GRAY)
+        model.require(Can.NEW_EXPECTED if expected else Can.RISK_SCORES)  # before any row is read
         new, values = scored(model, newdata, strata=expected, response=expected)
         index = new.index
         if expected:
             values = _expected_events(model, new, values)
     elif expected:
         values, index = model.expected_events(), model.sample.index
-    elif model.subdistribution is not None:
-        values, index = model.subdistribution.linear_predictor(coef), model.sample.index
     else:
         values, index = fitted_predictor(model), model.sample.index
     if kind == "risk":
@@ -78,13 +76,13 @@ def predict(model: Model, newdata: object, kind: str) -> pd.Series:
     return pd.Series(values, index=index.copy(), name=kind, copy=True)
 
 
-def fitted_predictor(model: Model) -> Floats:
+def fitted_predictor(model: Fitted) -> Floats:
     """The linear predictor of the fitted rows."""
-    return model.plain.linear_predictor(model.estimate.coef)
+    return model.sums(Can.RISK_SCORES).linear_predictor(model.estimate.coef)
 
 
 def scored(
-    model: Model,
+    model: Fitted,
     newdata: object,
     *,
     strata: bool = False,
@@ -120,13 +118,13 @@ def linear_predictor(new: NewRows, coef: Floats) -> Floats:
     return values
 
 
-def _expected_events(model: Model, new: NewRows, eta: Floats) -> Floats:
+def _expected_events(model: Fitted, new: NewRows, eta: Floats) -> Floats:
     """Either factor of exp(eta) * hazard may overflow alone, so they meet as logs."""
     assert new.stop is not None
     known = new.complete
     logs = eta.copy()
     logs[known] += log_cumulative_hazard(
-        fitted_baseline(model, model.ties),
+        fitted_baseline(model, model.ties, Can.NEW_EXPECTED),
         fitted_range(model),
         None if new.strata is None else new.strata[known],
         new.stop[known],
@@ -136,10 +134,10 @@ def _expected_events(model: Model, new: NewRows, eta: Floats) -> Floats:
         return np.exp(logs)
 
 
-def _fitted_rows(model: Model) -> NewRows:
+def _fitted_rows(model: Fitted) -> NewRows:
     sample, x = (
         model.sample,
-        np.empty((len(model.plain.matrix.position), len(model.sample.names)), order="F"),
+        np.empty((model.rows, len(model.sample.names)), order="F"),
     )
     for j in range(x.shape[1]):
         x[:, j] = fitted_column(model, j)
@@ -162,7 +160,7 @@ def _no_groups(new: NewRows) -> list[Ints]:
 
 
 def predictor_variances(
-    model: Model, x: Matrix, groups: Sequence[Ints], origin: Sequence[Ints]
+    model: Fitted, x: Matrix, groups: Sequence[Ints], origin: Sequence[Ints]
 ) -> Floats:
     """The variance of x·coef, plus the effects of `groups` less those of `origin`."""
     differ = any((codes != own).any() for codes, own in zip(groups, origin, strict=True))
@@ -177,10 +175,10 @@ def predictor_variances(
     return result + difference_variances(joint, groups, origin) if joint else result
 
 
-def _expected_errors(model: Model, new: NewRows) -> Floats:
+def _expected_errors(model: Fitted, new: NewRows) -> Floats:
     """As R's: from the variance of the cumulative hazard at the stop, less that at the start."""
     assert new.stop is not None
-    base, known = fitted_baseline(model, model.ties, with_mean=True), new.complete
+    base, known = fitted_baseline(model, model.ties, Can.NEW_EXPECTED, with_mean=True), new.complete
     strata = np.zeros(known.sum(), np.int64) if new.strata is None else new.strata[known]
     start = None if new.start is None else new.start[known]
     first, lo, hi = ends = np.zeros((3, len(known)), np.int64)
@@ -199,7 +197,7 @@ def _expected_errors(model: Model, new: NewRows) -> Floats:
     return errors
 
 
-def _hazard_errors(model: Model, base: Baseline, new: NewRows, lo: Ints, hi: Ints) -> Floats:
+def _hazard_errors(model: Fitted, base: Baseline, new: NewRows, lo: Ints, hi: Ints) -> Floats:
     """Tsiatis's, over the entries `lo:hi`: from the baseline's jumps, and from the coefficients."""
     assert base.mean is not None
     ranges, place = np.unique(lo * (width := len(base.time) + 1) + hi, return_inverse=True)
@@ -222,7 +220,7 @@ def _hazard_errors(model: Model, base: Baseline, new: NewRows, lo: Ints, hi: Int
         return np.asarray(np.exp(eta + total[place]) * np.sqrt(relative))
 
 
-def _by_term(model: Model, newdata: object, se: bool) -> pd.DataFrame:
+def _by_term(model: Fitted, newdata: object, se: bool) -> pd.DataFrame:
     """Each term's part of the predictor, measured from where `column_centre` says."""
     terms, coef = model.sample.terms, model.estimate.coef
     centres = np.array([column_centre(model, fitted_column(model, j)) for j in range(len(coef))])

@@ -6,29 +6,29 @@ import numpy as np
 
 from coxjax._design import NewRows
 from coxjax._errors import rows_named, warn
-from coxjax._inference.model import Model
+from coxjax._inference.fitted import Fitted
 from coxjax._inference.penalised import Effects
 from coxjax._tables.frames import as_table
 from coxjax._typing import Floats, Ints
 
 
-def effects_of(model: Model) -> tuple[Effects, ...]:
+def effects_of(model: Fitted) -> tuple[Effects, ...]:
     """The fit's frailty terms, if any."""
     return () if model.penalised is None else model.penalised.effects
 
 
-def fitted_groups(model: Model) -> tuple[Ints, ...]:
+def fitted_groups(model: Fitted) -> tuple[Ints, ...]:
     """For each frailty term, the group of each fitted row."""
     return tuple(frailty.groups.codes for frailty in model.sample.frailties)
 
 
-def row_effects(model: Model, groups: Sequence[Ints]) -> Floats | float:
+def row_effects(model: Fitted, groups: Sequence[Ints]) -> Floats | float:
     """The sum of each row's effects, given its code in each term; -1 stands for a new group."""
     pairs = zip(effects_of(model), groups, strict=True)
     return sum((np.append(term.values, 0.0)[codes] for term, codes in pairs), 0.0)
 
 
-def warn_if_unseen(model: Model, newdata: object, new: NewRows, argument: str = "newdata") -> None:
+def warn_if_unseen(model: Fitted, newdata: object, new: NewRows, argument: str = "newdata") -> None:
     """A label that the fit never saw may be a slip, whereas leaving out the column is a choice."""
     recipe = model.recipe
     for (node, _), codes in zip(recipe.plan.frailties, new.groups, strict=True):

@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 
 from coxjax._errors import DataError
+from coxjax._inference.capabilities import Can
 from coxjax._inference.coefficients import coefficients
+from coxjax._inference.fitted import Fitted
 from coxjax._inference.joint import adjusted_scores
-from coxjax._inference.model import Model
 from coxjax._inference.random_effects import effects_of
 from coxjax._limits import within_memory
 from coxjax._options import check_choice
@@ -19,7 +20,7 @@ _OF_EVENTS = ("schoenfeld", "scaled_schoenfeld")
 _MOST_REPEATED_CELLS = 10**8
 
 
-def residuals(model: Model, kind: str, by: object) -> pd.Series | pd.DataFrame:
+def residuals(model: Fitted, kind: str, by: object) -> pd.Series | pd.DataFrame:
     """A row's residual is that of one of its copies; a group's sum counts every copy."""
     check_choice("kind", kind, (*_OF_COUNTS, *_OF_SCORES, *_OF_EVENTS, "partial"))
     if by is not None and kind not in _OF_COUNTS + _OF_SCORES:
@@ -39,7 +40,7 @@ def residuals(model: Model, kind: str, by: object) -> pd.Series | pd.DataFrame:
     return pd.DataFrame(values, index=index, columns=model.labels(), copy=False)
 
 
-def _of_counts(model: Model, kind: str, groups: Groups | None) -> Floats:
+def _of_counts(model: Fitted, kind: str, groups: Groups | None) -> Floats:
     sample = model.sample
     observed = sample.event.astype(np.float64)
     expected = model.expected_events()
@@ -58,7 +59,7 @@ def _of_counts(model: Model, kind: str, groups: Groups | None) -> Floats:
     return np.asarray(np.sign(observed - expected) * np.sqrt(2 * half))
 
 
-def _of_scores(model: Model, kind: str, groups: Groups | None) -> Floats:
+def _of_scores(model: Fitted, kind: str, groups: Groups | None) -> Floats:
     sample, estimate = model.sample, model.estimate
     if not sample.names:
         return np.empty((len(sample.stop if groups is None else groups.labels), 0))
@@ -81,7 +82,7 @@ def _of_scores(model: Model, kind: str, groups: Groups | None) -> Floats:
     return influence
 
 
-def _schoenfeld(model: Model, scaled: bool) -> pd.DataFrame:
+def _schoenfeld(model: Fitted, scaled: bool) -> pd.DataFrame:
     sample, estimate = model.sample, model.estimate
     cells = model.n_events * (len(sample.names) + 1)
     most = within_memory(_MOST_REPEATED_CELLS, 16)
@@ -90,7 +91,7 @@ def _schoenfeld(model: Model, scaled: bool) -> pd.DataFrame:
             f"The frequencies stand for {model.n_events:,} events, and a Schoenfeld residual for "
             f"each would take more than {most:,} values. Use score residuals."
         )
-    rows, values = model.likelihood.running_sums.schoenfeld(estimate.coef)
+    rows, values = model.sums(Can.SCHOENFELD).running_sums.schoenfeld(estimate.coef)
     if scaled:
         values = values @ (model.n_events * estimate.cov)
         values += coefficients(model)
@@ -100,7 +101,7 @@ def _schoenfeld(model: Model, scaled: bool) -> pd.DataFrame:
     return pd.DataFrame(values, index=sample.index[rows], columns=model.labels(), copy=False)
 
 
-def _partial(model: Model) -> pd.DataFrame:
+def _partial(model: Fitted) -> pd.DataFrame:
     """The martingale residual plus each term's centred part of the linear predictor."""
     sample = model.sample
     martingale = _of_counts(model, "martingale", None)
@@ -118,14 +119,14 @@ def _partial(model: Model) -> pd.DataFrame:
     return pd.DataFrame(values.T, index=sample.index.copy(), columns=labels, copy=False)
 
 
-def fitted_column(model: Model, j: int) -> Floats:
+def fitted_column(model: Fitted, j: int) -> Floats:
     """One column of the design, from the engine's copy and in the order of the input."""
-    columns, strata = model.plain.matrix, model.sample.strata
+    columns, strata = model.sums(Can.RISK_SCORES).matrix, model.sample.strata
     centre = 0 if strata is None or len(columns.centres) == 1 else strata.codes
     return np.asarray(columns.x[:, j][columns.position] + columns.centres[centre, j])
 
 
-def column_centre(model: Model, x: Floats) -> float:
+def column_centre(model: Fitted, x: Floats) -> float:
     """Where R measures a fitted column from: 0 if it holds only -1, 0 and 1, or else its mean.
 
     With (start, stop] rows, the mean ignores sampling weights.
@@ -133,5 +134,5 @@ def column_centre(model: Model, x: Floats) -> float:
     if np.isin(x, (-1, 0, 1)).all():
         return 0.0
     sample = model.sample
-    weights = model.plain.sample.case_weights if sample.start is None else sample.frequencies
+    weights = sample.case_weights if sample.start is None else sample.frequencies
     return float(np.average(x, weights=weights))

@@ -14,7 +14,7 @@ from coxjax._formulas.evaluate import Scope
 from coxjax._formulas.penalised import Quadratic
 from coxjax._formulas.syntax import Node
 from coxjax._inference.distributions import chi_squared_test, quadratic_form
-from coxjax._inference.model import Model
+from coxjax._inference.fitted import Fitted
 from coxjax._inference.penalised import term_df, term_fits
 from coxjax._tables.frames import as_table
 from coxjax._typing import Floats, Ints
@@ -39,7 +39,7 @@ def effective_p(statistic: float, df: float) -> float:
     return chi_squared_test(statistic, max(df, _LEAST_DF)).p
 
 
-def wald_statistic(model: Model, own: Ints, values: Floats) -> float:
+def wald_statistic(model: Fitted, own: Ints, values: Floats) -> float:
     """The statistic of some estimated coefficients, which have these values.
 
     A penalty leaves the sandwich almost no variance in the directions that it holds still. So
@@ -57,7 +57,7 @@ def wald_statistic(model: Model, own: Ints, values: Floats) -> float:
     return quadratic_form(values, cov) * df / mean if mean > 0 and not model.singular else math.nan
 
 
-def table(model: Model) -> pd.DataFrame:
+def table(model: Fitted) -> pd.DataFrame:
     """Each term's `df`, `theta`, `statistic` and `p`, in formula order."""
     sample, estimate, penalised = model.sample, model.estimate, model.penalised
     fits = term_fits(sample, estimate) if penalised is None else penalised.terms
@@ -78,7 +78,7 @@ def table(model: Model) -> pd.DataFrame:
     return pd.DataFrame(rows, labels, ["df", "theta", "statistic", "p"], dtype=np.float64)
 
 
-def curved(model: Model) -> dict[str, list[int]]:
+def curved(model: Fitted) -> dict[str, list[int]]:
     """The coefficients that describe a curve only together, by the curve's label.
 
     A curve is a term with a spline or polynomial basis, or several numeric terms in one column,
@@ -118,7 +118,7 @@ def _input(node: Node) -> str:
     return columns.pop() if len(columns) == 1 and smooth(node) else node.text
 
 
-def joint_p(model: Model, columns: list[int]) -> float:
+def joint_p(model: Fitted, columns: list[int]) -> float:
     """The Wald test that these coefficients, of one or more whole terms, are all 0."""
     estimate, own = model.estimate, np.array(columns)
     if model.shrunk[own].any():
@@ -130,7 +130,7 @@ def joint_p(model: Model, columns: list[int]) -> float:
     return effective_p(wald_statistic(model, own, estimate.coef[own]), len(own))
 
 
-def spline_parts(model: Model, spline: Quadratic) -> tuple[SplinePart, SplinePart] | None:
+def spline_parts(model: Fitted, spline: Quadratic) -> tuple[SplinePart, SplinePart] | None:
     """The two parts, or None if other terms leave the spline incomplete or it has no maximum.
 
     The slope is that of the generalised least-squares line through the coefficients, against the
@@ -165,7 +165,7 @@ def spline_parts(model: Model, spline: Quadratic) -> tuple[SplinePart, SplinePar
     )
 
 
-def spline_table(model: Model) -> pd.DataFrame:
+def spline_table(model: Fitted) -> pd.DataFrame:
     """The parts of every spline, indexed by term and part."""
     splines = [each for each in model.sample.quadratics if each.kind == "pspline"]
     labels = [model.sample.terms[spline.term].label for spline in splines]
@@ -175,7 +175,7 @@ def spline_table(model: Model) -> pd.DataFrame:
     return pd.DataFrame(rows, index, list(SplinePart._fields), dtype=np.float64)
 
 
-def _estimated(model: Model, term: Term) -> Ints:
+def _estimated(model: Fitted, term: Term) -> Ints:
     own = np.arange(term.columns.start, term.columns.stop)
     return own[~model.estimate.redundant[own]]
 

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from coxjax._inference.distributions import Test, chi_squared_test, quadratic_form, usable
+from coxjax._inference.fitted import Fitted
 from coxjax._inference.hypotheses import read_hypothesis
-from coxjax._inference.model import Model
 from coxjax._inference.terms import effective_p, wald_statistic
 
 
-def wald_test(model: Model, hypothesis: object, value: object) -> Test:
+def wald_test(model: Fitted, hypothesis: object, value: object) -> Test:
     """Test `hypothesis @ coef = value`, on as many degrees of freedom as it has rank."""
     from scipy.linalg import qr, solve_triangular
 
@@ -41,7 +41,7 @@ def wald_test(model: Model, hypothesis: object, value: object) -> Test:
     return chi_squared_test(statistic, len(matrix))
 
 
-def global_tests(model: Model) -> pd.DataFrame:
+def global_tests(model: Fitted) -> pd.DataFrame:
     """Likelihood-ratio, Wald and score tests that the coefficients equal their starting values."""
     estimate, penalised = model.estimate, model.penalised
     if penalised is not None and not penalised.firth:
@@ -51,19 +51,19 @@ def global_tests(model: Model) -> pd.DataFrame:
     statistics = {
         "likelihood_ratio": 2 * (estimate.loglik - estimate.loglik_init),
         "wald": quadratic_form(moved, model.cov[np.ix_(kept, kept)]),
-        "score": model.score_statistic,
+        "score": model.totals.score_statistic,
     }
     if penalised is not None and penalised.firth_gain is not None:
         statistics["likelihood_ratio"] = 2 * penalised.firth_gain
     if model.singular:
         statistics["wald"] = statistics["robust_score"] = math.nan
     elif model.sandwich is not None:
-        statistics["robust_score"] = model.robust_score_statistic
+        statistics["robust_score"] = model.totals.robust_score_statistic
     tests = [chi_squared_test(statistic, model.df) for statistic in statistics.values()]
     return _table([(test.statistic, test.df, test.p) for test in tests], list(statistics))
 
 
-def _penalised_tests(model: Model) -> pd.DataFrame:
+def _penalised_tests(model: Fitted) -> pd.DataFrame:
     """On the effective df. A score test knows nothing of the penalty, so there is none.
 
     Nor is there a Wald test beside frailties, as the coefficients are then only part of the model.

@@ -12,9 +12,10 @@ from coxjax import _design
 from coxjax._engine.devices import DeviceOption, as_placement, placed
 from coxjax._errors import FormulaError
 from coxjax._formulas.syntax import parse
+from coxjax._inference.capabilities import Feature
+from coxjax._inference.options import Options, uses_sandwich
 from coxjax._interface.fit import CoxFit
 from coxjax._interface.fitting import fit_design
-from coxjax._interface.options import Options, uses_sandwich
 from coxjax._options import check_choice
 
 _FORM = '"case ~ terms + strata(set)"'
@@ -83,7 +84,7 @@ def clogit(
         sample = replace(sample, cluster=sample.strata)
     design = replace(design, sample=sample, recipe=replace(design.recipe, formula=formula))
     with placed(placement):
-        return CoxFit(fit_design(design, options, init, matched=True))
+        return CoxFit(fit_design(design, options, init, declared={Feature.MATCHED}))
 
 
 def _as_survival(formula: str) -> str:

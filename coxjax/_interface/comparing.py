@@ -4,7 +4,7 @@ import pandas as pd
 
 from coxjax._building import comparing
 from coxjax._engine.devices import beside_result
-from coxjax._inference.model import Model
+from coxjax._inference.fitted import Fitted
 from coxjax._interface.fit import CoxFit
 
 
@@ -45,7 +45,7 @@ def drop1(fit: CoxFit) -> pd.DataFrame:
     return comparing.drop_one(_model("drop1", fit))
 
 
-def _model(caller: str, fit: object) -> Model:
+def _model(caller: str, fit: object) -> Fitted:
     if not isinstance(fit, CoxFit):
         raise TypeError(f"{caller} takes a Cox fit as each argument, not {type(fit).__name__}.")
     return fit._model

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 from coxjax._display import counted, listed
 from coxjax._errors import ConvergenceWarning, warn
-from coxjax._inference.model import Model
+from coxjax._inference.capabilities import Can, Feature
+from coxjax._inference.fitted import Fitted
 
 
 def infinite_message(names: Sequence[str], remedy: str) -> str:
@@ -18,27 +19,28 @@ def infinite_message(names: Sequence[str], remedy: str) -> str:
     )
 
 
-def diagnosis(model: Model) -> str | None:
+def _remedies(model: Fitted) -> str:
+    """What gives finite estimates, and what stays valid without them."""
+    if Feature.MULTI_STATE in model.features:
+        cure = "shared= or only= on the sparse transition"
+    elif model.penalised is not None:
+        cure = "a ridge() or a stronger penalty"
+    else:
+        cure = "firth=True" if model.can(Can.ROWS) else "a ridge()"
+    ratios = "likelihood-ratio tests"
+    if model.penalised is None and model.sandwich is None and model.can(Can.ROWS):
+        ratios += " and profile limits"
+    return f"{cure} for finite estimates, use {ratios}"
+
+
+def diagnosis(model: Fitted) -> str | None:
     """The cause and remedy of a doubtful fit. None if it converged or was not asked to iterate."""
     estimate = model.estimate
     if model.max_iter == 0:
         return None
     penalised = model.penalised
     if infinite := model.names(estimate.infinite):
-        from coxjax._states.cox import StackedMatrix
-
-        cure = "firth=True" if penalised is None else "a ridge() or a stronger penalty"
-        cure = "split rows and firth=True" if model.sample.varying else cure
-        cure = "a ridge()" if model.streamed and penalised is None else cure
-        if isinstance(model.sample.x, StackedMatrix):  # a multi-state model takes no penalty
-            cure = "shared= or only= on the sparse transition"
-        if model.exact:
-            cure += " with ties='efron'"
-        ratios = "likelihood-ratio tests"
-        if penalised is None and model.sandwich is None and not model.streamed:
-            ratios += " and profile limits"
-        finite = f"{cure} for finite estimates, use " if model.subdistribution is None else ""
-        return infinite_message(infinite, finite + ratios)
+        return infinite_message(infinite, _remedies(model))
     if estimate.converged:
         return None
     steps = counted(estimate.iterations, "iteration")
@@ -60,7 +62,7 @@ def diagnosis(model: Model) -> str | None:
     )
 
 
-def variance_diagnosis(model: Model) -> str | None:
+def variance_diagnosis(model: Fitted) -> str | None:
     """Why the sandwich is singular, if it is."""
     if pinned := model.names(model.pinned):
         return (
@@ -83,7 +85,7 @@ def variance_diagnosis(model: Model) -> str | None:
     )
 
 
-def separation_diagnosis(model: Model) -> str | None:
+def separation_diagnosis(model: Fitted) -> str | None:
     """A group without events has next to no score, so the sandwich takes it for well measured."""
     penalised = model.penalised
     if penalised is None or penalised.separated is None or not penalised.separated.any():
@@ -97,14 +99,14 @@ def separation_diagnosis(model: Model) -> str | None:
     )
 
 
-def doubts(model: Model) -> list[str]:
+def doubts(model: Fitted) -> list[str]:
     """Every diagnosis, and every theta that could not be chosen as asked."""
     failures = () if model.penalised is None else model.penalised.failures
     variances = variance_diagnosis(model), separation_diagnosis(model)
     return list(filter(None, [diagnosis(model), *failures, *variances]))
 
 
-def warn_if_doubtful(model: Model) -> None:
+def warn_if_doubtful(model: Fitted) -> None:
     """Warn of each doubt."""
     for message in doubts(model):
         warn(message, ConvergenceWarning)

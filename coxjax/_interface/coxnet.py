@@ -15,8 +15,8 @@ from coxjax import _design
 from coxjax._design.matrix import kept_matrix
 from coxjax._engine.devices import DeviceOption, as_placement, placed
 from coxjax._errors import ConvergenceWarning, FormulaError, suggestion, warn
+from coxjax._inference.options import Options
 from coxjax._interface.coxnet_path import CoxPath, doubts
-from coxjax._interface.options import Options
 from coxjax._options import as_count, as_finite, as_flag, as_fraction, as_l1_ratio
 from coxjax._penalties.net.folds import Folds, drawn_folds, given_folds
 from coxjax._penalties.net.path import Grid, fit_path

@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from coxjax import _design
 from coxjax._engine.devices import DeviceOption, as_placement, placed
+from coxjax._inference.options import Options
 from coxjax._interface.fit import CoxFit
 from coxjax._interface.fitting import fit_design
-from coxjax._interface.options import Options
 from coxjax._tables.parquet import ParquetScan
 
 

@@ -9,7 +9,7 @@ from coxjax._engine.devices import beside_result
 from coxjax._expected.cox import cox_expected_events, cox_expected_survival
 from coxjax._expected.population import population_events, population_survival
 from coxjax._expected.table import RateTable
-from coxjax._inference.model import Model
+from coxjax._inference.fitted import Fitted
 from coxjax._interface.fit import CoxFit
 from coxjax._options import check_choice
 
@@ -83,7 +83,7 @@ def expected_events(
     return cox_expected_events(reference_model(reference, match), data, followup)
 
 
-def reference_model(reference: object, match: object) -> Model:
+def reference_model(reference: object, match: object) -> Fitted:
     """The model of a reference that is not a rate table."""
     if not isinstance(reference, CoxFit):
         raise ValueError(

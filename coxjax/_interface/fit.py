@@ -5,7 +5,7 @@ from typing import Any
 
 from coxjax._display import Printable, Printout
 from coxjax._engine.devices import Resident
-from coxjax._inference.model import Model
+from coxjax._inference.fitted import Fitted
 from coxjax._interface.members.diagnostics import Diagnostics
 from coxjax._interface.members.estimates import Estimates
 from coxjax._interface.members.frailties import Frailties
@@ -37,7 +37,7 @@ class CoxFit(
     A fit never changes: every Series and DataFrame that it hands out is a new copy.
     """
 
-    _model: Model
+    _model: Fitted
 
     def _printout(self) -> Printout:
         return printout(self._model)

@@ -1,6 +1,6 @@
-"""Running a fit: the steps from a design to a `Model` that the entry points share."""
+"""Running a fit: the steps from a design to a `Fitted` that the entry points share."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Set
 from contextlib import contextmanager
 
 from coxjax import _design, _engine
@@ -9,17 +9,18 @@ from coxjax._engine.backends.stacked import Devices
 from coxjax._engine.families.exact import Exact
 from coxjax._engine.newton import OnStep
 from coxjax._errors import warn
-from coxjax._inference.model import Model
-from coxjax._inference.penalised import Penalised
-from coxjax._inference.sandwich import sandwich
-from coxjax._interface.convergence import warn_if_doubtful
-from coxjax._interface.options import (
+from coxjax._inference.capabilities import Feature, family_features
+from coxjax._inference.fitted import Fitted
+from coxjax._inference.options import (
     Options,
     refuse_beside_exact,
     refuse_mixed,
     starting_values,
     uses_sandwich,
 )
+from coxjax._inference.penalised import Penalised
+from coxjax._inference.sandwich import sandwich
+from coxjax._interface.convergence import warn_if_doubtful
 from coxjax._progress import Progress
 from coxjax._typing import Floats
 
@@ -29,10 +30,13 @@ def fit_design(
     options: Options,
     init: object,
     *,
-    matched: bool = False,
+    declared: Set[Feature] = frozenset(),
     family: _engine.Family | None = None,
-) -> Model:
-    """Fit rows in memory, and warn of any doubt. The family is Cox's, unless another is given."""
+) -> Fitted:
+    """Fit rows in memory, and warn of any doubt. The family is Cox's, unless another is given.
+
+    `declared` holds what only the caller knows, such as that the strata are matched sets.
+    """
     sample = design.sample
     robust = uses_sandwich(options.robust, sample)
     start = starting_values(init, sample.names)
@@ -54,18 +58,17 @@ def fit_design(
         objective, estimate, penalised = maximise(objective, options, start, on_step)
         _leave_mixed_precision(objective)
         variance = sandwich(sample, objective, estimate) if robust else None
-    model = Model(
+    model = Fitted(
         sample=sample,
         recipe=design.recipe,
         source=design.source.kept(),
-        ties=options.ties,
-        max_iter=options.max_iter,
+        options=options,
         objective=objective,
         estimate=estimate,
         cov=estimate.cov if variance is None else variance.covariance(),
         sandwich=variance,
         penalised=penalised,
-        matched=matched,
+        declared=family_features(objective.family) | declared,
     )
     model = check_separation(model, objective)
     warn_if_doubtful(model)
@@ -98,7 +101,7 @@ def maximise(
     )
 
 
-def check_separation(model: Model, objective: _engine.Objective) -> Model:
+def check_separation(model: Fitted, objective: _engine.Objective) -> Fitted:
     """The model, knowing which of its robust variances a penalty has made invalid."""
     if model.penalised is None or model.sandwich is None:
         return model

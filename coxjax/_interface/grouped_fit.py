@@ -17,13 +17,14 @@ from coxjax._display import (
 )
 from coxjax._engine.fitting import Estimate
 from coxjax._errors import ConvergenceWarning, warn
+from coxjax._inference.capabilities import NO_CURVES
 from coxjax._inference.distributions import chi_squared_test, wald_columns, wald_limits
 from coxjax._interface.convergence import infinite_message
 from coxjax._interface.members.saving import Saving
 from coxjax._interface.printout import coefficient_table, redundant_lines
 from coxjax._saving.fields import Fields
 from coxjax._saving.intervals import read_intervals, write_intervals
-from coxjax._saving.model import NO_CURVES, read_estimate, write_estimate
+from coxjax._saving.model import read_estimate, write_estimate
 from coxjax._typing import Bools
 
 _TITLES = {

@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 from coxjax._design import Groups
 from coxjax._design.rows import subset_table
 from coxjax._engine.devices import DeviceOption, as_placement, placed
+from coxjax._inference.capabilities import Feature
+from coxjax._inference.options import Options, uses_sandwich
 from coxjax._interface.fitting import fit_design
 from coxjax._interface.multistate_fit import MultiStateFit
-from coxjax._interface.options import Options, uses_sandwich
 from coxjax._states.cox import stacked
 from coxjax._states.cox_gaps import read_transitions
 
@@ -102,4 +103,6 @@ def coxph_states(
             design = replace(design, sample=replace(sample, cluster=units))
     design, stack = stacked(design, rows, opened, shared, only, shared_baseline)
     with placed(placement):
-        return MultiStateFit(fit_design(design, options, init), stack)
+        return MultiStateFit(
+            fit_design(design, options, init, declared={Feature.MULTI_STATE}), stack
+        )

@@ -9,7 +9,7 @@ import pandas as pd
 from coxjax._curves import cox_baseline
 from coxjax._display import Printable, Printout, Table, size_line
 from coxjax._engine.devices import Resident
-from coxjax._inference.model import Model
+from coxjax._inference.fitted import Fitted
 from coxjax._interface.members.estimates import Estimates
 from coxjax._interface.members.proportional import Proportional
 from coxjax._interface.members.saving import Saving
@@ -27,7 +27,7 @@ class MultiStateFit(Estimates, Proportional, Saving, Printable, Resident):
     Coefficients, tests and limits are as in a `CoxFit`.
     """
 
-    _model: Model
+    _model: Fitted
     _stack: Stack
 
     @property

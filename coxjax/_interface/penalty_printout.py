@@ -4,13 +4,13 @@ import math
 
 from coxjax._display import Table, fixed, number, p_value
 from coxjax._inference import terms
-from coxjax._inference.model import Model
+from coxjax._inference.fitted import Fitted
 from coxjax._inference.random_effects import effects_of
 
 _CHOICES = {"fixed": "given", "df": "df", "aic": "AIC", "caic": "corrected AIC"}
 
 
-def description(model: Model) -> list[str]:
+def description(model: Fitted) -> list[str]:
     """The penalties that the formula does not show."""
     if model.penalised is None:
         return []
@@ -19,20 +19,20 @@ def description(model: Model) -> list[str]:
     return [] if model.penalised.penalty is None else ["Penalty: the function given as penalty="]
 
 
-def spline_columns(model: Model) -> set[int]:
+def spline_columns(model: Fitted) -> set[int]:
     """The coefficients that are not worth showing one by one."""
     splines = (each for each in model.sample.quadratics if each.kind == "pspline")
     return {j for spline in splines for j in model.sample.terms[spline.term].columns}
 
 
-def blocks(model: Model) -> list[Table | list[str]]:
+def blocks(model: Fitted) -> list[Table | list[str]]:
     """The parts of each spline, then each term's degrees of freedom, θ and test."""
     if model.penalised is None or model.penalised.firth:
         return []
     return [*_splines(model), _terms(model), _frailty_lines(model)]
 
 
-def _splines(model: Model) -> list[Table]:
+def _splines(model: Fitted) -> list[Table]:
     parts = terms.spline_table(model).dropna(subset="df")
     rows = [
         [
@@ -50,7 +50,7 @@ def _splines(model: Model) -> list[Table]:
     return [Table(["Spline", "slope", se, "se2", "Wald", "df", "p"], rows)] if rows else []
 
 
-def _terms(model: Model) -> Table:
+def _terms(model: Fitted) -> Table:
     sample, table = model.sample, terms.table(model)
     methods = {sample.terms[each.term].label: each.tuning.method for each in sample.quadratics}
     methods |= {each.label: each.tuning.method for each in sample.frailties}
@@ -71,7 +71,7 @@ def _theta(theta: float) -> str:
     )
 
 
-def _frailty_lines(model: Model) -> list[str]:
+def _frailty_lines(model: Fitted) -> list[str]:
     """What the printout says of the frailty terms."""
     lines = []
     for term in effects_of(model):

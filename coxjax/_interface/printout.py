@@ -9,8 +9,9 @@ from coxjax._accuracy.fits import headline_concordance
 from coxjax._design import Groups
 from coxjax._display import Printout, Table, counted, fixed, listed, number, p_value, size_line
 from coxjax._engine.fitting import Estimate
+from coxjax._inference.capabilities import Feature
 from coxjax._inference.coefficients import aic, bic, sampling_errors, summary
-from coxjax._inference.model import Model
+from coxjax._inference.fitted import Fitted
 from coxjax._inference.terms import curved
 from coxjax._inference.wald import global_tests
 from coxjax._interface import penalty_printout
@@ -25,7 +26,7 @@ _TEST_NAMES = {
 }
 
 
-def printout(model: Model) -> Printout:
+def printout(model: Fitted) -> Printout:
     """The data used, any doubts, the coefficients and the tests of the whole model."""
     blocks: list[Table | list[str]] = [_description(model), _doubts(model)]
     if (table := _coefficients(model)).rows:
@@ -40,24 +41,21 @@ def printout(model: Model) -> Printout:
         if model.sandwich is not None:
             robust = "Wald" if _shrinks(model) else "Wald and robust score"
             blocks.append([f"Only the {robust} tests use the robust variance."])
-    title = "Conditional logistic regression" if model.matched else "Cox proportional hazards model"
-    if model.subdistribution is not None:
-        title = "Fine-Gray model of the subdistribution hazard"
-    return Printout(title, blocks)
+    return Printout(model.words.title, blocks)
 
 
-def _shrinks(model: Model) -> bool:
+def _shrinks(model: Fitted) -> bool:
     return model.penalised is not None and not model.penalised.firth
 
 
-def _description(model: Model) -> list[str]:
+def _description(model: Fitted) -> list[str]:
     sample, formula = model.sample, model.recipe.formula
     lines = [] if formula is None else [" ".join(formula.split())]
-    noun, more = "cases" if model.matched else "events", ""
+    noun, more = model.words.events, ""
     if sample.frequencies is not None:
         more = f" (from the frequencies of {counted(model.rows, 'row')})"
     lines.append(size_line(model.n, model.n_events, sample.n_dropped, more=more, noun=noun))
-    if model.matched:
+    if Feature.MATCHED in model.features:
         lines.append(_matched_sets(model))
     elif sample.strata is not None:
         lines.append(f"Strata: {len(sample.strata.labels):,} ({sample.strata.name})")
@@ -65,14 +63,14 @@ def _description(model: Model) -> list[str]:
     return [*lines, *penalty_printout.description(model), *_variance(model), *sample.notes]
 
 
-def _matched_sets(model: Model) -> str:
-    sets, idle = model.sample.strata, model.idle_sets
+def _matched_sets(model: Fitted) -> str:
+    sets, idle = model.sample.strata, model.totals.idle_sets
     assert sets is not None
     line = f"Matched sets: {len(sets.labels):,} ({sets.name})"
     return f"{line}; {idle:,} without both a case and a control" if idle else line
 
 
-def _variance(model: Model) -> list[str]:
+def _variance(model: Fitted) -> list[str]:
     robust = model.sandwich is not None
     lines = []
     if model.sample.weights is not None:
@@ -90,14 +88,14 @@ def cluster_lines(cluster: Groups | None, robust: bool) -> list[str]:
     return [f"The standard errors ignore the clusters ({cluster.name})."]
 
 
-def _doubts(model: Model) -> list[str]:
+def _doubts(model: Fitted) -> list[str]:
     lines = [f"Warning: {text}" for text in doubts(model)]
     if model.max_iter == 0 and model.df:
         lines.append("Not fitted (max_iter=0): everything is evaluated at the starting values.")
     return lines
 
 
-def _coefficients(model: Model) -> Table:
+def _coefficients(model: Fitted) -> Table:
     table, estimate = summary(model, 0.95), model.estimate
     errors = {"se(coef)": table["se"].to_numpy()}
     if model.sandwich is not None:
@@ -105,10 +103,10 @@ def _coefficients(model: Model) -> Table:
     elif _shrinks(model):
         errors["se2"] = sampling_errors(model)
     hidden = penalty_printout.spline_columns(model)
-    return coefficient_table(table, estimate, model.ratio_name, errors, hidden)
+    return coefficient_table(table, estimate, model.words.ratio, errors, hidden)
 
 
-def _curve_lines(model: Model) -> list[str]:
+def _curve_lines(model: Fitted) -> list[str]:
     hidden = penalty_printout.spline_columns(model)
     if not (labels := [x for x, columns in curved(model).items() if columns[0] not in hidden]):
         return []
@@ -152,7 +150,7 @@ def redundant_lines(names: Sequence[str]) -> list[str]:
     ]
 
 
-def _likelihood(model: Model) -> list[str]:
+def _likelihood(model: Fitted) -> list[str]:
     estimate = model.estimate
     line = f"Log partial likelihood: {fixed(estimate.loglik)}"
     if not (model.df or model.sample.frailties):
@@ -168,12 +166,12 @@ def _likelihood(model: Model) -> list[str]:
     return lines
 
 
-def _concordance(model: Model) -> list[str]:
+def _concordance(model: Fitted) -> list[str]:
     found = headline_concordance(model)
     return [] if found is None else [f"Concordance: {number(found[0])} (se {number(found[1])})"]
 
 
-def _tests(model: Model) -> Table:
+def _tests(model: Fitted) -> Table:
     tests = global_tests(model)
     names = _TEST_NAMES
     if model.penalised is not None and model.penalised.firth:

@@ -11,7 +11,7 @@ from coxjax._checking.process import Process
 from coxjax._checking.proportional import Drift
 from coxjax._display import Printable, Printout, Table, counted, fixed, listed, p_value
 from coxjax._engine.devices import Resident
-from coxjax._inference.model import Model
+from coxjax._inference.fitted import Fitted
 from coxjax._plots import proportional
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ _FORMATS = {"statistic": fixed, "df": "{:d}".format, "p": p_value, "rho": "{:z.3
 class PHTest(Printable, Resident):
     """Tests of proportional hazards, as returned by `CoxFit.ph_test`."""
 
-    _model: Model
+    _model: Fitted
     _drift: Drift
 
     @property
@@ -99,7 +99,7 @@ class PHTest(Printable, Resident):
 class ScoreProcess(Printable, Resident):
     """The cumulative score and its supremum tests, as returned by `CoxFit.score_process`."""
 
-    _model: Model
+    _model: Fitted
     _process: Process
 
     @property
@@ -146,7 +146,7 @@ def _table(table: pd.DataFrame) -> Table:
     return Table(["", *table.columns], list(zip(table.index, *cells, strict=True)))
 
 
-def _left_out(model: Model) -> list[str]:
+def _left_out(model: Fitted) -> list[str]:
     flags = {"redundant": model.estimate.redundant, "infinite": model.estimate.infinite}
     return [
         f"Not tested, being {why}: {listed(model.names(where))}."

@@ -21,7 +21,7 @@ from coxjax._saving.states import read_states
 
 def _cox(fields: Fields, functions: Functions) -> CoxFit:
     model = read_model(fields.part("model"), functions)
-    fine_gray = model.subdistribution is not None
+    fine_gray = model.words.subdistribution
     fields.require(fine_gray == (fields.text("kind") == "fine-gray"), "kind")
     return FineGrayFit(model) if fine_gray else CoxFit(model)
 

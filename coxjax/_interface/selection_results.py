@@ -10,11 +10,12 @@ from coxjax._building.selection_terms import OPTIMISM, Candidates, Chosen
 from coxjax._building.subsets import Subset
 from coxjax._display import Printable, Printout, Table, fixed, listed, p_value
 from coxjax._engine.devices import Resident
+from coxjax._inference.capabilities import Feature
 from coxjax._inference.distributions import Test
-from coxjax._inference.model import Model
+from coxjax._inference.fitted import Fitted
+from coxjax._inference.options import Options
 from coxjax._interface.fit import CoxFit
 from coxjax._interface.fitting import fit_design
-from coxjax._interface.options import Options
 from coxjax._options import as_count
 
 _TITLES = {"forward": "Forward", "backward": "Backward", "both": "Stepwise"}
@@ -170,7 +171,11 @@ def _fit_chosen(candidates: Candidates, chosen: Chosen) -> CoxFit:
         max_iter=max(model.max_iter, MAX_ITER),
         progress=False,
     )
-    return CoxFit(fit_design(candidates.design(chosen), options, None, matched=model.matched))
+    return CoxFit(
+        fit_design(
+            candidates.design(chosen), options, None, declared=model.declared & {Feature.MATCHED}
+        )
+    )
 
 
 def _frame(rows: list[tuple], types: dict[str, type]) -> pd.DataFrame:
@@ -187,7 +192,7 @@ def _description(candidates: Candidates, forced: Chosen) -> list[str]:
     return lines + ([f"Forced: {listed(candidates.names(forced))}"] if forced else [])
 
 
-def _levels(rule: Rule, model: Model) -> list[str]:
+def _levels(rule: Rule, model: Fitted) -> list[str]:
     robust = "" if model.sandwich is None else "robust "
     entry = [f"Entry: {robust}score test, p <= {rule.enter:g}"] * (rule.direction != "backward")
     return entry + [f"Removal: {robust}Wald test, p > {rule.stay:g}"] * (

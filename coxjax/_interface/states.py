@@ -14,9 +14,9 @@ from coxjax._design.rows import subset_table
 from coxjax._display import Printable, Printout, Table, counted, dropped, number
 from coxjax._errors import warn
 from coxjax._formulas.plan import read_plan
+from coxjax._inference.options import uses_sandwich
 from coxjax._inference.times import as_time, read_in_days
 from coxjax._interface.curves import figure, read_times
-from coxjax._interface.options import uses_sandwich
 from coxjax._interface.printout import cluster_lines
 from coxjax._options import as_level, as_switch, check_choice
 from coxjax._states import aalen, record_tables

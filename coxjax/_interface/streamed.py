@@ -11,11 +11,12 @@ import pandas as pd
 from coxjax import _engine
 from coxjax._design.sample import Sample
 from coxjax._engine.devices import current
-from coxjax._inference.model import Model
-from coxjax._inference.rowless import Absent, Rowless
+from coxjax._inference.capabilities import NOT_STREAMED, Feature
+from coxjax._inference.fitted import Fitted
+from coxjax._inference.options import Options, refuse_mixed, starting_values, uses_sandwich
+from coxjax._inference.passes import Absent, Rowless
 from coxjax._interface.convergence import warn_if_doubtful
 from coxjax._interface.fitting import OnStep, check_separation, counting_steps, maximise
-from coxjax._interface.options import Options, refuse_mixed, starting_values, uses_sandwich
 from coxjax._streaming.backend import Files, Processes, streamed
 from coxjax._streaming.design import ScannedDesign, scan_design
 from coxjax._streaming.passes import FilePasses, robust_variance
@@ -24,11 +25,6 @@ from coxjax._streaming.team import joined, require_same
 from coxjax._tables.factors import Groups
 from coxjax._tables.parquet import ParquetScan
 from coxjax._typing import Floats
-
-_NO_ROWS = (
-    "This needs the fitted rows, and a fit streamed from files does not hold them. Pass new data "
-    "where that is allowed, or fit a table in memory: all the rows, or a sample of them."
-)
 
 
 def fit_scan(
@@ -43,7 +39,7 @@ def fit_scan(
     missing: str = "drop",
     functions: Mapping[str, Callable[..., Any]] | None = None,
     subset: Any = None,
-) -> Model:
+) -> Fitted:
     """`coxph` for files. The scratch files are gone when it returns."""
     with joined() as team:
         _refuse_options(options)
@@ -68,7 +64,7 @@ def fit_scan(
                 (weights, frequencies, cluster, None if start is None else start.tolist()),
             ),
         )
-        sample = _sample(design, Absent(_NO_ROWS))
+        sample = _sample(design, Absent(NOT_STREAMED))
         kind = Processes if team.size > 1 else Files
         with (
             counting_steps(options.progress) as on_step,
@@ -134,9 +130,9 @@ def _fit(
     start: Floats | None,
     scratch: Scratch,
     on_step: OnStep,
-) -> Model:
+) -> Fitted:
     """Everything that a printout shows is found now, while the blocks exist."""
-    absent: Any = Absent(_NO_ROWS)
+    absent: Any = Absent(NOT_STREAMED)
     sample, robust = objective.sample, None
     _, estimate, penalised = maximise(objective, options, start, on_step)
     statistic = math.nan
@@ -150,24 +146,24 @@ def _fit(
             counted = replace(sample.cluster, labels=pd.RangeIndex(robust.units))
             sample = replace(sample, cluster=counted)
             uses_sandwich(True, sample)  # refuses a single cluster
-    model = Model(
+    model = Fitted(
         sample=sample,
         recipe=design.recipe,
         source=absent,
-        ties=options.ties,
-        max_iter=options.max_iter,
+        options=options,
         objective=absent,
         estimate=estimate,
         cov=estimate.cov if robust is None else robust.sandwich.covariance(),
         sandwich=None if robust is None else robust.sandwich,
         penalised=penalised,
+        declared=frozenset({Feature.STREAMED}),
         rowless=Rowless(
+            passes=FilePasses(design, estimate.coef, objective.unit),
             rows=design.n_rows,
             n=design.n,
             n_events=design.n_events,
             score_statistic=statistic,
             robust_score_statistic=math.nan if robust is None else robust.score_statistic,
         ),
-        passes=FilePasses(design, estimate.coef, objective.unit),
     )
     return check_separation(model, objective)

@@ -14,9 +14,9 @@ from coxjax._design import Sample, grouped_sample
 from coxjax._display import dropped, listed
 from coxjax._errors import warn
 from coxjax._formulas.plan import read_plan
+from coxjax._inference.options import uses_sandwich
 from coxjax._inference.times import read_in_days
 from coxjax._interface.curves import Curves
-from coxjax._interface.options import uses_sandwich
 from coxjax._interface.printout import cluster_lines
 from coxjax._options import as_level, as_switch, check_choice
 from coxjax._tables.frames import as_table

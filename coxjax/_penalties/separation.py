@@ -10,7 +10,8 @@ import numpy as np
 from coxjax._engine.fitting import climb, equal_risks, redundant_columns, starting_point
 from coxjax._engine.newton import Metric
 from coxjax._engine.objective import Objective
-from coxjax._inference.model import Model
+from coxjax._inference.capabilities import Can
+from coxjax._inference.fitted import Fitted
 from coxjax._typing import Bools
 
 _SMALL = 0.5  # a robust variance under this share of H⁻¹IH⁻¹, which estimates the same, is suspect
@@ -18,7 +19,7 @@ _EVENTS = 3  # for each column tried: enough columns order any events, which say
 _MAX_ITER = 100
 
 
-def with_separation(model: Model, objective: Objective) -> Model:
+def with_separation(model: Fitted, objective: Objective) -> Fitted:
     """A robust, penalised model with `separated` filled in, from the likelihood of its rows."""
     penalised = model.penalised
     assert penalised is not None and model.sandwich is not None
@@ -31,7 +32,7 @@ def with_separation(model: Model, objective: Objective) -> Model:
     return replace(model, penalised=replace(penalised, separated=separated))
 
 
-def _among_shrunk(model: Model, objective: Objective) -> Bools:
+def _among_shrunk(model: Fitted, objective: Objective) -> Bools:
     """Only a sandwich that looks too small is worth a fit without the penalty."""
     assert model.penalised is not None
     sample, candidates = model.sample, model.finite
@@ -43,7 +44,7 @@ def _among_shrunk(model: Model, objective: Objective) -> Bools:
     suspect = candidates & (share < _SMALL)
     if not suspect.any() or not (candidates & model.shrunk).any():
         return np.zeros_like(suspect)
-    events = model.n_events if model.rowless else np.count_nonzero(sample.event)
+    events = np.count_nonzero(sample.event) if model.can(Can.ROWS) else model.n_events
     worst_first = np.flatnonzero(candidates)[np.argsort(share[candidates])]
     candidates[worst_first[max(events // _EVENTS, 1) :]] = False
     return suspect & _infinite(objective, candidates)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from coxjax._curves.agreement import Agreement, compare
-from coxjax._inference.model import Model
+from coxjax._inference.fitted import Fitted
 from coxjax._inference.times import fitted_in_days
 from coxjax._options import as_level, as_switch, check_choice
 from coxjax._plots import panel, steps, style
@@ -26,7 +26,7 @@ _OBSERVED: dict[str, Any] = {"linewidth": 1.2, "markersize": 3.5}
 
 
 def draw(
-    model: Model,
+    model: Fitted,
     by: str | ArrayLike | None = None,
     ax: Axes | None = None,
     *,

@@ -9,7 +9,7 @@ import numpy as np
 
 from coxjax._inference.distributions import wald_limits
 from coxjax._inference.effect import Curve, Levels, effect
-from coxjax._inference.model import Model
+from coxjax._inference.fitted import Fitted
 from coxjax._inference.penalised import Effects
 from coxjax._options import as_level, as_switch
 from coxjax._plots import style
@@ -28,7 +28,7 @@ _RUG_HEIGHT = 0.03  # of the Axes
 
 
 def draw(
-    model: Model, term: str, ax: Axes | None, *, reference: Any, level: float, rug: bool
+    model: Fitted, term: str, ax: Axes | None, *, reference: Any, level: float, rug: bool
 ) -> Axes:
     level, rug = as_level(level), as_switch("rug", rug) is not False
     found = effect(model, term, reference)
@@ -46,7 +46,7 @@ def draw(
         baseline = _levels(ax, found, level, rug, own)
     else:
         baseline = _frailties(ax, found, level, own)
-    lines = f"{model.ratio_name.capitalize()} ({100 * level:g}% CI)", f"relative to {baseline}"
+    lines = f"{model.words.ratio.capitalize()} ({100 * level:g}% CI)", f"relative to {baseline}"
     ax.set_ylabel("\n".join(style.literal(line, 36) for line in lines))
     ax.axhline(1, color=style.GUIDE, linewidth=0.8, zorder=1)
     return ax

@@ -11,8 +11,8 @@ import pandas as pd
 from coxjax._display import listed
 from coxjax._errors import warn
 from coxjax._inference.coefficients import summary
-from coxjax._inference.hypotheses import positions
-from coxjax._inference.model import Model
+from coxjax._inference.fitted import Fitted
+from coxjax._inference.options import positions
 from coxjax._inference.terms import curved, joint_p
 from coxjax._options import as_level, as_switch
 from coxjax._plots import style
@@ -29,7 +29,7 @@ _UNFINISHED = " (the fit has not converged)"
 
 
 def draw(
-    model: Model,
+    model: Fitted,
     ax: Axes | None = None,
     *,
     level: float = 0.95,
@@ -72,12 +72,12 @@ def draw(
     ax.tick_params(axis="y", length=0, pad=6)
     ax.spines["left"].set_visible(False)
     unfinished = "" if model.estimate.converged or model.estimate.infinite.any() else _UNFINISHED
-    ax.set_xlabel(ax.get_xlabel() or model.ratio_name.capitalize() + unfinished)
+    ax.set_xlabel(ax.get_xlabel() or model.words.ratio.capitalize() + unfinished)
     cells = _cells(table, infinite)
     for row, columns in whole.items():
         cells[row] = ("a curve: no one ratio", _p_text(joint_p(model, columns)))
     if show_figures:
-        initials = "OR" if model.matched else "HR" if model.subdistribution is None else "SHR"
+        initials = model.words.initials
         width = _draw_columns(ax, [f"{initials} ({100 * level:g}% CI)", "p"], cells, size)
     else:
         width = 0.0
@@ -90,7 +90,7 @@ def draw(
 
 
 def _chosen(
-    model: Model,
+    model: Fitted,
     names: Sequence[str] | None,
     known: list[str],
     curves: Mapping[str, list[int]],

@@ -13,8 +13,8 @@ from coxjax._checking.proportional import Drift, drift
 from coxjax._design import Term
 from coxjax._errors import listing
 from coxjax._inference.distributions import p_statement
+from coxjax._inference.fitted import Fitted
 from coxjax._inference.labels import finite_among, place_of
-from coxjax._inference.model import Model
 from coxjax._inference.residuals import residuals
 from coxjax._plots import proportional, style
 from coxjax._plots import residuals as plots
@@ -28,7 +28,7 @@ _PANEL = 3.5, 2.5  # inches, for a font of 10 points
 _LETTERS_PER_PANEL = 48
 
 
-def draw(model: Model, terms: Any, *, by: Any, extremes: int) -> Figure:
+def draw(model: Fitted, terms: Any, *, by: Any, extremes: int) -> Figure:
     """A row for the whole fit, then one for each term. Notes say what is left out, and why."""
     count, units, rows = plots.as_extremes(extremes), Points.of(model, by), Points(model, None)
     chosen, notes = _chosen(model, terms)
@@ -73,7 +73,7 @@ def draw(model: Model, terms: Any, *, by: Any, extremes: int) -> Figure:
     return figure
 
 
-def _chosen(model: Model, terms: Any) -> tuple[list[Term], list[str]]:
+def _chosen(model: Fitted, terms: Any) -> tuple[list[Term], list[str]]:
     """The terms to draw, and notes on the others."""
     every = model.sample.terms
     if terms is None:
@@ -116,7 +116,7 @@ def _title(ax: Axes, text: str) -> None:
     ax.set_title(style.literal(text, 36), loc="left", fontsize="medium", fontweight="bold")
 
 
-def _over_time(model: Model, tests: Drift, term: Term, ax: Axes) -> None:
+def _over_time(model: Fitted, tests: Drift, term: Term, ax: Axes) -> None:
     """β(t) without its residuals, whose spread would flatten it in so small a panel."""
     try:
         proportional.draw_coefficient(

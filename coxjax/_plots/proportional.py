@@ -11,8 +11,8 @@ from coxjax._checking.process import Process
 from coxjax._checking.proportional_curve import axis, curve
 from coxjax._checking.proportional_scales import Scale
 from coxjax._inference.distributions import critical_value, p_statement
+from coxjax._inference.fitted import Fitted
 from coxjax._inference.labels import coefficients_named
-from coxjax._inference.model import Model
 from coxjax._options import as_switch
 from coxjax._plots import style
 from coxjax._typing import Floats
@@ -25,7 +25,7 @@ _LABEL_WIDTH = 32
 
 
 def draw_coefficient(
-    model: Model,
+    model: Fitted,
     scale: Scale,
     name: str,
     ax: Axes | None,
@@ -63,7 +63,7 @@ def draw_coefficient(
     return ax
 
 
-def draw_process(model: Model, process: Process, name: str, ax: Axes | None) -> Axes:
+def draw_process(model: Fitted, process: Process, name: str, ax: Axes | None) -> Axes:
     """Time is on the rank scale, along which the paths vary about evenly."""
     (j,) = coefficients_named(model, name, terms=False)
     p = float(process.table["p"].iloc[j])

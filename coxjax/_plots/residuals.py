@@ -14,8 +14,8 @@ from coxjax._checking.points import Covariate, Points
 from coxjax._curves import cox_baseline
 from coxjax._display import counted
 from coxjax._errors import DataError
+from coxjax._inference.fitted import Fitted
 from coxjax._inference.labels import coefficients_named
-from coxjax._inference.model import Model
 from coxjax._inference.residuals import residuals
 from coxjax._options import as_count, as_switch, check_choice, real_or_nan
 from coxjax._plots import scatter, style
@@ -34,7 +34,7 @@ _TAIL = 0.002  # the share of a crowd that may lie below the Axes
 
 
 def martingale(
-    model: Model, against: Any, ax: Axes | None, *, by: Any, span: float, log: bool, points: bool
+    model: Fitted, against: Any, ax: Axes | None, *, by: Any, span: float, log: bool, points: bool
 ) -> Axes:
     if not 0 < real_or_nan(span) <= 1:
         raise ValueError(f"span must be above 0 and at most 1, such as 0.5, not {span!r}.")
@@ -110,7 +110,7 @@ def _without_tail(ax: Axes, y: Floats, noun: str) -> Floats:
     return np.where(y < floor, np.nan, y)
 
 
-def cox_snell(model: Model, ax: Axes | None) -> Axes:
+def cox_snell(model: Fitted, ax: Axes | None) -> Axes:
     found = residual_hazard(model)
     warn_of_doubt(model)
     ax = style.axes(ax, 4.4, 4.2)
@@ -136,7 +136,7 @@ def draw_cox_snell(ax: Axes, found: ResidualHazard) -> None:
     ax.set(xlabel="Cox-Snell residuals", ylabel="Their cumulative hazard")
 
 
-def deviance(model: Model, against: Any, ax: Axes | None, *, by: Any, extremes: int) -> Axes:
+def deviance(model: Fitted, against: Any, ax: Axes | None, *, by: Any, extremes: int) -> Axes:
     count, units = as_extremes(extremes), Points.of(model, by)
     found = residuals(model, "deviance", by)
     covariate = deviance_axis(units) if against is None else units.covariate(against)
@@ -153,7 +153,7 @@ def deviance_axis(units: Points) -> Covariate:
 
 
 def dfbeta(
-    model: Model, name: Any, ax: Axes | None, *, against: Any, by: Any, kind: str, extremes: int
+    model: Fitted, name: Any, ax: Axes | None, *, against: Any, by: Any, kind: str, extremes: int
 ) -> Axes:
     check_choice("kind", kind, ("dfbetas", "dfbeta"))
     count, units = as_extremes(extremes), Points.of(model, by)
@@ -204,5 +204,5 @@ def as_extremes(value: object) -> int:
     return count
 
 
-def warn_of_doubt(model: Model) -> None:
+def warn_of_doubt(model: Fitted) -> None:
     cox_baseline.warn_of_doubt(model, "So do its residuals.")

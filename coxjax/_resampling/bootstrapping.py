@@ -6,7 +6,8 @@ from numpy.typing import ArrayLike
 
 from coxjax import _engine
 from coxjax._errors import DataError, warn
-from coxjax._inference.model import Model
+from coxjax._inference.capabilities import Feature
+from coxjax._inference.fitted import Fitted
 from coxjax._options import as_count, as_switch, check_choice
 from coxjax._resampling import draws, running
 from coxjax._resampling.population import Population, population_of
@@ -18,7 +19,7 @@ _CHECKED_AT_ONCE = 2**20  # values of `counts`, which may be too large to copy
 
 
 def bootstrap(
-    model: Model,
+    model: Fitted,
     replicates: int = _REPLICATES,
     *,
     seed: int | np.random.Generator | None = None,
@@ -43,7 +44,7 @@ def bootstrap(
         )
 
     population = population_of(model, cluster, strata)
-    if bayesian and model.exact:
+    if bayesian and Feature.EXACT in model.features:
         raise ValueError(
             f"The {model.ties} rule has no Bayesian bootstrap: a subset of weighted rows has no "
             "probability. Use the jackknife, or ties='efron'."

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from coxjax import _engine
-from coxjax._inference.model import Model
+from coxjax._inference.fitted import Fitted
 from coxjax._options import as_count, as_switch, check_choice
 from coxjax._resampling import draws, running
 from coxjax._resampling.population import population_of
@@ -13,7 +13,7 @@ from coxjax._resampling.result import Resamples, reported
 
 
 def jackknife(
-    model: Model,
+    model: Fitted,
     cluster: object = None,
     *,
     kind: str = "exact",

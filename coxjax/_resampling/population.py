@@ -8,8 +8,9 @@ import pandas as pd
 
 from coxjax._display import counted, listed
 from coxjax._errors import DataError, listing, warn
+from coxjax._inference.capabilities import Feature
+from coxjax._inference.fitted import Fitted
 from coxjax._inference.joint import adjusted_scores, joint_of
-from coxjax._inference.model import Model
 from coxjax._typing import Bools, Floats, Ints
 
 
@@ -17,7 +18,7 @@ from coxjax._typing import Bools, Floats, Ints
 class Population:
     """The clusters or rows of a fit. A row with a frequency is that many identical units."""
 
-    model: Model
+    model: Fitted
     cluster: str | None  # None where the units are rows
     unit: Ints  # for each row, an index into `labels`
     labels: pd.Index
@@ -98,13 +99,13 @@ class Population:
         return change
 
 
-def population_of(model: Model, cluster: object, strata: object = None) -> Population:
+def population_of(model: Fitted, cluster: object, strata: object = None) -> Population:
     """The clusters named, else the fit's own, else its rows. Refuses what cannot be resampled."""
     check_estimate(model)
     _ = model.objective.rows  # a fit without them says so first
     sample = model.sample
     clusters = sample.cluster if cluster is None else model.source.groups(cluster, "cluster")
-    if clusters is None and model.matched:
+    if clusters is None and Feature.MATCHED in model.features:
         clusters = sample.strata
     unit: Ints
     if clusters is None:
@@ -152,7 +153,7 @@ def check_strata(strata: int, units: float, name: str) -> None:
         )
 
 
-def check_estimate(model: Model) -> None:
+def check_estimate(model: Fitted) -> None:
     """Refuse a fit that is no finite maximum."""
     if not model.df:
         raise DataError("The fit estimates no coefficient, so there is nothing to resample.")

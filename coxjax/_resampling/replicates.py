@@ -40,7 +40,7 @@ class Replicates:
     def spread(self) -> Sandwich:
         """The covariance, measured against the model's."""
         model, deviations = self.population.model, self.deviations(self.coefs[self.converged])
-        return from_deviations(deviations, model.passes or model.objective, model.estimate)
+        return from_deviations(deviations, model.passes, model.estimate)
 
     def doubts(self) -> list[str]:
         """The reasons to distrust these replicates."""

@@ -11,7 +11,7 @@ from coxjax._engine.devices import Resident
 from coxjax._errors import ConvergenceWarning, warn
 from coxjax._formulas.penalised import Quadratic
 from coxjax._inference import coefficients
-from coxjax._inference.model import Model
+from coxjax._inference.fitted import Fitted
 from coxjax._resampling import limits, singly
 from coxjax._resampling.replicates import Replicates
 
@@ -117,7 +117,7 @@ class Resamples(Printable, Resident):
         return table
 
     @property
-    def _model(self) -> Model:
+    def _model(self) -> Fitted:
         """The fit, with the resampled covariance in place of its own."""
         return replace(self._replicates.population.model, cov=self._replicates.cov)
 

@@ -5,7 +5,7 @@ from time import perf_counter
 import numpy as np
 
 from coxjax import _engine
-from coxjax._inference.model import Model
+from coxjax._inference.fitted import Fitted
 from coxjax._limits import memory_bytes
 from coxjax._progress import Progress
 from coxjax._resampling import singly
@@ -20,7 +20,7 @@ _TABLES_HELD = 4  # the replicates, and the copies that a covariance or a quanti
 _TUNED_AT_MOST = 2.0, 1000  # a penalised refit takes under these seconds plus so many plain ones
 
 
-def in_batches(model: Model) -> bool:
+def in_batches(model: Fitted) -> bool:
     """Whether a replicate differs from the fit in nothing but the weights of its running sums."""
     objective = model.objective
     plain = objective.family.event_sums and objective.matrix.fixed
@@ -51,7 +51,7 @@ def _timed_refit(population: Population) -> float:
     return perf_counter() - began
 
 
-def check_memory(model: Model, replicates: int) -> None:
+def check_memory(model: Fitted, replicates: int) -> None:
     """Refuse a table of replicates that the machine cannot hold."""
     columns = len(model.sample.names)
     if replicates > (most := memory_bytes() / (8 * _TABLES_HELD * columns)):
@@ -62,7 +62,7 @@ def check_memory(model: Model, replicates: int) -> None:
 
 
 def refit(
-    model: Model,
+    model: Fitted,
     units: _engine.Units,
     counts: Counts,
     replicates: int,

@@ -15,7 +15,7 @@ from coxjax import _engine
 from coxjax._design.matrix import ArrayMatrix
 from coxjax._design.sample import Sample
 from coxjax._errors import DataError
-from coxjax._inference.model import Model
+from coxjax._inference.fitted import Fitted
 from coxjax._limits import memory_bytes
 from coxjax._penalties import fitting
 from coxjax._resampling.population import Population
@@ -30,7 +30,7 @@ class Refit(NamedTuple):
     thetas: Floats
 
 
-def thetas(model: Model) -> pd.Series:
+def thetas(model: Fitted) -> pd.Series:
     """The θ of each term that has one."""
     terms = () if model.penalised is None else model.penalised.terms
     found = {term.label: term.theta for term in terms if not np.isnan(term.theta)}
@@ -130,7 +130,7 @@ def _of_rows(values: Callable[..., Floats], rows: Ints, own: Ints, *times: Any) 
     return values(rows[own], *times)
 
 
-def _columns(model: Model, rows: Ints) -> ArrayMatrix:
+def _columns(model: Fitted, rows: Ints) -> ArrayMatrix:
     """The design as it was fitted. It is centred, which changes no coefficient."""
     columns = model.objective.matrix
     return ArrayMatrix(columns.x[columns.position[rows], : columns.width])

@@ -8,8 +8,9 @@ import numpy as np
 from coxjax._curves import cox_baseline
 from coxjax._curves.cox_counts import follow_up
 from coxjax._engine import Baseline
+from coxjax._inference.capabilities import Can
+from coxjax._inference.fitted import Fitted
 from coxjax._inference.hazard import fitted_range
-from coxjax._inference.model import Model
 from coxjax._inference.passes import Extent, FollowUp, ProductLimit
 from coxjax._saving.fields import Fields
 from coxjax._typing import Floats, Ints
@@ -36,7 +37,7 @@ class SavedPasses:
         return self.counts
 
 
-def write_curves(model: Model) -> dict[str, Any]:
+def write_curves(model: Fitted) -> dict[str, Any]:
     """What every estimator needs. A streamed fit reads its files for it."""
     breslow, efron = (
         cox_baseline.hazard(model, ties, with_mean=True, or_subhazard=True)
@@ -45,7 +46,7 @@ def write_curves(model: Model) -> dict[str, Any]:
     own, other, counts = _jumps(breslow), _jumps(efron), follow_up(model)
     same = all(np.array_equal(own[key], other[key], equal_nan=True) for key in own)
     limit = None
-    if cox_baseline.has_product_limit(model):
+    if model.can(Can.PRODUCT_LIMIT):
         limit = {
             "log_drop": cox_baseline.log_drops(model, breslow, cox_baseline.PRODUCT_LIMIT),
             "typical_predictor": cox_baseline.typical_predictor(model),
@@ -53,7 +54,7 @@ def write_curves(model: Model) -> dict[str, Any]:
     return {
         "first_time": fitted_range(model)[0],
         "last_times": cox_baseline.last_times(model),
-        "event_weight": (model.objective if model.passes is None else model.passes).unit,
+        "event_weight": model.passes.unit,
         "follow_up": {
             "stratum": counts.stratum,
             "time": counts.time,

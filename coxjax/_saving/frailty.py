@@ -7,8 +7,8 @@ import numpy as np
 from coxjax._curves.cox_effects import to_keep
 from coxjax._design.sample import Frailty
 from coxjax._errors import warn
+from coxjax._inference.fitted import Fitted
 from coxjax._inference.joint import joint_of
-from coxjax._inference.model import Model
 from coxjax._inference.penalised import Effects, KeptJoint
 from coxjax._saving.curves import SavedPasses
 from coxjax._saving.fields import Fields
@@ -33,7 +33,7 @@ def write_effects(effects: Effects) -> dict[str, Any]:
     }
 
 
-def read_effects(fields: Fields, model: Model) -> tuple[Effects, ...]:
+def read_effects(fields: Fields, model: Fitted) -> tuple[Effects, ...]:
     """A term for each of the recipe's."""
     recipe, terms = model.recipe, []
     parts = fields.parts("frailties", len(recipe.groups))
@@ -54,7 +54,7 @@ def read_effects(fields: Fields, model: Model) -> tuple[Effects, ...]:
     return tuple(terms)
 
 
-def write_joint(model: Model, curves: bool) -> dict[str, Any] | None:
+def write_joint(model: Fitted, curves: bool) -> dict[str, Any] | None:
     """None if no effect is uncertain, or if the record would be too large."""
     joint = joint_of(model)
     if joint is None:
@@ -75,7 +75,7 @@ def write_joint(model: Model, curves: bool) -> dict[str, Any] | None:
     return {"slopes": kept.slopes, "loadings": kept.loadings, "whole": kept.whole, "means": means}
 
 
-def read_joint(owner: Fields, model: Model, effects: tuple[Effects, ...]) -> KeptJoint | None:
+def read_joint(owner: Fields, model: Fitted, effects: tuple[Effects, ...]) -> KeptJoint | None:
     if not owner.has("joint"):
         return None
     fields, p = owner.part("joint"), len(model.sample.names)

@@ -1,47 +1,48 @@
 """A fitted Cox model without its rows."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 from coxjax import _engine
 from coxjax._accuracy.fits import headline_concordance
-from coxjax._curves.cox_baseline import NO_BASELINE
 from coxjax._design import Groups, Recipe, Sample, Term
 from coxjax._design.sample import TimeTerm
-from coxjax._formulas.evaluate import Functions
 from coxjax._engine.fitting import Estimate
-from coxjax._inference.model import TIME_TERMS, Model
-from coxjax._inference.rowless import Absent, Rowless
+from coxjax._formulas.evaluate import Functions
+from coxjax._inference.capabilities import (
+    NOT_SAVED,
+    Can,
+    Feature,
+    reason_against,
+    sample_features,
+)
+from coxjax._inference.fitted import Fitted
+from coxjax._inference.options import Options
+from coxjax._inference.passes import Absent, Passes, Rowless
 from coxjax._inference.sandwich import Sandwich
 from coxjax._saving.curves import read_curves, write_curves
 from coxjax._saving.fields import Fields
 from coxjax._saving.recipe import read_recipe, write_recipe
 
-ABSENT: Any = Absent(
-    "This needs the fitted rows, and a saved model does not hold them. Pass new data where that "
-    "is allowed, or fit the model to the data again."
-)
-NO_CURVES = (
-    "This needs the baseline hazard, and the model was saved with curves=False. Save the "
-    "original fit again without that option."
-)
+ABSENT: Any = Absent(NOT_SAVED)
 _NO_EXPECTED = "Expected cases need the fitted rows, and a saved model does not hold them."
 _TIES = ("efron", "breslow", *_engine.EXACT_TIES)
 
 
-def write_model(model: Model, curves: bool) -> dict[str, Any]:
+def write_model(model: Fitted, curves: bool) -> dict[str, Any]:
     """The model, and with `curves` whatever baseline it has."""
     sample, sandwich, penalised = model.sample, model.sandwich, None
-    curves = curves and not (model.matched or sample.varying)
+    curves = curves and reason_against(Can.CURVES, model.features - {Feature.SAVED_BARE}) is None
     sums = write_curves(model) if curves else None  # first, as a model without them refuses here
     if model.penalised is not None:
         from coxjax._saving.penalised import write_penalised  # it builds on this module
 
         penalised = write_penalised(model, curves)
     return {
-        "likelihood": _likelihood(model),
+        "likelihood": model.words.likelihood,
         "ties": model.ties,
         "max_iter": model.max_iter,
         "recipe": write_recipe(model.recipe),
@@ -66,42 +67,37 @@ def write_model(model: Model, curves: bool) -> dict[str, Any]:
     }
 
 
-def _likelihood(model: Model) -> str:
-    if model.subdistribution is not None:
-        return "subdistribution"
-    return "conditional" if model.matched else "partial"
-
-
-def _write_data(model: Model) -> dict[str, Any]:
+def _write_data(model: Fitted) -> dict[str, Any]:
     sample, strata, cluster = model.sample, model.sample.strata, model.sample.cluster
     # A streamed fit counts its clusters only on the way to a robust variance.
-    uncounted = model.streamed and model.sandwich is None
+    streamed = Feature.STREAMED in model.features
+    uncounted = streamed and model.sandwich is None
     count = None if cluster is None or uncounted else len(cluster.labels)
     return {
         "rows": model.rows,
         "n": model.n,
         "events": model.n_events,
         "dropped": sample.n_dropped,
-        "streamed": model.streamed,
-        "exact_ties": model.exact,
+        "streamed": streamed,
+        "exact_ties": Feature.EXACT in model.features,
         "has_start": sample.start is not None,
         "has_offset": sample.offset is not None,
         "has_weights": sample.weights is not None,
         "has_frequencies": sample.frequencies is not None,
         "strata": None if strata is None else strata.name,
-        "idle_sets": model.idle_sets if model.matched else 0,
+        "idle_sets": model.totals.idle_sets if Feature.MATCHED in model.features else 0,
         "cluster": cluster and {"name": cluster.name, "count": count},
         "notes": sample.notes,
     }
 
 
-def _write_statistics(model: Model) -> dict[str, Any]:
-    tested = model.penalised is None or model.penalised.firth
+def _write_statistics(model: Fitted) -> dict[str, Any]:
+    tested = model.can(Can.GLOBAL_SCORE)
     robust = tested and model.sandwich is not None and not model.singular
     found = headline_concordance(model)
     return {
-        "score": model.score_statistic if tested else math.nan,
-        "robust_score": model.robust_score_statistic if robust else math.nan,
+        "score": model.totals.score_statistic if tested else math.nan,
+        "robust_score": model.totals.robust_score_statistic if robust else math.nan,
         "concordance": found and {"estimate": found[0], "se": found[1]},
     }
 
@@ -138,7 +134,7 @@ def read_estimate(fields: Fields, p: int) -> Estimate:
     )
 
 
-def read_model(fields: Fields, functions: Functions, *, stacked: pd.Index | None = None) -> Model:
+def read_model(fields: Fields, functions: Functions, *, stacked: pd.Index | None = None) -> Fitted:
     """The model. A stacked one has the strata `stacked`, and other columns than its recipe's."""
     recipe = read_recipe(fields.part("recipe"), functions)
     sample = _sample(fields, recipe, stacked)
@@ -152,27 +148,36 @@ def read_model(fields: Fields, functions: Functions, *, stacked: pd.Index | None
         root, meat = part.floats("root", p, df), part.floats("meat", df, df)
         cov, sandwich = part.floats("cov", p, p), Sandwich(root, meat, part.number("floor"))
 
-    passes: Any = Absent(NO_CURVES)
-    if kind == "conditional":
-        passes = Absent(f"{NO_BASELINE} {_NO_EXPECTED}")
-    elif sample.varying:
-        passes = Absent(TIME_TERMS)
-    elif fields.has("curves"):
+    data = fields.part("data")
+    if kind == "subdistribution":
+        sample = replace(sample, competing=ABSENT)
+    has = {
+        Feature.LOADED: True,
+        Feature.STREAMED: data.flag("streamed"),
+        Feature.EXACT: data.flag("exact_ties"),
+        Feature.MATCHED: kind == "conditional",
+        Feature.MULTI_STATE: stacked is not None,
+        Feature.SAVED_BARE: not fields.has("curves") and kind != "conditional",
+    }
+    declared = frozenset(feature for feature, present in has.items() if present)
+    if reason := reason_against(Can.CURVES, declared | sample_features(sample)):
+        passes: Any = Absent(f"{reason} {_NO_EXPECTED}" if kind == "conditional" else reason)
+    else:
         strata = 1 if sample.strata is None else len(sample.strata.labels)
         passes = read_curves(fields.part("curves"), p, strata)
-    model = Model(
+    model = Fitted(
         sample=sample,
         recipe=recipe,
         source=ABSENT,
-        ties=fields.choice("ties", _TIES),
-        max_iter=fields.whole("max_iter"),
+        options=Options(
+            fields.choice("ties", _TIES), sandwich is not None, fields.whole("max_iter")
+        ),
         objective=ABSENT,
         estimate=estimate,
         cov=cov,
         sandwich=sandwich,
-        matched=kind == "conditional",
-        rowless=_rowless(fields.part("data"), fields.part("statistics"), kind),
-        passes=passes,
+        declared=declared,
+        rowless=_rowless(data, fields.part("statistics"), passes),
     )
     if not fields.has("penalised"):
         fields.require(not recipe.plan.penalised, "penalised")
@@ -182,20 +187,18 @@ def read_model(fields: Fields, functions: Functions, *, stacked: pd.Index | None
     return read_penalised(fields.part("penalised"), model)
 
 
-def _rowless(data: Fields, statistics: Fields, likelihood: str) -> Rowless:
+def _rowless(data: Fields, statistics: Fields, passes: Passes) -> Rowless:
     concordance = None
     if statistics.has("concordance"):
         found = statistics.part("concordance")
         concordance = found.number("estimate"), found.number("se")
     return Rowless(
+        passes=passes,
         rows=data.whole("rows", 1),
         n=data.whole("n", 1),
         n_events=data.whole("events", 1),
         score_statistic=statistics.number("score"),
         robust_score_statistic=statistics.number("robust_score"),
-        streamed=data.flag("streamed"),
-        exact=data.flag("exact_ties"),
-        subdistribution=likelihood == "subdistribution",
         concordance=concordance,
         idle_sets=data.whole("idle_sets"),
     )

@@ -5,9 +5,9 @@ from typing import Any
 
 from coxjax._design.sample import Sample
 from coxjax._formulas.penalised import Quadratic
-from coxjax._inference.model import Model
+from coxjax._inference.fitted import Fitted
+from coxjax._inference.passes import Absent
 from coxjax._inference.penalised import Penalised, TermFit
-from coxjax._inference.rowless import Absent
 from coxjax._saving.fields import Fields
 from coxjax._saving.frailty import read_effects, read_joint, write_effects, write_joint
 from coxjax._saving.tuning import read_tuning, write_tuning
@@ -19,7 +19,7 @@ _FUNCTION: Any = Absent(
 )
 
 
-def write_penalised(model: Model, curves: bool) -> dict[str, Any]:
+def write_penalised(model: Fitted, curves: bool) -> dict[str, Any]:
     """With `curves`, also the frailties' share in each risk set."""
     penalised = model.penalised
     assert penalised is not None
@@ -49,7 +49,7 @@ def write_penalised(model: Model, curves: bool) -> dict[str, Any]:
     }
 
 
-def read_penalised(fields: Fields, model: Model) -> Model:
+def read_penalised(fields: Fields, model: Fitted) -> Fitted:
     """The model with its penalties."""
     sample, p = model.sample, len(model.sample.names)
     effects = read_effects(fields, model)
@@ -79,7 +79,8 @@ def read_penalised(fields: Fields, model: Model) -> Model:
     )
     frailties = tuple(each.frailty for each in effects)
     sample = replace(sample, quadratics=quadratics, frailties=frailties)
-    return replace(model, sample=sample, penalised=penalised)
+    options = replace(model.options, penalty=_FUNCTION if user else None, firth=penalised.firth)
+    return replace(model, sample=sample, options=options, penalised=penalised)
 
 
 def _quadratic(fields: Fields, sample: Sample) -> Quadratic:

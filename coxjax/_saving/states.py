@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from coxjax._formulas.evaluate import Functions
-from coxjax._inference.model import Model
+from coxjax._inference.fitted import Fitted
 from coxjax._saving.fields import Fields
 from coxjax._saving.labels import read_labels, read_values, write_labels
 from coxjax._saving.model import ABSENT, read_model, write_model
@@ -16,7 +16,7 @@ from coxjax._states.cox_layout import ONE, ZERO, Layout, Transitions
 from coxjax._tables.factors import level_texts
 
 
-def write_states(model: Model, stack: Stack, curves: bool) -> dict[str, Any]:
+def write_states(model: Fitted, stack: Stack, curves: bool) -> dict[str, Any]:
     layout, cohort, strata = stack.layout, stack.cohort, model.sample.strata
     assert strata is not None
     column = layout.column
@@ -43,7 +43,7 @@ def write_states(model: Model, stack: Stack, curves: bool) -> dict[str, Any]:
     }
 
 
-def read_states(fields: Fields, functions: Functions) -> tuple[Model, Stack]:
+def read_states(fields: Fields, functions: Functions) -> tuple[Fitted, Stack]:
     stacked, moves = fields.part("stacked_strata"), fields.part("transitions")
     strata = read_labels(stacked.part("labels"))
     states = pd.Index(read_values(fields.part("states")), dtype=object, tupleize_cols=False)
@@ -51,7 +51,7 @@ def read_states(fields: Fields, functions: Functions) -> tuple[Model, Stack]:
     fields.require(len(states) <= MOST_STATES, "states")
     model = read_model(fields.part("model"), functions, stacked=strata)
     recipe, sample = model.recipe, model.sample
-    plain = model.penalised is None and model.subdistribution is None and not model.matched
+    plain = model.penalised is None and model.words.likelihood == "partial"
     fields.require(plain and not recipe.plan.varying and recipe.formula is not None, "model")
 
     origin = moves.ints("from", None, below=len(states))

@@ -12,8 +12,8 @@ from coxjax._design import NewRows
 from coxjax._display import listed
 from coxjax._errors import ConvergenceWarning, DataError, listing, rows_named, warn
 from coxjax._histories.checking_states import INITIAL
+from coxjax._inference.fitted import Fitted
 from coxjax._inference.hazard import entries_through, fitted_range
-from coxjax._inference.model import Model
 from coxjax._inference.times import as_times, fitted_in_days
 from coxjax._limits import memory_bytes
 from coxjax._options import as_level, check_choice
@@ -28,7 +28,7 @@ _CELL_BYTES = 128  # for one probability, with its limits and its row in the tab
 
 
 def predicted(
-    model: Model,
+    model: Fitted,
     stack: Stack,
     newdata: object,
     state: object,
@@ -126,7 +126,7 @@ def _starting_state(stack: Stack, state: object) -> int:
     return int(never_entered[0])
 
 
-def _given(model: Model, given: object) -> float | None:
+def _given(model: Fitted, given: object) -> float | None:
     if given is None:
         return None
     if (time := as_times("given", given, fitted_in_days(model.recipe))).ndim:
@@ -134,7 +134,7 @@ def _given(model: Model, given: object) -> float | None:
     return float(time)
 
 
-def _new_rows(model: Model, stack: Stack, newdata: object) -> NewRows:
+def _new_rows(model: Fitted, stack: Stack, newdata: object) -> NewRows:
     if newdata is None:
         if stack.columns or model.sample.offset is not None or model.recipe.strata is not None:
             raise ValueError(
@@ -149,7 +149,7 @@ def _new_rows(model: Model, stack: Stack, newdata: object) -> NewRows:
 
 
 def _entries(
-    model: Model, base: _engine.Baseline, strata: Ints, given: float | None
+    model: Fitted, base: _engine.Baseline, strata: Ints, given: float | None
 ) -> tuple[Ints, Ints]:
     """The range of the baseline's entries after `given`, for each code; empty for -1."""
     assert model.sample.strata is not None
@@ -161,7 +161,7 @@ def _entries(
 
 
 def _jumps(
-    model: Model,
+    model: Fitted,
     stack: Stack,
     base: _engine.Baseline,
     new: NewRows,
@@ -199,7 +199,7 @@ def _jumps(
 
 
 def _warn_if_unsupported(
-    model: Model, stack: Stack, base: _engine.Baseline, new: NewRows, x: Floats, lo: Ints, hi: Ints
+    model: Fitted, stack: Stack, base: _engine.Baseline, new: NewRows, x: Floats, lo: Ints, hi: Ints
 ) -> None:
     """Warn of rows whose hazards rest on a coefficient that could not be estimated."""
     row, transition = np.indices(lo.shape).reshape(2, -1)

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from coxjax import _engine
 from coxjax._errors import DataError, warn
-from coxjax._inference.model import Model
+from coxjax._inference.fitted import Fitted
 from coxjax._options import as_switch
 from coxjax._progress import Progress
 from coxjax._resampling import draws, running
@@ -170,7 +170,7 @@ def _mixed(bits: np.ndarray) -> np.ndarray:
 
 
 def bootstrap(
-    model: Model,
+    model: Fitted,
     replicates: int,
     *,
     seed: int | np.random.Generator | None,
@@ -224,7 +224,7 @@ def bootstrap(
     return reported(Replicates(population, kind, coefs, converged, labels, seed=seed))
 
 
-def _check_supported(model: Model, batch_size: int | None) -> None:
+def _check_supported(model: Fitted, batch_size: int | None) -> None:
     """Refuse what only a fit in memory can do."""
     if model.penalised is not None:
         raise ValueError(
@@ -244,7 +244,7 @@ def _column(argument: str, spec: object) -> str | None:
 
 
 def _population(
-    model: Model, cluster: str | None, copies: Floats, strata: str | None = None
+    model: Fitted, cluster: str | None, copies: Floats, strata: str | None = None
 ) -> Population:
     """Units without their rows. A result needs only their number: one label of so many copies."""
     labels, stratum = pd.RangeIndex(len(copies)), np.zeros(len(copies), int)
@@ -279,7 +279,7 @@ class _NoEvents(Exception):
 
 
 def _refit(
-    model: Model, spool: _Spool, scratch: Scratch, units: Census, bayesian: bool, draw: Draw
+    model: Fitted, spool: _Spool, scratch: Scratch, units: Census, bayesian: bool, draw: Draw
 ) -> Floats | None:
     """One replicate's coefficients, or None if it has no finite maximum of the fit's rank."""
 
@@ -302,7 +302,7 @@ def _refit(
 
 
 def _run(
-    model: Model,
+    model: Fitted,
     refit: Callable[[int], Floats | None],
     total: int,
     team: Team,

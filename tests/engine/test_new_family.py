@@ -14,8 +14,8 @@ import coxjax as cj
 from coxjax._design import from_formula
 from coxjax._engine import AutodiffFamily, Penalty
 from coxjax._engine.devices import as_placement, placed
+from coxjax._inference.options import Options
 from coxjax._interface.fitting import fit_design
-from coxjax._interface.options import Options
 
 
 class Exponential(AutodiffFamily):

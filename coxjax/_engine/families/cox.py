@@ -27,7 +27,7 @@ class Cox(Family):
     """Strata, late entry, Fine and Gray's weights and stacked transitions are all in the rows."""
 
     ties: str
-    relative = event_sums = poisson = True
+    relative = risk_sets = event_sums = poisson = True
 
     def sort(self, sample: Sample) -> SortedRows:
         return sort_rows(sample)

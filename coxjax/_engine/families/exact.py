@@ -189,7 +189,7 @@ class Exact(Family):
     """For rows that have tied events. It is not a sum over the events one by one."""
 
     ties: str
-    relative = True
+    relative = risk_sets = True
 
     def sort(self, sample: Sample) -> SortedRows:
         return sort_rows(sample)

@@ -5,13 +5,13 @@ from numpy.typing import ArrayLike
 
 from coxjax._accuracy import fits
 from coxjax._accuracy.results import Concordance
-from coxjax._inference.model import Model
+from coxjax._inference.fitted import Fitted
 
 
 class Diagnostics:
     """Residuals and measures of accuracy."""
 
-    _model: Model
+    _model: Fitted
 
     def residuals(
         self, kind: str = "martingale", by: str | ArrayLike | None = None

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from coxjax._inference import coefficients, wald
 from coxjax._inference.coefficients import labelled_covariance, labelled_matrix, labelled_vector
 from coxjax._inference.distributions import Test
-from coxjax._inference.hypotheses import positions
-from coxjax._inference.model import Model
+from coxjax._inference.fitted import Fitted
+from coxjax._inference.options import positions
 from coxjax._inference.terms import spline_knots
 from coxjax._options import check_choice
 from coxjax._typing import Floats
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 class Estimates:
     """What was estimated, and from how much data."""
 
-    _model: Model
+    _model: Fitted
 
     @property
     def formula(self) -> str | None:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from coxjax._inference.model import Model
+from coxjax._inference.fitted import Fitted
 from coxjax._inference.penalised import Effects
 from coxjax._inference.random_effects import effects_of
 from coxjax._typing import Floats
@@ -14,7 +14,7 @@ from coxjax._typing import Floats
 class Frailties:
     """What the `frailty()` terms add."""
 
-    _model: Model
+    _model: Fitted
 
     @property
     def frailties(self) -> pd.Series:
@@ -61,7 +61,7 @@ class Frailties:
         return frailty_test(self._model, level)
 
 
-def _by_group(model: Model, values: Callable[[Effects], Floats], name: str) -> pd.Series:
+def _by_group(model: Fitted, values: Callable[[Effects], Floats], name: str) -> pd.Series:
     terms = effects_of(model)
     names = [term.frailty.groups.name for term in terms]
     labels = [term.frailty.groups.labels for term in terms]

@@ -3,13 +3,13 @@
 import pandas as pd
 
 from coxjax._inference import coefficients, terms
-from coxjax._inference.model import Model
+from coxjax._inference.fitted import Fitted
 
 
 class Penalties:
     """Degrees of freedom, tuning parameters and tests of whole terms."""
 
-    _model: Model
+    _model: Fitted
 
     @property
     def se2(self) -> pd.Series:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
-from coxjax._inference.model import Model
+from coxjax._inference.fitted import Fitted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 class Plots:
     """Each single plot draws on `ax`, or on a new figure, and returns the Axes."""
 
-    _model: Model
+    _model: Fitted
 
     def plot_effect(
         self,

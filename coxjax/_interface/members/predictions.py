@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from coxjax._inference.model import Model
+from coxjax._inference.fitted import Fitted
 from coxjax._options import as_flag
 
 if TYPE_CHECKING:
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 class Predictions:
     """Risks, hazard ratios and survival curves."""
 
-    _model: Model
+    _model: Fitted
 
     def predict(self, newdata: object = None, kind: str = "lp", *, se: bool = False) -> Any:
         """Predict for each row of `newdata` (NaN if incomplete), or for the fitted rows.

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from coxjax._inference.model import Model
+from coxjax._inference.fitted import Fitted
 
 if TYPE_CHECKING:
     from coxjax._checking.proportional_scales import Transform
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 class Proportional:
     """Checks of proportional hazards."""
 
-    _model: Model
+    _model: Fitted
 
     def ph_test(
         self, transform: Transform = "km", by: str | None = None, method: str = "score"

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from coxjax._engine.devices import DeviceOption, as_placement, placed
-from coxjax._inference.model import Model
+from coxjax._inference.fitted import Fitted
 
 if TYPE_CHECKING:
     from coxjax._resampling.result import Resamples
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 class Resampling:
     """The bootstrap and the jackknife."""
 
-    _model: Model
+    _model: Fitted
 
     def bootstrap(
         self,

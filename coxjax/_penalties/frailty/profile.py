@@ -12,7 +12,7 @@ from coxjax._engine.fitting import equal_risks
 from coxjax._errors import ConvergenceWarning, warn
 from coxjax._formulas.penalised import Tuning
 from coxjax._inference.distributions import chi_squared_test, critical_value
-from coxjax._inference.model import Model
+from coxjax._inference.fitted import Fitted
 from coxjax._penalties.frailty.fitting import by_row, refuse_if_absorbed
 from coxjax._penalties.frailty.problem import Problem
 from coxjax._penalties.frailty.solution import Solution, Trial
@@ -36,7 +36,7 @@ class Profile(NamedTuple):
     p: float
 
 
-def _variances(model: Model) -> Floats:
+def _variances(model: Fitted) -> Floats:
     """The settings at which the ridge and spline terms were fitted."""
     assert model.penalised is not None
     thetas = {term.label: term.theta for term in model.penalised.terms}
@@ -49,7 +49,7 @@ def _variances(model: Model) -> Floats:
 class _Profiler:
     """Another frailty's θ is chosen afresh by ML if it was estimated so or by REML. Others stay."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Fitted) -> None:
         penalised, estimate = model.penalised, model.estimate
         assert penalised is not None
         self._last = self._thetas = np.array([term.theta for term in penalised.effects])
@@ -114,7 +114,7 @@ class _Profiler:
         return Profile(peak, lower, upper, statistic, p)
 
 
-def frailty_test(model: Model, level: float) -> pd.DataFrame:
+def frailty_test(model: Fitted, level: float) -> pd.DataFrame:
     """A row for each frailty term."""
     critical = critical_value(level)
     if model.penalised is None or not model.penalised.effects:

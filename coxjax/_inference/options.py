@@ -1,6 +1,6 @@
 """The options of a Cox fit, checked before any work is done."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -11,7 +11,7 @@ from coxjax import _engine
 from coxjax._design.sample import Sample
 from coxjax._display import counted, listed
 from coxjax._errors import DataError, warn
-from coxjax._inference.hypotheses import positions
+from coxjax._inference.capabilities import Feature, sample_features
 from coxjax._options import as_count, as_finite, as_flag, as_switch, check_choice
 from coxjax._typing import Floats
 
@@ -23,7 +23,7 @@ class Options:
     ties: str
     robust: bool | None
     max_iter: int
-    progress: bool | None
+    progress: bool | None = None
     penalty: Callable[..., Any] | None = None
     firth: bool = False
     mixed: bool = False
@@ -59,6 +59,19 @@ class Options:
             firth=as_flag("firth", firth),
             mixed=precision == "mixed",
         )
+
+    def features(self, sample: Sample, robust: bool) -> frozenset[Feature]:
+        """Those that follow from these options and the sample's terms."""
+        has = {
+            Feature.EXACT_RULE: self.ties in _engine.EXACT_TIES,
+            Feature.PENALTY: self.penalty is not None,
+            Feature.SHRUNK: self.penalty is not None,
+            Feature.FIRTH: self.firth,
+            Feature.MIXED: self.mixed,
+            Feature.ROBUST: robust,
+            Feature.CLUSTERS: robust and sample.cluster is not None,
+        }
+        return sample_features(sample) | {feature for feature, present in has.items() if present}
 
     def penalises(self, sample: Sample) -> bool:
         """Whether these options or the sample's terms add anything to the likelihood."""
@@ -132,6 +145,18 @@ def uses_sandwich(robust: bool | None, sample: Sample) -> bool:
             "the differences between clusters. Use a finer grouping, or leave out the cluster."
         )
     return robust
+
+
+def positions(option: str, wanted: Iterable[object], names: Sequence[str]) -> list[int]:
+    """Where each wanted coefficient stands among `names`."""
+    place: dict[object, int] = {name: j for j, name in enumerate(names)}
+    wanted = list(wanted)
+    if unknown := [repr(name) for name in wanted if name not in place]:
+        raise ValueError(
+            f"{option} names {listed(unknown)}, which the model has no coefficient for. "
+            f"Its coefficients are: {listed(names, 30) or 'none'}."
+        )
+    return [place[name] for name in wanted]
 
 
 def starting_values(init: object, names: Sequence[str]) -> Floats | None:

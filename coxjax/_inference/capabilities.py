@@ -1,0 +1,304 @@
+"""What a fit can do: the one table of refusals, and the words in which a fit is described.
+
+An analysis never asks what kind of fit it has. It names what it needs:
+
+    fitted.require(Can.CONCORDANCE)   # a ValueError with the table's reason, unless it can
+    if fitted.can(Can.ROWS): ...      # where it has another way, or can leave something out
+    fitted.sums(Can.SCHOENFELD)       # `require`, and then the running sums over the rows
+    fitted.passes.baseline(...)       # sums that a fit gives with or without its rows
+    fitted.words.ratio                # "hazard ratio", "odds ratio", ...
+
+A fit can do whatever no row of `REFUSALS` denies it. To lift a refusal, take the capability out
+of its row, add an independent check, and run `python -m tools.write_combinations`.
+"""
+
+from collections.abc import Set
+from enum import Enum
+from typing import NamedTuple
+
+from coxjax._design.sample import Sample
+from coxjax._engine.likelihood import Family
+
+
+class Feature(Enum):
+    """What sets a fit apart from a plain Cox fit in memory. The values are the manual's names."""
+
+    EXACT = "exact ties"  # there are tied events, and they follow an exact rule
+    EXACT_RULE = "an exact rule"  # it was asked for, whether or not any events are tied
+    TIME_TERMS = "`tt()`"
+    FINE_GRAY = "Fine-Gray"
+    MATCHED = "matched sets"
+    MULTI_STATE = "multi-state"
+    NO_RISK_SETS = "grouped"  # or any other family that is not a partial likelihood
+    WEIGHTS = "weights"
+    ROBUST = "a robust variance"
+    CLUSTERS = "clusters"  # that the variance allows for
+    PENALTY = "penalties"
+    SHRUNK = "shrinkage"  # a penalty that is not fixed at 0
+    FRAILTY = "frailty"
+    FIRTH = "Firth"
+    STREAMED = "streaming"
+    LOADED = "loaded"
+    SAVED_BARE = "`curves=False`"
+    MIXED = '`precision="mixed"`'
+    DEVICES = "several devices"
+
+
+class Can(Enum):
+    """What may be asked of a fit. The values are the manual's names."""
+
+    FIT = "the fit"
+    ROWS = "anything by fitted row"
+    RISK_SCORES = "`predict`"
+    EXPECTED_EVENTS = "martingale, deviance, Cox-Snell, partial residuals"
+    SCORES = "score residuals, dfbeta"
+    SCHOENFELD = "Schoenfeld residuals"
+    NEW_EXPECTED = "expected events of new rows"
+    CURVES = "`survfit`, `predict_survival`, baseline"
+    SURVIVAL = "calibration, expected survival"
+    CONDITIONAL_CURVES = "curves with `given`"
+    PATH_CURVES = "curves with `id`"
+    PRODUCT_LIMIT = "Kalbfleisch-Prentice curves"
+    GLOBAL_SCORE = "the global score test"
+    LIKELIHOOD_RATIOS = "`anova`, `drop1`"
+    PROFILE = "profile limits"
+    SELECTION = "`stepwise`, `best_subsets`"
+    PH_TEST = "`ph_test`"
+    SCORE_PROCESS = "`score_process`"
+    COX_SNELL_PLOT = "the Cox-Snell plot"
+    CONCORDANCE = "`concordance`"
+    BOOTSTRAP = "bootstrap"
+    BAYESIAN_BOOTSTRAP = "Bayesian bootstrap"
+    JACKKNIFE = "jackknife"
+    INFINITESIMAL = "infinitesimal jackknife"
+
+
+class Refusal(NamedTuple):
+    """A fit with any of `features`, and with any of `beside` if there are some, cannot `do`."""
+
+    features: Set[Feature]
+    do: Set[Can]
+    reason: str  # with the remedy. `{ties}` stands for the fit's rule
+    beside: Set[Feature] = frozenset()
+
+
+NOT_STREAMED = (
+    "This needs the fitted rows, and a fit streamed from files does not hold them. Pass new data "
+    "where that is allowed, or fit a table in memory: all the rows, or a sample of them."
+)
+NOT_SAVED = (
+    "This needs the fitted rows, and a saved model does not hold them. Pass new data where that "
+    "is allowed, or fit the model to the data again."
+)
+NO_CURVES = (
+    "This needs the baseline hazard, and the model was saved with curves=False. Save the "
+    "original fit again without that option."
+)
+
+F = Feature
+_CHECKS = {Can.PH_TEST, Can.SCORE_PROCESS}
+_ONE_HAZARD = {Can.SURVIVAL, Can.PRODUCT_LIMIT}
+_CURVES = {Can.CURVES, Can.CONDITIONAL_CURVES, Can.PATH_CURVES, *_ONE_HAZARD}
+_RISK_SETS = {Can.EXPECTED_EVENTS, Can.SCHOENFELD, Can.COX_SNELL_PLOT, *_CHECKS}
+_RATIOS = {Can.LIKELIHOOD_RATIOS, Can.PROFILE}
+_BOOTSTRAPS = {Can.BOOTSTRAP, Can.BAYESIAN_BOOTSTRAP}
+_BY_ROW = {Can.ROWS, Can.SCORES, Can.SELECTION, Can.JACKKNIFE, Can.INFINITESIMAL}
+_BY_ROW |= _RISK_SETS | _RATIOS
+
+# The first row that applies gives the reason.
+REFUSALS = (
+    # Functions of time.
+    Refusal(
+        {F.TIME_TERMS},
+        {Can.RISK_SCORES, Can.NEW_EXPECTED, Can.CONCORDANCE, *_CURVES, *_RISK_SETS},
+        "This is not available for a model with tt() terms, in which a row has no single risk "
+        "score: it changes with time. Split the rows into (start, stop] intervals, give the "
+        "covariate a value in each, and fit that model instead.",
+    ),
+    # Fine and Gray's model.
+    Refusal(
+        {F.FINE_GRAY},
+        {Can.CONDITIONAL_CURVES},
+        "A Fine-Gray fit cannot condition on being free of events at a time: it does not model "
+        "the competing ones. Leave out given, or refit to those still at risk then.",
+    ),
+    Refusal(
+        {F.FINE_GRAY},
+        {Can.PATH_CURVES},
+        "A Fine-Gray fit has no curves along a path: covariates are not observed after a "
+        "competing event. Leave out id.",
+    ),
+    Refusal(
+        {F.FINE_GRAY},
+        {
+            Can.NEW_EXPECTED,
+            Can.CONCORDANCE,
+            Can.COX_SNELL_PLOT,
+            Can.SELECTION,
+            Can.SCHOENFELD,
+            Can.PH_TEST,
+            Can.SCORE_PROCESS,
+            *_ONE_HAZARD,
+        },
+        "This is not available for a Fine-Gray fit, whose risk sets keep the subjects who had a "
+        "competing event, with weights that change over time. Use its Wald tests, residuals and "
+        "cumulative_incidence(), or fit the cause-specific hazard with coxph.",
+    ),
+    # Matched sets.
+    Refusal(
+        {F.MATCHED},
+        _CURVES,
+        "A conditional logistic regression has no baseline and no survival curves: matching "
+        "fixed the number of cases in each set. Use predict or contrast for odds ratios.",
+    ),
+    Refusal(
+        {F.MATCHED},
+        {Can.COX_SNELL_PLOT},
+        "Matched sets have no follow-up times, which the Cox-Snell plot and the overview need. "
+        "Use plot_martingale, plot_deviance or plot_dfbeta.",
+    ),
+    # Other likelihoods.
+    Refusal(
+        {F.NO_RISK_SETS},
+        {Can.NEW_EXPECTED, *_CURVES, *_RISK_SETS},
+        "This compares each event with those at risk at its time, and this model's likelihood "
+        "has no such risk sets. Fit the exact times with coxph.",
+    ),
+    Refusal(
+        {F.EXACT},
+        {Can.SCORES, Can.SCHOENFELD, Can.INFINITESIMAL, *_CHECKS},
+        "This is not available when tied events follow the {ties} rule, whose likelihood is not a "
+        "sum over the events one by one. Refit with ties='efron'.",
+    ),
+    # Penalties.
+    Refusal(
+        {F.PENALTY, F.FRAILTY},
+        {Can.GLOBAL_SCORE},
+        "The score of a penalised fit is not chi-squared. Use the Wald tests in its `terms`.",
+    ),
+    Refusal(
+        {F.FRAILTY},
+        _CHECKS,
+        "Proportional hazards cannot be checked on a fit with a frailty, because the tests do "
+        "not allow for estimated random effects. Refit with the groups as strata.",
+    ),
+    Refusal(
+        {F.SHRUNK},
+        _CHECKS,
+        "Proportional hazards cannot be checked on a penalised fit, because shrinkage shifts the "
+        "Schoenfeld residuals. Refit without the penalty, with ns() for a pspline().",
+    ),
+    Refusal(
+        {F.FIRTH},
+        {Can.SCORE_PROCESS},
+        "The score process of a fit with Firth's correction does not return to 0, as the "
+        "supremum test assumes. Use ph_test, or refit without firth.",
+    ),
+    # Weights and clusters.
+    Refusal(
+        {F.CLUSTERS},
+        {Can.SCORE_PROCESS},
+        "The supremum test simulates the events as independent, which this clustered fit says "
+        "they are not. Plot the effects with ph_test().plot instead.",
+    ),
+    Refusal(
+        {F.WEIGHTS},
+        {Can.SCORE_PROCESS},
+        "The supremum test does not allow for sampling weights. If the weights count identical "
+        "rows, give them as frequencies.",
+    ),
+    # Fits without their rows.
+    Refusal(
+        {F.STREAMED},
+        {Can.PRODUCT_LIMIT},
+        "estimator='kalbfleisch-prentice' needs the risk of every event, and this fit does not "
+        "hold its rows. Use 'efron' or 'breslow', or fit to a data frame.",
+    ),
+    Refusal({F.SAVED_BARE}, {Can.NEW_EXPECTED, *_CURVES}, NO_CURVES),
+    Refusal(
+        {F.LOADED},
+        _BY_ROW | _BOOTSTRAPS,
+        NOT_SAVED,
+    ),
+    Refusal(
+        {F.STREAMED},
+        _BY_ROW,
+        NOT_STREAMED,
+    ),
+)
+
+
+def reason_against(capability: Can, features: Set[Feature], ties: str = "") -> str | None:
+    """Why a fit with these features cannot do this, if it cannot."""
+    for row in REFUSALS:
+        paired = not row.beside or row.beside & features
+        if capability in row.do and row.features & features and paired:
+            return row.reason.replace("{ties}", ties)
+    return None
+
+
+def require(capability: Can, features: Set[Feature], ties: str = "") -> None:
+    """Raise any `reason_against` it."""
+    if reason := reason_against(capability, features, ties):
+        raise ValueError(reason)
+
+
+def family_features(family: Family) -> frozenset[Feature]:
+    """What follows from a family's own attributes."""
+    if family.event_sums:
+        return frozenset()
+    return frozenset({F.EXACT if family.risk_sets else F.NO_RISK_SETS})
+
+
+def sample_features(sample: Sample) -> frozenset[Feature]:
+    """What follows from the terms and the outcome. It reads no row."""
+    tunings = [quadratic.tuning for quadratic in sample.quadratics]
+    has = {
+        F.TIME_TERMS: bool(sample.varying),
+        F.FINE_GRAY: sample.competing is not None,
+        F.WEIGHTS: sample.weights is not None,
+        F.PENALTY: bool(tunings),
+        F.SHRUNK: any(tuning.value != 0 or tuning.method != "fixed" for tuning in tunings),
+        F.FRAILTY: bool(sample.frailties),
+    }
+    return frozenset(feature for feature, present in has.items() if present)
+
+
+class Words(NamedTuple):
+    """How printouts, plots and saved files speak of a fit."""
+
+    title: str = "Cox proportional hazards model"
+    ratio: str = "hazard ratio"  # exp(coef)
+    initials: str = "HR"
+    events: str = "events"
+    likelihood: str = "partial"
+    curves: str = "Survival from a Cox model"
+    curve_notes: tuple[str, ...] = ()
+    subdistribution: bool = False  # a curve is 1 minus an incidence, and not a survival
+
+
+_WORDS = {
+    F.FINE_GRAY: Words(
+        title="Fine-Gray model of the subdistribution hazard",
+        ratio="subhazard ratio",
+        initials="SHR",
+        likelihood="subdistribution",
+        curves="1 − cumulative incidence from a Fine-Gray model",
+        curve_notes=(
+            "The counts are of rows under observation: a competing event is in n_censor.",
+        ),
+        subdistribution=True,
+    ),
+    F.MATCHED: Words(
+        title="Conditional logistic regression",
+        ratio="odds ratio",
+        initials="OR",
+        events="cases",
+        likelihood="conditional",
+    ),
+}
+
+
+def words_for(features: Set[Feature]) -> Words:
+    """Those of a Cox fit, unless a feature has its own."""
+    return next((words for feature, words in _WORDS.items() if feature in features), Words())

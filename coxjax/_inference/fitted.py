@@ -1,0 +1,175 @@
+"""The record of a fitted problem, which every analysis starts from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from coxjax import _design, _engine
+from coxjax._design.sample import Sample
+from coxjax._engine.fitting import Estimate
+from coxjax._inference import capabilities
+from coxjax._inference.capabilities import Can, Feature, Words
+from coxjax._inference.options import Options
+from coxjax._inference.passes import InMemory, Passes, Rowless
+from coxjax._inference.penalised import Penalised
+from coxjax._inference.sandwich import Sandwich
+from coxjax._typing import Bools, Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """A fitted model. It says what it can do, and not what it is: see `capabilities`.
+
+    Analyses reach the covariates through `sums`, never through `sample.x`, which may be a view of
+    input that has changed since the fit.
+
+    If `rowless` is set, then `source`, `objective` and every value by row in `sample` are `Absent`.
+    """
+
+    sample: Sample
+    recipe: _design.Recipe
+    source: _design.Source
+    options: Options
+    objective: _engine.Objective  # what was maximised, before any penalty
+    estimate: Estimate
+    cov: Floats  # the covariance that tests and limits use; rows and columns of 0 where redundant
+    sandwich: Sandwich | None = None  # what `cov` is made of, if it is robust
+    penalised: Penalised | None = None
+    declared: frozenset[Feature] = frozenset()  # the family's, the entry point's and the place's
+    rowless: Rowless | None = None
+
+    @cached_property
+    def features(self) -> frozenset[Feature]:
+        """For the table of refusals. An analysis asks `can` instead."""
+        return self.declared | self.options.features(self.sample, self.sandwich is not None)
+
+    def can(self, capability: Can) -> bool:
+        """Whether no row of the table of refusals denies it."""
+        return capabilities.reason_against(capability, self.features) is None
+
+    def require(self, *needed: Can) -> None:
+        """Raise a ValueError with the reason and the remedy, unless it can do all of these."""
+        for capability in needed:
+            capabilities.require(capability, self.features, self.ties)
+
+    @property
+    def words(self) -> Words:
+        """How printouts and plots speak of it."""
+        return capabilities.words_for(self.features)
+
+    def sums(self, capability: Can) -> _engine.Objective:
+        """The rows with fixed columns, for an analysis that needs this capability.
+
+        Their `running_sums` follow Breslow's rule after an exact one, as its baseline does.
+        """
+        self.require(capability, Can.RISK_SCORES, Can.ROWS)
+        return self._summed
+
+    @cached_property
+    def _summed(self) -> _engine.Objective:
+        family = self.objective.family
+        exact = family.risk_sets and not family.event_sums
+        return self.objective.with_family(_engine.Cox("breslow") if exact else family)
+
+    @cached_property
+    def totals(self) -> InMemory | Rowless:
+        """The counts and the score statistics, found on first use or kept from the fit."""
+        return self.rowless or InMemory(self.sample, self.objective, self.estimate)
+
+    @property
+    def passes(self) -> Passes:
+        """The sums for baselines and curves. First `require` what they are for."""
+        return self.totals.passes
+
+    @property
+    def ties(self) -> str:
+        return self.options.ties
+
+    @property
+    def max_iter(self) -> int:
+        return self.options.max_iter
+
+    def expected_events(self) -> Floats:
+        """The expected events of one copy of each fitted row."""
+        sums = self.sums(Can.EXPECTED_EVENTS).running_sums
+        return sums.expected_events(self.estimate.coef) / self.sample.case_weights
+
+    def weighted_scores(self, groups: Ints | None) -> Floats:
+        """The score residuals times weight and frequency, by row or summed within groups."""
+        self.require(Can.SCORES)
+        return self.objective.scores(self.estimate.coef, groups)
+
+    @property
+    def df(self) -> int:
+        """The number of coefficients estimated."""
+        return int(np.count_nonzero(~self.estimate.redundant))
+
+    @property
+    def finite(self) -> Bools:
+        """The coefficients that are neither redundant nor infinite."""
+        return ~(self.estimate.redundant | self.estimate.infinite)
+
+    @property
+    def effective_df(self) -> float:
+        """The sum of the terms' degrees of freedom, which is `df` unless a penalty shrinks them."""
+        penalised = self.penalised
+        return self.df if penalised is None else sum(term.df for term in penalised.terms)
+
+    @cached_property
+    def shrunk(self) -> Bools:
+        """The coefficients that a ridge, a spline's penalty or the user's holds back."""
+        shrunk = np.zeros(len(self.sample.names), bool)
+        for quadratic in self.sample.quadratics:
+            shrunk[self.sample.terms[quadratic.term].columns] = quadratic.tuning.value != 0 or (
+                quadratic.tuning.method != "fixed"
+            )
+        if self.penalised is not None and self.penalised.curvature is not None:
+            shrunk |= self.penalised.curvature.any(0)
+        return shrunk
+
+    @property
+    def rows(self) -> int:
+        """The number of rows, each once."""
+        return self.totals.rows
+
+    @property
+    def n(self) -> int:
+        """The number of rows, each as often as its frequency."""
+        return self.totals.n
+
+    @property
+    def n_events(self) -> int:
+        """The number of events, each as often as its frequency."""
+        return self.totals.n_events
+
+    @cached_property
+    def singular(self) -> bool:
+        """Whether the sandwich gives some combination of the finite coefficients no variance.
+
+        A penalty may rightly do so, and then there need only be more units than coefficients.
+        """
+        if self.sandwich is None:
+            return False
+        free = self.finite & ~self.shrunk
+        units = self.n if self.sample.cluster is None else len(self.sample.cluster.labels)
+        few = self.shrunk.any() and units <= self.df
+        return bool(few) or not self.sandwich.covers_all(free)
+
+    @property
+    def pinned(self) -> Bools:
+        """The coefficients that a penalty alone decides, which leaves them no robust variance."""
+        if self.sandwich is None or self.singular:
+            return np.zeros_like(self.finite)
+        return self.sandwich.lost() & self.finite
+
+    def names(self, where: Bools) -> list[str]:
+        """The names of the flagged coefficients."""
+        return [self.sample.names[j] for j in np.flatnonzero(where)]
+
+    def labels(self) -> pd.Index:
+        """A new index of the coefficients: pandas lets its holder rename one in place."""
+        return pd.Index(self.sample.names, dtype=str)
