@@ -103,9 +103,14 @@ class Objective:
 
     def with_effects(self, partitions: Sequence[Groups]) -> "Objective":
         """With a further coefficient for each group of these partitions of the sample's rows."""
+        effects = Indicators(partitions, self.rows, self.matrix)
+        return self.with_columns(SideBySide(self.matrix, effects))
+
+    def with_columns(self, columns: ModelMatrix) -> "Objective":
+        """With a coefficient for each of these columns in place of its own. The offset stays."""
         other = copy(self)
-        other.columns = SideBySide(self.matrix, Indicators(partitions, self.rows, self.matrix))
-        other.likelihood = ThroughPredictor(self.expand(), self.matrix, other.columns)
+        other.columns = columns
+        other.likelihood = ThroughPredictor(self.expand(), self.matrix, columns)
         return other
 
     def with_family(self, family: Family) -> "Objective":

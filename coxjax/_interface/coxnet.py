@@ -18,10 +18,8 @@ from coxjax._errors import ConvergenceWarning, FormulaError, suggestion, warn
 from coxjax._inference.options import Options
 from coxjax._interface.coxnet_path import CoxPath, doubts
 from coxjax._options import as_count, as_finite, as_flag, as_fraction, as_l1_ratio
-from coxjax._penalties.net.folds import Folds, drawn_folds, given_folds
-from coxjax._penalties.net.path import Grid, fit_path
-from coxjax._penalties.net.problem import NetPenalty
-from coxjax._penalties.net.record import recorded
+from coxjax._penalties.net.path import Folds, Grid, drawn_folds, fit_path, given_folds, recorded
+from coxjax._penalties.net.solver import NetPenalty
 from coxjax._progress import Progress
 from coxjax._typing import Floats
 
@@ -57,7 +55,7 @@ def coxnet(
     Args:
         formula, data, ties, weights, frequencies, missing, functions, progress: As in `coxph`.
         subset: The rows to use: a condition such as `"age > 45"`, or one boolean per row.
-        device: Where to compute: a platform's name or one of `jax.devices()`.
+        device: Where to compute: a platform's name, or one or several of `jax.devices()`.
         l1_ratio: 1 for the lasso, 0 for a ridge, or a mixture.
         lambdas: Positive values of λ. By default they fall in equal ratios from the least that
             keeps every penalised coefficient at 0.
@@ -91,7 +89,7 @@ def coxnet(
     options = Options.checked(ties=ties, robust=None, max_iter=max_iter, progress=progress)
     l1_ratio, standardize = as_l1_ratio(l1_ratio), as_flag("standardize", standardize)
     grid = _lambdas(lambdas, n_lambdas, min_ratio)
-    placement = as_placement(device, only_one="coxnet")
+    placement = as_placement(device)
     design = _design.from_formula(
         formula,
         data,

@@ -15,8 +15,7 @@ from coxjax._inference.prediction import chunks, linear_predictor
 from coxjax._inference.terms import spline_knots
 from coxjax._interface.members.saving import Saving
 from coxjax._options import as_count, check_choice, real_or_nan
-from coxjax._penalties.net.path import SATURATED, Path, fit_path
-from coxjax._penalties.net.record import PathRecord
+from coxjax._penalties.net.path import SATURATED, Path, PathRecord, fit_path
 from coxjax._plots import path as plots
 from coxjax._saving.path import write_path
 from coxjax._typing import Bools, Floats

@@ -20,8 +20,10 @@ fit = cj.coxph({FORMULA!r}, lung, device=four[2])
 assert fit._model.objective.running_sums.blocks.parts[0].x.devices() == {{four[2]}}
 for run in (lambda **on: fit.bootstrap(301, seed=1, **on), fit.jackknife):
     np.testing.assert_allclose(run(device=four).coefs, run().coefs, rtol=1e-9, atol=1e-13)
-with pytest.raises(ValueError, match="coxnet runs on one device"):
-    cj.coxnet({FORMULA!r}, lung, device=four)
+net = lambda **on: cj.coxnet({FORMULA!r}, lung, n_lambdas=4, folds=2, seed=1, **on)
+shared, alone = net(device=four), net()
+np.testing.assert_allclose(shared.coefs, alone.coefs, atol=1e-9)
+np.testing.assert_allclose(shared.table["cv_loglik"], alone.table["cv_loglik"], rtol=1e-9)
 """
 
 

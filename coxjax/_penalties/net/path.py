@@ -1,22 +1,85 @@
-"""A whole path, and its cross-validation."""
+"""A whole path, its cross-validation, and the record of both."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from coxjax._design.sample import Sample
-from coxjax._display import listed
+from coxjax._design import Recipe
+from coxjax._design.sample import Groups, Sample
+from coxjax._display import counted, listed
 from coxjax._engine.devices import double_precision
-from coxjax._errors import DataError
-from coxjax._penalties.net.folds import Folds
-from coxjax._penalties.net.problem import NetPenalty, Problem
-from coxjax._penalties.net.solver import Solver
+from coxjax._errors import DataError, listing
+from coxjax._penalties.net.solver import NetPenalty, ProximalSteps, ScaledModel
 from coxjax._typing import Bools, Floats, Ints
 
 SATURATED = 0.99  # of the deviance explained
 _LONGEST_STRIDE = 0.3  # a λ below this share of the last is reached by way of others
+
+
+@dataclass(frozen=True)
+class Folds:
+    """A fold for each row, except that the copies of a repeated row may go to several."""
+
+    labels: pd.Index
+    codes: Ints
+    copies: Floats
+    cluster: str | None
+    split: tuple[Ints, Ints] | None = None  # some rows, and their copies in each fold
+
+    def held(self, k: int) -> Floats:
+        """How many copies of each row fold `k` holds."""
+        held = self.copies * (self.codes == k)
+        if self.split is not None:
+            held[self.split[0]] = self.split[1][:, k]
+        return held
+
+
+def drawn_folds(sample: Sample, count: int, rng: np.random.Generator) -> Folds:
+    """Deal the clusters, or else the rows, at random: first those with an event, then the rest."""
+    cluster, copies = sample.cluster, sample.copies
+    unit = np.arange(len(copies)) if cluster is None else cluster.codes
+    has_event = np.bincount(unit, sample.event) > 0
+    units = round(copies.sum()) if cluster is None else len(has_event)
+    if count > units:
+        noun = "row" if cluster is None else "cluster"
+        raise DataError(f"folds={count:,} is more than the {counted(units, noun)}. Use fewer.")
+    order = rng.permutation(len(has_event))
+    order = order[np.argsort(~has_event[order], kind="stable")]
+    codes, labels = (np.argsort(order) % count)[unit], pd.RangeIndex(1, count + 1)
+    if cluster is not None:
+        return _checked(sample, Folds(labels, codes, copies, cluster.name))
+    repeated = np.flatnonzero(copies > 1)
+    shares = rng.multinomial(copies[repeated].astype(np.int64), np.full(count, 1 / count))
+    return _checked(sample, Folds(labels, codes, copies, None, (repeated, shares)))
+
+
+def given_folds(sample: Sample, groups: Groups) -> Folds:
+    """The user's folds, which must keep each cluster whole."""
+    cluster = sample.cluster
+    if cluster is not None:
+        fold = np.zeros(len(cluster.labels), int)
+        fold[cluster.codes] = groups.codes
+        spanning = np.unique(cluster.codes[fold[cluster.codes] != groups.codes])
+        if len(spanning):
+            raise DataError(
+                f"`{groups.name}` splits clusters of `{cluster.name}`: "
+                f"{listing(cluster.labels[spanning])}. Put all of a cluster's rows in one fold."
+            )
+    name = None if cluster is None else cluster.name
+    return _checked(sample, Folds(groups.labels, groups.codes, sample.copies, name))
+
+
+def _checked(sample: Sample, folds: Folds) -> Folds:
+    for k, label in enumerate(folds.labels):
+        if not (folds.copies - folds.held(k))[sample.event].any():
+            raise DataError(
+                f"Fold {label} holds every event, which leaves nothing to fit without it. "
+                "Cross-validation needs events in at least two folds."
+            )
+    return folds
 
 
 class Grid(NamedTuple):
@@ -71,24 +134,24 @@ def fit_path(
 ) -> Path:
     """Solve at each λ, from the largest down. Results are in the order of `lambdas`."""
     with double_precision():
-        problem = Problem(sample, ties, penalty)
-        solver = _solver(problem, max_iter, "")
-        values = _grid(solver, lambdas) if isinstance(lambdas, Grid) else lambdas
-        null = problem.at(np.zeros(len(sample.stop))).loglik
-        room = problem.saturated() - null
-        room = room if room > 1e-10 * problem.events else np.inf
-        coefs = np.zeros((len(values), len(problem.x)))
+        model = ScaledModel(sample, ties, penalty)
+        steps = _started(model, max_iter, "")
+        values = _grid(steps, lambdas) if isinstance(lambdas, Grid) else lambdas
+        null = model.loglik(steps.matrix, np.zeros(steps.matrix.width))
+        room = model.saturated() - null
+        room = room if room > 1e-10 * model.events else np.inf
+        coefs = np.zeros((len(values), model.matrix.width))
         loglik, converged = np.zeros(len(values)), np.zeros(len(values), bool)
         kept = slice(None)
-        for i, done in _follow(solver, values):
-            coefs[i, solver.columns] = solver.state.coef / problem.spread[solver.columns]
-            loglik[i], converged[i] = solver.state.spot.loglik, done
+        for i, done in _follow(steps, values):
+            coefs[i, steps.columns] = steps.point.coef / model.spread[steps.columns]
+            loglik[i], converged[i] = steps.point.loglik, done
             on_step()
             if isinstance(lambdas, Grid) and loglik[i] - null > SATURATED * room:
                 kept = slice(i + 1)
                 break
-        redundant = solver.redundant
-        del solver  # its copy of the columns
+        redundant = steps.redundant
+        del steps  # its copy of the columns
         return Path(
             values[kept],
             coefs[kept],
@@ -97,44 +160,44 @@ def fit_path(
             converged[kept],
             redundant,
             len(values[kept]) < len(values),
-            None if folds is None else _validate(problem, values[kept], folds, max_iter, on_step),
+            None if folds is None else _validate(model, values[kept], folds, max_iter, on_step),
         )
 
 
-def _solver(problem: Problem, max_iter: int, where: str) -> Solver:
-    solver = Solver(problem, max_iter)
-    if len(solver.infinite):
-        names = listed([problem.sample.names[j] for j in solver.infinite])
+def _started(model: ScaledModel, max_iter: int, where: str) -> ProximalSteps:
+    steps = ProximalSteps(model, max_iter)
+    if len(steps.infinite):
+        names = listed([model.sample.names[j] for j in steps.infinite])
         raise DataError(
             f"{where}{names} would have an infinite coefficient at every lambda: the likelihood "
             "keeps rising as it grows, and it has no penalty. Penalise it, or merge sparse levels."
         )
-    return solver
+    return steps
 
 
-def _grid(solver: Solver, grid: Grid) -> Floats:
-    if not solver.largest:
+def _grid(steps: ProximalSteps, grid: Grid) -> Floats:
+    if not steps.largest:
         raise DataError(
             "Every penalised coefficient is 0 at any lambda, so there is no path: the penalised "
             "columns are constant within the risk sets, or add nothing to the unpenalised ones."
         )
-    problem = solver.problem
-    ratio = grid.min_ratio or (1e-2 if problem.n < len(problem.x) else 1e-4)
-    return solver.largest * np.geomspace(1, ratio, grid.length)
+    model = steps.model
+    ratio = grid.min_ratio or (1e-2 if model.n < model.matrix.width else 1e-4)
+    return steps.largest * np.geomspace(1, ratio, grid.length)
 
 
-def _follow(solver: Solver, lambdas: Floats) -> Iterator[tuple[int, bool]]:
-    """Bring the solver to each λ, and give its place and whether it converged."""
-    last = solver.largest
+def _follow(steps: ProximalSteps, lambdas: Floats) -> Iterator[tuple[int, bool]]:
+    """Solve at each λ, and give its place and whether it converged."""
+    last = steps.largest
     for i in np.argsort(-lambdas, kind="stable"):
-        while (last := last * _LONGEST_STRIDE) > max(lambdas[i], 1e-8 * solver.largest):
-            solver.solve(last)
-        last = min(float(lambdas[i]), solver.largest)
-        yield int(i), solver.solve(float(lambdas[i]))
+        while (last := last * _LONGEST_STRIDE) > max(lambdas[i], 1e-8 * steps.largest):
+            steps.solve(last)
+        last = min(float(lambdas[i]), steps.largest)
+        yield int(i), steps.solve(float(lambdas[i]))
 
 
 def _validate(
-    problem: Problem, lambdas: Floats, folds: Folds, max_iter: int, on_step: Callable[[], None]
+    model: ScaledModel, lambdas: Floats, folds: Folds, max_iter: int, on_step: Callable[[], None]
 ) -> Validation:
     """Verweij and van Houwelingen's Σ l(b₋ₖ) − l₋ₖ(b₋ₖ), where ₋ₖ means without fold k.
 
@@ -145,14 +208,52 @@ def _validate(
     terms, events = np.empty((count, len(lambdas))), np.empty(count)
     converged = np.ones(len(lambdas), bool)
     for k, label in enumerate(folds.labels):
-        training = problem.without(folds.held(k))
-        solver = _solver(training, max_iter, f"Without fold {label}, ")
-        events[k] = problem.events - training.events
-        for i, done in _follow(solver, lambdas):
-            terms[k, i] = problem.at(solver.state.eta).loglik - solver.state.spot.loglik
+        training = model.without(folds.held(k))
+        steps = _started(training, max_iter, f"Without fold {label}, ")
+        events[k] = model.events - training.events
+        for i, done in _follow(steps, lambdas):
+            terms[k, i] = model.loglik(steps.matrix, steps.point.coef) - steps.point.loglik
             converged[i] &= done
             on_step()
     total = terms.sum(axis=0)
-    squares = ((terms - np.outer(events / problem.events, total)) ** 2).sum(axis=0)
+    squares = ((terms - np.outer(events / model.events, total)) ** 2).sum(axis=0)
     se = np.sqrt(squares * count / (count - 1))
     return Validation(count, folds.cluster, total, se, converged)
+
+
+@dataclass(frozen=True, eq=False)
+class PathRecord:
+    """Enough to print a path and to predict from it."""
+
+    path: Path
+    recipe: Recipe
+    names: tuple[str, ...]
+    ties: str
+    penalty: NetPenalty
+    max_iter: int
+    n: int  # this and the next count frequencies
+    n_events: int
+    n_dropped: int
+    strata_name: str | None
+    weighted: bool
+    notes: tuple[str, ...]
+
+
+def recorded(
+    path: Path, sample: Sample, recipe: Recipe, ties: str, penalty: NetPenalty, max_iter: int
+) -> PathRecord:
+    copies = sample.copies
+    return PathRecord(
+        path=path,
+        recipe=recipe,
+        names=sample.names,
+        ties=ties,
+        penalty=penalty,
+        max_iter=max_iter,
+        n=round(copies.sum()),
+        n_events=round(copies[sample.event].sum()),
+        n_dropped=int(sample.n_dropped),
+        strata_name=None if sample.strata is None else sample.strata.name,
+        weighted=sample.weights is not None,
+        notes=sample.notes,
+    )
