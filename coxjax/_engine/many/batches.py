@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from coxjax._core.likelihood import between_rows, denominator, numerator, weighted_gram
 from coxjax._core.sets import RiskSets, interval_spans
-from coxjax._core.sums import Sums, add_at, cell_sums, plain_risks, shifted_risks, slot_sums, take
-from coxjax._engine.backends.kernels import column_sums
+from coxjax._core.sums import add_at, take
+from coxjax._engine.backends.blocks import Block
+from coxjax._engine.backends.kernels import alone, curve
 from coxjax._engine.compiling import kernel
 from coxjax._typing import Bools, Floats
 
@@ -51,21 +51,10 @@ def _expand(layout: Layout, x: Array, weight: Array, copies: Array, coef: Array)
     spans = None if layout.last is None else interval_spans(layout.first, layout.last, slots)
     tied = layout.tied, take(deaths, layout.tied)
     sets = RiskSets(layout.cell, weight, layout.event, layout.restart, events, *tied, spans)
-    eta, risks = (plain_risks if spans is None else shifted_risks)(x @ coef + layout.offset, sets)
-
-    def terms(values: Array) -> tuple[Array, Sums]:
-        sums = slot_sums(cell_sums(values, risks, sets), risks, sets)
-        return denominator(sums, sets), sums
-
-    (value, sums), expected = jax.value_and_grad(terms, has_aux=True)(jnp.ones_like(eta))
-    score = (counts[:, 0] - expected) @ x
-    within = weighted_gram(x, expected)
-    if spans is None:
-        moments = slot_sums(cell_sums(x, risks, sets), risks, sets)
-    else:
-        moments = column_sums(x, jnp.zeros((2, len(coef))), risks, sets)
-    information = within - between_rows(sums, moments, sets)
-    return jnp.hstack([numerator(eta, sets) - value, score, jnp.diag(within), information.ravel()])
+    block, no_carry = Block(x, layout.offset, sets, None, None), jnp.zeros((2, len(coef)))  # type: ignore[arg-type]
+    risks, sums, expected, first = alone.function(block, coef, jnp.ones(()), spans is not None)
+    second, _ = curve.function(block, risks, sums, expected, no_carry, no_carry[:, 0], False)
+    return jnp.hstack([first[0] - first[1], first[3:], second[-1], second[:-1].ravel()])
 
 
 @kernel()
