@@ -87,8 +87,15 @@ _DEFERRED = {
     "_interface.finegray": ("FineGrayFit", "finegray"),
     "_interface.grouped": ("grouped",),
     "_interface.grouped_fit": ("GroupedFit",),
-    "_interface.histories": ("History", "event_history", "split_followup"),
-    "_interface.layouts": ("HistoryCheck", "check_history", "recurrent_events", "transition_rows"),
+    "_interface.histories": (
+        "History",
+        "HistoryCheck",
+        "check_history",
+        "event_history",
+        "recurrent_events",
+        "split_followup",
+        "transition_rows",
+    ),
     "_interface.logrank": ("logrank",),
     "_interface.many": ("coxph_by", "screen"),
     "_interface.mortality": ("RelativeDeathRate", "plot_expected", "relative_death_rate"),
@@ -121,11 +128,13 @@ if TYPE_CHECKING:
     from coxjax._interface.finegray import FineGrayFit, finegray
     from coxjax._interface.grouped import grouped
     from coxjax._interface.grouped_fit import GroupedFit
-    from coxjax._interface.histories import History, event_history, split_followup
-    from coxjax._interface.layouts import (
+    from coxjax._interface.histories import (
+        History,
         HistoryCheck,
         check_history,
+        event_history,
         recurrent_events,
+        split_followup,
         transition_rows,
     )
     from coxjax._interface.logrank import logrank

@@ -1,170 +1,33 @@
-"""Build (start, stop] rows: `split_followup`, `event_history` and its result."""
+"""Build (start, stop] rows from records, recurrent events or states, and check such rows."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from coxjax._display import Printable, Printout, Table, counted, listed
-from coxjax._histories.frames import as_frame
-from coxjax._histories.layout import Names
-from coxjax._histories.merge import Merged, merge_count, merge_events, merge_values
-from coxjax._histories.merge_reading import read_rows
-from coxjax._histories.merge_records import COUNTS
-from coxjax._histories.merge_rows import Rows
-from coxjax._histories.split import since_origin, split_rows
-from coxjax._options import as_flag, check_choice
+from coxjax._curves.running import run_heads, run_starts
+from coxjax._display import Printable, Printout, Table, counted
+from coxjax._errors import listing
+from coxjax._histories import recurrent, states
+from coxjax._histories.frames import (
+    Names,
+    as_frame,
+    assemble,
+    column,
+    new_names,
+    passed_on,
+    times_by_row,
+    written,
+)
+from coxjax._histories.intervals import read_rows, since_origin, split_rows
+from coxjax._histories.merge import History
+from coxjax._histories.states import HistoryColumns
+from coxjax._options import as_count, check_choice
 
-_NOT_AT_RISK = ("early", "late", "gap", "leading")
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class History(Printable):
-    """Follow-up as (start, stop] rows. Each method gives a new history; `table` gives the rows.
-
-    The `add_` methods take a table of records in any order. `time` names its column of times, and
-    `id` its column of subjects, if that is not named as in the history. A record without a time
-    did not happen. A covariate that changes at t applies only after t, or after t + `delay`; what
-    is known on entry is not delayed.
-    """
-
-    __module__ = "coxjax"
-
-    _rows: Rows
-    _report: tuple[tuple[str, list[int]], ...] = ()
-
-    @property
-    def table(self) -> pd.DataFrame:
-        """The rows, by subject and then time."""
-        return self._rows.frame()
-
-    @property
-    def report(self) -> pd.DataFrame:
-        """For each added column, how many records fell where in the follow-up of that moment."""
-        names = pd.Index([name for name, _ in self._report], name="column")
-        return pd.DataFrame([line for _, line in self._report], names, list(COUNTS), dtype="int64")
-
-    def add_measurements(
-        self,
-        columns: str | Sequence[str] | Mapping[str, str],
-        data: Any,
-        *,
-        time: str,
-        id: str | None = None,
-        initial: Any = None,
-        update: bool = False,
-        missing: str = "carry",
-        delay: Any = 0,
-    ) -> "History":
-        """Add covariates that hold the latest value of `columns`, or of {new name: column}.
-
-        Before a subject's first measurement they hold `initial` (one value, or one by name), or
-        with `update=True` the history's own column. A missing measurement leaves the last value
-        in force, unless `missing="keep"`.
-        """
-        check_choice("missing", missing, ("carry", "keep"))
-        names: Any = columns if pd.api.types.is_list_like(columns) else [columns]
-        sources = names if isinstance(names, Mapping) else {name: name for name in names}
-        if not sources:
-            raise ValueError("columns must name at least one column.")
-        merged = merge_values(
-            self._rows,
-            as_frame(data),
-            id,
-            time,
-            sources,
-            initial=initial,
-            update=as_flag("update", update),
-            carry=missing == "carry",
-            delay=delay,
-        )
-        return self._with(merged)
-
-    def add_onset(
-        self,
-        name: str,
-        data: Any,
-        *,
-        time: str | Sequence[str],
-        id: str | None = None,
-        delay: Any = 0,
-    ) -> "History":
-        """Add a covariate that is 0 up to a subject's first record and 1 after it."""
-        frame = as_frame(data)
-        return self._with(merge_count(self._rows, frame, id, time, name, onset=True, delay=delay))
-
-    def add_count(
-        self,
-        name: str,
-        data: Any,
-        *,
-        time: str | Sequence[str],
-        id: str | None = None,
-        value: str | None = None,
-        delay: Any = 0,
-    ) -> "History":
-        """Add a covariate that counts the records so far, or sums their column `value`."""
-        frame = as_frame(data)
-        return self._with(merge_count(self._rows, frame, id, time, name, value=value, delay=delay))
-
-    def add_events(
-        self,
-        name: str,
-        data: Any,
-        *,
-        time: str | Sequence[str],
-        id: str | None = None,
-        value: str | None = None,
-        censored: Any = None,
-        numbered: bool = False,
-    ) -> "History":
-        """Add a status that is 1 where a row ends in an event, and 0 elsewhere.
-
-        With `value` it holds that column instead, and elsewhere `censored`: by default 0, or
-        "censor" among text. With `numbered=True` it holds the event's number within its subject.
-        """
-        merged = merge_events(
-            self._rows,
-            as_frame(data),
-            id,
-            time,
-            name,
-            value=value,
-            censored=censored,
-            numbered=as_flag("numbered", numbered),
-        )
-        return self._with(merged)
-
-    def split(self, cuts: Any, *, period: str | None = "period") -> "History":
-        """Cut every subject's follow-up at the same times, and number the periods from 1."""
-        return History(split_rows(self._rows, cuts, period), self._report)
-
-    def since(self, origin: Any = None) -> "History":
-        """Count time from `origin`: a column, one time, or by default each subject's entry.
-
-        Dates and durations become days, which a model can be fitted on. Records and cuts that come
-        later must count from the same origin.
-        """
-        return History(since_origin(self._rows, origin), self._report)
-
-    def _with(self, merged: Merged) -> "History":
-        return History(merged[0], (*self._report, *merged[1].items()))
-
-    def _printout(self) -> Printout:
-        rows = self._rows
-        size = f"{counted(len(rows.start), 'row')} for {counted(len(rows.ids), 'subject')}"
-        about = [f"Columns: {listed([rows.id, *rows.names, *rows.columns.columns[1:]], 20)}."]
-        lines = [[name, *(f"{count:,}" for count in line)] for name, line in self._report]
-        notes = []
-        for name, line in self._report:
-            lost = sum(line[COUNTS.index(place)] for place in _NOT_AT_RISK)
-            if name in rows.events and lost:
-                notes.append(f"{name} leaves out {counted(lost, 'event')} outside follow-up.")
-        if rows.clock.kind != "numbers":
-            notes.append(f"The times are {rows.clock.kind}: .since() turns them into days.")
-        report: Table | list[str] = Table(["", *COUNTS], lines) if lines else []
-        return Printout(f"Event history: {size}", [about, report, notes])
+_LAYOUTS = ("andersen-gill", "wlw", "total-time", "gap-time")
+_WIDEST_TABLE = 12
 
 
 def event_history(
@@ -211,3 +74,207 @@ def split_followup(
     """
     rows = read_rows(data, id, start, stop, event, censored, names)
     return split_rows(rows if origin is None else since_origin(rows, origin), cuts, period).frame()
+
+
+def recurrent_events(
+    subjects: Any,
+    events: Any = None,
+    *,
+    id: str,
+    time: str | Sequence[str],
+    stop: str,
+    start: Any = None,
+    layout: str = "andersen-gill",
+    max_events: int | None = None,
+    resume: str | Sequence[str] | None = None,
+    recovery: Any = 0,
+    off_risk: Any = None,
+    outside: str = "raise",
+    origin: Any = None,
+    names: Names = None,
+) -> pd.DataFrame:
+    """Rows of the id, `start`, `stop`, `event`, the covariates and the event's number, `enum`.
+
+    Args:
+        subjects: A row per subject.
+        events: A row per event. Leave it out if the times are columns of `subjects`.
+        id: The column that names the subject, in each table.
+        time: The column, or columns, of event times. A missing time is no event.
+        stop: The column of `subjects` where follow-up ends.
+        start: The column where it starts, or one time for all; 0 by default.
+        layout: "andersen-gill", "wlw", or the conditional "total-time" or "gap-time".
+        max_events: A subject leaves at this event. Give it if no more could be recorded.
+        resume: For each column in `time`, the one where the episode ends and risk resumes.
+        recovery: A further time off risk after each event or episode; days, beside dates.
+        off_risk: Other periods off risk: a table with the id, `start` and `stop`.
+        outside: "raise" or "drop", for an event at which its subject is not at risk.
+        origin: A column of `subjects`, or one time, to count from. Dates become days.
+        names: Other names for the new columns, as in `{"event": "infection"}`.
+    """
+    check_choice("layout", layout, _LAYOUTS)
+    check_choice("outside", outside, ("raise", "drop"))
+    if max_events is not None and as_count("max_events", max_events) == 0:
+        raise ValueError("max_events must be 1 or more, or None for no cap.")
+    frame = as_frame(subjects)
+    people = recurrent.read_subjects(frame, id, start, stop)
+    kept = passed_on(frame, id, start, stop)
+    chosen = new_names(kept, ("start", "stop", "event", "enum"), names)
+    table = frame if events is None else as_frame(events)
+    episodes = recurrent.read_episodes(people, table, time, resume, recovery)
+    away = recurrent.read_off_risk(people, off_risk)
+    zero = (
+        None if origin is None else times_by_row(frame, people.clock, origin, "origin")[people.row]
+    )
+
+    rows = recurrent.cut_at_events(people, episodes, away, outside == "drop")
+    if max_events is not None:
+        rows = rows.take(rows.enum <= max_events)
+    if layout == "wlw":
+        strata = max_events or int(rows.enum[rows.event].max(initial=1))
+        rows = recurrent.marginal(rows.take(rows.enum <= strata), strata, frame.shape[1])
+    zero = None if zero is None else zero[rows.subject]
+    if layout == "gap-time":
+        began = rows.start[run_heads(run_starts(rows.subject, rows.enum))]
+        zero = began if zero is None else np.where(rows.enum == 1, zero, began)
+    new = {
+        "start": written(people.clock, rows.start, zero),
+        "stop": written(people.clock, rows.stop, zero),
+        "event": rows.event.astype(np.int64),
+        "enum": rows.enum,
+    }
+    return assemble(kept, id, people.row[rows.subject], chosen, new)
+
+
+def transition_rows(
+    data: Any,
+    *,
+    stop: str,
+    state: str,
+    start: str | None = None,
+    id: str | None = None,
+    censored: Any = "censor",
+    initial: str | None = None,
+    transitions: Any = None,
+    clock: str = "forward",
+    origin: Any = None,
+    names: Names = None,
+) -> pd.DataFrame:
+    """Repeat each row for every transition out of its state, to fit with `strata(transition)`.
+
+    `start`, `stop` and `event` take the place of the times and the state. The other new columns
+    are `from_state`, `to_state` and `transition`.
+
+    Args:
+        data: A row per subject for competing risks, or (start, stop] rows with an `id`.
+        stop: The column where each row ends.
+        state: The column of the state entered then.
+        start: The column where each row starts; 0 by default.
+        id: The column of subjects. Without it, each row is one.
+        censored: The value of `state` that stands for censoring, or None if none does.
+        initial: A column of each row's own state, or of the subject's first; else "initial".
+        transitions: Those possible, as `{from: [to, ...]}` or pairs; by default, those seen.
+        clock: "forward" keeps the times; "reset" counts from entry to the current state.
+        origin: A column or one time to count from, in days for dates; `start`'s means entry.
+        names: Other names for the new columns, as in `{"event": "moved"}`.
+    """
+    check_choice("clock", clock, ("forward", "reset"))
+    frame = as_frame(data)
+    column(frame, state, "state")
+    if id is None and start is not None and initial is None:
+        raise ValueError(
+            "With start, give id too: a row's state follows from its subject's earlier rows. If "
+            "each row is a subject, add a column that numbers them."
+        )
+    columns = HistoryColumns(id, start, stop, state, initial)
+    history = states.follow(frame, columns, censored, transitions)
+    made = ("start", "stop", "event", "from_state", "to_state", "transition")
+    kept = passed_on(frame, id, start, stop, state)
+    chosen = new_names(kept, made, names)
+    states.refuse_problems(history, frame.index)
+    zero = (
+        None
+        if origin is None
+        else times_by_row(frame, history.clock, origin, "origin")[history.row]
+    )
+    if zero is not None and isinstance(origin, str) and origin == start:
+        zero = zero[run_heads(history.first)]
+    rows, new = states.expand(history, zero, clock == "reset", frame.shape[1])
+    return assemble(kept, id, rows, chosen, new)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class HistoryCheck(Printable):
+    """What `check_history` found."""
+
+    n: int
+    n_subjects: int
+    _problems: pd.DataFrame
+    _transitions: pd.DataFrame | None
+    _mapped: bool
+
+    @property
+    def ok(self) -> bool:
+        """Whether no problem was found."""
+        return self._problems.empty
+
+    @property
+    def problems(self) -> pd.DataFrame:
+        """A line for each problem of each row: `id` and `problem`, under the row's label."""
+        return self._problems.copy()
+
+    @property
+    def counts(self) -> pd.Series:
+        """The number of rows with each kind of problem."""
+        return self._problems["problem"].value_counts(sort=False)
+
+    @property
+    def transitions(self) -> pd.DataFrame | None:
+        """Counts from each state (rows) to each state (columns); None without `state`."""
+        return None if self._transitions is None else self._transitions.copy()
+
+    def _printout(self) -> Printout:
+        notes = []
+        for kind, found in self._problems.groupby("problem", observed=True):
+            notes.append(
+                f"{kind}, where a row {states.PROBLEMS[str(kind)]}: "
+                f"{'row' if len(found) == 1 else 'rows'} {listing(found.index)}."
+            )
+        blocks: list[Table | list[str]] = [notes or ["No problems found."]]
+        if (table := self._transitions) is not None:
+            if not self._mapped:
+                blocks.append(["Any transition counts as possible, as transitions= was not given."])
+            if max(table.shape) > _WIDEST_TABLE:
+                blocks.append(["There are too many states to print: see .transitions."])
+            else:
+                cells = [[str(name), *(f"{n:,}" for n in row)] for name, row in table.iterrows()]
+                blocks.append(Table(["from \\ to", *map(str, table.columns)], cells))
+        size = f"{counted(self.n, 'row')} of {counted(self.n_subjects, 'subject')}"
+        return Printout(f"History check: {size}", blocks)
+
+
+def check_history(
+    data: Any,
+    *,
+    id: str,
+    start: str | None = "start",
+    stop: str = "stop",
+    state: str | None = None,
+    censored: Any = "censor",
+    initial: str | None = None,
+    transitions: Any = None,
+    strata: str | None = None,
+) -> HistoryCheck:
+    """Report overlaps, gaps, empty rows and impossible transitions, and count the transitions.
+
+    The arguments are those of `transition_rows`. For a 0/1 event, pass `censored=0`. With the
+    column `strata`, a subject has a history in each stratum, as in the WLW and gap-time layouts.
+    """
+    frame = as_frame(data)
+    ids = column(frame, id, "id")
+    columns = HistoryColumns(id, start, stop, state, initial, strata)
+    history = states.follow(frame, columns, censored, transitions)
+    row, kind = np.nonzero(np.column_stack(list(history.problems.values())))
+    problems = ids.take(row).to_frame("id")
+    problems["problem"] = pd.Categorical.from_codes(kind, pd.Index(list(history.problems)))
+    table = None if state is None else states.count_transitions(history)
+    return HistoryCheck(len(frame), ids.nunique(), problems, table, transitions is not None)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from coxjax._errors import listing
-from coxjax._histories.checking_states import INITIAL
+from coxjax._histories.states import INITIAL
 from coxjax._options import as_switch, check_choice
 from coxjax._plots import panel, steps, style
 from coxjax._plots.room import make_room

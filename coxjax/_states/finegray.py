@@ -7,7 +7,7 @@ import numpy as np
 from coxjax._design import Design, Sample
 from coxjax._display import counted
 from coxjax._errors import DataError, listing, rows_named
-from coxjax._histories.checking_states import INITIAL
+from coxjax._histories.states import INITIAL
 from coxjax._states.paths import refuse_repeated_subjects
 from coxjax._states.response import StateRows
 from coxjax._typing import Bools

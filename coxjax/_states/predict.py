@@ -11,7 +11,7 @@ from coxjax._curves.intervals import CONF_TYPES
 from coxjax._design import NewRows
 from coxjax._display import listed
 from coxjax._errors import ConvergenceWarning, DataError, listing, rows_named, warn
-from coxjax._histories.checking_states import INITIAL
+from coxjax._histories.states import INITIAL
 from coxjax._inference.fitted import Fitted
 from coxjax._inference.hazard import entries_through, fitted_range
 from coxjax._inference.times import as_times, fitted_in_days

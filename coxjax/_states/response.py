@@ -16,7 +16,7 @@ from coxjax._errors import DataError, FormulaError, listing, warn
 from coxjax._formulas.evaluate import Functions, Scope, checked_functions
 from coxjax._formulas.plan import Plan, read_plan
 from coxjax._formulas.syntax import Node
-from coxjax._histories.checking_states import INITIAL
+from coxjax._histories.states import INITIAL
 from coxjax._states.paths import current_states, refuse_lost_rows, warn_if_unlinked
 from coxjax._tables.factors import as_factor, level_text, level_texts
 from coxjax._tables.frames import Table, as_table
