@@ -13,10 +13,10 @@ from coxjax._design.response import no_events
 from coxjax._design.rows import read_rows, subset_table
 from coxjax._design.sample import Frailty, Sample, Source, TimeTerm, as_groups, cross_groups
 from coxjax._errors import DataError, FormulaError
-from coxjax._formulas import penalised
 from coxjax._formulas.coding import Coding, Term, describe, learn_coding
 from coxjax._formulas.evaluate import Functions, Scope, checked_functions
-from coxjax._formulas.penalised import Quadratic, read_frailty
+from coxjax._formulas.functions import FUNCTIONS
+from coxjax._formulas.penalised import PenalisedTerm, Quadratic, read_frailty
 from coxjax._formulas.plan import Plan, Response, distinct, read_plan, strata_arguments
 from coxjax._formulas.syntax import name_node
 from coxjax._formulas.time_terms import time_expression
@@ -139,13 +139,11 @@ def from_plan(
 
 
 def read_quadratics(coding: Coding, scope: Scope) -> tuple[Quadratic, ...]:
-    found = []
-    for place, ((node, _), *_) in enumerate(coding.terms):
-        if node.calls("ridge"):
-            found.append(penalised.ridge(scope.call(node), place))
-        elif node.calls("pspline"):
-            found.append(penalised.pspline(scope.call(node), place))
-    return tuple(found)
+    return tuple(
+        function.penalty(scope.call(node), place)
+        for place, ((node, _), *_) in enumerate(coding.terms)
+        if node.kind == "call" and isinstance(function := FUNCTIONS.get(node.value), PenalisedTerm)
+    )
 
 
 def _varying(

@@ -13,7 +13,7 @@ from coxjax._design.sample import Source
 from coxjax._errors import listing, suggestion
 from coxjax._formulas.coding import Coding, describe
 from coxjax._formulas.evaluate import Functions, Scope
-from coxjax._formulas.plan import Plan
+from coxjax._formulas.plan import Plan, shrunk_arguments
 from coxjax._formulas.syntax import Node, name_node
 from coxjax._tables.columns import Column, Kind, any_of
 from coxjax._tables.factors import as_factor, cross, known_codes, recode
@@ -206,11 +206,9 @@ def find_variable(recipe: Recipe, wanted: str) -> Variable:
 
 def _pieces(recipe: Recipe) -> Iterator[_Piece]:
     for term, nodes in zip(describe(recipe.coding)[1], recipe.coding.terms, strict=True):
-        node = nodes[0][0]
-        if not node.calls("ridge"):
+        if not (inner := shrunk_arguments(nodes[0][0])):
             yield _Piece(term.label, nodes, term.columns)
             continue
-        inner = [arg for arg, tag in zip(node.args, node.tags, strict=True) if not tag]
         for arg, column in zip(inner, term.columns, strict=True):
             yield _Piece(term.label, ((arg, 0),), range(column, column + 1))
 

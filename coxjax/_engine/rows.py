@@ -85,6 +85,19 @@ def order_ends(sample: Sample) -> Ordering:
     return order_times(time, strata)
 
 
+def number_slots(event: Bools, ends: Ints, also: Bools | None = None) -> tuple[Ints, Ints, Floats]:
+    """Each position's slot, and each slot's last position and number of positions with an event.
+
+    `ends` are the last positions of the times. Those with an event end a slot, and `also` others.
+    """
+    index: type[np.signedinteger] = np.int32 if len(event) < 2**31 else np.int64
+    count = np.diff(np.cumsum(event, dtype=index).take(ends), prepend=index(0))
+    closing = np.flatnonzero(count > 0 if also is None else (count > 0) | also)
+    ends, begins = ends.take(closing), np.zeros(len(event) + 1, index)
+    begins[ends + 1] = 1
+    return np.cumsum(begins[:-1], dtype=index), ends, count.take(closing).astype(np.float64)
+
+
 def sort_rows(sample: Sample, order: Ordering | None = None) -> SortedRows:
     """Find the risk sets of a sample that has at least one event. `order` is its `order_ends`."""
     n, event = len(sample.stop), sample.event
@@ -93,17 +106,8 @@ def sort_rows(sample: Sample, order: Ordering | None = None) -> SortedRows:
     order = order_ends(sample) if order is None else order
     row, event = order.row, event.take(order.row)
 
-    # A slot ends with the last position of a time that has an event.
-    index: type[np.signedinteger] = np.int32 if len(row) < 2**31 else np.int64
-    events_so_far = np.cumsum(event, dtype=index)
-    ends = np.flatnonzero(np.append(order.new_time[1:], True))
-    count = np.diff(events_so_far.take(ends), prepend=index(0))
-    has_event = np.flatnonzero(count > 0)
-    ends, count = ends.take(has_event), count.take(has_event).astype(np.float64)
+    slot, ends, count = number_slots(event, np.flatnonzero(np.append(order.new_time[1:], True)))
     slots = len(ends)
-    begins = np.zeros(len(row) + 1, index)
-    begins[ends + 1] = 1
-    slot: Ints = np.cumsum(begins[:-1], dtype=index)
     stratum: Ints = np.zeros(slots, np.int8) if order.stratum is None else order.stratum.take(ends)
 
     last = None

@@ -72,8 +72,7 @@ def _unit(knots: Sequence[float], x: Floats) -> Floats:
 def _learn_knots(call: Call, fixed_df: int) -> list[float]:
     call.per_row("x")
     knots = call.learn(lambda: _knots(call, fixed_df))
-    if not np.isfinite(knots[-1] - knots[0]):
-        raise call.data_error("has values too large to compute with. Rescale them")
+    call.check_finite(knots[-1] - knots[0])
     return knots
 
 

@@ -184,6 +184,10 @@ class Call:
     def data_error(self, problem: str) -> DataError:
         return DataError(f"`{self.node.text}` {problem}.")
 
+    def check_finite(self, values: ArrayLike) -> None:
+        if not np.isfinite(values).all():
+            raise self.data_error("has values too large to compute with. Rescale them")
+
     def learn(self, compute: Callable[[], State], mark: str = "") -> State:
         """Knots, scales or levels: computed when fitting, as plain data, and recalled after."""
         key = mark + self.node.text

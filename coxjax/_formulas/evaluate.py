@@ -20,7 +20,8 @@ from coxjax._formulas.calls import (
 )
 from coxjax._formulas.functions import FUNCTIONS
 from coxjax._formulas.operators import Matches, infix, prefix
-from coxjax._formulas.plan import FRAILTIES, QUADRATICS
+from coxjax._formulas.penalised import PenalisedTerm
+from coxjax._formulas.plan import FRAILTIES
 from coxjax._formulas.syntax import Node
 from coxjax._tables.columns import (
     KIND_NAMES,
@@ -66,7 +67,7 @@ _INSTEAD = {
 _LOGICALS = {"TRUE": 1.0, "FALSE": 0.0, "NA": np.nan}
 _SHORT_LOGICALS = {"T": "TRUE", "F": "FALSE", "True": "TRUE", "False": "FALSE"}
 Functions: TypeAlias = Mapping[str, Callable[..., Any]]
-_RESERVED = {"Surv", "strata", "offset", "cluster", "tt", *QUADRATICS, *FRAILTIES}
+_RESERVED = {"Surv", "strata", "offset", "cluster", "tt", *FRAILTIES}
 _PROBE_ROWS = 100
 
 
@@ -305,7 +306,8 @@ def checked_functions(functions: Functions | None) -> Functions:
         return {}
     if not isinstance(functions, Mapping) or not all(map(callable, functions.values())):
         raise ValueError("`functions` must be a dict from names to functions.")
-    if reserved := sorted(_RESERVED & set(functions)):
+    penalised = {name for name, known in FUNCTIONS.items() if isinstance(known, PenalisedTerm)}
+    if reserved := sorted((_RESERVED | penalised) & set(functions)):
         raise ValueError(f"`functions` cannot redefine {', '.join(reserved)}.")
     return dict(functions)
 

@@ -1,5 +1,6 @@
-"""The terms `ridge()`, `pspline()` and `frailty()`: their columns, penalties and options."""
+"""Penalised terms such as `ridge()`, `pspline()` and `frailty()`: columns, penalties, options."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -12,11 +13,12 @@ from coxjax._formulas.calls import Call, Function
 from coxjax._tables.columns import Column, any_of
 from coxjax._typing import Floats
 
+_SHARED = ("theta", "df", "method", "caic", "eps")
 _SPLINE_DF = 4.0
 _AIC_INTERVALS = 15
 _FINEST_EPS = 1e-6
+_ROUNDING = 1e-12  # of a penalty matrix, as a share of its largest entry
 _ESTIMATORS = {"gamma": {"em": "ml", "ml": "ml"}, "gaussian": {"reml": "reml", "ml": "ml"}}
-_SHARED = ("theta", "df", "method", "caic", "eps")
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class Tuning:
 class Quadratic:
     """The penalty λ·b′Pb/2 on the coefficients b of one term.
 
-    For a ridge λ = θ, and for a spline λ = θ/(1 − θ).
+    For a spline λ = θ/(1 − θ). Any other term is a ridge, whatever its P, and has λ = θ.
     """
 
     kind: str  # "ridge" or "pspline"
@@ -39,6 +41,13 @@ class Quadratic:
     matrix: Floats  # P, in the data's units
     tuning: Tuning
     centres: Floats | None = None  # of a spline's basis functions, for its test of linearity
+
+
+@dataclass(frozen=True, kw_only=True)
+class PenalisedTerm(Function):
+    """A function whose columns are a term of their own. If `variadic`, they are its arguments."""
+
+    penalty: Callable[[Call, int], Quadratic]  # given the term's place among the sample's
 
 
 def _tuning(call: Call, default: Tuning | None, estimators: dict[str, str]) -> Tuning:
@@ -79,9 +88,9 @@ def _check_df(call: Call, tuning: Tuning, low: int, high: int, reason: str) -> N
         raise call.error(f"needs a `df` above {low} and below {high:,}, {reason}")
 
 
-def _ridge_columns(call: Call) -> Column:
+def _own_columns(call: Call) -> Column:
     keys = [key for key in call.arguments if key.isdigit()]
-    labels = pd.Index([f"ridge({call.labels[key]})" for key in keys])
+    labels = pd.Index([f"{call.node.value}({call.labels[key]})" for key in keys])
     if not keys or not labels.is_unique:
         raise call.error("needs one or more columns, each given once")
     missing = any_of(call.per_row(key).missing for key in keys)
@@ -91,17 +100,39 @@ def _ridge_columns(call: Call) -> Column:
     return Column("basis", values, missing, labels)
 
 
-def ridge(call: Call, term: int) -> Quadratic:
-    """P is the identity, or with `scale` the columns' variances (with divisor n − 1)."""
-    keys = [key for key in call.arguments if key.isdigit()]
-    tuning = _tuning(call, None, {})
-    _check_df(call, tuning, 0, len(keys), "its number of columns")
-    scales = np.ones(len(keys))
-    if call.flag("scale", True):
-        scales = np.array([call.values(key).variance() for key in keys])
-        if not np.isfinite(scales).all():
-            raise call.data_error("has values too large to compute with. Rescale them")
-    return Quadratic("ridge", term, np.diag(scales), tuning)
+def penalised_term(matrix: Callable[[Call], Floats], *options: str) -> PenalisedTerm:
+    """The term that shrinks its unnamed arguments by θ·b′Pb/2, with P = `matrix(call)`.
+
+    Besides its own `options` it takes those that choose θ. List it in `FUNCTIONS`.
+    """
+
+    def penalty(call: Call, term: int) -> Quadratic:
+        width, tuning = len(call.unnamed), _tuning(call, None, {})
+        _check_df(call, tuning, 0, width, "its number of columns")
+        own = np.asarray(matrix(call), np.float64)
+        call.check_finite(own)
+        if own.shape != (width, width) or not (is_diagonal(own) or _is_symmetric(own)):
+            raise call.error("needs a symmetric penalty matrix with a row for each column")
+        values = own.diagonal() if is_diagonal(own) else np.linalg.eigvalsh(own)
+        if values.min() < -_ROUNDING * values.max():
+            raise call.error("has a penalty that is negative for some coefficients")
+        return Quadratic("ridge", term, own, tuning)
+
+    return PenalisedTerm(_own_columns, (*options, *_SHARED), variadic=True, penalty=penalty)
+
+
+def is_diagonal(matrix: Floats) -> bool:
+    return bool(np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal()))
+
+
+def _is_symmetric(matrix: Floats) -> bool:
+    return bool(np.abs(matrix - matrix.T).max() <= _ROUNDING * np.abs(matrix).max())
+
+
+def _ridge(call: Call) -> Floats:
+    """The identity, or with `scale` the columns' variances (with divisor n − 1)."""
+    scaled = call.flag("scale", True)
+    return np.diag([call.values(key).variance() if scaled else 1.0 for key in call.unnamed])
 
 
 @dataclass(frozen=True)
@@ -133,14 +164,11 @@ def _spline(call: Call) -> _Spline:
     _check_df(call, tuning, 1, int(MAX_DF / 2.5), "or 0 to choose it by AIC")
     df = tuning.value if tuning.method == "df" and tuning.value else _SPLINE_DF
     usual = _AIC_INTERVALS if tuning.value is None else max(round(2.5 * df), 3)
-    intervals, degree = (
-        call.whole("nterm", usual, 3, MAX_DF),
-        call.whole("degree", 3, 1, MAX_DEGREE),
-    )
+    intervals = call.whole("nterm", usual, 3, MAX_DF)
+    degree = call.whole("degree", 3, 1, MAX_DEGREE)
     spline = _Spline(tuning, intervals, degree, call.learn(lambda: outer_knots(call)))
     _check_df(call, tuning, 1, spline.width, "its number of columns. Raise `nterm`")
-    if not np.isfinite(spline.ends[1] - spline.ends[0]):
-        raise call.data_error("has values too large to compute with. Rescale them")
+    call.check_finite(spline.ends[1] - spline.ends[0])
     return spline
 
 
@@ -150,7 +178,7 @@ def _spline_columns(call: Call) -> Column:
     return basis(call, partial(linear_beyond, spline.functions(), spline.ends), names)
 
 
-def pspline(call: Call, term: int) -> Quadratic:
+def _spline_penalty(call: Call, term: int) -> Quadratic:
     """b′Pb sums the squared second differences of the coefficients, the dropped one being 0."""
     spline = _spline(call)
     low, high = spline.ends
@@ -195,10 +223,11 @@ def _group_column(call: Call) -> Column:
 _NAMED_FRAILTY = Function(_group_column, ("x", "sparse", *_SHARED))
 
 FUNCTIONS = {
-    "ridge": Function(_ridge_columns, ("scale", *_SHARED), variadic=True),
-    "pspline": Function(
+    "ridge": penalised_term(_ridge, "scale"),
+    "pspline": PenalisedTerm(
         _spline_columns,
         ("x", "df", "theta", "nterm", "degree", "eps", "method", "Boundary.knots", "caic"),
+        penalty=_spline_penalty,
     ),
     "frailty": Function(_group_column, ("x", "distribution", "dist", "sparse", *_SHARED)),
     "frailty.gamma": _NAMED_FRAILTY,

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 from coxjax._errors import FormulaError, unknown_column, warn
+from coxjax._formulas.functions import FUNCTIONS
+from coxjax._formulas.penalised import PenalisedTerm
 from coxjax._formulas.syntax import COMPARISONS, Node, name_node, parse
 
-QUADRATICS = ("ridge", "pspline")
 FRAILTIES = ("frailty", "frailty.gamma", "frailty.gaussian")
 MAX_FRAILTIES = 2
 MAX_TERMS = 20_000
@@ -63,7 +64,12 @@ class Plan:
 
 
 def is_quadratic(node: Node) -> bool:
-    return node.kind == "call" and node.value in QUADRATICS
+    return node.kind == "call" and isinstance(FUNCTIONS.get(node.value), PenalisedTerm)
+
+
+def shrunk_arguments(node: Node) -> list[Node]:
+    """The arguments of a term such as ridge(), each of which is a column. Other terms have none."""
+    return node.unnamed if is_quadratic(node) and FUNCTIONS[node.value].variadic else []
 
 
 def _is_frailty(node: Node) -> bool:

@@ -62,15 +62,23 @@ class Node:
         """Its text as a term of a formula, where a comparison needs brackets."""
         return f"({self.text})" if self.kind in ("chain", "prefix") else self.text
 
-    def calls(self, function: str) -> bool:
-        return self.kind == "call" and self.value == function
+    @property
+    def unnamed(self) -> list["Node"]:
+        """A call's arguments that have no name."""
+        return [arg for tag, arg in zip(self.tags, self.args, strict=True) if not tag]
+
+    def calls(self, *functions: str) -> bool:
+        return self.kind == "call" and self.value in functions
+
+    def walk(self) -> Iterator["Node"]:
+        """The expression and all those inside it, each after its own parts."""
+        for arg in self.args:
+            yield from arg.walk()
+        yield self
 
     def columns(self) -> Iterator[str]:
         """The columns that the expression reads, with repeats."""
-        if self.kind == "name":
-            yield self.value
-        for arg in self.args:
-            yield from arg.columns()
+        return (node.value for node in self.walk() if node.kind == "name")
 
 
 def name_node(column: str) -> Node:

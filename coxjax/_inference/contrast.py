@@ -8,6 +8,7 @@ import pandas as pd
 
 from coxjax._design import Matrix, Recipe
 from coxjax._errors import DataError, FormulaError, listing, suggestion, unknown_column, warn
+from coxjax._formulas.plan import shrunk_arguments
 from coxjax._formulas.syntax import Node
 from coxjax._inference.distributions import wald_limits
 from coxjax._inference.estimability import estimable
@@ -101,11 +102,7 @@ def _without_absent(
 
     terms: list[tuple[tuple[Node, int], ...]] = []
     for term in coding.terms:
-        node = term[0][0]
-        if node.calls("ridge"):  # each of its variables has a column of its own
-            terms += [((arg, 0),) for arg, tag in zip(node.args, node.tags, strict=True) if not tag]
-        else:
-            terms.append(term)
+        terms += [((arg, 0),) for arg in shrunk_arguments(term[0][0])] or [term]
     chosen = [stays([node for node, _ in term]) for term in terms]
     kept = np.repeat(np.array(chosen, dtype=bool), replace(coding, terms=tuple(terms)).widths())
     terms = [term for term, keep in zip(terms, chosen, strict=True) if keep]

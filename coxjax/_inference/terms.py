@@ -12,6 +12,7 @@ from coxjax._formulas.bases import MAX_DEGREE
 from coxjax._formulas.coding import Term
 from coxjax._formulas.evaluate import Scope
 from coxjax._formulas.penalised import Quadratic
+from coxjax._formulas.plan import shrunk_arguments
 from coxjax._formulas.syntax import Node
 from coxjax._inference.distributions import chi_squared_test, quadratic_form
 from coxjax._inference.fitted import Fitted
@@ -89,7 +90,8 @@ def curved(model: Fitted) -> dict[str, list[int]]:
     alike: dict[frozenset[str], list[str]] = {}
     for label, term in zip(coding.labels(), coding.terms, strict=True):
         nodes = [node for node, _ in term]
-        if any(x.text in coding.suffixes and x.value not in ("ridge", "cbind") for x in nodes):
+        bases = (x for x in nodes if x.text in coding.suffixes)
+        if any(x.value != "cbind" and not shrunk_arguments(x) for x in bases):
             groups.append([label])
         else:
             alike.setdefault(frozenset(map(_input, nodes)), []).append(label)

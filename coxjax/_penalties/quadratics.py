@@ -7,7 +7,7 @@ import numpy as np
 
 from coxjax._design.sample import Sample
 from coxjax._engine.objective import Penalty
-from coxjax._formulas.penalised import Quadratic
+from coxjax._formulas.penalised import Quadratic, is_diagonal
 from coxjax._penalties.functions import Total
 from coxjax._penalties.tuning import Dial
 from coxjax._typing import Floats
@@ -24,11 +24,11 @@ class _Part:
     root: Floats  # square, with rows of 0 for the null space
     balance: float  # the λ at which the penalty is as curved as the likelihood
     dial: Dial
+    leaves_free: bool  # whether some combination of columns, such as a spline's line, is not shrunk
 
     def weight(self, variance: float) -> float:
         """λ."""
-        spline = self.quadratic.kind == "pspline"
-        return min(1 / variance, _STRAIGHT * self.balance if spline else math.inf)
+        return min(1 / variance, _STRAIGHT * self.balance if self.leaves_free else math.inf)
 
 
 class Quadratics:
@@ -46,7 +46,7 @@ class Quadratics:
         matrix = np.zeros((self._width, self._width))
         for part, variance in zip(self._parts, variances, strict=True):
             weight = part.weight(variance)
-            if tempered and part.quadratic.kind == "pspline":
+            if tempered and part.leaves_free:
                 weight = min(weight, part.balance)
             matrix[part.columns, part.columns] = weight * part.quadratic.matrix
         return matrix
@@ -73,10 +73,11 @@ def _part(sample: Sample, quadratic: Quadratic, information: Floats) -> _Part:
     term, matrix, tuning = sample.terms[quadratic.term], quadratic.matrix, quadratic.tuning
     columns = slice(term.columns.start, term.columns.stop)
     data, own = information[columns], matrix.diagonal()
-    if quadratic.kind == "pspline":
+    leaves_free = False
+    if not is_diagonal(matrix):
         values, vectors = np.linalg.eigh(matrix)
         values[values < 1e-13 * values[-1]] = 0
-        root = np.sqrt(values)[:, None] * vectors.T
+        root, leaves_free = np.sqrt(values)[:, None] * vectors.T, not values.all()
         least = balance = float(data.sum() / own.sum()) if data.sum() > 0 else 1.0
         stiffest = balance * min(_STIFFEST / values[values > 0].min(initial=1), _STRAIGHT)
     else:
@@ -90,4 +91,4 @@ def _part(sample: Sample, quadratic: Quadratic, information: Floats) -> _Part:
         start = 1 / tuning.value - (quadratic.kind == "pspline") if tuning.value else math.inf
     loosest = least * (_LOOSEST if tuning.method == "df" else _LOOSEST_AIC)
     dial = Dial(term.label, tuning, start, 1 / stiffest, 1 / loosest)
-    return _Part(quadratic, columns, root, balance, dial)
+    return _Part(quadratic, columns, root, balance, dial, leaves_free)

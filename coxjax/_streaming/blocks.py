@@ -19,6 +19,7 @@ from coxjax._engine.backends.blocks import Block, Blocks, Run, lay_out, small_sh
 from coxjax._engine.compiling import SMALL, aligned_zeros, bucket, padded
 from coxjax._engine.devices import double_precision
 from coxjax._engine.matrix import between_strata, largest, middle, spread_within
+from coxjax._engine.rows import number_slots
 from coxjax._engine.threads import as_ready, each
 from coxjax._limits import memory_bytes
 from coxjax._streaming.scratch import Place, Shelf
@@ -120,12 +121,11 @@ def find_slots(keys: Keys, before: Edge, after: Edge, efron: bool) -> tuple[Run,
         empties = before.at_risk + np.cumsum(_steps(keys)) == 0
     # The ends of the times, then those of them that end a slot.
     ends = np.flatnonzero(np.append((time[1:] != time[:-1]) | new_stratum | empties[:-1], True))
-    wanted = np.diff(np.cumsum(event, dtype=np.int32).take(ends), prepend=0) > 0
-    wanted[0] |= before.deaths > 0
-    wanted[-1] = True
-    ends = ends[wanted | empties.take(ends)]
+    also = empties.take(ends)
+    also[0] |= before.deaths > 0
+    also[-1] = True
+    slot, ends, _ = number_slots(event, ends, also)
 
-    slot = np.repeat(np.arange(len(ends), dtype=np.int32), np.diff(ends, prepend=-1))
     events, deaths = (np.bincount(slot, v).astype(float) for v in (event * weight, _deaths(keys)))
     events[0] += before.events
     deaths[0] += before.deaths

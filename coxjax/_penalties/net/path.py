@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from coxjax._design import Recipe
-from coxjax._design.sample import Groups, Sample
+from coxjax._design.sample import Sample
 from coxjax._display import counted, listed
 from coxjax._engine.devices import double_precision
 from coxjax._errors import DataError, listing
 from coxjax._penalties.net.solver import NetPenalty, ProximalSteps, ScaledModel
+from coxjax._tables.factors import Groups
 from coxjax._typing import Bools, Floats, Ints
 
 SATURATED = 0.99  # of the deviance explained
