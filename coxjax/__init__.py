@@ -109,8 +109,7 @@ _DEFERRED = {
     "_interface.states": ("StateCurves", "state_probabilities"),
     "_interface.survfit": ("survfit",),
     "_resampling.result": ("Resamples",),
-    "_research.cohort": ("cohort_loss",),
-    "_research.losses": ("cox_loss", "cumlogsumexp", "partial_loglik", "risk_sets"),
+    "_research.losses": ("cohort_loss", "cox_loss", "cumlogsumexp", "partial_loglik", "risk_sets"),
     "_research.solve": ("solve",),
     "_research.training": ("train",),
     "_research.uncertainty": ("parameter_covariance",),
@@ -150,8 +149,13 @@ if TYPE_CHECKING:
     from coxjax._interface.states import StateCurves, state_probabilities
     from coxjax._interface.survfit import survfit
     from coxjax._resampling.result import Resamples
-    from coxjax._research.cohort import cohort_loss
-    from coxjax._research.losses import cox_loss, cumlogsumexp, partial_loglik, risk_sets
+    from coxjax._research.losses import (
+        cohort_loss,
+        cox_loss,
+        cumlogsumexp,
+        partial_loglik,
+        risk_sets,
+    )
     from coxjax._research.solve import solve
     from coxjax._research.training import train
     from coxjax._research.uncertainty import parameter_covariance

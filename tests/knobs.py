@@ -73,3 +73,16 @@ def quasi_newton_from(monkeypatch, values):
 
 def smallest_time_tiles(monkeypatch):
     monkeypatch.setattr(time_terms, "_CELLS", 1)
+
+
+def sparse_frailties_from(monkeypatch, groups):
+    monkeypatch.setattr("coxjax._penalties.frailty.solution._FULL", groups)
+
+
+def rehearse_tuning(monkeypatch, rehearsed):
+    """Whether to tune on the likelihood's quadratic first, as large fits do."""
+    monkeypatch.setattr("coxjax._penalties.fitting.is_large", lambda *_: rehearsed)
+
+
+def trim_risk_sets_from(monkeypatch, rows):
+    monkeypatch.setattr("coxjax._research.losses._LARGE", rows)

@@ -65,7 +65,7 @@ class ColumnMajor(ModelMatrix):
         if count > len(room):
             filled, room = room[:known], np.empty((min(4 * count, self.width), self.x.shape[1]))
             room[:known] = filled
-        room[known:count] = self.x[columns[known:]]
+        self.x.take(columns[known:], axis=0, out=room[known:count], mode="clip")
         other.x, other._room, other.reach = room[:count], room, self.reach[columns]
         if not self._on_host:
             other.held = _chosen(self.held, padded(columns, min(bucket(count, 32), self.width)))

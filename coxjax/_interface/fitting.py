@@ -105,7 +105,7 @@ def check_separation(model: Fitted, objective: _engine.Objective) -> Fitted:
     """The model, knowing which of its robust variances a penalty has made invalid."""
     if model.penalised is None or model.sandwich is None:
         return model
-    from coxjax._penalties.separation import with_separation
+    from coxjax._penalties.fitting import with_separation
 
     return with_separation(model, objective)
 

@@ -1,4 +1,4 @@
-"""From a sample with penalties to an estimate."""
+"""From a sample with penalties to an estimate, and which of its robust variances are invalid."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -6,21 +6,31 @@ from typing import Any
 
 import numpy as np
 
-from coxjax._design.sample import Sample
 from coxjax._engine.firth import maximise_firth
-from coxjax._engine.fitting import Estimate, equal_risks, is_large, maximise
-from coxjax._engine.likelihood import Point
-from coxjax._engine.newton import OnStep
+from coxjax._engine.fitting import (
+    Estimate,
+    climb,
+    equal_risks,
+    is_large,
+    maximise,
+    redundant_columns,
+    starting_point,
+)
+from coxjax._engine.newton import Metric, OnStep
 from coxjax._engine.objective import Objective, Penalty
+from coxjax._inference.capabilities import Can
+from coxjax._inference.fitted import Fitted
 from coxjax._inference.penalised import Penalised, term_fits
-from coxjax._penalties.frailty.fitting import fit_frailties
-from coxjax._penalties.functions import UserPenalty
-from coxjax._penalties.quadratics import Quadratics
-from coxjax._penalties.solving import PenalisedSearch, Searched, Solved, metric_of
-from coxjax._penalties.tuning import Dial, tune
+from coxjax._penalties.frailty.fitting import check_frailties, fit_frailties
+from coxjax._penalties.solving import PenalisedSearch, Solved, metric_of
+from coxjax._penalties.terms import UserPenalty
+from coxjax._penalties.tuning import Smoothing, tune
 from coxjax._typing import Bools, Floats
 
 _STEPS = 7  # Newton steps that may be taken while θ is still moving
+_SMALL = 0.5  # a robust variance under this share of H⁻¹IH⁻¹, which estimates the same, is suspect
+_EVENTS = 3  # for each column tried: enough columns order any events, which says nothing of one
+_MAX_ITER = 100
 
 
 def fit(
@@ -58,40 +68,22 @@ def fit(
                 f"{sample.terms[term.term].label}. Give it theta or df, or let the fit iterate."
             )
     user = UserPenalty(penalty, objective.width) if callable(penalty) else penalty
-    if sample.frailties:
-        return fit_frailties(sample, objective, user, init, max_iter, on_step)
-    return objective, *_fit_coefficients(sample, objective, user, init, max_iter, on_step)
+    check_frailties(sample, max_iter)
+    search = PenalisedSearch(objective, user, init, max_iter, on_step)
+    return fit_frailties(search) if sample.frailties else (objective, *_fit_coefficients(search))
 
 
-def _fit_coefficients(
-    sample: Sample,
-    objective: Objective,
-    user: Penalty | None,
-    init: Floats | None,
-    max_iter: int,
-    on_step: OnStep | None,
-) -> tuple[Estimate, Penalised]:
-    equal = equal_risks(objective)
-    assert equal.information is not None
-    terms = Quadratics(sample, equal.information, user)
-    dials = terms.dials
-    solver = PenalisedSearch(objective, equal, terms.at(terms.starts), init, max_iter, on_step)
-    last: list[Searched] = []
-
-    def solve(variances: Floats) -> Solved:
-        last[:] = [solver.solve(terms.at(variances))]
-        return solver.summary(last[0], terms.columns)
-
-    rehearse = is_large(objective, max_iter) and any(d.tuning.method != "fixed" for d in dials)
-    if rehearse:
-        dials = _rehearsed(objective, solver, terms, user)
-    variances, _, failures = tune(dials, solve, objective.deaths, scan=not rehearse)
-
-    estimate = solver.estimate(last[0], sample.names)
+def _fit_coefficients(search: PenalisedSearch) -> tuple[Estimate, Penalised]:
+    objective, terms, user = search.plain, search.terms, search.user
+    tuned = any(own.tuning.method != "fixed" for own in terms.smoothing)
+    rehearse = tuned and is_large(objective, search.max_iter)
+    smoothing = _rehearsed(search) if rehearse else terms.smoothing
+    variances, fitted, failures = tune(smoothing, search.solve, objective.deaths, scan=not rehearse)
+    estimate = search.estimate(fitted)
     cov2 = estimate.cov @ estimate.information @ estimate.cov
     cov2 = (cov2 + cov2.T) / 2
     return estimate, Penalised(
-        term_fits(sample, estimate, cov2, terms.thetas(variances)),
+        term_fits(objective.sample, estimate, cov2, terms.thetas(variances)),
         cov2,
         failures=failures,
         penalty=user,
@@ -99,32 +91,28 @@ def _fit_coefficients(
     )
 
 
-def _rehearsed(
-    objective: Objective, solver: PenalisedSearch, terms: Quadratics, user: Penalty | None
-) -> list[Dial]:
-    """Dials that start at nearly their answer, for data on which passes are dear.
+def _rehearsed(search: PenalisedSearch) -> list[Smoothing]:
+    """Smoothing parameters that start at nearly their answer, for data on which passes are dear.
 
     θ is tuned on the likelihood's quadratic approximation before each Newton step, so that it
     converges along with the coefficients.
     """
-    dials = terms.dials
+    smoothing = search.terms.smoothing
     for step in range(_STEPS):
-        approximate = _approximation(
-            objective.with_information(solver.last), terms, user, ~solver.redundant
-        )
-        variances = tune(dials, approximate, objective.deaths, scan=step < 3).variances
-        still = np.allclose(variances, [dial.start for dial in dials], rtol=1e-4, atol=0)
-        dials = [replace(dial, start=v) for dial, v in zip(dials, variances, strict=True)]
+        approximate = _approximation(search)
+        variances = tune(smoothing, approximate, search.plain.deaths, scan=step < 3).variances
+        still = np.allclose(variances, [own.start for own in smoothing], rtol=1e-4, atol=0)
+        smoothing = [replace(own, start=v) for own, v in zip(smoothing, variances, strict=True)]
         if still and step > 2:
             break
-        solver.solve(terms.at(variances), one_step=True)
-    return dials
+        search.solve(variances, one_step=True)
+    return smoothing
 
 
-def _approximation(
-    point: Point, terms: Quadratics, user: Penalty | None, free: Bools
-) -> Callable[[Floats], Solved]:
-    """An inner solver for the quadratic that matches the likelihood at a point."""
+def _approximation(search: PenalisedSearch) -> Callable[[Floats], Solved]:
+    """An inner solver for the quadratic that matches the likelihood at the search's last point."""
+    terms, user, free = search.terms, search.user, ~search.redundant
+    point = search.plain.with_information(search.last)
     information, coef = point.information, point.coef
     assert information is not None
     score, bend = point.score, information
@@ -144,3 +132,47 @@ def _approximation(
         return Solved(gain, information, cov, terms.columns)
 
     return solve
+
+
+def with_separation(model: Fitted, objective: Objective) -> Fitted:
+    """A robust, penalised model with `separated` filled in, from the likelihood of its rows.
+
+    Those are the coefficients that only the penalty keeps finite. A group without events has next
+    to no score, so the sandwich takes it for well measured, and is far too small.
+    """
+    penalised = model.penalised
+    assert penalised is not None and model.sandwich is not None
+    if not model.max_iter:
+        return model
+    if penalised.firth:
+        separated = _infinite(objective, ~model.estimate.redundant)
+    else:
+        separated = _among_shrunk(model, objective)
+    return replace(model, penalised=replace(penalised, separated=separated))
+
+
+def _among_shrunk(model: Fitted, objective: Objective) -> Bools:
+    """Only a sandwich that looks too small is worth a fit without the penalty."""
+    assert model.penalised is not None
+    sample, candidates = model.sample, model.finite
+    for quadratic in sample.quadratics:
+        if quadratic.kind == "pspline":  # a basis function without events leans on its neighbours
+            candidates[sample.terms[quadratic.term].columns] = False
+    with np.errstate(all="ignore"):
+        share = model.cov.diagonal() / (model.penalised.cov2.diagonal() * objective.unit)
+    suspect = candidates & (share < _SMALL)
+    if not suspect.any() or not (candidates & model.shrunk).any():
+        return np.zeros_like(suspect)
+    events = np.count_nonzero(sample.event) if model.can(Can.ROWS) else model.n_events
+    worst_first = np.flatnonzero(candidates)[np.argsort(share[candidates])]
+    candidates[worst_first[max(events // _EVENTS, 1) :]] = False
+    return suspect & _infinite(objective, candidates)
+
+
+def _infinite(objective: Objective, free: Bools) -> Bools:
+    """What is infinite without a penalty, with the columns that are not `free` left out."""
+    equal, free = equal_risks(objective), free.copy()
+    assert equal.information is not None and equal.squares is not None
+    free[free] = ~redundant_columns(equal.information[np.ix_(free, free)], equal.squares[free])
+    start = starting_point(objective, equal, np.zeros(objective.width))
+    return climb(objective, start, Metric(equal.information, free), _MAX_ITER).infinite

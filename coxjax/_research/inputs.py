@@ -13,7 +13,6 @@ from jax.typing import ArrayLike
 from coxjax._core.sets import RiskSets
 from coxjax._display import listed
 from coxjax._errors import DataError
-from coxjax._options import as_count
 
 AnyArray = Array | np.ndarray
 
@@ -66,16 +65,6 @@ def check_risk(risk: object) -> None:
     """Refuse anything but risk sets."""
     if not isinstance(risk, RiskSets):
         raise ValueError(f"risk must be the result of risk_sets(), not a {type(risk).__name__}.")
-
-
-def as_size(option: str, value: Any) -> int:
-    """A whole number, one or more."""
-    try:
-        if size := as_count(option, value):
-            return size
-    except ValueError:
-        pass
-    raise ValueError(f"{option} must be an integer, 1 or more, not {value!r}.")
 
 
 def as_rows(x: Any, n: int) -> Any:

@@ -1,4 +1,8 @@
-"""The maximum of the partial likelihood, as a differentiable function of everything it rests on."""
+"""The maximum of the partial likelihood, as a differentiable function of everything it rests on.
+
+It must stay traceable under `jit`, `grad` and `vmap`, in the caller's precision. So it keeps a
+Newton loop of its own, in `lax`: the engine's runs on the host and branches on values.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -13,7 +17,6 @@ from jax.typing import ArrayLike
 from coxjax._core.likelihood import loglik
 from coxjax._core.sets import RiskSets
 from coxjax._errors import DataError
-from coxjax._research.curvature import matrix_of, rounding_curvature
 from coxjax._research.inputs import (
     AnyArray,
     as_float,
@@ -31,6 +34,7 @@ _FAR = 1e4  # in mean deviations: a row of weight 0 beyond this is padding, and 
 
 Function = Callable[[Array], Array]
 _dot = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+_BATCH = 8  # Hessian-vector products at a time, each of which holds a few vectors of n rows
 
 
 def solve(
@@ -182,3 +186,18 @@ def _newton(
     state: tuple[Array, ...] = (start, jnp.int32(0), jnp.int32(0), jnp.array(False))
     b, _, settled, curved = lax.while_loop(unfinished, advance, state)
     return jnp.where((settled >= 2) & curved, b, jnp.nan)
+
+
+def matrix_of(linear: Callable[[Array], Array], like: Array) -> Array:
+    """The results of a linear map on each unit vector, a few at a time to bound the memory."""
+    size = len(like)
+    # Equal batches, as a remainder would be compiled separately.
+    batches = -(-size // _BATCH)
+    units = jnp.eye(batches * -(-size // batches), size, dtype=like.dtype)
+    rows = lax.map(jax.vmap(linear), units.reshape(batches, -1, size))
+    return rows.reshape(-1, *rows.shape[2:])[:size]
+
+
+def rounding_curvature(eps: float) -> float:
+    """The relative curvature that rounding alone could produce, in a type with this epsilon."""
+    return float(max(eps**0.75, 100 * eps))

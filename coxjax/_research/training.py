@@ -2,9 +2,9 @@
 
 import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,15 +13,26 @@ import pandas as pd
 from jax import Array
 
 from coxjax._core.likelihood import TIES
-from coxjax._display import Printable, Printout, Table, counted, number
+from coxjax._core.sets import RiskSets
+from coxjax._display import Printable, Printout, Table, counted, listed, number
 from coxjax._engine.devices import check_not_forked
 from coxjax._errors import ConvergenceWarning, DataError, warn
 from coxjax._options import as_count, as_switch, check_choice
 from coxjax._progress import Progress
-from coxjax._research.cohort import in_batches
-from coxjax._research.inputs import as_float, as_numbers, as_size, penalty_value
-from coxjax._research.losses import loss
-from coxjax._research.samples import Sample, read, shuffled
+from coxjax._research.inputs import (
+    as_float,
+    as_numbers,
+    as_rows,
+    as_vector,
+    breaks,
+    comparable,
+    losslessly,
+    penalty_value,
+)
+from coxjax._research.losses import in_batches, loss, risk_sets
+
+_REQUIRED = ("x", "time", "event")
+_KEYS = (*_REQUIRED, "start", "strata", "weights", "mask")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -125,9 +136,9 @@ def train(
     check_choice("ties", ties, TIES)
     epochs, seed = as_count("epochs", epochs), as_count("seed", seed)
     progress = as_switch("progress", progress)
-    batch_size = None if batch_size is None else as_size("batch_size", batch_size)
-    micro = None if micro_batch_size is None else as_size("micro_batch_size", micro_batch_size)
-    patience = None if patience is None else as_size("patience", patience)
+    batch_size = None if batch_size is None else as_count("batch_size", batch_size, 1)
+    micro = None if micro_batch_size is None else as_count("micro_batch_size", micro_batch_size, 1)
+    patience = None if patience is None else as_count("patience", patience, 1)
     if patience is not None and validation is None:
         raise ValueError("patience watches the validation loss. Pass validation too, or omit it.")
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
@@ -140,8 +151,8 @@ def train(
     def narrowed(params: Any) -> Any:
         return jax.tree.map(lambda leaf, dtype: leaf.astype(dtype), params, dtypes)
 
-    cohort, rows = read("data", data)
-    held_out = None if validation is None else read("validation", validation)[0]
+    cohort, rows = _checked_data("data", data)
+    held_out = None if validation is None else _checked_data("validation", validation)[0]
     n = len(cohort.risk.cell)
     misfit = _misfit(apply, ties)
     generator = np.random.default_rng(seed)
@@ -159,7 +170,7 @@ def train(
         return *_descend(objective, optimizer, params, state, dtypes), key
 
     @jax.jit
-    def score(params: Any, cohort: Sample, held_out: Sample | None) -> tuple[list[Array], Array]:
+    def score(params: Any, cohort: _Cohort, held_out: _Cohort | None) -> tuple[list[Array], Array]:
         params = narrowed(params)
         size = min(filter(None, (batch_size, micro)), default=None)
         losses = [_penalised(misfit(params, cohort, size, None), penalty, params)]
@@ -176,7 +187,7 @@ def train(
             if batch_size is None or batch_size >= n:
                 params, state, key = step(params, state, key, cohort, None)
             else:
-                for batch in shuffled(n, batch_size, generator):
+                for batch in _shuffled(n, batch_size, generator):
                     before = params
                     params, state, key = step(params, state, key, rows, batch)
                     jax.block_until_ready(before)  # a queue of steps would outlive Ctrl-C
@@ -241,7 +252,7 @@ def _misfit(apply: Callable[..., Array], ties: str) -> Callable[..., Array]:
     """The loss per event of a sample, with the model run on `size` rows at a time."""
     random = _wants_key(apply)
 
-    def misfit(params: Any, sample: Sample, size: int | None, key: Array | None) -> Array:
+    def misfit(params: Any, sample: _Cohort, size: int | None, key: Array | None) -> Array:
         def predict(x: Any, batch: Array | int) -> Array:
             if not random:
                 return apply(params, x)
@@ -279,3 +290,74 @@ def _descend(
     stay = jnp.stack(jax.tree.leaves(level)).all() & ~_finite(updates)
     fresh, moved = (params, optimizer.init(params)), (optax.apply_updates(params, updates), state)
     return _firm(jax.tree.map(lambda a, b: jnp.where(stay, a, b), fresh, moved))
+
+
+class _Cohort(NamedTuple):
+    """Rows of the model's input, and their risk sets."""
+
+    x: Any
+    risk: RiskSets
+
+
+class _Batches(NamedTuple):
+    """Rows of the model's input, and the arguments of `risk_sets` in a form that `jit` keeps."""
+
+    x: Any
+    outcome: dict[str, Array]
+
+    def batch(self, rows: Array, mask: Array) -> _Cohort:
+        """Some rows, with risk sets of their own."""
+        x, outcome = jax.tree.map(lambda leaf: leaf[rows], self)
+        return _Cohort(x, risk_sets(**outcome, mask=mask))
+
+
+def _checked_data(name: str, data: Any) -> tuple[_Cohort, _Batches]:
+    """Check a dict of data, and leave out its masked rows and those of weight 0."""
+    if not isinstance(data, Mapping):
+        raise DataError(f"{name} must be a dict of x, time and event, not a {type(data).__name__}.")
+    if unknown := [repr(key) for key in data if key not in _KEYS]:
+        raise DataError(f"{name} has unknown keys: {listed(unknown)}. Use only {listed(_KEYS)}.")
+    if missing := [key for key in _REQUIRED if data.get(key) is None]:
+        raise DataError(f"{name} lacks {listed(missing)}. It needs {listed(_REQUIRED)}.")
+    try:
+        return _read({key: value for key, value in data.items() if value is not None})
+    except DataError as error:
+        raise DataError(f"In {name}: {error}") from None
+
+
+def _read(given: dict[str, Any]) -> tuple[_Cohort, _Batches]:
+    columns = {key: np.asarray(as_vector(key, given[key])) for key in given if key != "x"}
+    risk = risk_sets(**columns)
+    n = len(risk.cell)
+    x = as_rows(given["x"], n)
+    used = columns.pop("mask", np.ones(n, bool)) != 0
+    for path, leaf in jax.tree.leaves_with_path(x):
+        if jnp.issubdtype(leaf.dtype, jnp.inexact):
+            finite = np.isfinite(np.asarray(leaf)).all(axis=tuple(range(1, leaf.ndim)))
+            breaks(f"x{jax.tree_util.keystr(path)} must be finite in {leaf.dtype}", ~finite, used)
+    if not np.asarray(risk.events).any():
+        raise DataError("no row in use has an event, so the loss is 0 for every model.")
+    if "weights" in columns:
+        used &= columns["weights"] != 0
+    if not used.all():
+        columns = {key: values[used] for key, values in columns.items()}
+        x, risk = jax.tree.map(lambda leaf: leaf[used], x), risk_sets(**columns)
+    time, start = comparable(columns["time"], columns.get("start"))
+    outcome = {"time": time, "event": jnp.asarray(columns["event"] != 0)}
+    if start is not None:
+        outcome["start"] = start
+    if "strata" in columns:
+        outcome["strata"] = losslessly(columns["strata"])
+    if "weights" in columns:
+        outcome["weights"] = as_float(columns["weights"])
+    return _Cohort(x, risk), _Batches(x, outcome)
+
+
+def _shuffled(
+    n: int, size: int, generator: np.random.Generator
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """One epoch's row numbers and masks. The last batch is padded with rows from the first."""
+    order = generator.permutation(n).astype(np.int32)
+    for first in range(0, n, size):
+        places = np.arange(first, first + size)
+        yield order[places % n], places < n

@@ -16,9 +16,9 @@ from coxjax._display import Printable, Printout, Table, counted, listed, number
 from coxjax._engine.devices import double_precision
 from coxjax._errors import ConvergenceWarning, DataError, warn
 from coxjax._options import as_switch
-from coxjax._research.curvature import matrix_of, rounding_curvature
 from coxjax._research.inputs import as_float, as_numbers, as_vector, check_risk, penalty_value
 from coxjax._research.losses import partial_loglik
+from coxjax._research.solve import matrix_of, rounding_curvature
 from coxjax._typing import Floats
 
 _MAX_PARAMETERS = 2000

@@ -11,8 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import coxjax as cj
-from coxjax._penalties.frailty import distributions, inverse
-from tests import oracle
+from tests import knobs, oracle
 
 R = json.loads((Path(__file__).parents[1] / "reference" / "frailty.json").read_text())
 KIDNEY = cj.datasets.load("kidney")
@@ -98,7 +97,7 @@ def test_two_terms_match_their_indicator_columns(features, step, sparse):
 
 
 def test_many_groups_keep_the_coefficients_variance_exact(gamma, monkeypatch):
-    monkeypatch.setattr(inverse, "FULL", 10)
+    knobs.sparse_frailties_from(monkeypatch, 10)
     fit = on_kidney("age + sex + frailty(id)")
     assert_allclose(fit.cov, gamma.cov, rtol=1e-7)
     assert_allclose(fit.se2, gamma.se2, rtol=1e-7)
@@ -106,12 +105,19 @@ def test_many_groups_keep_the_coefficients_variance_exact(gamma, monkeypatch):
     assert "sparse" in str(fit) and "sparse" not in str(gamma)
 
 
-def test_the_gamma_integral_is_the_textbooks():
-    events = np.array([0, 1, 2.5, 40])
-    for nu in (0.01, 1, 29, 31, 500):
-        terms = events + nu * np.log(nu) - (nu + events) * np.log(nu + events)
-        terms += special.gammaln(nu + events) - special.gammaln(nu)
-        assert_allclose(distributions.gamma_volume(1 / nu, events), terms.sum(), rtol=1e-9)
+@pytest.mark.parametrize("nu", [0.01, 1, 29, 31, 500])
+def test_the_gamma_integral_is_the_textbooks(nu):
+    group = np.repeat(np.arange(4), [3, 3, 5, 42])
+    status = np.r_[0, 0, 0, 1, 0, 0, 1, 1, 1, 0, 0, 0, 0, np.ones(40)]
+    weights = np.where(np.arange(53) == 6, 0.5, 1)
+    data = {"time": np.arange(53) * 17 % 53 + 1, "status": status, "g": group}
+    formula = f"Surv(time, status) ~ frailty(g, theta = {1 / nu!r})"
+    fit = cj.coxph(formula, data, weights=weights, robust=False)
+    events, w = np.array([0, 1, 2.5, 40]), fit.frailties.to_numpy()
+    terms = events + nu * np.log(nu) - (nu + events) * np.log(nu + events)
+    terms += special.gammaln(nu + events) - special.gammaln(nu)
+    penalised = fit.loglik - nu * np.sum(np.expm1(w) - w)
+    assert_allclose(fit.integrated_loglik - penalised, terms.sum(), rtol=1e-9)
 
 
 def test_gamma_theta_is_the_peak_and_its_limits_are_on_the_profile(gamma):

@@ -12,9 +12,8 @@ from numpy.testing import assert_allclose
 
 import coxjax as cj
 from coxjax._formulas.penalised import Tuning
-from coxjax._penalties import fitting
-from coxjax._penalties.searches import highest
-from coxjax._penalties.tuning import Dial, tune
+from coxjax._penalties.tuning import Smoothing, highest, tune
+from tests import knobs
 
 R = json.loads((Path(__file__).parents[1] / "reference" / "framework.json").read_text())
 VETERAN, OVARIAN = cj.datasets.load("veteran"), cj.datasets.load("ovarian")
@@ -77,7 +76,7 @@ def test_frequencies_are_repeated_rows():
 
 @pytest.mark.parametrize("rehearsed", [False, True])
 def test_several_df_targets_are_met_together(rehearsed, monkeypatch):
-    monkeypatch.setattr(fitting, "is_large", lambda *_: rehearsed)
+    knobs.rehearse_tuning(monkeypatch, rehearsed)
     right = "pspline(karno, nterm = 3, {}) + ridge(age, diagtime, prior, {})"
     got = fit(right.format("df = 2.5", "df = 1.2"))
     assert_allclose(got.terms["df"], [2.5, 1.2], atol=1e-4)
@@ -87,7 +86,7 @@ def test_several_df_targets_are_met_together(rehearsed, monkeypatch):
 
 @pytest.mark.parametrize("rehearsed", [False, True])
 def test_aic_beats_every_theta_on_a_grid(rehearsed, monkeypatch):
-    monkeypatch.setattr(fitting, "is_large", lambda *_: rehearsed)
+    knobs.rehearse_tuning(monkeypatch, rehearsed)
     grid = [fit(f"pspline(age, nterm = 5, theta = {t})").aic for t in (0.01, 0.1, 0.4, 0.8, 0.999)]
     assert fit("pspline(age, nterm = 5, df = 0)").aic <= min(grid)
 
@@ -112,8 +111,8 @@ def test_an_estimating_equation_may_choose_zero():
         def __init__(self, variances):
             self.equation = lambda j: [0.3 - variances[0] + variances[1], -1 - variances[1]][j]
 
-    dials = [Dial(name, Tuning("ml"), 1.0, vanishes=True) for name in "ab"]
-    variances, _, failures = tune(dials, Solution, 100)
+    parameters = [Smoothing(name, Tuning("ml"), 1.0, vanishes=True) for name in "ab"]
+    variances, _, failures = tune(parameters, Solution, 100)
     assert list(variances) == [pytest.approx(0.3, rel=1e-5), 0] and not failures
 
 

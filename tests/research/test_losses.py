@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 import coxjax as cj
-from coxjax._research import losses
-from tests import oracle
+from tests import knobs, oracle
 
 MIXES = [(), ("strata", "weights"), ("start", "strata", "weights")]
 
@@ -41,7 +40,7 @@ def test_value_and_gradient_follow_the_definition_in_any_row_order(features):
 @pytest.mark.parametrize("ties", ["efron", "breslow"])
 @pytest.mark.parametrize("features", MIXES[1:], ids="-".join)
 def test_the_hessian_on_risk_sets_trimmed_to_the_data(monkeypatch, features, ties):
-    monkeypatch.setattr(losses, "_LARGE", 0)
+    knobs.trim_risk_sets_from(monkeypatch, 0)
     eta, data = rows(1, *features)
     with jax.enable_x64(True):
         risk = cj.risk_sets(**data)

@@ -56,7 +56,7 @@ class Frailties:
             >>> fit.frailty_test()[["theta", "p"]].round(3).to_numpy().tolist()
             [[0.408, 0.01]]
         """
-        from coxjax._penalties.frailty.profile import frailty_test
+        from coxjax._penalties.frailty.fitting import frailty_test
 
         return frailty_test(self._model, level)
 

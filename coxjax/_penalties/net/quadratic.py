@@ -146,9 +146,9 @@ def minimise(curvature: Curvature, start: Floats, slope: Floats, l1: Floats, l2:
     for _ in range(_MOST_MOVES):
         face = (coef != 0) | (l1 == 0)
         excess = np.where(face, 0, np.abs(slope) - l1)
-        entering = _largest(excess, may_enter * max(_FEWEST_ENTERING, int(face.sum()) // 4))
-        if settled and not entering.any():
+        if settled and excess.max() <= _ENTRY:
             break
+        entering = _largest(excess, may_enter * max(_FEWEST_ENTERING, int(face.sum()) // 4))
         sign = np.sign(np.where(entering, slope, coef)) * (l1 > 0)
         while True:
             step = curvature.solve(face | entering, l2, slope - l1 * sign)
@@ -184,6 +184,8 @@ def _advance(
     Going as far as the first zero always gains. Going further drops several at once, if it gains.
     """
     crossing = (coef + step) * sign < 0
+    if not crossing.any():
+        return coef + step, slope - curvature.times(step) - l2 * step, True
     reach = np.full(len(coef), np.inf)
     reach[crossing] = -coef[crossing] / step[crossing]
     first = min(reach.min(), 1.0)
@@ -193,4 +195,4 @@ def _advance(
         bend = curvature.times(change) + l2 * change
         if change @ (slope - bend / 2 - l1 * sign) > 0:
             break
-    return moved, slope - bend, not crossing.any()
+    return moved, slope - bend, False
