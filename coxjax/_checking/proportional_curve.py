@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coxjax._checking.proportional import event_residuals
+from coxjax._checking.proportional import _covariances, event_residuals
 from coxjax._checking.proportional_scales import Scale
 from coxjax._inference.fitted import Fitted
 from coxjax._inference.labels import coefficients_named
@@ -50,7 +50,7 @@ def curve(model: Fitted, scale: Scale, name: str, df: int) -> Curve:
     if not 2 <= as_count("df", df) <= _MOST_DF:
         raise ValueError(f"df must be from 2, for a straight line, to {_MOST_DF}, not {df}.")
     own = coefficients_named(model, name)
-    cov, coef = model.estimate.cov, model.estimate.coef[own]
+    (cov, sampling), coef = _covariances(model), model.estimate.coef[own]
     block, contrast = cov[np.ix_(own, own)], np.ones(1)
     if len(own) > 1:
         contrast = np.linalg.solve(block, coef)
@@ -64,7 +64,19 @@ def curve(model: Fitted, scale: Scale, name: str, df: int) -> Curve:
         kept = varies[codes]
         rows, weight, residuals = rows[kept], weight[kept], residuals[kept]
     events, constant = weight.sum(), float(contrast @ coef)
-    y = constant + events * (residuals @ (cov[:, own] @ contrast))
+    y, noise = (
+        residuals @ (cov[:, own] @ contrast),
+        contrast @ sampling[np.ix_(own, own)] @ contrast,
+    )
+    if model.shrunk.any():  # the residuals sum to the penalty's slope, and H⁻¹ damps any drift
+        gain = (
+            contrast
+            @ cov[own]
+            @ model.estimate.information[:, own]
+            @ (coef if len(own) > 1 else [1])
+        )
+        y, noise = (y - weight @ y / events) / gain, noise / gain**2
+    y = constant + events * y
 
     positions, place = axis(scale)[0], scale.place[rows]
     used, step = np.unique(place, return_inverse=True)
@@ -73,7 +85,7 @@ def curve(model: Fitted, scale: Scale, name: str, df: int) -> Curve:
     totals = np.bincount(step, weight).astype(float)
     means = np.bincount(step, weight * y) / totals
     grid, smooth, variance = _spline(positions[used], means, totals, df)
-    se = np.sqrt(variance * events * (contrast @ block @ contrast))
+    se = np.sqrt(variance * events * noise)
     order = np.argsort(place, kind="stable")
     return Curve(positions[place[order]], y[order], grid, smooth, se, constant, len(own) > 1)
 

@@ -1,19 +1,19 @@
 """Fine and Gray's regression for the cumulative incidence of one among competing causes."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from coxjax._design.rows import subset_table
 from coxjax._engine.devices import DeviceOption, as_placement, placed
 from coxjax._inference.options import Options
 from coxjax._interface.fit import CoxFit
 from coxjax._interface.fitting import fit_design
+from coxjax._interface.multistate import with_variance
 from coxjax._states.finegray import for_cause
-from coxjax._states.response import state_design
+from coxjax._states.response import Reading, state_design
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,6 +68,9 @@ def finegray(
     device: DeviceOption = None,
     progress: bool | None = None,
     subset: str | ArrayLike | None = None,
+    penalty: Callable[..., Any] | None = None,
+    firth: bool = False,
+    robust: bool | None = None,
 ) -> FineGrayFit:
     """Fit Fine and Gray's proportional subdistribution hazards, with robust standard errors.
 
@@ -83,7 +86,8 @@ def finegray(
         ties: `"efron"` or `"breslow"`.
         weights: Sampling weights. As in R, the censoring curve ignores them.
         cluster: The independent units, if they are larger than subjects.
-        device: Where to compute: a platform's name or one of `jax.devices()`.
+        robust: Whether to use the sandwich variance; by default yes, unless there is a
+            `frailty()`, which has none.
 
     Raises:
         DataError: `cause` never occurs, or a subject's follow-up has a gap or goes on after its
@@ -96,18 +100,15 @@ def finegray(
         >>> cj.finegray("Surv(ptime, state) ~ age", d, cause="pcm").coef.round(2).to_dict()
         {'age': -0.04}
     """
-    options = Options.checked(ties=ties, robust=True, max_iter=max_iter, progress=progress)
-    placement = as_placement(device)
-    design, rows = state_design(
-        formula,
-        subset_table(data, subset, weights, frequencies, missing, functions),
-        censored=censored,
-        id=id,
-        weights=weights,
-        frequencies=frequencies,
-        cluster=cluster,
-        missing=missing,
-        functions=functions,
+    options = Options.checked(
+        ties=ties, robust=robust, max_iter=max_iter, progress=progress, penalty=penalty, firth=firth
     )
+    placement = as_placement(device)
+    reading = Reading(censored, id, None, weights, frequencies, cluster, missing, functions)
+    design, rows = state_design(formula, reading.table(data, subset), reading)
+    if options.robust is None and not design.sample.frailties:
+        options = replace(options, robust=True)
+    options = with_variance(options, design, reading)
+    design = for_cause(design, rows, cause, bool(options.robust))
     with placed(placement):
-        return FineGrayFit(fit_design(for_cause(design, rows, cause), options, init))
+        return FineGrayFit(fit_design(design, options, init))

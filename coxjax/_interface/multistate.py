@@ -7,15 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from coxjax._design import Groups
-from coxjax._design.rows import subset_table
+from coxjax._design import Design, Groups
 from coxjax._engine.devices import DeviceOption, as_placement, placed
-from coxjax._inference.capabilities import Feature
 from coxjax._inference.options import Options, uses_sandwich
 from coxjax._interface.fitting import fit_design
 from coxjax._interface.multistate_fit import MultiStateFit
 from coxjax._states.cox import stacked
 from coxjax._states.cox_gaps import read_transitions
+from coxjax._states.response import Reading
 
 Named = str | Sequence[str]  # transitions
 
@@ -42,12 +41,17 @@ def coxph_states(
     device: DeviceOption = None,
     progress: bool | None = None,
     subset: str | ArrayLike | None = None,
+    penalty: Callable[..., Any] | None = None,
+    firth: bool = False,
 ) -> MultiStateFit:
     """Fit a Cox model to every transition that the data show, on one running clock.
 
     By default each transition has its own baseline hazard and its own coefficients. A transition
     is named `"from -> to"`, where `*` stands for any state. A group of them is a name or a list of
     names, and several groups are a list of lists. The options from `ties` on are those of `coxph`.
+
+    A `ridge()` or `pspline()` penalises each copy of its coefficients apart, with a θ of its own.
+    A `frailty()` gives each group one effect, on all the transitions.
 
     Args:
         formula: `"Surv(time, state) ~ ..."` or `"Surv(start, stop, state) ~ ..."`, where `state`
@@ -65,7 +69,7 @@ def coxph_states(
 
     Raises:
         DataError: The data cannot be fitted as given, as when a subject's rows overlap.
-        FormulaError: The formula cannot be read, or has a tt() or penalised term.
+        FormulaError: The formula cannot be read, or names an unknown column.
         ValueError: An option is bad, or names an unknown term or transition.
 
     Example:
@@ -76,24 +80,21 @@ def coxph_states(
         >>> cj.coxph_states("Surv(ptime, state) ~ age", d).coef.round(3).to_dict()
         {'age (initial -> death)': 0.062, 'age (initial -> pcm)': 0.013}
     """
-    options = Options.checked(ties=ties, robust=robust, max_iter=max_iter, progress=progress)
-    placement = as_placement(device)
-    design, rows, opened = read_transitions(
-        formula,
-        subset_table(data, subset, weights, frequencies, missing, functions),
-        only,
-        censored=censored,
-        id=id,
-        initial=initial,
-        weights=weights,
-        frequencies=frequencies,
-        cluster=cluster,
-        missing=missing,
-        functions=functions,
+    options = Options.checked(
+        ties=ties,
+        robust=robust,
+        max_iter=max_iter,
+        progress=progress,
+        penalty=penalty,
+        firth=firth,
+        exact=True,
     )
-    sample = design.sample
-    if uses_sandwich(options.robust, sample):
-        if frequencies is not None and cluster is None and design.recipe.plan.cluster is None:
+    placement = as_placement(device)
+    reading = Reading(censored, id, initial, weights, frequencies, cluster, missing, functions)
+    design, rows, opened = read_transitions(formula, reading.table(data, subset), reading, only)
+    sample, options = design.sample, with_variance(options, design, reading)
+    if options.robust:
+        if frequencies is not None and not reading.names_cluster(design.recipe.plan):
             raise ValueError(
                 "A multi-state model with frequencies has no robust variance by subject. Pass "
                 "robust=False, or repeat the rows and give each copy an id of its own."
@@ -103,6 +104,12 @@ def coxph_states(
             design = replace(design, sample=replace(sample, cluster=units))
     design, stack = stacked(design, rows, opened, shared, only, shared_baseline)
     with placed(placement):
-        return MultiStateFit(
-            fit_design(design, options, init, declared={Feature.MULTI_STATE}), stack
-        )
+        return MultiStateFit(fit_design(design, options, init), stack)
+
+
+def with_variance(options: Options, design: Design, reading: Reading) -> Options:
+    """The options with `robust` settled. Beside a frailty, an `id` only links a subject's rows."""
+    sample = design.sample
+    if sample.frailties and not reading.names_cluster(design.recipe.plan):
+        sample = replace(sample, cluster=None)
+    return replace(options, robust=uses_sandwich(options.robust, sample))

@@ -10,7 +10,10 @@ from coxjax._curves import cox_baseline
 from coxjax._display import Printable, Printout, Table, size_line
 from coxjax._engine.devices import Resident
 from coxjax._inference.fitted import Fitted
+from coxjax._interface import penalty_printout
 from coxjax._interface.members.estimates import Estimates
+from coxjax._interface.members.frailties import Frailties
+from coxjax._interface.members.penalties import Penalties
 from coxjax._interface.members.proportional import Proportional
 from coxjax._interface.members.saving import Saving
 from coxjax._interface.printout import cluster_lines, printout
@@ -21,10 +24,10 @@ from coxjax._states.predict import predicted
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MultiStateFit(Estimates, Proportional, Saving, Printable, Resident):
+class MultiStateFit(Estimates, Penalties, Frailties, Proportional, Saving, Printable, Resident):
     """Cox models of the transitions between states, from `coxph_states`. Print it for a summary.
 
-    Coefficients, tests and limits are as in a `CoxFit`.
+    Coefficients, tests, limits, penalties and frailties are as in a `CoxFit`.
     """
 
     _model: Fitted
@@ -67,7 +70,7 @@ class MultiStateFit(Estimates, Proportional, Saving, Printable, Resident):
 
         A row's covariates hold throughout, and the future depends on the past only through the
         present state. The errors include those of the baseline hazards, and of the coefficients
-        from `cov`. An incomplete row gives NaN.
+        from `cov`. An incomplete row gives NaN. A row has the frailty of its group, or else 1.
 
         Args:
             newdata: The rows. A model with no covariates, strata or offset needs none.
@@ -94,6 +97,7 @@ class MultiStateFit(Estimates, Proportional, Saving, Printable, Resident):
         if cohort.strata_name is not None:
             lines.append(f"Strata: {len(cohort.last):,} ({cohort.strata_name})")
         lines.append(f"Ties: {model.ties.capitalize()}")
+        lines += penalty_printout.description(model)
         if sample.weights is not None:
             lines.append("Rows are weighted.")
         lines += cluster_lines(model.sample.cluster, model.sandwich is not None)

@@ -12,12 +12,19 @@ from coxjax._checking.proportional import Drift
 from coxjax._display import Printable, Printout, Table, counted, fixed, listed, p_value
 from coxjax._engine.devices import Resident
 from coxjax._inference.fitted import Fitted
+from coxjax._interface.printout import cluster_lines
 from coxjax._plots import proportional
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_FORMATS = {"statistic": fixed, "df": "{:d}".format, "p": p_value, "rho": "{:z.3f}".format}
+_FEW_CLUSTERS = 30
+_FORMATS = {
+    "statistic": fixed,
+    "df": lambda df: f"{round(df, 2):g}",
+    "p": p_value,
+    "rho": "{:z.3f}".format,
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,23 +70,16 @@ class PHTest(Printable, Resident):
         model, drift = self._model, self._drift
         sample, scale = model.sample, drift.scale
         notes = _left_out(model)
-        if drift.table["df"].iloc[-1] < model.finite.sum():
+        if drift.untestable:
             notes.append(
                 "Some slopes cannot be estimated, because the transform is constant over the times "
                 "at which their columns vary. They are not counted in df."
             )
-        if sample.cluster is not None:
-            notes.append(
-                "The tests ignore the clustering: they use the model-based variance, so the "
-                "p-values may be wrong if rows of a cluster are dependent."
-            )
-        elif model.sandwich is not None:
-            notes.append("The tests use the model-based variance, not the robust one.")
-        if sample.weights is not None:
-            notes.append(
-                "The tests take the weights as counts of rows, so the p-values do not hold for "
-                "sampling weights."
-            )
+        notes += _robust_notes(model, drift.table) if drift.robust else _model_based_notes(model)
+        if model.shrunk.any():
+            notes.append("The slopes of penalised terms are penalised too, so df are effective.")
+        if sample.frailties:
+            notes.append("The frailties are held at their estimates, and are not tested.")
         if drift.method == "average" and sample.strata is not None:
             notes.append(
                 "One variance is assumed for all strata, which misleads if a covariate varies "
@@ -135,6 +135,36 @@ class ScoreProcess(Printable, Resident):
             notes.append(f"The paths are read at {read:,} of the {times:,} event times.")
         title = "Proportional hazards: supremum tests of the score process"
         return Printout(title, [_table(process.table), notes])
+
+
+def _robust_notes(model: Fitted, table: pd.DataFrame) -> list[str]:
+    cluster = model.sample.cluster
+    notes = cluster_lines(cluster, True)
+    if cluster is not None and len(cluster.labels) < _FEW_CLUSTERS:
+        notes.append(
+            "With so few clusters the tests have little power: no statistic can exceed their "
+            "number. Judge from the plots too."
+        )
+    if (table["statistic"].isna() & (table["df"] > 0)).any():
+        notes.append("A blank test has a singular robust variance: too few units bear on it.")
+    return notes
+
+
+def _model_based_notes(model: Fitted) -> list[str]:
+    notes = []
+    if model.sample.cluster is not None:
+        notes.append(
+            "The tests ignore the clustering: they use the model-based variance, so the "
+            "p-values may be wrong if rows of a cluster are dependent."
+        )
+    elif model.sandwich is not None:
+        notes.append("The tests use the model-based variance, not the robust one.")
+    if model.sample.weights is not None:
+        notes.append(
+            "The tests take the weights as counts of rows, so the p-values do not hold for "
+            "sampling weights."
+        )
+    return notes
 
 
 def _copy(table: pd.DataFrame) -> pd.DataFrame:

@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 
 from coxjax._curves.intervals import CONF_TYPES
 from coxjax._design import Sample
-from coxjax._design.rows import subset_table
 from coxjax._display import Printable, Printout, Table, counted, dropped, number
 from coxjax._errors import warn
 from coxjax._formulas.plan import read_plan
@@ -21,7 +20,7 @@ from coxjax._interface.printout import cluster_lines
 from coxjax._options import as_level, as_switch, check_choice
 from coxjax._states import aalen, record_tables
 from coxjax._states.record import StateSet
-from coxjax._states.response import StateRows, state_groups
+from coxjax._states.response import Reading, StateRows, state_groups
 from coxjax._tables.factors import level_text
 from coxjax._tables.frames import as_table
 
@@ -173,18 +172,8 @@ def state_probabilities(
     """
     check_choice("conf_type", conf_type, CONF_TYPES)
     level, robust = as_level(level), as_switch("robust", robust)
-    grouped, rows = state_groups(
-        formula,
-        subset_table(data, subset, weights, frequencies, missing, functions),
-        censored=censored,
-        id=id,
-        initial=initial,
-        weights=weights,
-        frequencies=frequencies,
-        cluster=cluster,
-        missing=missing,
-        functions=functions,
-    )
+    reading = Reading(censored, id, initial, weights, frequencies, cluster, missing, functions)
+    grouped, rows = state_groups(formula, reading.table(data, subset), reading)
     sample = grouped.sample
     robust = uses_sandwich(robust, sample)
     stop = read_plan(formula, as_table(data).names, quiet=True).response.stop

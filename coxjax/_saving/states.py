@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from coxjax._design.sample import Varying
 from coxjax._formulas.evaluate import Functions
 from coxjax._inference.fitted import Fitted
 from coxjax._saving.fields import Fields
@@ -51,8 +52,8 @@ def read_states(fields: Fields, functions: Functions) -> tuple[Fitted, Stack]:
     fields.require(len(states) <= MOST_STATES, "states")
     model = read_model(fields.part("model"), functions, stacked=strata)
     recipe, sample = model.recipe, model.sample
-    plain = model.penalised is None and model.words.likelihood == "partial"
-    fields.require(plain and not recipe.plan.varying and recipe.formula is not None, "model")
+    fields.require(model.subdistribution is None and not model.matched, "model")
+    fields.require(recipe.formula is not None, "model")
 
     origin = moves.ints("from", None, below=len(states))
     count, columns = len(origin), sum(recipe.coding.widths())
@@ -70,7 +71,14 @@ def read_states(fields: Fields, functions: Functions) -> tuple[Fitted, Stack]:
     )
     cohort = _cohort(fields.part("cohort"), len(states), width)
     at_risk, events = moves.ints("rows", count), moves.ints("events", count)
-    sample = replace(sample, x=StackedMatrix(ABSENT, ABSENT, ABSENT, layout))
+    starts = np.cumsum([0, *recipe.coding.widths()])
+    timed = {starts[k] for k, ((x, _), *_) in enumerate(recipe.coding.terms) if x.calls("tt")}
+    varying = tuple(
+        Varying(term.label, term.columns.start, ABSENT)
+        for term in sample.terms
+        if timed.intersection(layout.column[:, term.columns].flat)
+    )
+    sample = replace(sample, x=StackedMatrix(ABSENT, ABSENT, ABSENT, layout), varying=varying)
     stack = Stack(layout, states, columns, cohort, lookup, at_risk, events)
     return replace(model, sample=sample), stack
 

@@ -1,18 +1,21 @@
 """A multi-state model as one stratified Cox model, with a row for each transition open to a row."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from coxjax._design import Design, Groups, Sample, Source
-from coxjax._errors import DataError, FormulaError
+from coxjax._design.sample import Quadratic, Varying
+from coxjax._errors import DataError
 from coxjax._limits import check_size
 from coxjax._states.cox_layout import Layout, Transitions, layout
 from coxjax._states.response import StateRows
 from coxjax._tables.factors import level_texts
-from coxjax._typing import Floats, Ints
+from coxjax._typing import Bools, Floats, Ints
 
 MOST_STATES = 100  # the work grows as their cube
 
@@ -87,11 +90,6 @@ def stacked(
 ) -> tuple[Design, Stack]:
     """The design to fit. Its rows come by transition, then in input order."""
     sample = design.sample
-    if terms := design.recipe.plan.penalised:
-        raise FormulaError(
-            f"A multi-state model takes no penalised term such as `{terms[0].text}`. Use ns() for "
-            "a curve, or build the rows with transition_rows and fit them with coxph."
-        )
     transitions = transitions_of(list(opened), rows)
     plan = layout(sample, transitions, shared, only, shared_baseline)
     counts = np.array([len(own) for own in opened.values()])
@@ -100,36 +98,64 @@ def stacked(
     row = np.concatenate(list(opened.values()))
     transition = np.repeat(np.arange(len(opened)), counts)
     event = rows.target[row] == transitions.target[transition]
-
-    def take(values: Floats | None) -> Floats | None:
-        return None if values is None else values[row]
-
     strata, lookup = _strata(sample.strata, plan, row, transition)
-    cluster = sample.cluster
+    quadratics, varying = _special_terms(sample, plan, row, transition)
     model = replace(
-        sample,
+        rows_of(sample, row),
         x=StackedMatrix(np.array(sample.x.rows(0, len(sample.stop))), row, transition, plan),
         names=plan.names,
         terms=plan.terms,
-        stop=sample.stop[row],
         event=event,
-        start=take(sample.start),
-        offset=take(sample.offset),
-        weights=take(sample.weights),
-        frequencies=take(sample.frequencies),
         strata=strata,
-        cluster=None if cluster is None else in_use(cluster, row),
-        index=sample.index[row],
+        quadratics=quadratics,
+        varying=varying,
     )
+    recipe = replace(design.recipe, groups=tuple(each.groups.labels for each in model.frailties))
     source = design.source
     source = Source(source.table, row if source.rows is None else source.rows[row])
-    copies = np.ones(len(row)) if model.frequencies is None else model.frequencies
     at_risk, events = (
-        np.bincount(transition, w).astype(np.int64) for w in (copies, copies * event)
+        np.bincount(transition, w).astype(np.int64) for w in (model.copies, model.copies * event)
     )
     cohort = _cohort(sample, rows)
     stack = Stack(plan, rows.states, len(sample.names), cohort, lookup, at_risk, events)
-    return Design(model, design.recipe, source), stack
+    return Design(model, recipe, source), stack
+
+
+def rows_of(sample: Sample, row: Ints) -> Sample:
+    """These rows of the sample. Its columns and strata are left for the caller to replace."""
+    by_row: dict[str, Any] = {
+        key: values[row]
+        for key in ("stop", "event", "start", "offset", "weights", "frequencies", "index")
+        if (values := getattr(sample, key)) is not None
+    }
+    cluster = None if sample.cluster is None else in_use(sample.cluster, row)
+    frailties = tuple(replace(each, groups=in_use(each.groups, row)) for each in sample.frailties)
+    return replace(sample, cluster=cluster, frailties=frailties, **by_row)
+
+
+def _special_terms(
+    sample: Sample, plan: Layout, row: Ints, transition: Ints
+) -> tuple[tuple[Quadratic, ...], tuple[Varying, ...]]:
+    """A penalty for each copy of a ridge or spline, and values for each copy of a tt() term."""
+    penalties = {sample.terms[each.term].columns.start: each for each in sample.quadratics}
+    functions = {each.column: each.values for each in sample.varying}
+    quadratics, varying = [], []
+    for place, term in enumerate(plan.terms):
+        reads = plan.column[:, term.columns.start]
+        if (column := int(reads.max())) in penalties:
+            quadratics.append(replace(penalties[column], term=place))
+        elif column in functions:
+            values = partial(values_of, functions[column], row, (reads == column)[transition])
+            varying.append(Varying(term.label, term.columns.start, values))
+    return tuple(quadratics), tuple(varying)
+
+
+def values_of(
+    values: Callable[..., Floats], row: Ints, acts: Bools | None, own: Ints, *times: Any
+) -> Floats:
+    """A tt() term for the rows `row[own]`; 0 in those on which it does not act."""
+    found = values(row[own], *times)
+    return found if acts is None else np.where(acts[own], found, 0.0)
 
 
 def _cohort(sample: Sample, rows: StateRows) -> Cohort:

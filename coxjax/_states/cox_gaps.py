@@ -2,43 +2,47 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from coxjax._design import Design, Source
+from coxjax._design.build import read_quadratics
 from coxjax._design.matrix import TermMatrix, build_matrix
-from coxjax._design.response import read_offset
 from coxjax._design.rows import all_incomplete, find_gaps, read_strata
+from coxjax._design.sample import Varying
 from coxjax._display import counted
 from coxjax._errors import warn
+from coxjax._formulas.calls import Call
 from coxjax._formulas.coding import describe, learn_coding
 from coxjax._formulas.evaluate import Scope
 from coxjax._formulas.plan import Plan, has_columns, read_plan
 from coxjax._formulas.syntax import Node
-from coxjax._states.cox import in_use, open_rows, transitions_of
+from coxjax._states.cox import in_use, open_rows, rows_of, transitions_of, values_of
 from coxjax._states.cox_layout import restrictions
-from coxjax._states.response import StateRows, state_design
+from coxjax._states.response import Reading, StateRows, state_design
 from coxjax._tables.columns import Column, any_of
 from coxjax._tables.frames import Table
 from coxjax._typing import Bools, Ints
 
 
 def read_transitions(
-    formula: str, table: Table, only: Any, **options: Any
+    formula: str, table: Table, reading: Reading, only: Any
 ) -> tuple[Design, StateRows, dict[int, Ints]]:
     """The design, its rows' states, and the rows open to each move."""
     plan = read_plan(formula, table.names, quiet=True)
     terms = {":".join(x.label for x in term): term for term in plan.terms if has_columns(term)}
     only = restrictions(only, list(terms))
     needed = {node.text for label, term in terms.items() if label not in only for node in term}
+    needed |= {x.text for x in plan.varying}
     optional = [x for x in plan.covariates if x.text not in needed and not x.calls("strata")]
     if all(
         x.kind == "name" and x.value in table and table.column(x.value).missing is None
         for x in optional
     ):
         optional = []
-    design, rows = state_design(formula, table, without={x.text for x in optional}, **options)
+    design, rows = state_design(formula, table, reading, {x.text for x in optional})
     opened = open_rows(design.sample, rows)
     if not optional:
         return design, rows, opened
@@ -60,7 +64,7 @@ def read_transitions(
         if lacking is None:
             continue
         nodes, name = [x for x in optional if x.text in uses[k]], transitions.labels[k]
-        if options["missing"] == "raise":
+        if reading.missing == "raise":
             find_gaps(scope.without(~_marked(n, [own])), nodes, [], "raise")
         notes.append(f"{name} leaves out {counted(int(lacking.sum()), 'row')} with missing values.")
         if not (rows.target[usable[move]] == transitions.target[k]).any():
@@ -105,6 +109,9 @@ class _Learner(Scope):
     def checked(self, node: Node, skip: Bools | None = None) -> Column:
         return self.own[node.text].checked(node)
 
+    def call(self, node: Node) -> Call:
+        return self.own[node.text].call(node)
+
 
 def _completed(
     design: Design, plan: Plan, scope: Scope, kept: Ints, unused: Mapping[str, Bools]
@@ -124,22 +131,20 @@ def _completed(
         for term in coding.terms
     ]
     names, terms = describe(coding)
-    by_row: dict[str, Any] = {
-        key: values[kept]
-        for key in ("stop", "event", "start", "weights", "frequencies", "index")
-        if (values := getattr(sample, key)) is not None
-    }
+    column = {term.label: term.columns.start for term in terms}
     strata = read_strata(plan, final)
     sample = replace(
-        sample,
+        rows_of(sample, kept),
         x=TermMatrix((len(kept), len(names)), tuple(parts)),
         names=names,
         terms=terms,
-        offset=read_offset(plan.offsets, final),
         strata=strata,
-        cluster=None if sample.cluster is None else in_use(sample.cluster, kept),
         n_dropped=sample.n_dropped + len(sample.stop) - len(kept),
-        **by_row,
+        quadratics=read_quadratics(coding, learner),
+        varying=tuple(
+            Varying(x.label, column[x.label], partial(values_of, x.values, kept, None))
+            for x in sample.varying
+        ),
     )
     labels = None if strata is None else strata.labels
     recipe = replace(recipe, plan=plan, coding=coding, kinds=kinds, learnt=learnt, strata=labels)

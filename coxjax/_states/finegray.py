@@ -13,7 +13,7 @@ from coxjax._states.response import StateRows
 from coxjax._typing import Bools
 
 
-def for_cause(design: Design, rows: StateRows, cause: object) -> Design:
+def for_cause(design: Design, rows: StateRows, cause: object, robust: bool) -> Design:
     """The design whose events are those of `cause`, and which knows the rows that others end."""
     sample, origin = design.sample, rows.code(INITIAL)
     refuse_repeated_subjects(sample, rows.subjects)
@@ -32,6 +32,8 @@ def for_cause(design: Design, rows: StateRows, cause: object) -> Design:
         )
     competing = ended & ~event
     notes = *sample.notes, *_notes(sample, cause, competing)
+    if not robust:
+        notes = *notes, "The variance is model-based: it takes the censoring weights as counts."
     return replace(design, sample=replace(sample, event=event, competing=competing, notes=notes))
 
 

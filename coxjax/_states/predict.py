@@ -5,6 +5,7 @@ import pandas as pd
 
 from coxjax import _engine
 from coxjax._curves import cox_baseline
+from coxjax._curves.cox import _directions, _frailty_notes
 from coxjax._curves.cox_layout import by_row
 from coxjax._curves.cox_rows import Rows, warn_if_inestimable
 from coxjax._curves.intervals import CONF_TYPES
@@ -14,6 +15,7 @@ from coxjax._errors import ConvergenceWarning, DataError, listing, rows_named, w
 from coxjax._histories.states import INITIAL
 from coxjax._inference.fitted import Fitted
 from coxjax._inference.hazard import entries_through, fitted_range
+from coxjax._inference.random_effects import row_effects, warn_if_unseen
 from coxjax._inference.times import as_times, fitted_in_days
 from coxjax._limits import memory_bytes
 from coxjax._options import as_level, check_choice
@@ -24,6 +26,10 @@ from coxjax._states.response import state_code
 from coxjax._typing import Bools, Floats, Ints
 
 _LARGEST_JUMP = 1e8  # beyond this, squaring a matrix exponential loses half its digits
+_NO_ERRORS = (
+    "The errors of these curves rest on too many frailty groups to be found, or to have been "
+    "saved. Standard errors and limits are NaN: ask the original fit for fewer curves at once."
+)
 _CELL_BYTES = 128  # for one probability, with its limits and its row in the table
 
 
@@ -62,14 +68,16 @@ def predicted(
             f"The curves of {n:,} rows need about {needed / 1e9:,.0f} GB, more than this machine "
             "has. Predict for fewer rows at a time."
         )
-    x, start = new.x.rows(0, n), np.eye(len(states))[first]
+    rows, start = _stacked_rows(model, stack, new, strata), np.eye(len(states))[first]
+    mean, x, has_errors = _directions(model, base, estimator, rows)
+    x, eta = x.T.reshape(*strata.shape, len(x)), rows.eta.reshape(strata.shape)
     times, blank = [], np.full((1, len(states)), np.nan)
     probability, se = [], []
     for i in range(n):
         time, p, error = np.full(1, origin[own[i]]), blank, blank
         if new.complete[i]:
-            time, jumps = _jumps(model, stack, base, new, x, i, lo[i], hi[i])
-            p, error = flow(start, jumps, model.cov)
+            time, jumps = _jumps(stack, base, mean.T, new, i, x[i], eta[i], lo[i], hi[i])
+            p, error = flow(start, jumps, len(mean))
             if not len(time) or time[-1] < end[own[i]]:  # the curves last as long as follow-up
                 last = (p[-1], error[-1]) if len(time) else (start, 0 * start)
                 time = np.append(time, end[own[i]])
@@ -78,13 +86,15 @@ def predicted(
         probability.append(p)
         se.append(error)
 
-    _warn_if_unsupported(model, stack, base, new, x, lo, hi)
+    warn_if_inestimable(model, base, rows, lo.ravel(), hi.ravel())
     reached = np.array([p.max(axis=0) > 0 for p in probability]) | (start > 0)
     _warn_if_never_at_risk(stack, new, (strata < 0) & reached[:, stack.layout.transitions.origin])
     notes = [f"Everyone is in the state {states[first]} at first."]
     if when is not None:
         notes = [f"Conditional on being in the state {states[first]} at time {when:g}."]
-    if doubt := cox_baseline.doubt(model) or cox_baseline.doubt_of_errors(model):
+    notes += _frailty_notes(model, rows, False)
+    lost = None if has_errors else _NO_ERRORS
+    if doubt := cox_baseline.doubt(model) or lost or cox_baseline.doubt_of_errors(model):
         notes.append(f"Warning: {doubt}")
         warn(doubt, ConvergenceWarning)
     return StateSet(
@@ -93,7 +103,7 @@ def predicted(
         edges=np.cumsum([0, *map(len, times)]),
         time=np.concatenate(times),
         probability=np.concatenate(probability),
-        se=np.concatenate(se),
+        se=np.concatenate(se) * (1 if has_errors else np.nan),
         initial=np.where(new.complete[:, None], start, np.nan),
         origin=origin[own],
         conf_type=conf_type,
@@ -145,7 +155,18 @@ def _new_rows(model: Fitted, stack: Stack, newdata: object) -> NewRows:
     new = model.recipe.encode(newdata, strata=True)
     if not len(new.index):
         raise DataError("The new data has no rows.")
+    warn_if_unseen(model, newdata, new)
     return new
+
+
+def _stacked_rows(model: Fitted, stack: Stack, new: NewRows, strata: Ints) -> Rows:
+    """A row of the model for each new row and transition, given its stratum in each."""
+    row, transition = np.indices(strata.shape).reshape(2, -1)
+    x = StackedMatrix(new.x.rows(0, len(strata)), row, transition, stack.layout)
+    groups = tuple(codes[row] for codes in new.groups)
+    eta = x.rows(0, len(row)) @ model.estimate.coef + row_effects(model, groups)
+    eta = np.where(new.complete[row], eta + (0 if new.offset is None else new.offset[row]), np.nan)
+    return Rows(new.index[row], eta, strata.ravel().clip(0), x, None, groups=groups)
 
 
 def _entries(
@@ -161,30 +182,31 @@ def _entries(
 
 
 def _jumps(
-    model: Fitted,
     stack: Stack,
     base: _engine.Baseline,
+    mean: Floats,
     new: NewRows,
-    x: Floats,
     row: int,
+    x: Floats,
+    eta: Floats,
     lo: Ints,
     hi: Ints,
 ) -> tuple[Floats, Jumps]:
-    """The event times of one row's transitions, and the jumps of its hazards at them."""
-    transitions, mean = stack.layout.transitions, base.mean
-    assert mean is not None
+    """The event times of one row's transitions, and the jumps of its hazards at them.
+
+    `x`, by transition, and `mean`, by entry, are along directions whose errors are independent.
+    """
+    transitions = stack.layout.transitions
     every = np.arange(len(transitions))
     entry = np.concatenate([np.arange(a, b) for a, b in zip(lo, hi, strict=True)])
     order = np.argsort(base.time[entry], kind="stable")
     entry, transition = entry[order], np.repeat(every, hi - lo)[order]
     time, step = np.unique(base.time[entry], return_inverse=True)
-    design = stack.layout.spread(np.tile(x[row], (len(every), 1)), every)
-    eta = design @ model.estimate.coef + (0 if new.offset is None else new.offset[row])
     log_size = base.log_jump[entry] + eta[transition]
     if not (log_size < np.log(_LARGEST_JUMP)).all():
         raise DataError(
             f"The hazard of {transitions.labels[transition[log_size.argmax()]]} in "
-            f"{rows_named(new.index, np.arange(len(x)) == row)} of the new data is over "
+            f"{rows_named(new.index, np.arange(len(new.index)) == row)} of the new data is over "
             f"{_LARGEST_JUMP:g} at one event time. Check the units of its covariates."
         )
     return time, Jumps(
@@ -194,18 +216,8 @@ def _jumps(
         size=np.exp(log_size),
         source=entry,
         variance=base.relative_variance[entry],
-        slope=lambda part: design[transition[part]] - mean[entry[part]],
+        slope=lambda part: x[transition[part]] - mean[entry[part]],
     )
-
-
-def _warn_if_unsupported(
-    model: Fitted, stack: Stack, base: _engine.Baseline, new: NewRows, x: Floats, lo: Ints, hi: Ints
-) -> None:
-    """Warn of rows whose hazards rest on a coefficient that could not be estimated."""
-    row, transition = np.indices(lo.shape).reshape(2, -1)
-    matrix = StackedMatrix(x, row, transition, stack.layout)
-    rows = Rows(new.index[row], np.where(new.complete[row], 0, np.nan), row, matrix, None)
-    warn_if_inestimable(model, base, rows, lo.ravel(), hi.ravel())
 
 
 def _warn_if_never_at_risk(stack: Stack, new: NewRows, unknown: Bools) -> None:

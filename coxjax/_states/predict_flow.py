@@ -25,12 +25,12 @@ class Jumps(NamedTuple):
     size: Floats
     source: Ints  # the baseline's jump. Transitions that share one share its error
     variance: Floats  # of log(size), for known coefficients
-    slope: Callable[[slice], Floats]  # entries by coefficients: the derivative of log(size)
+    slope: Callable[[slice], Floats]  # of log(size), in parameters whose errors are standard normal
 
 
-def flow(start: Floats, jumps: Jumps, cov: Floats) -> tuple[Floats, Floats]:
+def flow(start: Floats, jumps: Jumps, width: int) -> tuple[Floats, Floats]:
     """The probabilities after each step and their standard errors, both steps by states."""
-    states, width = len(start), len(cov)
+    states = len(start)
     steps = int(jumps.step[-1]) + 1 if len(jumps.step) else 0
     probability, variance = np.empty((2, steps, states))
     p, spread, gradient = start[:, None], np.zeros((states, states)), np.zeros((states, width))
@@ -56,7 +56,7 @@ def flow(start: Floats, jumps: Jumps, cov: Floats) -> tuple[Floats, Floats]:
         gradients = recurrence(gradient, moves, pull, _on_columns)
 
         probability[lo:hi] = ps[..., 0]
-        variance[lo:hi] = spreads.diagonal(axis1=1, axis2=2) + (gradients @ cov * gradients).sum(2)
+        variance[lo:hi] = spreads.diagonal(axis1=1, axis2=2) + (gradients**2).sum(2)
         p, spread, gradient, lo = ps[-1], spreads[-1], gradients[-1], hi
     return probability.clip(0, 1), np.sqrt(np.maximum(variance, 0))
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Set
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ import pandas as pd
 from coxjax._design import Design, GroupedSample, Groups, Sample, Source
 from coxjax._design.build import from_plan, grouped_from_plan
 from coxjax._design.response import check_outcomes_kept
-from coxjax._design.rows import find_gaps, read_rows
+from coxjax._design.rows import find_gaps, read_rows, subset_table
 from coxjax._design.sample import as_groups
 from coxjax._errors import DataError, FormulaError, listing, warn
 from coxjax._formulas.evaluate import Functions, Scope, checked_functions
@@ -19,10 +19,35 @@ from coxjax._formulas.syntax import Node
 from coxjax._histories.states import INITIAL
 from coxjax._states.paths import current_states, refuse_lost_rows, warn_if_unlinked
 from coxjax._tables.factors import as_factor, level_text, level_texts
-from coxjax._tables.frames import Table, as_table
+from coxjax._tables.frames import Table
 from coxjax._typing import Ints
 
 _MEANS_CENSORED = ("0", "false", "none", "(s0)")
+
+
+class Reading(NamedTuple):
+    """The options that say how to read rows that end in states."""
+
+    censored: object
+    id: Any
+    initial: Any
+    weights: Any
+    frequencies: Any
+    cluster: Any
+    missing: str
+    functions: Functions | None
+
+    def table(self, data: object, subset: Any) -> Table:
+        """The rows that `subset` keeps."""
+        options = self.weights, self.frequencies, self.missing, self.functions
+        return subset_table(data, subset, *options)
+
+    def names_cluster(self, plan: Plan) -> bool:
+        return self.cluster is not None or plan.cluster is not None
+
+    def per_row(self, plan: Plan) -> dict[str, Any]:
+        cluster = self.cluster if self.names_cluster(plan) else self.id
+        return {"weights": self.weights, "frequencies": self.frequencies, "cluster": cluster}
 
 
 @dataclass(frozen=True)
@@ -41,18 +66,7 @@ class StateRows:
 
 
 def state_design(
-    formula: str,
-    data: Any,
-    *,
-    censored: object = "censor",
-    id: Any = None,
-    initial: Any = None,
-    weights: Any = None,
-    frequencies: Any = None,
-    cluster: Any = None,
-    missing: str = "drop",
-    functions: Functions | None = None,
-    without: Set[str] = frozenset(),
+    formula: str, table: Table, reading: Reading, without: Set[str] = frozenset()
 ) -> tuple[Design, StateRows]:
     """A model's design, less any terms in the variables `without`, and the states of its rows.
 
@@ -60,47 +74,26 @@ def state_design(
     another is given. The recipe reads every new row's response as an event: give its plan an
     event of your own before asking it for one.
     """
-    table = as_table(data)
     plan = read_plan(formula, table.names)
-    per_row = _per_row(plan, id, weights, frequencies, cluster)
-    known = checked_functions(functions)
     terms = tuple(term for term in plan.terms if without.isdisjoint(x.text for x in term))
-    design = from_plan(_with_any_state(replace(plan, terms=terms)), table, per_row, missing, known)
-    sample, rows = _read(plan, design.sample, design.source, per_row, known, censored, id, initial)
+    whole, known = _with_any_state(replace(plan, terms=terms)), checked_functions(reading.functions)
+    design = from_plan(whole, table, reading.per_row(plan), reading.missing, known, varying=True)
+    sample, rows = _read(plan, design.sample, design.source, reading)
     if not sample.event.any():
         raise DataError(
-            f"There are no events: `{rows.name}` is {censored!r} in all {len(sample.event):,} "
-            "rows in use. Check which value stands for censoring."
+            f"There are no events: `{rows.name}` is {reading.censored!r} in all "
+            f"{len(sample.event):,} rows in use. Check which value stands for censoring."
         )
     return Design(sample, replace(design.recipe, formula=formula), design.source), rows
 
 
-def state_groups(
-    formula: str,
-    data: Any,
-    *,
-    censored: object = "censor",
-    id: Any = None,
-    initial: Any = None,
-    weights: Any = None,
-    frequencies: Any = None,
-    cluster: Any = None,
-    missing: str = "drop",
-    functions: Functions | None = None,
-) -> tuple[GroupedSample, StateRows]:
+def state_groups(formula: str, table: Table, reading: Reading) -> tuple[GroupedSample, StateRows]:
     """The same for a formula whose right side only groups the rows."""
-    table = as_table(data)
     plan = read_plan(formula, table.names)
-    per_row = _per_row(plan, id, weights, frequencies, cluster)
-    known = checked_functions(functions)
-    found = grouped_from_plan(_with_any_state(plan), table, per_row, missing, known, True)
-    sample, rows = _read(plan, found.sample, found.source, per_row, known, censored, id, initial)
+    per_row, known = reading.per_row(plan), checked_functions(reading.functions)
+    found = grouped_from_plan(_with_any_state(plan), table, per_row, reading.missing, known, True)
+    sample, rows = _read(plan, found.sample, found.source, reading)
     return replace(found, sample=sample), rows
-
-
-def _per_row(plan: Plan, id: Any, weights: Any, frequencies: Any, cluster: Any) -> dict[str, Any]:
-    cluster = id if cluster is None and plan.cluster is None else cluster
-    return {"weights": weights, "frequencies": frequencies, "cluster": cluster}
 
 
 def _with_any_state(plan: Plan) -> Plan:
@@ -115,17 +108,10 @@ def _with_any_state(plan: Plan) -> Plan:
     return replace(plan, response=replace(plan.response, event=known))
 
 
-def _read(
-    plan: Plan,
-    sample: Sample,
-    source: Source,
-    per_row: dict[str, Any],
-    functions: Functions,
-    censored: object,
-    id: Any,
-    initial: Any,
-) -> tuple[Sample, StateRows]:
+def _read(plan: Plan, sample: Sample, source: Source, reading: Reading) -> tuple[Sample, StateRows]:
     """Follow subjects through all their rows: one that lacks a covariate still changes state."""
+    censored, id, initial = reading.censored, reading.id, reading.initial
+    per_row, functions = reading.per_row(plan), checked_functions(reading.functions)
     table, node = source.table.unread(), plan.response.event
     assert node is not None
     whole, scope = sample, Scope(table, source.rows, functions)

@@ -38,6 +38,88 @@ def test_score_tests_match_r(name):
     assert_allclose(fit.ph_test(lambda t: t > np.median(t)).table, case["late"], rtol=1e-6)
 
 
+def with_slopes(fit, data, names, **options):
+    """On rows split at every event time: the model with each x·log t added, at slopes of 0."""
+    times = np.unique(data["time"][data["status"] == 1])
+    rows = cj.split_followup(data, times, stop="time", event="status")
+    g = np.log(rows["stop"]) - np.average(np.log(data["time"]), weights=data["status"])
+    rows = rows.assign(**{f"g_{name}": rows[name] * g for name in names})
+    formula = f"Surv(start, stop, event) ~ {' + '.join([*names, *(f'g_{x}' for x in names)])}"
+    return rows, cj.coxph(formula, rows, init=[*fit.coef, *0 * fit.coef], max_iter=0, **options)
+
+
+@pytest.mark.parametrize("ties", ["efron", "breslow"])
+@pytest.mark.parametrize("unit", ["row", "pair"])
+def test_the_robust_test_is_that_of_the_added_columns(veteran, ties, unit):
+    row = np.arange(len(veteran))
+    data, names = veteran.assign(row=row, pair=row // 2, w=0.3 + row % 4), ["karno", "age"]
+    options = {"ties": ties, "weights": "w"}
+    cluster = None if unit == "row" else unit
+    fit = cj.coxph("Surv(time, status) ~ karno + age", data, cluster=cluster, **options)
+    rows, wide = with_slopes(fit, data, names, robust=False, **options)
+    scores = wide.residuals("score").mul(rows["w"], axis=0).groupby(rows[unit]).sum().to_numpy()
+    information = np.linalg.inv(wide.cov)
+    w = scores[:, 2:] - scores[:, :2] @ np.linalg.solve(information[:2, :2], information[:2, 2:])
+    u, variance = w.sum(0), w.T @ w
+    want = [*u**2 / variance.diagonal(), u @ np.linalg.solve(variance, u)]
+    assert_allclose(fit.ph_test("log").table["statistic"], want, rtol=1e-6)
+    scaled = cj.coxph(fit.formula, data, cluster=cluster, ties=ties, weights=1000.1 * data["w"])
+    for method in ("score", "average"):
+        got, want = (each.ph_test(method=method).table for each in (scaled, fit))
+        assert_allclose(got, want, rtol=1e-6)
+
+
+def test_a_penalised_test_follows_its_formulas(veteran):
+    ridge = "ridge(karno, age, theta = 5000, scale = FALSE)"
+    fit = cj.coxph(f"Surv(time, status) ~ trt + {ridge}", veteran)
+    _, wide = with_slopes(fit, veteran, ["trt", "karno", "age"])
+    information, u = np.linalg.inv(wide.cov), wide.score.to_numpy()[3:]
+    penalty, cross = np.diag([0, 5000, 5000]), information[:3, 3:]
+    variance = information[3:, 3:] - cross.T @ np.linalg.solve(information[:3, :3] + penalty, cross)
+    bread = variance + penalty * np.log(veteran.query("status == 1")["time"]).var(ddof=0)
+    want = []
+    for own in ([0], [1, 2], [0, 1, 2]):
+        inverse = np.linalg.inv(bread[np.ix_(own, own)])
+        shares = np.linalg.eigvals(inverse @ variance[np.ix_(own, own)]).real
+        scale = shares.sum() / (shares**2).sum()
+        want.append([u[own] @ inverse @ u[own] * scale, shares.sum() * scale])
+    assert_allclose(fit.ph_test("log").table[["statistic", "df"]], want, rtol=1e-6)
+    formula = "Surv(time, status) ~ trt + karno + age"
+    same = cj.coxph(formula, veteran, penalty=lambda b: 2500 * (b[1:] ** 2).sum())
+    for method in ("score", "average"):
+        got, want = (each.ph_test(by="coef", method=method).table for each in (same, fit))
+        assert_allclose(got, want, rtol=1e-6)
+
+
+def test_a_vanishing_penalty_changes_nothing(fit, veteran):
+    slight = cj.coxph(FORMULA.replace("age", "ridge(age, theta = 1e-9)"), veteran)
+    for options in ({}, {"robust": True}, {"method": "average"}):
+        assert_allclose(slight.ph_test(**options).table, fit.ph_test(**options).table, rtol=1e-6)
+
+
+def test_frailties_are_held_at_their_estimates(veteran, ax):
+    right = "trt + karno + frailty(celltype, theta = 0.5, dist = 'gaussian')"
+    fit = cj.coxph(f"Surv(time, status) ~ {right}", veteran)
+    data = veteran.assign(effect=fit.frailties[veteran["celltype"]].to_numpy())
+    held = cj.coxph("Surv(time, status) ~ trt + karno + offset(effect)", data)
+    for method in ("score", "average"):
+        got, want = (each.ph_test(method=method) for each in (fit, held))
+        assert_allclose(got.table, want.table, rtol=1e-5)
+    first, second = (test.plot("trt", ax).collections[-1].get_paths()[0] for test in (got, want))
+    assert_allclose(first.vertices, second.vertices, atol=1e-6)
+    assert "not tested" in repr(got)
+    with pytest.raises(ValueError, match="frailty"):
+        fit.score_process()
+
+
+def test_the_curve_of_a_lone_ridge_is_scaled_as_a_free_one_would_be(veteran, ax):
+    fit = cj.coxph("Surv(time, status) ~ ridge(karno, theta = 100)", veteran)
+    free = cj.coxph("Surv(time, status) ~ karno", veteran, init=[*fit.coef], max_iter=0)
+    want = free.residuals("scaled_schoenfeld")["karno"]
+    y = fit.ph_test().plot("ridge(karno)", ax).collections[0].get_offsets()[:, 1]
+    assert_allclose(y, want - want.mean() + fit.coef.item(), atol=1e-9)
+
+
 def test_average_variance_test_follows_its_formulas(fit, veteran):
     time, s = events(fit, veteran)
     cov, d = fit.cov.to_numpy(), len(time)
@@ -65,6 +147,8 @@ def test_frequencies_are_repeated_rows(veteran, method):
     for transform in ("km", "rank"):
         got, want = (f.ph_test(transform, method=method).table for f in (counted, repeated))
         assert_allclose(got, want, rtol=1e-6)
+    got, want = (f.ph_test(method=method, robust=True).table for f in (counted, repeated))
+    assert_allclose(got, want, rtol=1e-6)
     got, want = (f.score_process(1).observed for f in (counted, repeated))
     assert_allclose(got, want, atol=1e-7)
 
@@ -143,7 +227,7 @@ def test_unsuitable_fits_are_refused(veteran):
     with pytest.raises(ValueError, match="no finite coefficient"):
         cj.coxph("Surv(time, status) ~ 1", veteran).ph_test()
     with pytest.raises(ValueError, match="penalised"):
-        cj.coxph("Surv(time, status) ~ ridge(age, theta=1)", veteran).ph_test()
+        cj.coxph("Surv(time, status) ~ ridge(age, theta=1)", veteran).score_process()
     with pytest.raises(ValueError, match="not converged"):
         cj.coxph(FORMULA, veteran, max_iter=0).ph_test()
     with pytest.raises(ValueError, match="sampling weights"):
@@ -152,8 +236,13 @@ def test_unsuitable_fits_are_refused(veteran):
 
 def test_clustering_is_disclosed_or_refused(fit, veteran):
     clustered = cj.coxph(FORMULA, veteran, cluster=np.arange(len(veteran)) // 2)
-    assert_allclose(clustered.ph_test().table, fit.ph_test().table)
-    assert "ignore the clustering" in repr(clustered.ph_test())
+    assert_allclose(clustered.ph_test(robust=False).table, fit.ph_test().table)
+    assert "ignore the clustering" in repr(clustered.ph_test(robust=False))
+    assert "Robust variance: 69 clusters" in repr(clustered.ph_test())
+    with pytest.warns(cj.ConvergenceWarning, match="singular"):
+        few = cj.coxph(FORMULA, veteran, cluster=np.arange(len(veteran)) % 3).ph_test()
+    assert list(few.table["p"].isna()) == [False, True, False, False, True]
+    assert "so few clusters" in repr(few) and "too few units" in repr(few)
     with pytest.raises(ValueError, match="clustered"):
         clustered.score_process()
 

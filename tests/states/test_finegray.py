@@ -71,15 +71,16 @@ def test_against_r(d, case):
 
 def expanded(d):
     """A row for each subject, and one for each event time after a competing event."""
-    time, censored = d["time"].to_numpy(), (d["state"] == "censor").to_numpy()
+    time, entry, ended = d["time"].to_numpy(), d["entry"].to_numpy(), d["state"] != "censor"
 
     def observed(t):
-        falls = np.unique(time[censored & (time < t)])
-        lost = np.array([(censored & (time == u)).sum() for u in falls])
-        return np.prod(1 - lost / (lost + np.array([(time > u).sum() for u in falls])))
+        u = np.unique([*time, *entry])[:, None]
+        u = u[(u > entry.min()) & (u < t)][:, None]
+        stayed = ((entry < u) & (u <= time) & ~((time == u) & ended.to_numpy())).sum(1)
+        return np.prod(((entry <= u) & (u < time)).sum(1) / stayed)
 
-    chance = {t: observed(t) for t in np.unique(time)}
-    rows = [d.assign(start=-1.0, event=d["state"] == "pcm", weight=1.0)]
+    chance = {t: observed(t) for t in np.unique(time[time <= time[d["state"] == "pcm"].max()])}
+    rows = [d.assign(start=entry, event=d["state"] == "pcm", weight=1.0)]
     for t in np.unique(time[d["state"] == "pcm"]):
         gone = d[(d["state"] == "death") & (time < t)]
         weight = chance[t] / gone["time"].map(chance)
@@ -87,9 +88,94 @@ def expanded(d):
     return pd.concat(rows, ignore_index=True)
 
 
+def both(d, right, **options):
+    """With late entry, strata and weights: a Fine-Gray fit, and Cox's to the expanded rows."""
+    long = pd.concat([expanded(part) for _, part in d.groupby("sex")], ignore_index=True)
+    right, weights = f"{right} + strata(sex)", long["weight"] * long["w"]
+    formula = f"Surv(entry, time, state) ~ {right}"
+    fit = cj.finegray(formula, d, cause="pcm", id="id", weights="w", **options)
+    formula = f"Surv(start, time, event) ~ {right}"
+    return fit, cj.coxph(formula, long, weights=weights, cluster="id", **options)
+
+
+@pytest.mark.parametrize(
+    ("right", "options"),
+    [
+        ("age + ridge(site, w, theta = 9, scale = FALSE)", {}),
+        ("pspline(age, df = 2.5)", {}),
+        ("age + site", {"penalty": lambda b: 300 * (b[0] - b[1]) ** 2}),
+        ("age + site", {"firth": True}),
+        ("age + frailty(site %% 5, theta = 0.5)", {"robust": False}),
+        ("age + frailty(site %% 5, df = 2, dist = 'gaussian')", {"robust": False}),
+    ],
+)
+def test_penalised_fits_are_those_of_the_expanded_rows(d, right, options, tmp_path):
+    fit, slow = both(d, right, **options)
+    assert_allclose(fit.coef, slow.coef, rtol=1e-5)
+    assert_allclose(fit.cov, slow.cov, rtol=1e-5)
+    assert_allclose(fit.terms, slow.terms, rtol=1e-5)
+    assert_allclose(fit.frailties, slow.frailties, rtol=1e-5)
+    assert_allclose(fit.ph_test("log").table, slow.ph_test("log").table, rtol=1e-4)
+    fit.save(tmp_path / "fit")
+    loaded, new = cj.load(tmp_path / "fit"), d.head(3)
+    assert str(loaded) == str(fit)
+    assert ("model-based" in str(fit)) == ("frailty" in right)
+    want = slow.survfit(new).at([9, 20])
+    for each in (fit, loaded):
+        found = each.cumulative_incidence(new, [9, 20])
+        assert_allclose(found["incidence"], 1 - want["survival"], rtol=1e-5)
+        assert_allclose(found["se"], want["se"], rtol=1e-5)
+
+
+def test_functions_of_time_are_those_of_the_expanded_rows(d, tmp_path):
+    fit, slow = both(d, "age + tt(age * log(t))")
+    assert_allclose(fit.summary(), slow.summary(), rtol=1e-6)
+    fit.save(tmp_path / "fit")
+    for each in (fit, cj.load(tmp_path / "fit")):
+        assert str(each) == str(fit)
+        with pytest.raises(ValueError, match="changes with time"):
+            each.cumulative_incidence(NEW)
+
+
+def test_checks_of_proportional_hazards_are_those_of_the_expanded_rows(d):
+    fit, slow = both(d, "age + site")
+    for kind in ("schoenfeld", "scaled_schoenfeld"):
+        assert_allclose(fit.residuals(kind), slow.residuals(kind), rtol=1e-6)
+    for options in ({}, {"robust": False}, {"method": "average"}):
+        got, want = (each.ph_test("identity", **options).table for each in (fit, slow))
+        assert_allclose(got, want, rtol=1e-6)
+
+
+def test_a_frailty_makes_the_variance_model_based_and_says_so(d):
+    formula = f"{PLAIN} + frailty(site, theta = 0.4)"
+    fit = cj.finegray(formula, d, cause="pcm", id="id")
+    assert "The variance is model-based" in str(fit)
+    assert_allclose(fit.se, cj.finegray(formula, d, cause="pcm", robust=False).se)
+    for options in ({"robust": True}, {"cluster": "site"}):
+        with pytest.raises(ValueError, match="no robust variance"):
+            cj.finegray(formula, d, cause="pcm", **options)
+
+
+@pytest.mark.parametrize("right", ["age", "ridge(age, theta = 99, scale = FALSE)", "tt(age * t)"])
+def test_replicates_are_fits_to_the_drawn_rows(d, right):
+    def coef(rows):
+        rows = rows.assign(id=np.arange(len(rows)))
+        return cj.finegray(formula, rows, cause="pcm", id="id", weights="w").coef
+
+    formula = f"Surv(entry, time, state) ~ {right} + strata(sex)"
+    fit = cj.finegray(formula, d, cause="pcm", id="id", weights="w")
+    counts = 1 + np.random.default_rng(0).poisson(0.7, (2, len(d)))
+    counts[:, 3] = 0
+    want = [coef(d.loc[d.index.repeat(each)]) for each in counts]
+    assert_allclose(fit.bootstrap(counts=counts).coefs, want, rtol=1e-6)
+    thirds = d["id"] // 6 % 8
+    want = [coef(d[thirds != k]) for k in range(8)]
+    assert_allclose(fit.jackknife(cluster=thirds).coefs, want, rtol=1e-6)
+
+
 def test_residuals_and_baseline_are_those_of_the_expanded_rows(d):
-    d = d[d["time"] > 12]
-    right, long = "age + entry + offset(w)", expanded(d)
+    d = d[d["time"] > 12].assign(x=d["entry"], entry=-1)
+    right, long = "age + x + offset(w)", expanded(d)
     fit = cj.finegray(f"Surv(time, state) ~ {right}", d, cause="pcm", cluster="site")
     slow = cj.coxph(f"Surv(start, time, event) ~ {right}", long, weights="weight", cluster="site")
     assert_allclose(fit.cov, slow.cov, rtol=1e-7)
@@ -112,6 +198,11 @@ def test_order_units_splitting_and_counts_change_nothing(d, fit):
     counted = cj.finegray(PLAIN, few, cause="pcm", frequencies="count")
     repeated = cj.finegray(PLAIN, few.loc[few.index.repeat(few["count"])], cause="pcm")
     assert_allclose(counted.summary(), repeated.summary(), rtol=1e-8)
+    assert_allclose(counted.ph_test().table, repeated.ph_test().table, rtol=1e-7)
+    formula = "Surv(time, state) ~ ridge(age, theta = 1) + tt(w * t)"
+    counted = cj.finegray(formula, few, cause="pcm", frequencies="count")
+    repeated = cj.finegray(formula, few.loc[few.index.repeat(few["count"])], cause="pcm")
+    assert_allclose(counted.summary(), repeated.summary(), rtol=1e-7)
 
 
 def test_without_censoring_a_competing_event_never_leaves():
@@ -139,6 +230,10 @@ def test_redundant_and_infinite_coefficients(d, fit):
     assert_allclose(cj.finegray(f"{PLAIN} + twice", d, cause="pcm").se, [*fit.se, np.nan])
     with pytest.warns(cj.ConvergenceWarning, match="Infinite"):
         assert len(cj.finegray(f"{PLAIN} + safe", d, cause="pcm").infinite) == 1
+    d["order"] = np.where(d["state"] == "pcm", -d["ptime"] - d["id"] / 1e4, -1e3 - d["id"])
+    with pytest.warns(cj.ConvergenceWarning, match="Infinite"):
+        ordered = cj.finegray("Surv(ptime + id / 1e4, state) ~ order", d, cause="pcm")
+    assert list(ordered.infinite) == ["order"]
 
 
 def test_printout(d, fit):
@@ -152,8 +247,7 @@ def test_printout(d, fit):
         lambda fit, d: fit.bootstrap(5, kind="bayesian"),
         lambda fit, d: fit.concordance(),
         lambda fit, d: fit.concordance(d),
-        lambda fit, d: fit.ph_test(),
-        lambda fit, d: fit.residuals("schoenfeld"),
+        lambda fit, d: fit.score_process(),
         lambda fit, d: fit.predict(d, "expected"),
         lambda fit, d: fit.survfit(NEW, given=3),
         lambda fit, d: fit.survfit(NEW, id=[1, 1]),

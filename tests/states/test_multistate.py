@@ -68,6 +68,84 @@ def test_a_later_state_follows_its_own_fit(rows, fit):
     assert_allclose(got[4:6], want[:2], rtol=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("right", "options"),
+    [
+        ("sex + ridge(age, w, theta = 50, scale = FALSE)", {}),
+        ("pspline(age, df = 2, Boundary.knots = c(20, 100))", {}),
+        ("age + sex", {"firth": True, "robust": False}),
+        ("age + sex", {"penalty": lambda b: 3 * (b**2).sum()}),
+        ("age + sex", {"ties": "discrete", "robust": False}),
+        ("sex + tt(age * log(t))", {}),
+    ],
+)
+def test_each_transition_is_its_own_fit(rows, right, options, tmp_path):
+    fit = cj.coxph_states(f"Surv(start, stop, state) ~ {right}", rows, id="id", **options)
+    own = [
+        cj.coxph(f"Surv(start, stop, state == '{to}') ~ {right}", at, cluster="id", **options)
+        for _, (now, to, *_) in fit.transitions.iterrows()
+        for at in [rows[rows["now"] == now]]
+    ]
+    assert_allclose(fit.coef, pd.concat([each.coef for each in own]), rtol=1e-4)
+    assert_allclose(fit.se, pd.concat([each.se for each in own]), rtol=1e-4)
+    assert_allclose(fit.terms, pd.concat([each.terms for each in own]), rtol=1e-4)
+    fit.save(tmp_path / "fit")
+    new = NEW.assign(w=1.5)
+    for each in (fit, cj.load(tmp_path / "fit")):
+        assert str(each) == str(fit)
+        if "tt" in right:
+            with pytest.raises(ValueError, match="changes with time"):
+                each.state_probabilities(new)
+            continue
+        got = values(each.state_probabilities(new, state="pcm", given=60))[2::3]
+        want = own[2].survfit(new, given=60).at(TIMES)[["survival", "se"]]
+        assert_allclose(got, want, rtol=1e-4)
+
+
+def test_a_frailty_and_a_shared_ridge_are_those_of_rows_stacked_by_hand(rows, tmp_path):
+    rows = rows.assign(site=rows["id"] % 7)
+    ridge, frailty = "ridge(age, theta = 900, scale = FALSE)", "frailty(site, df = 3)"
+    formula = f"Surv(start, stop, state) ~ {ridge} + {frailty}"
+    fit = cj.coxph_states(formula, rows, id="id", shared=ridge)
+    parts = [
+        rows[rows["now"] == now].assign(move=name, event=rows["state"] == to)
+        for name, (now, to, *_) in fit.transitions.iterrows()
+    ]
+    formula = f"Surv(start, stop, event) ~ {ridge} + {frailty} + strata(move)"
+    slow = cj.coxph(formula, pd.concat(parts, ignore_index=True))
+    assert_allclose(fit.terms, slow.terms, rtol=1e-6)
+    assert_allclose(fit.frailties, slow.frailties, rtol=1e-6)
+    assert_allclose(fit.frailty_test(), slow.frailty_test(), rtol=1e-4, atol=1e-8)
+    fit.save(tmp_path / "fit")
+    for each in (fit, cj.load(tmp_path / "fit")):
+        assert "Gamma frailty: 7 groups (site)" in str(each)
+        for new in (NEW, NEW.assign(site=[2, 5])):
+            curves = each.state_probabilities(new, state="pcm", given=60)
+            want = slow.survfit(new.assign(move="pcm -> death"), given=60).at(TIMES)
+            assert_allclose(values(curves)[2::3], want[["survival", "se"]], rtol=1e-6)
+            assert ("have frailty 1" in str(curves)) == (new is NEW)
+
+
+def test_special_terms_beside_a_covariate_of_one_state(rows):
+    ill, term = rows["now"] == "pcm", "ridge(late, theta = 5)"
+    rows = rows.assign(late=rows["age"].where(ill & (rows["id"] % 9 > 0)))
+    right = f"{term} + tt(w * log(t))"
+    fit = cj.coxph_states(
+        f"Surv(start, stop, state) ~ {right}", rows, id="id", only={term: "pcm -> *"}
+    )
+    own = cj.coxph(f"Surv(start, stop, state == 'death') ~ {right}", rows[ill], cluster="id")
+    assert_allclose(fit.summary()[2:], own.summary(), rtol=1e-6)
+
+
+def test_the_robust_check_keeps_the_transitions_of_a_row_together(rows):
+    first = rows.query("now == 'initial'")
+    plain, robust = (
+        cj.coxph_states("Surv(stop, state) ~ age", first, shared="age", robust=robust)
+        for robust in (False, True)
+    )
+    assert_allclose(plain.ph_test(robust=True).table, robust.ph_test().table)
+
+
 def test_shared_baseline_matches_r(rows):
     fit = cj.coxph_states(FORMULA, rows, id="id", shared_baseline="* -> death")
     assert fit.coef.index[-1] == "pcm -> death against initial -> death"
@@ -238,8 +316,6 @@ def test_bad_layouts_are_refused(rows, options, message):
 
 
 def test_other_refusals(rows, fit):
-    with pytest.raises(cj.FormulaError, match="penalised"):
-        cj.coxph_states("Surv(start, stop, state) ~ pspline(age)", rows, id="id")
     with pytest.raises(cj.DataError, match="at most 100. Check that `stop` is the state"):
         cj.coxph_states("Surv(age, stop) ~ sex", rows, censored=None)
     for newdata, options, message in [

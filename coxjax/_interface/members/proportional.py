@@ -19,11 +19,14 @@ class Proportional:
     _model: Fitted
 
     def ph_test(
-        self, transform: Transform = "km", by: str | None = None, method: str = "score"
+        self,
+        transform: Transform = "km",
+        by: str | None = None,
+        method: str = "score",
+        *,
+        robust: bool | None = None,
     ) -> PHTest:
         """Test whether each effect drifts along a scale of time. See `.table` and `.plot(name)`.
-
-        The variance is the model-based one, even for a robust fit.
 
         Args:
             transform: The scale: `"km"` for 1 − S(t−), `"rank"`, `"log"`, `"identity"`, or a
@@ -32,11 +35,13 @@ class Proportional:
                 coefficients for the average-variance test.
             method: `"score"`, the score test of R's `cox.zph`; or `"average"`, the older test
                 that gives every risk set the same variance, and adds the correlation `rho`.
+            robust: Whether the variance comes from the scores of the clusters, or else of the
+                rows; by default, if the fit's does. R's is always model-based.
         """
         from coxjax._checking import proportional
         from coxjax._interface.proportional import PHTest
 
-        return PHTest(self._model, proportional.drift(self._model, transform, by, method))
+        return PHTest(self._model, proportional.drift(self._model, transform, by, method, robust))
 
     def score_process(
         self,
