@@ -10,9 +10,11 @@ import pandas as pd
 from coxjax import _engine
 from coxjax._checking.proportional_scales import Scale, Transform, standardised, time_scale
 from coxjax._engine.fitting import redundant_columns
+from coxjax._inference.capabilities import Can
 from coxjax._inference.distributions import chi_squared_test, quadratic_form
 from coxjax._inference.fitted import Fitted
 from coxjax._inference.labels import finite_among
+from coxjax._inference.options import uses_sandwich
 from coxjax._options import as_switch, check_choice
 from coxjax._typing import Floats, Ints
 
@@ -43,6 +45,7 @@ class _Slopes(NamedTuple):
 def check_testable(model: Fitted) -> None:
     """Refuse a fit whose score has no known distribution under proportional hazards."""
     estimate = model.estimate
+    model.require(Can.PH_TEST)
     if not model.finite.any():
         raise ValueError("The fit has no finite coefficient whose effect could change over time.")
     if not (estimate.converged or estimate.infinite.any()):
@@ -54,8 +57,8 @@ def check_testable(model: Fitted) -> None:
 
 def event_residuals(model: Fitted) -> tuple[Ints, Floats, Floats]:
     """The rows with an event, their weights times frequencies, and their Schoenfeld residuals."""
-    rows, residuals = model.event_sums.running_sums.schoenfeld(model.estimate.coef)
-    return rows, model.event_sums.sample.case_weights[rows], residuals
+    rows, residuals = model.sums(Can.SCHOENFELD).running_sums.schoenfeld(model.estimate.coef)
+    return rows, model.sample.case_weights[rows], residuals
 
 
 def drift(
@@ -66,10 +69,9 @@ def drift(
     if by is None:
         by = "term" if method == "score" else "coef"
     check_choice("by", by, ("term", "coef"))
-    if (robust := as_switch("robust", robust)) is None:
-        robust = model.sandwich is not None
     check_testable(model)
-    sample = model.sample
+    sample, robust = model.sample, as_switch("robust", robust)
+    robust = uses_sandwich(model.sandwich is not None if robust is None else robust, sample)
     scale = time_scale(sample, transform, rank_events=method == "average")
     rho = None
     if method == "score":
@@ -179,7 +181,8 @@ def _score(model: Fitted, scale: Scale, robust: bool) -> _Slopes:
     penalty's curvature, and U(1) is net of its slope. U and I are linear in f, so a constant can be
     added to make f positive, as the engine needs, and then taken off.
     """
-    likelihood, coef, stream = model.event_sums, model.estimate.coef, model.event_sums.rows
+    likelihood, coef = model.sums(Can.PH_TEST), model.estimate.coef
+    stream = likelihood.rows
     g = standardised(scale.values[np.searchsorted(scale.time, stream.time)], stream.events)
     lift = 1 - g.min()
     score, information, squares = _derivatives(likelihood, coef)

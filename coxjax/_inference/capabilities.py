@@ -135,8 +135,6 @@ REFUSALS = (
             Can.CONCORDANCE,
             Can.COX_SNELL_PLOT,
             Can.SELECTION,
-            Can.SCHOENFELD,
-            Can.PH_TEST,
             Can.SCORE_PROCESS,
             *_ONE_HAZARD,
         },
@@ -178,15 +176,15 @@ REFUSALS = (
     ),
     Refusal(
         {F.FRAILTY},
-        _CHECKS,
-        "Proportional hazards cannot be checked on a fit with a frailty, because the tests do "
-        "not allow for estimated random effects. Refit with the groups as strata.",
+        {Can.SCORE_PROCESS},
+        "The supremum test cannot check a fit with a frailty, because its simulations do not "
+        "allow for estimated random effects. Use ph_test, or refit with the groups as strata.",
     ),
     Refusal(
         {F.SHRUNK},
-        _CHECKS,
-        "Proportional hazards cannot be checked on a penalised fit, because shrinkage shifts the "
-        "Schoenfeld residuals. Refit without the penalty, with ns() for a pspline().",
+        {Can.SCORE_PROCESS},
+        "The supremum test cannot check a penalised fit, because shrinkage shifts the Schoenfeld "
+        "residuals. Use ph_test, or refit without the penalty, with ns() for a pspline().",
     ),
     Refusal(
         {F.FIRTH},
@@ -199,7 +197,7 @@ REFUSALS = (
         {F.CLUSTERS},
         {Can.SCORE_PROCESS},
         "The supremum test simulates the events as independent, which this clustered fit says "
-        "they are not. Plot the effects with ph_test().plot instead.",
+        "they are not. Use ph_test, which allows for the clusters.",
     ),
     Refusal(
         {F.WEIGHTS},

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from coxjax._design import Design, Groups
 from coxjax._engine.devices import DeviceOption, as_placement, placed
+from coxjax._inference.capabilities import Feature
 from coxjax._inference.options import Options, uses_sandwich
 from coxjax._interface.fitting import fit_design
 from coxjax._interface.multistate_fit import MultiStateFit
@@ -104,7 +105,8 @@ def coxph_states(
             design = replace(design, sample=replace(sample, cluster=units))
     design, stack = stacked(design, rows, opened, shared, only, shared_baseline)
     with placed(placement):
-        return MultiStateFit(fit_design(design, options, init), stack)
+        model = fit_design(design, options, init, declared={Feature.MULTI_STATE})
+    return MultiStateFit(model, stack)
 
 
 def with_variance(options: Options, design: Design, reading: Reading) -> Options:

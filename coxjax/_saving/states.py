@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from coxjax._design.sample import Varying
+from coxjax._design.sample import TimeTerm
 from coxjax._formulas.evaluate import Functions
 from coxjax._inference.fitted import Fitted
 from coxjax._saving.fields import Fields
@@ -52,8 +52,7 @@ def read_states(fields: Fields, functions: Functions) -> tuple[Fitted, Stack]:
     fields.require(len(states) <= MOST_STATES, "states")
     model = read_model(fields.part("model"), functions, stacked=strata)
     recipe, sample = model.recipe, model.sample
-    fields.require(model.subdistribution is None and not model.matched, "model")
-    fields.require(recipe.formula is not None, "model")
+    fields.require(model.words.likelihood == "partial" and recipe.formula is not None, "model")
 
     origin = moves.ints("from", None, below=len(states))
     count, columns = len(origin), sum(recipe.coding.widths())
@@ -74,7 +73,7 @@ def read_states(fields: Fields, functions: Functions) -> tuple[Fitted, Stack]:
     starts = np.cumsum([0, *recipe.coding.widths()])
     timed = {starts[k] for k, ((x, _), *_) in enumerate(recipe.coding.terms) if x.calls("tt")}
     varying = tuple(
-        Varying(term.label, term.columns.start, ABSENT)
+        TimeTerm(term.label, term.columns.start, ABSENT)
         for term in sample.terms
         if timed.intersection(layout.column[:, term.columns].flat)
     )

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from coxjax._design import Design, Groups, Sample, Source
-from coxjax._design.sample import Quadratic, Varying
+from coxjax._design.sample import TimeTerm
 from coxjax._errors import DataError
+from coxjax._formulas.penalised import Quadratic
 from coxjax._limits import check_size
 from coxjax._states.cox_layout import Layout, Transitions, layout
 from coxjax._states.response import StateRows
@@ -135,7 +136,7 @@ def rows_of(sample: Sample, row: Ints) -> Sample:
 
 def _special_terms(
     sample: Sample, plan: Layout, row: Ints, transition: Ints
-) -> tuple[tuple[Quadratic, ...], tuple[Varying, ...]]:
+) -> tuple[tuple[Quadratic, ...], tuple[TimeTerm, ...]]:
     """A penalty for each copy of a ridge or spline, and values for each copy of a tt() term."""
     penalties = {sample.terms[each.term].columns.start: each for each in sample.quadratics}
     functions = {each.column: each.values for each in sample.varying}
@@ -146,7 +147,7 @@ def _special_terms(
             quadratics.append(replace(penalties[column], term=place))
         elif column in functions:
             values = partial(values_of, functions[column], row, (reads == column)[transition])
-            varying.append(Varying(term.label, term.columns.start, values))
+            varying.append(TimeTerm(term.label, term.columns.start, values))
     return tuple(quadratics), tuple(varying)
 
 

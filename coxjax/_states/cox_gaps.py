@@ -11,7 +11,7 @@ from coxjax._design import Design, Source
 from coxjax._design.build import read_quadratics
 from coxjax._design.matrix import TermMatrix, build_matrix
 from coxjax._design.rows import all_incomplete, find_gaps, read_strata
-from coxjax._design.sample import Varying
+from coxjax._design.sample import TimeTerm
 from coxjax._display import counted
 from coxjax._errors import warn
 from coxjax._formulas.calls import Call
@@ -142,7 +142,7 @@ def _completed(
         n_dropped=sample.n_dropped + len(sample.stop) - len(kept),
         quadratics=read_quadratics(coding, learner),
         varying=tuple(
-            Varying(x.label, column[x.label], partial(values_of, x.values, kept, None))
+            TimeTerm(x.label, column[x.label], partial(values_of, x.values, kept, None))
             for x in sample.varying
         ),
     )
