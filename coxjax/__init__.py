@@ -82,8 +82,15 @@ _DEFERRED = {
     "_interface.comparing": ("anova", "drop1"),
     "_interface.coxnet": ("coxnet",),
     "_interface.coxnet_path": ("CoxPath",),
-    "_interface.curves": ("Curves",),
-    "_interface.expected": ("expected_events", "expected_survival"),
+    "_interface.curves": ("Curves", "survfit"),
+    "_interface.expected": (
+        "RelativeDeathRate",
+        "expected_events",
+        "expected_survival",
+        "person_years",
+        "plot_expected",
+        "relative_death_rate",
+    ),
     "_interface.finegray": ("FineGrayFit", "finegray"),
     "_interface.grouped": ("grouped",),
     "_interface.grouped_fit": ("GroupedFit",),
@@ -96,18 +103,14 @@ _DEFERRED = {
         "split_followup",
         "transition_rows",
     ),
-    "_interface.logrank": ("logrank",),
+    "_interface.logrank": ("events_needed", "logrank", "power_for_events", "subjects_needed"),
     "_interface.many": ("coxph_by", "screen"),
-    "_interface.mortality": ("RelativeDeathRate", "plot_expected", "relative_death_rate"),
     "_interface.multistate": ("coxph_states",),
     "_interface.multistate_fit": ("MultiStateFit",),
-    "_interface.person_years": ("person_years",),
-    "_interface.planning": ("events_needed", "power_for_events", "subjects_needed"),
     "_interface.reading": ("read_table", "scan_parquet"),
     "_interface.saving": ("load",),
     "_interface.selection": ("best_subsets", "stepwise"),
     "_interface.states": ("StateCurves", "state_probabilities"),
-    "_interface.survfit": ("survfit",),
     "_resampling.result": ("Resamples",),
     "_research.losses": ("cohort_loss", "cox_loss", "cumlogsumexp", "partial_loglik", "risk_sets"),
     "_research.solve": ("solve",),
@@ -122,8 +125,15 @@ if TYPE_CHECKING:
     from coxjax._interface.comparing import anova, drop1
     from coxjax._interface.coxnet import coxnet
     from coxjax._interface.coxnet_path import CoxPath
-    from coxjax._interface.curves import Curves
-    from coxjax._interface.expected import expected_events, expected_survival
+    from coxjax._interface.curves import Curves, survfit
+    from coxjax._interface.expected import (
+        RelativeDeathRate,
+        expected_events,
+        expected_survival,
+        person_years,
+        plot_expected,
+        relative_death_rate,
+    )
     from coxjax._interface.finegray import FineGrayFit, finegray
     from coxjax._interface.grouped import grouped
     from coxjax._interface.grouped_fit import GroupedFit
@@ -136,18 +146,14 @@ if TYPE_CHECKING:
         split_followup,
         transition_rows,
     )
-    from coxjax._interface.logrank import logrank
+    from coxjax._interface.logrank import events_needed, logrank, power_for_events, subjects_needed
     from coxjax._interface.many import coxph_by, screen
-    from coxjax._interface.mortality import RelativeDeathRate, plot_expected, relative_death_rate
     from coxjax._interface.multistate import coxph_states
     from coxjax._interface.multistate_fit import MultiStateFit
-    from coxjax._interface.person_years import person_years
-    from coxjax._interface.planning import events_needed, power_for_events, subjects_needed
     from coxjax._interface.reading import read_table, scan_parquet
     from coxjax._interface.saving import load
     from coxjax._interface.selection import best_subsets, stepwise
     from coxjax._interface.states import StateCurves, state_probabilities
-    from coxjax._interface.survfit import survfit
     from coxjax._resampling.result import Resamples
     from coxjax._research.losses import (
         cohort_loss,

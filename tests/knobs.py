@@ -33,6 +33,8 @@ def set_input_limits(patch, **sizes):
     for name, size in sizes.items():
         value = (lambda size=size: size) if name.endswith("memory") else size
         patch.setattr(f"coxjax.{_INPUT_LIMITS[name]}", value)
+
+
 """The private limits that tests lower, to reach cheaply the branches that large data take.
 
 No other test names them, so a change inside the package is mended here alone.
@@ -86,3 +88,20 @@ def rehearse_tuning(monkeypatch, rehearsed):
 
 def trim_risk_sets_from(monkeypatch, rows):
     monkeypatch.setattr("coxjax._research.losses._LARGE", rows)
+_ANALYSIS_LIMITS = {
+    "at_risk_block": "_engine.counts._BLOCK",
+    "cached_pairs": "_accuracy.concordance._CACHED",
+    "headline_rows": "_accuracy.concordance._HEADLINE_ROWS",
+    "expected_tile": "_expected.cox._TILE",
+    "expected_pairs": "_expected.cox._MAX_PAIRS",
+    "unbinned_rows": "_curves.agreement._EXACT_ROWS",
+    "most_mean_times": "_curves.agreement._MAX_TIMES",
+    "fewest_mean_times": "_curves.agreement._MIN_TIMES",
+    "mean_cells": "_curves.agreement._CHUNK_CELLS",
+}
+
+
+def set_analysis_limits(patch, **sizes):
+    """Limits on the work of curves, tests, measures of accuracy and expected survival."""
+    for name, size in sizes.items():
+        patch.setattr(f"coxjax.{_ANALYSIS_LIMITS[name]}", size)

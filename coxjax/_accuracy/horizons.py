@@ -4,17 +4,70 @@ At time t a *case* has had its event by t, and weighs 1/G(T-) at its own time T.
 followed past t, and weighs 1/G(t). A row censored by t is neither.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from coxjax._accuracy.followup import masses, staying, time_ranks
-from coxjax._accuracy.inputs import describe
-from coxjax._accuracy.pairs import dense_ranks
-from coxjax._accuracy.results import BrierScore, TimeDependentAUC
+from coxjax._accuracy.inputs import censoring_curves, dense_ranks, describe, masses, time_ranks
 from coxjax._design import Sample
+from coxjax._display import Printable, Printout, Table, number
 from coxjax._errors import DataError, listing, rows_named
 from coxjax._typing import Floats, Ints
+
+_SHOWN = 20  # a longer table prints only its ends
+
+
+@dataclass(frozen=True, repr=False)
+class _ByTime(Printable):
+    _title: ClassVar[str]
+    _name: ClassVar[str]
+
+    integrated: float
+    _times: tuple[float, ...]
+    _values: tuple[float, ...]
+    _notes: tuple[str, ...]
+
+    @property
+    def estimate(self) -> pd.Series:
+        """The value at each time, in the order asked for."""
+        return pd.Series(self._values, index=pd.Index(self._times, name="time"), name=self._name)
+
+    def _printout(self) -> Printout:
+        rows = [[f"{t:.10g}", number(v)] for t, v in zip(self._times, self._values, strict=True)]
+        notes = list(self._notes)
+        if len(rows) > 1:
+            span = f"from {min(self._times):g} to {max(self._times):g}"
+            notes.insert(0, f"Integrated over the times {span}: {number(self.integrated)}.")
+        if len(rows) > _SHOWN:
+            rows[_SHOWN // 2 : -_SHOWN // 2] = [["...", "..."]]
+        return Printout(self._title, [Table(["time", self._name], rows), notes])
+
+
+@dataclass(frozen=True, repr=False)
+class BrierScore(_ByTime):
+    """The mean squared error of predicted survival, weighted for censoring. Lower is better.
+
+    Attributes:
+        integrated: Its mean from the first time to the last, by the trapezoidal rule.
+    """
+
+    _title = "Brier score"
+    _name = "brier"
+
+
+@dataclass(frozen=True, repr=False)
+class TimeDependentAUC(_ByTime):
+    """The chance that a row with an event by each time scores higher than one that outlives it.
+
+    Attributes:
+        integrated: Its mean, each time weighted by the fall of the Kaplan-Meier curve since the
+            time before.
+    """
+
+    _title = "Cumulative/dynamic AUC"
+    _name = "auc"
 
 
 class _Horizons(NamedTuple):
@@ -77,8 +130,8 @@ def _horizons(sample: Sample, times: Floats, training: Sample | None) -> _Horizo
     observed = [sample.stop] if training is None else [sample.stop, training.stop]
     *ranks, asked = time_ranks(observed, times)
     rank, mass = ranks[0], masses(sample)[0]
-    own = staying(sample, rank)
-    source = own if training is None else staying(training, ranks[1])
+    own = censoring_curves(sample, rank)
+    source = own if training is None else censoring_curves(training, ranks[1])
     uncensored = source.at(source.observed, asked)
     name, last = ("", sample.stop) if training is None else (" in `training`", training.stop)
     if (late := (uncensored == 0) | (asked > ranks[-1].max())).any():

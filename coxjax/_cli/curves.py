@@ -20,7 +20,7 @@ from coxjax._cli.reading import (
     row_numbers,
     rows_as_lines,
 )
-from coxjax._curves.intervals import CONF_TYPES
+from coxjax._curves.record import CONF_TYPES
 from coxjax._design.rows import read_condition
 from coxjax._errors import warn
 from coxjax._files.writing import write_whole

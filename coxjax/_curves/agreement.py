@@ -31,7 +31,7 @@ class Agreement:
     predicted: Floats  # (groups, times)
 
 
-def compare(model: Fitted, groups: Groups | None, level: float) -> Agreement:
+def agreement(model: Fitted, groups: Groups | None, level: float) -> Agreement:
     """Both curves use the fit's weights, and each row has the baseline of its own stratum."""
     sample = model.sample
     if sample.start is not None:

@@ -1,4 +1,6 @@
-"""The baseline of a Cox fit under each estimator of survival."""
+"""The baseline of a Cox fit under each estimator of survival, and the counts that go with it."""
+
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,24 +10,26 @@ from coxjax._curves.record import curve_labels
 from coxjax._curves.running import accumulate_runs
 from coxjax._design import Design
 from coxjax._display import listed
+from coxjax._engine.counts import Counts, NumberAtRisk, tally
 from coxjax._errors import ConvergenceWarning, warn
 from coxjax._inference.capabilities import Can
 from coxjax._inference.fitted import Fitted
 from coxjax._inference.hazard import (
     entries_through,
     fitted_baseline,
+    fitted_range,
     hazard_rule,
     log_covering_sums,
     time_range,
 )
+from coxjax._inference.passes import FollowUp
 from coxjax._inference.prediction import fitted_predictor
 from coxjax._inference.residuals import column_centre, fitted_column
 from coxjax._options import check_choice
-from coxjax._typing import Floats, Ints
+from coxjax._typing import Bools, Floats, Ints
 
 PRODUCT_LIMIT = "kalbfleisch-prentice"
 ESTIMATORS = ("breslow", "efron", PRODUCT_LIMIT)
-
 _FEW_SURVIVE = 1e-4  # below this share of the risk, 1 minus the events' share has too few digits
 _MAX_STEPS = 200
 
@@ -181,3 +185,56 @@ def _solve(guess: Floats, log_left: Floats, entry: Ints, log_risk: Floats, w: Fl
         root[moving] += step
         moving[moving.copy()] = step > 1e-9
     return root
+
+
+class Grid(NamedTuple):
+    """The times at which the fitted rows end, by stratum and then rising."""
+
+    stratum: Ints
+    time: Floats
+
+
+class FittedCounts(NamedTuple):
+    """A position for each distinct stop time of each stratum, by stratum and rising time."""
+
+    stratum: Ints
+    time: Floats
+    weighted: Counts
+    has_event: Bools
+    at_risk: NumberAtRisk  # a pool for each stratum
+    rows: Floats  # by stratum, counting frequencies
+
+
+def fitted_counts(model: Fitted) -> FittedCounts:
+    """From the fitted rows, or from what a model without them keeps."""
+    if (seen := model.passes.follow_up()) is not None:
+        stops = seen.events + seen.censored > 0
+        edges = np.searchsorted(seen.stratum, np.arange(len(seen.rows) + 1))
+        own = Counts(seen.at_risk[stops], seen.events[stops], seen.censored[stops])
+        risk = NumberAtRisk(edges, seen.time, seen.at_risk)
+        return FittedCounts(
+            seen.stratum[stops], seen.time[stops], own, own.events > 0, risk, seen.rows
+        )
+    sample, strata = model.sample, stratum_codes(model)
+    pools = None if sample.strata is None else strata
+    counts = tally(sample, pools)
+    risk = counts.number_at_risk(sample)
+    rows = np.bincount(strata, sample.frequencies).astype(np.float64)
+    has_event = counts.counted.events > 0
+    return FittedCounts(
+        counts.ranges.group, counts.ranges.time, counts.weighted, has_event, risk, rows
+    )
+
+
+def follow_up(model: Fitted) -> FollowUp:
+    """The record from which `fitted_counts` gives the same counts without the rows."""
+    if (kept := model.passes.follow_up()) is not None:
+        return kept
+    seen = fitted_counts(model)
+    risk = seen.at_risk
+    grid = Grid(np.repeat(np.arange(len(seen.rows)), np.diff(risk.edges)), risk.time)
+    stops = entries_through(grid, fitted_range(model), seen.stratum, seen.time) - 1
+    counts = np.zeros((3, len(risk.time)))
+    counts[0] = risk.weight
+    counts[:, stops] = seen.weighted
+    return FollowUp(grid.stratum, grid.time, counts[0], counts[1], counts[2], seen.rows)

@@ -1,4 +1,4 @@
-"""Reading the rows that curves from a Cox fit are asked for."""
+"""The rows that curves from a Cox fit are asked for: which make up each curve, and when."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,24 +7,26 @@ import numpy as np
 import pandas as pd
 
 from coxjax import _engine
-from coxjax._curves.cox_baseline import last_times, stratum_codes, stratum_labels
+from coxjax._curves.cox_baseline import Grid, last_times, stratum_codes, stratum_labels
 from coxjax._design import Matrix
 from coxjax._design.matrix import ArrayMatrix
 from coxjax._display import listed
-from coxjax._errors import DataError, rows_named, warn
+from coxjax._errors import DataError, listing, rows_named, warn
 from coxjax._inference.capabilities import Can
 from coxjax._inference.estimability import estimable
 from coxjax._inference.fitted import Fitted
+from coxjax._inference.hazard import entries_through
 from coxjax._inference.prediction import chunks, predict, scored
 from coxjax._inference.random_effects import fitted_groups
-from coxjax._inference.times import as_times, fitted_in_days, is_after, time_column
+from coxjax._inference.times import as_times, fitted_in_days, is_after, tied, time_column
 from coxjax._tables.columns import Column
+from coxjax._tables.factors import as_factor
 from coxjax._tables.frames import as_table, from_vectors
-from coxjax._typing import Floats, Ints
+from coxjax._typing import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)
-class Rows:
+class Patterns:
     """Covariate patterns. `eta` is NaN, and `stratum` 0, where anything is missing."""
 
     index: pd.Index
@@ -37,19 +39,19 @@ class Rows:
     groups: tuple[Ints, ...] = ()  # for each frailty term; -1 for a new group
 
 
-def new_rows(model: Fitted, newdata: object, given: object, *, intervals: bool = False) -> Rows:
+def new_rows(model: Fitted, newdata: object, given: object, *, intervals: bool = False) -> Patterns:
     """The rows of `newdata`, with their (start, stop] on request."""
     _refuse_given(model, given)
     new, eta = scored(model, newdata, strata=True, response=intervals, event=False)
     if _is_per_row(given):
         given, eta = _times(model, *per_row(newdata, new.index, given, "given"), new.index, eta)
     stratum = np.zeros(len(eta), np.int64) if new.strata is None else np.maximum(new.strata, 0)
-    return Rows(
+    return Patterns(
         new.index, eta, stratum, new.x, _given(model, given), new.start, new.stop, new.groups
     )
 
 
-def fitted_rows(model: Fitted, given: object) -> Rows:
+def fitted_rows(model: Fitted, given: object) -> Patterns:
     """The rows that the fit used."""
     _refuse_given(model, given)
     eta = predict(model, None, "lp").to_numpy()
@@ -57,12 +59,12 @@ def fitted_rows(model: Fitted, given: object) -> Rows:
     if _is_per_row(given):
         name, column = source.table.unread().per_row(given, "given")
         given, eta = _times(model, name, column.take(source.rows), index, eta)
-    return Rows(
+    return Patterns(
         index, eta, stratum_codes(model), None, _given(model, given), groups=fitted_groups(model)
     )
 
 
-def stratum_rows(model: Fitted, given: object) -> Rows:
+def stratum_rows(model: Fitted, given: object) -> Patterns:
     """A row for each stratum of a model that has nothing else to specify."""
     model.require(Can.CURVES)
     _refuse_given(model, given)
@@ -76,7 +78,7 @@ def stratum_rows(model: Fitted, given: object) -> Rows:
     labels = stratum_labels(model)
     n = len(labels)
     x, new = ArrayMatrix(np.empty((n, 0))), (np.full(n, -1),) * len(model.sample.frailties)
-    return Rows(labels, np.zeros(n), np.arange(n), x, _given(model, given), groups=new)
+    return Patterns(labels, np.zeros(n), np.arange(n), x, _given(model, given), groups=new)
 
 
 def per_row(newdata: object, index: pd.Index, spec: Any, argument: str) -> tuple[str, Column]:
@@ -116,7 +118,7 @@ def _times(
 
 
 def warn_if_inestimable(
-    model: Fitted, base: _engine.Baseline, rows: Rows, lo: Ints, hi: Ints
+    model: Fitted, base: _engine.Baseline, rows: Patterns, lo: Ints, hi: Ints
 ) -> None:
     """Warn of rows whose hazard over the entries `lo:hi` rests on a redundant coefficient.
 
@@ -143,7 +145,7 @@ def warn_if_inestimable(
         )
 
 
-def warn_if_unobserved(model: Fitted, rows: Rows) -> None:
+def warn_if_unobserved(model: Fitted, rows: Patterns) -> None:
     """Warn of rows that are conditioned on a time to which nobody in their stratum was followed."""
     if rows.given is None or rows.stop is not None:
         return
@@ -154,3 +156,80 @@ def warn_if_unobserved(model: Fitted, rows: Rows) -> None:
             "Survival is reported as 1 there only because the data have no later events.",
             UserWarning,
         )
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """Curve k is made of the rows `order[bounds[k]:bounds[k + 1]]`, from early to late."""
+
+    labels: pd.Index
+    order: Ints
+    bounds: Ints
+
+    def reduce(self, operation: np.ufunc, values: np.ndarray) -> np.ndarray:
+        """Combine the rows' values within each curve."""
+        return np.asarray(operation.reduceat(values[self.order], self.bounds[:-1]))
+
+
+def by_row(index: pd.Index) -> Grouping:
+    """A curve for each row, under its label, or under its position if labels repeat."""
+    labels = index.to_flat_index().rename(None) if index.is_unique else pd.RangeIndex(len(index))
+    return Grouping(labels, np.arange(len(index)), np.arange(len(index) + 1))
+
+
+def by_path(newdata: object, rows: Patterns, id: object) -> Grouping:
+    """A curve for each value of `id`, in sorted order."""
+    assert rows.start is not None and rows.stop is not None
+    name, column = per_row(newdata, rows.index, id, "id")
+    factor = as_factor(column, name)
+    if (undefined := factor.undefined()).any():
+        raise DataError(
+            f"`{name}` is missing or infinite in {rows_named(rows.index, undefined)}. "
+            "Say which path each row belongs to."
+        )
+    codes, labels = factor.values, factor.levels
+    order = np.lexsort((rows.start, codes))
+    known = order[~np.isnan(rows.eta[order])]
+    earlier, later = known[:-1], known[1:]
+    same = codes[earlier] == codes[later]
+    overlaps = np.zeros(len(codes), bool)
+    if len(known):
+        start, stop = np.split(tied(np.concatenate([rows.start[known], rows.stop[known]])), 2)
+        overlaps[later] = same & (start[1:] < stop[:-1])
+    if overlaps.any():
+        raise DataError(
+            f"The intervals of `{name}` {listing(labels[np.unique(codes[overlaps])])} overlap, in "
+            f"{rows_named(rows.index, overlaps)}. A path has one row at any time: correct the "
+            "times, or give each path its own id."
+        )
+    given = np.broadcast_to(0.0 if rows.given is None else rows.given, len(codes))
+    if (same & (given[earlier] != given[later])).any():
+        raise DataError(f"`given` varies within a value of `{name}`. Give each path one time.")
+    return Grouping(labels, order, np.searchsorted(codes[order], np.arange(len(labels) + 1)))
+
+
+def begins(rows: Patterns) -> Floats | None:
+    """When each row starts to count, unless that is from the outset."""
+    if rows.start is not None:
+        return rows.start if rows.given is None else np.maximum(rows.start, rows.given)
+    return None if rows.given is None else np.broadcast_to(rows.given, len(rows.eta))
+
+
+def ranges(grid: Grid, span: tuple[float, float], rows: Patterns) -> tuple[Ints, Ints]:
+    """The positions `lo:hi` in the grid at which each row holds."""
+
+    def through(times: Floats | None, otherwise: Ints) -> Ints:
+        if times is None:
+            return np.searchsorted(grid.stratum, otherwise)
+        return entries_through(grid, span, rows.stratum, np.nan_to_num(times))
+
+    lo = through(begins(rows), rows.stratum)
+    return lo, np.maximum(through(rows.stop, rows.stratum + 1), lo)
+
+
+def blank(grouping: Grouping, unknown: Bools, lo: Ints, hi: Ints) -> tuple[Ints, Ints]:
+    """The ranges in the order of the curves, with a single entry for each unknown curve."""
+    kept = ~unknown.repeat(np.diff(grouping.bounds))
+    lo, hi = lo[grouping.order] * kept, hi[grouping.order] * kept
+    hi[grouping.bounds[:-1][unknown]] = 1
+    return lo, hi

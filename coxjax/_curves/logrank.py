@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from coxjax._curves.running import run_starts, sums_so_far
 from coxjax._design import Groups, Sample
 from coxjax._display import listed
 from coxjax._engine.counts import groups_at_risk, tally
@@ -115,12 +116,10 @@ def _survival_power(d: Floats, n: Floats, stratum: Ints, rho: float) -> Floats:
     """Each stratum's Kaplan-Meier curve just before each of its event times, to the power rho."""
     if rho == 0:
         return np.ones(len(d))
-    begins = np.flatnonzero(np.diff(stratum, prepend=-1))
-    first = np.repeat(begins, np.diff(begins, append=len(d)))
+    edges = np.append(np.flatnonzero(run_starts(stratum)), len(d))
 
     def earlier(values: Floats) -> Floats:
-        sums = np.concatenate([[0.0], np.cumsum(values[:-1])])
-        return np.asarray(sums - sums.take(first))
+        return sums_so_far(np.where(run_starts(stratum), 0.0, np.roll(values, 1)), edges)
 
     all_fail = d == n
     log_weight = rho * earlier(np.log1p(-np.where(all_fail, 0.0, d / n)))

@@ -4,7 +4,8 @@ from numpy.typing import ArrayLike
 
 from coxjax._accuracy import concordance as counting
 from coxjax._accuracy import horizons, inputs
-from coxjax._accuracy.results import BrierScore, Concordance, TimeDependentAUC
+from coxjax._accuracy.concordance import Concordance
+from coxjax._accuracy.horizons import BrierScore, TimeDependentAUC
 from coxjax._inference.times import are_durations
 
 

@@ -16,7 +16,7 @@ from coxjax._inference.terms import spline_knots
 from coxjax._interface.members.saving import Saving
 from coxjax._options import as_count, check_choice, real_or_nan
 from coxjax._penalties.net.path import SATURATED, Path, PathRecord, fit_path
-from coxjax._plots import path as plots
+from coxjax._plots.coefficients import draw_path, draw_validation
 from coxjax._saving.path import write_path
 from coxjax._typing import Bools, Floats
 
@@ -107,12 +107,12 @@ class CoxPath(Saving, Printable, Resident):
 
     def plot(self, ax: Axes | None = None, *, named: int = 8) -> Axes:
         """Draw each coefficient against λ, with the first `named` to leave 0 in a legend."""
-        return plots.coefficients(self._path, self._record.names, ax, as_count("named", named))
+        return draw_path(self._path, self._record.names, ax, as_count("named", named))
 
     def plot_cv(self, ax: Axes | None = None) -> Axes:
         """Draw the cross-validated likelihood against λ, with one standard error either side."""
         self._need_folds("plot_cv")
-        return plots.validation(self._path, ax)
+        return draw_validation(self._path, ax)
 
     def _saved(self, curves: bool) -> tuple[str, dict[str, Any]]:
         """A path has no sums over risk sets, to keep or to leave out."""

@@ -5,7 +5,7 @@ from collections.abc import Container, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from coxjax._accuracy.fits import headline_concordance
+from coxjax._accuracy.concordance import headline_concordance
 from coxjax._design import Groups
 from coxjax._display import Printout, Table, counted, fixed, listed, number, p_value, size_line
 from coxjax._engine.fitting import Estimate

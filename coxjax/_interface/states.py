@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from coxjax._curves.intervals import CONF_TYPES
+from coxjax._curves.record import CONF_TYPES
 from coxjax._design import Sample
 from coxjax._display import Printable, Printout, Table, counted, dropped, number
 from coxjax._errors import warn

@@ -12,9 +12,8 @@ import pandas as pd
 from coxjax._errors import listing
 from coxjax._histories.states import INITIAL
 from coxjax._options import as_switch, check_choice
-from coxjax._plots import panel, steps, style
-from coxjax._plots.room import make_room
-from coxjax._plots.steps import Trace
+from coxjax._plots import panel, style
+from coxjax._plots.panel import Trace
 from coxjax._states.record import StateSet
 from coxjax._tables.factors import level_text
 
@@ -73,7 +72,7 @@ def draw(
             ax.legend(handles=handles, title=title, frameon=False, **place)
         else:
             style.legend(ax, title=title, own=own)
-    make_room(ax)
+    style.fit_in_figure(ax)
     return ax
 
 
@@ -115,7 +114,7 @@ def _lines(
         time, probability, se = _path(record, curve)
         limits = np.array(record.limits(probability[:, state], se[:, state])) if bands else None
         trace = Trace(time, probability[:, state], limits, np.zeros(len(time), bool))
-        trace = trace.take(steps.visible(trace, steps.CELLS))
+        trace = trace.take(panel.visible(trace, panel.CELLS))
         hue, dash = i if len(shown) == 1 else j, j if len(groups) == 1 else i
         colour = style.pen(first + hue)["color"] if colours is None else colours[hue]
         name = level_text(record.states[state])
@@ -130,7 +129,7 @@ def _lines(
             gid=style.curve_id(first + len(traces)),
         )
         if bands:
-            steps.draw_band(ax, trace, colour)
+            panel.draw_band(ax, trace, colour)
         traces.append(trace)
     panel.frame_axes(ax, "events", traces, None)
 
@@ -140,8 +139,8 @@ def _stack(
 ) -> None:
     time, probability, _ = _path(record, curve)
     levels = np.cumsum([0 * time, *probability.T[shown]], axis=0)
-    keep = steps.visible(Trace(time, levels[0], levels[1:], np.zeros(len(time), bool)), steps.CELLS)
-    time, levels = steps.corners(time[keep], levels[:, keep])
+    keep = panel.visible(Trace(time, levels[0], levels[1:], np.zeros(len(time), bool)), panel.CELLS)
+    time, levels = panel.corners(time[keep], levels[:, keep])
     for j, state in enumerate(record.states[shown]):
         colour = "0.88" if state == INITIAL else style.pen(j)["color"]
         area = ax.fill_between(

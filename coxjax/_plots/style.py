@@ -1,4 +1,4 @@
-"""What all plots share: loading matplotlib, colours and dashes, users' text and legends.
+"""What all plots share: loading matplotlib, colours and dashes, users' text, legends, margins.
 
 Nothing here touches `rcParams`. Sizes follow the user's font size, so a style sheet still works.
 """
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.legend import Legend
+    from matplotlib.transforms import Bbox
 
 # Okabe and Ito's colours, with grey for their yellow, which is lost on white. The first three also
 # differ much in lightness.
@@ -40,6 +41,8 @@ ROW_HEIGHT = 1.35  # of a table, in font sizes
 _LONGEST_LINE = 30
 _CURVE = "coxjax-curve"
 _TEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+
+
 _TEX |= {"<": r"\textless{}", ">": r"\textgreater{}"} | {c: "\\" + c for c in "#$%&_{}"}
 
 
@@ -181,3 +184,80 @@ def _hides_data(ax: Axes, box: Legend) -> bool:
     return not ax.bbox.contains(*extent.min) or any(
         len(path) > 1 and path.intersects_bbox(extent, filled=False) for path in paths
     )
+
+
+class _Inset:
+    """Places an Axes within its usual position, by margins in inches.
+
+    Simply moving the Axes would be undone by `tight_layout`, which would then cut the table off.
+    """
+
+    def __init__(self, ax: Axes) -> None:
+        self.margins = np.zeros((2, 2))  # added to the lower left and the upper right corner
+        self.get_subplotspec = ax.get_subplotspec  # tight_layout asks the locator for it
+
+    def __call__(self, ax: Any, renderer: Any) -> Bbox:
+        box = ax.get_position(original=True)
+        shift = self.margins * ax.figure.dpi / ax.figure.bbox.size
+        taken = np.abs(shift).sum(axis=0)
+        shift *= np.minimum(1, 0.85 * np.array(box.size) / np.maximum(taken, 1e-9))
+        return type(box)(box.get_points() + shift)
+
+
+def fit_in_figure(ax: Axes) -> None:
+    """Shrink the Axes until its labels and tables fit, unless a layout engine will see to that."""
+    figure: Any = ax.figure
+    engine, inset = figure.figure.get_layout_engine(), ax.get_axes_locator()
+    if engine is not None and type(engine).__name__ != "PlaceHolderLayoutEngine":
+        return
+    if inset is None:
+        inset = _Inset(ax)
+    if not isinstance(inset, _Inset):  # the user has placed it
+        return
+    cell = _cell(ax).get_points()
+    for _ in range(3):  # ticks and their labels change with the size
+        needed = ax.get_tightbbox()
+        assert needed is not None
+        inward = (cell - needed.get_points()).clip([[0], [-np.inf]], [[np.inf], [0]])
+        if np.abs(inward).max() < 0.5:
+            break
+        inset.margins += inward / figure.dpi
+        ax.set_axes_locator(inset)
+        ax.apply_aspect(inset(ax, None))
+
+
+def _cell(ax: Axes) -> Bbox:
+    """The pixels that a panel may use: the gaps to its left and below are for its labels."""
+    figure, spec = ax.figure, ax.get_subplotspec()
+    em = small_font() * figure.dpi / 72
+    cell = figure.bbox.padded(-em / 3)
+    if spec is None:
+        return cell
+    (left, bottom), (right, top) = cell.get_points()
+    for part in (spec.get_topmost_subplotspec(), spec):
+        _, tops, _, rights = part.get_gridspec().get_grid_positions(figure)  # type: ignore[arg-type]
+        rows, columns, point = part.rowspan, part.colspan, figure.transSubfigure.transform
+        if not part.is_first_col():
+            left = point((rights[columns.start - 1], 0))[0] + 1.5 * em
+        if not part.is_last_col():
+            right = point((rights[columns.stop - 1], 0))[0] + em
+        if not part.is_last_row():
+            bottom = point((0, tops[rows.stop]))[1] + 2.5 * em  # leaves room for a title
+    return type(cell)([[left, bottom], [right, top]])
+
+
+def name_points(ax: Axes, labels: Sequence[str], notes: Sequence[str] | None, own: bool) -> None:
+    """Name the points at 0, 1, …: level if the names fit side by side, else upright."""
+    em, count = small_font(), len(labels)
+    texts = [literal(label, 30) for label in labels]
+    if own:
+        grow(ax, width=max(1.5 * em * count - size(ax)[0], 0))
+    space = size(ax)[0] / count - 0.6 * em
+    upright = text_width(ax, [*texts, *(notes or ())], em) > space
+    if notes is not None:
+        pattern = "{} ({})" if upright else "{}\n{}"
+        texts = [pattern.format(*pair) for pair in zip(texts, notes, strict=True)]
+    if own and upright:
+        grow(ax, height=text_width(ax, texts, em))
+    ax.set_xticks(range(count), texts, fontsize=em, rotation=90 * upright)
+    ax.set_xlim(-0.6, count - 0.4)

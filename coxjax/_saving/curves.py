@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from coxjax._curves import cox_baseline
-from coxjax._curves.cox_counts import follow_up
+from coxjax._curves.cox_baseline import follow_up
 from coxjax._engine import Baseline
 from coxjax._inference.capabilities import Can
 from coxjax._inference.fitted import Fitted

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from coxjax._curves.cox_effects import to_keep
+from coxjax._curves.cox_paths import to_keep
 from coxjax._design.sample import Frailty
 from coxjax._errors import warn
 from coxjax._inference.fitted import Fitted

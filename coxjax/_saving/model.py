@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from coxjax import _engine
-from coxjax._accuracy.fits import headline_concordance
+from coxjax._accuracy.concordance import headline_concordance
 from coxjax._design import Groups, Recipe, Sample, Term
 from coxjax._design.sample import TimeTerm
 from coxjax._engine.fitting import Estimate

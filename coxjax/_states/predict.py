@@ -5,10 +5,9 @@ import pandas as pd
 
 from coxjax import _engine
 from coxjax._curves import cox_baseline
-from coxjax._curves.cox import _directions, _frailty_notes
-from coxjax._curves.cox_layout import by_row
-from coxjax._curves.cox_rows import Rows, warn_if_inestimable
-from coxjax._curves.intervals import CONF_TYPES
+from coxjax._curves.cox import error_directions, frailty_notes
+from coxjax._curves.cox_rows import Patterns, by_row, warn_if_inestimable
+from coxjax._curves.record import CONF_TYPES
 from coxjax._design import NewRows
 from coxjax._display import listed
 from coxjax._errors import ConvergenceWarning, DataError, listing, rows_named, warn
@@ -69,7 +68,7 @@ def predicted(
             "has. Predict for fewer rows at a time."
         )
     rows, start = _stacked_rows(model, stack, new, strata), np.eye(len(states))[first]
-    mean, x, has_errors = _directions(model, base, estimator, rows)
+    mean, x, has_errors = error_directions(model, base, estimator, rows)
     x, eta = x.T.reshape(*strata.shape, len(x)), rows.eta.reshape(strata.shape)
     times, blank = [], np.full((1, len(states)), np.nan)
     probability, se = [], []
@@ -92,7 +91,7 @@ def predicted(
     notes = [f"Everyone is in the state {states[first]} at first."]
     if when is not None:
         notes = [f"Conditional on being in the state {states[first]} at time {when:g}."]
-    notes += _frailty_notes(model, rows, False)
+    notes += frailty_notes(model, rows, False)
     lost = None if has_errors else _NO_ERRORS
     if doubt := cox_baseline.doubt(model) or lost or cox_baseline.doubt_of_errors(model):
         notes.append(f"Warning: {doubt}")
@@ -159,14 +158,14 @@ def _new_rows(model: Fitted, stack: Stack, newdata: object) -> NewRows:
     return new
 
 
-def _stacked_rows(model: Fitted, stack: Stack, new: NewRows, strata: Ints) -> Rows:
+def _stacked_rows(model: Fitted, stack: Stack, new: NewRows, strata: Ints) -> Patterns:
     """A row of the model for each new row and transition, given its stratum in each."""
     row, transition = np.indices(strata.shape).reshape(2, -1)
     x = StackedMatrix(new.x.rows(0, len(strata)), row, transition, stack.layout)
     groups = tuple(codes[row] for codes in new.groups)
     eta = x.rows(0, len(row)) @ model.estimate.coef + row_effects(model, groups)
     eta = np.where(new.complete[row], eta + (0 if new.offset is None else new.offset[row]), np.nan)
-    return Rows(new.index[row], eta, strata.ravel().clip(0), x, None, groups=groups)
+    return Patterns(new.index[row], eta, strata.ravel().clip(0), x, None, groups=groups)
 
 
 def _entries(

@@ -6,8 +6,7 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
-from coxjax._curves.intervals import confidence_limits
-from coxjax._curves.record import StepSet
+from coxjax._curves.record import StepSet, confidence_limits
 from coxjax._engine.counts import NumberAtRisk
 from coxjax._typing import Floats, Ints
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import coxjax as cj
-from coxjax._curves import cox_effects
+from coxjax._curves import cox_paths
 from coxjax._inference import joint
 
 R = json.loads((Path(__file__).parents[1] / "reference" / "penalised_uses.json").read_text())
@@ -122,13 +122,13 @@ def test_the_method_for_many_groups_agrees_with_the_exact_one(gamma, monkeypatch
         return curves, gamma.contrast(new, new[:1]), gamma.residuals("dfbeta")
 
     exact = results()
-    for module in (joint, cox_effects):
+    for module in (joint, cox_paths):
         monkeypatch.setattr(module, "DENSE", 0)
     found = results()
     assert_allclose(found[0], exact[0], rtol=2e-3)
     assert_allclose(found[1], exact[1], atol=1e-7)
     assert_allclose(found[2], exact[2], atol=1e-7)
-    monkeypatch.setattr(cox_effects, "_MOST_DIRECTIONS", 3)
+    monkeypatch.setattr(cox_paths, "_MOST_DIRECTIONS", 3)
     with pytest.warns(cj.ConvergenceWarning, match="fewer curves"):
         assert gamma.survfit(new).table["se"].isna().all()
 

@@ -3,8 +3,6 @@
 import numpy as np
 from matplotlib.text import Text
 
-from coxjax._plots.risk_table import RiskTable
-
 
 def step_lines(ax):
     return [line for line in ax.lines if line.get_drawstyle() == "steps-post"]
@@ -17,7 +15,7 @@ def height(line, times):
 
 def risk_table(ax):
     """The printed counts, by the time under which they stand."""
-    (table,) = [artist for artist in ax.artists if isinstance(artist, RiskTable)]
+    (table,) = [artist for artist in ax.artists if hasattr(artist, "parts")]
     columns = {}
     for part in table.parts():
         if isinstance(part, Text) and part.get_horizontalalignment() == "center":

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import coxjax as cj
-from coxjax._curves import agreement
+from tests.knobs import set_analysis_limits
 from tests.plots.drawn import height, legend_texts, risk_table, step_lines
 
 
@@ -61,15 +61,14 @@ def test_model_curve_is_the_weighted_mean_of_the_rows_curves(veteran):
 
 
 def test_many_rows_and_times_change_the_mean_by_less_than_a_millionth(lung_fit, monkeypatch):
-    model = lung_fit._model
-    exact = agreement.compare(model, None, 0.95)
-    limits = {"_EXACT_ROWS": 0, "_MAX_TIMES": 40, "_MIN_TIMES": 40, "_CHUNK_CELLS": 1000}
-    for name, value in limits.items():
-        monkeypatch.setattr(agreement, name, value)
-    quick = agreement.compare(model, None, 0.95)
-    assert len(quick.time) <= 40 and quick.time[-1] == exact.time[-1]
-    expected = exact.predicted[:, np.isin(exact.time, quick.time)]
-    assert 0 < np.abs(quick.predicted - expected).max() < 6e-7
+    _, exact = step_lines(lung_fit.plot_survival())
+    set_analysis_limits(
+        monkeypatch, unbinned_rows=0, most_mean_times=40, fewest_mean_times=40, mean_cells=1000
+    )
+    _, quick = step_lines(lung_fit.plot_survival())
+    times = quick.get_xdata()[1:-1]  # without the two ends of follow-up
+    assert len(times) <= 40 and times[-1] == exact.get_xdata()[-2]
+    assert 0 < np.abs(height(quick, times) - height(exact, times)).max() < 6e-7
 
 
 def test_model_curve_stops_where_a_stratum_is_no_longer_followed(lung):

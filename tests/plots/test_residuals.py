@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose
 
 import coxjax as cj
 from coxjax._checking.lowess import lowess
-from coxjax._plots import scatter
 
 R = json.loads((Path(__file__).parents[1] / "reference" / "diagnose.json").read_text())
 MODEL = "Surv(time, status) ~ age + sex"
@@ -117,11 +116,11 @@ def test_smooth_of_many_rows_and_of_a_heap():
 
 def test_a_crowd_is_pooled_but_keeps_its_outliers():
     x, y = np.random.default_rng(0).normal(size=(2, 100_000))
-    y[7] = 9
-    scatter.cloud(ax := pyplot.subplots()[1], x, y)
-    drawn = ax.collections[0].get_offsets()
+    x[7] = 9
+    fit = cj.coxph("Surv(time) ~ x", {"time": np.exp(y), "x": x})
+    drawn = fit.plot_deviance("x").collections[0].get_offsets()
     assert len(drawn) < 20_000
-    assert drawn[:, 1].max() == 9
+    assert drawn[:, 0].max() == 9
 
 
 def test_overview_has_a_row_per_term_and_explains_what_it_omits(lung):

@@ -3,8 +3,7 @@
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from coxjax._accuracy import fits
-from coxjax._accuracy.results import Concordance
+from coxjax._accuracy.concordance import Concordance, fitted_concordance
 from coxjax._inference.fitted import Fitted
 
 
@@ -53,7 +52,7 @@ class Diagnostics:
             weights, frequencies: Those of `newdata`: a column name, or one value per row.
             cluster: The independent units for the standard error; by default the fit's.
         """
-        return fits.concordance(
+        return fitted_concordance(
             self._model,
             self._model.recipe.rows(newdata),
             method=method,

@@ -40,9 +40,9 @@ class Plots:
             level: The confidence level.
             rug: Whether to mark the fitted rows' values, or to count the rows of each level.
         """
-        from coxjax._plots import effect
+        from coxjax._plots.coefficients import draw_effect
 
-        return effect.draw(self._model, term, ax, reference=reference, level=level, rug=rug)
+        return draw_effect(self._model, term, ax, reference=reference, level=level, rug=rug)
 
     def plot_forest(
         self,
@@ -65,9 +65,9 @@ class Plots:
             labels: Other names for some of them.
             figures: Whether to print the ratios, limits and p-values at the right.
         """
-        from coxjax._plots import forest
+        from coxjax._plots.coefficients import draw_forest
 
-        return forest.draw(
+        return draw_forest(
             self._model, ax, level=level, names=names, labels=labels, figures=figures
         )
 
@@ -94,9 +94,9 @@ class Plots:
             bands: Whether to shade the pointwise limits of Kaplan-Meier, at confidence `level`.
             at_risk, legend, labels, colors, ticks: As in `Curves.plot`.
         """
-        from coxjax._plots import agreement
+        from coxjax._plots.curves import draw_agreement
 
-        return agreement.draw(
+        return draw_agreement(
             self._model,
             by,
             ax,
@@ -212,6 +212,6 @@ class Plots:
             terms: The labels of up to 20 terms; by default the first six.
             by, extremes: As in `plot_deviance`, for the panels of outliers and influence.
         """
-        from coxjax._plots import overview
+        from coxjax._plots.residuals import draw_overview
 
-        return overview.draw(self._model, terms, by=by, extremes=extremes)
+        return draw_overview(self._model, terms, by=by, extremes=extremes)

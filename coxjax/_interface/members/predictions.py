@@ -123,7 +123,7 @@ class Predictions:
             given: As in `survfit`. Survival is 1 up to and including that time.
             estimator, new_group: As in `survfit`.
         """
-        from coxjax._curves import cox_survival
+        from coxjax._curves import cox
 
         newdata = self._model.recipe.rows(newdata)
-        return cox_survival.survival(self._model, newdata, times, given, estimator, new_group)
+        return cox.survival_table(self._model, newdata, times, given, estimator, new_group)

@@ -1,26 +1,76 @@
-"""Reading the events, groups and time scales of a person-years table."""
+"""Sharing out follow-up among groups and the cells of time scales, which all advance together."""
 
 import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from coxjax._design.response import marks_censoring, value_hint
 from coxjax._errors import DataError, listing, rows_named, warn
-from coxjax._expected.match import OLDEST, followup_numbers, in_unit, read_days, warn_unless_days
-from coxjax._expected.person_years import Scale
-from coxjax._expected.table import YEAR
+from coxjax._expected.cohort import followup_numbers, in_unit, read_days, warn_unless_days
+from coxjax._expected.table import OLDEST, YEAR
 from coxjax._histories.clock import Clock
 from coxjax._inference.times import are_durations
+from coxjax._limits import within_memory
 from coxjax._tables.columns import Column
 from coxjax._tables.factors import as_factor
 from coxjax._tables.frames import Table
-from coxjax._typing import Floats
+from coxjax._typing import Floats, Ints
 
+# The hazards of some rows over (start, stop]. Without a start, from entry on, time 0 included.
+Hazard: TypeAlias = Callable[[Ints, Floats | None, Floats], Floats]
+MAX_CELLS = 10_000_000
+_EPS = float(np.finfo(np.float64).eps)
 PER_YEAR = {"days": YEAR, "weeks": YEAR / 7, "months": 12.0, "years": 1.0}
 _AGE = re.compile(r"(?<![a-z])age(?!n)", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class TimeScale:
+    """A time scale in the unit of follow-up. Band k is `(breaks[k - 1], breaks[k]]`."""
+
+    entry: Floats  # where each row begins on it
+    breaks: Floats
+    labels: Sequence[str]  # one more than the breaks: both ends are open
+
+
+def tabulate(
+    rows: Ints,
+    group: Ints,
+    followup: Floats,
+    events: Floats,
+    scales: Sequence[TimeScale],
+    hazard: Hazard | None,
+) -> pd.DataFrame:
+    """`n, time, observed, expected` of each cell visited, indexed by group and then by bands.
+
+    Each round takes every unfinished row to its next break, so the pieces are never all held.
+    """
+    slack = 1e-10 * followup[rows] + 8 * _EPS * sum(np.abs(s.entry[rows]) for s in scales)
+    edges = [np.append(scale.breaks, np.inf) for scale in scales]
+    bands = [np.searchsorted(s.breaks, s.entry[rows] + slack, side="right") for s in scales]
+    now = np.zeros(len(rows))
+    levels, total = list(range(len(scales) + 1)), None
+    while len(rows):
+        exits = [e[band] - s.entry[rows] for e, band, s in zip(edges, bands, scales, strict=True)]
+        end = np.min([followup[rows], *exits], axis=0)
+        goes_on = end < followup[rows] - slack
+        end = np.where(goes_on, end, followup[rows])
+        expected = 0.0 if hazard is None else hazard(rows, None if total is None else now, end)
+        pieces = {"n": 1, "time": end - now, "observed": np.where(goes_on, 0.0, events[rows])}
+        frame = pd.DataFrame(pieces | {"expected": expected})
+        sums = frame.groupby([group[rows], *bands]).sum()
+        total = sums if total is None else pd.concat([total, sums]).groupby(level=levels).sum()
+        if len(total) > (most := within_memory(MAX_CELLS, 64)):
+            raise ValueError(f"The table has over {most:,} cells. Use fewer groups or breaks.")
+        bands = [(b + (at <= end + slack))[goes_on] for b, at in zip(bands, exits, strict=True)]
+        rows, now, slack = rows[goes_on], end[goes_on], slack[goes_on]
+    assert total is not None
+    return total
 
 
 def read_followup(table: Table, spec: Any, unit: str) -> Floats:
@@ -81,16 +131,16 @@ def read_groups(table: Table, by: Any) -> list[tuple[str, Column]]:
     return [(name, as_factor(column, name)) for name, column in columns]
 
 
-def period_scale(n: int, periods: Any, unit: str) -> Scale:
+def period_scale(n: int, periods: Any, unit: str) -> TimeScale:
     """Time since entry."""
     breaks = _rising("periods", in_unit("periods", periods, PER_YEAR[unit] / YEAR))
     if breaks[0] < 0:
         raise ValueError("periods are times since entry, so none can be negative.")
     breaks = np.append(0.0, breaks[breaks > 0])
-    return Scale(np.zeros(n), breaks, _number_labels(breaks, unit))
+    return TimeScale(np.zeros(n), breaks, _number_labels(breaks, unit))
 
 
-def column_scale(table: Table, name: str, given: Any, unit: str) -> Scale:
+def column_scale(table: Table, name: str, given: Any, unit: str) -> TimeScale:
     """The scale that begins at a column's numbers, durations or dates."""
     column, option = table.column(name), f"cuts[{name!r}]"
     if column.kind == "number":
@@ -99,7 +149,7 @@ def column_scale(table: Table, name: str, given: Any, unit: str) -> Scale:
             raise DataError(f"`{name}` is infinite in {rows_named(table.index, infinite)}. Fix it.")
         breaks = _rising(option, in_unit(option, given, PER_YEAR[unit] / YEAR))
         _check_units(name, entry[~np.isnan(entry)], breaks, unit)
-        return Scale(entry, breaks, _number_labels(breaks, unit))
+        return TimeScale(entry, breaks, _number_labels(breaks, unit))
     levels = pd.Series(column.levels)
     clock, factor = Clock.of(levels, name), PER_YEAR[unit] / YEAR
     if clock.kind == "numbers":
@@ -108,8 +158,8 @@ def column_scale(table: Table, name: str, given: Any, unit: str) -> Scale:
     points = _rising(option, clock.points(given, option))
     breaks = clock.elapsed(points) * factor
     if clock.kind == "durations":
-        return Scale(entry, breaks, _number_labels(breaks, unit))
-    return Scale(entry, breaks, _bands(pd.Index(clock.write(points)).astype(str).tolist()))
+        return TimeScale(entry, breaks, _number_labels(breaks, unit))
+    return TimeScale(entry, breaks, _bands(pd.Index(clock.write(points)).astype(str).tolist()))
 
 
 def _rising(option: str, breaks: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""Place the rows of the user's data in a rate table, refusing what is plainly in other units."""
+"""The user's cohort: its places in a rate table, its groups, and checks that units are right."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,20 +6,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from coxjax._curves.record import curve_labels
 from coxjax._errors import DataError, listing, rows_named, unknown_column, warn
-from coxjax._expected.table import YEAR, RateTable
-from coxjax._expected.walk import Subjects, first_days
+from coxjax._expected.table import OLDEST, YEAR, Cohort, RateTable, coded, first_days
 from coxjax._inference.times import are_durations, as_times
+from coxjax._limits import within_memory
 from coxjax._tables.columns import Column, library, read_column
+from coxjax._tables.factors import as_factor
 from coxjax._tables.frames import Table
 from coxjax._typing import Bools, Floats, Ints
 
-OLDEST = 150  # years: no age at entry is greater
 _DAY = np.timedelta64(1, "D")
 _TO_DAYS = "Convert it: a year has 365.25 days."
+MAX_POINTS = 20_000_000
 
 
-def match_subjects(data: Table, table: RateTable, match: Any) -> tuple[Subjects, Bools]:
+def match_subjects(data: Table, table: RateTable, match: Any) -> tuple[Cohort, Bools]:
     """Every row as a subject, and which rows are complete. Take those before walking."""
     specs = _specs(data, table, match)
     name, column = data.per_row(specs["age"], "age")
@@ -45,7 +47,7 @@ def match_subjects(data: Table, table: RateTable, match: Any) -> tuple[Subjects,
             birth = np.where(known, date - age, 0)
             year = np.floor(birth).astype(np.int64).astype("datetime64[D]").astype("datetime64[Y]")
             date = date - (birth - year.astype("datetime64[D]").astype(np.float64))
-    return Subjects(table, age, date, category), known
+    return Cohort(table, age, date, category), known
 
 
 def read_days(data: Table, spec: Any, argument: str) -> Floats:
@@ -208,9 +210,29 @@ def _category(data: Table, dimension: str, levels: tuple[Any, ...], spec: Any) -
     return place
 
 
-def coded(column: Column) -> tuple[Ints, pd.Index]:
-    """Any column as codes into its ordered values, with -1 for missing."""
-    if column.coded:
-        return column.values.astype(np.intp), column.levels
-    codes, levels = pd.factorize(column.values, sort=True)
-    return codes, pd.Index(levels)
+def curve_groups(n: int, by: tuple[str, Column] | None) -> tuple[Ints, pd.Index]:
+    """Each row's curve, or -1 if its group is missing, and the curves' labels."""
+    if by is None:
+        return np.zeros(n, np.int64), pd.Index(["all"])
+    name, column = by
+    factor = as_factor(column, name)
+    return factor.values, curve_labels(name, factor.levels)
+
+
+def check_size(curves: int, times: int) -> None:
+    """Refuse a result that could not be held."""
+    if curves * times > (most := within_memory(MAX_POINTS, 16)):
+        raise ValueError(
+            f"{curves:,} curves and strata at {times:,} times are too many: the limit is "
+            f"{most:,} points. Ask for fewer times or groups."
+        )
+
+
+def curve_table(
+    labels: pd.Index, times: Floats, columns: dict[str, Floats], dropped: int
+) -> pd.DataFrame:
+    """`curve, time` and the columns, curve by curve."""
+    names = {"curve": labels.repeat(len(times)), "time": np.tile(times, len(labels))}
+    table = pd.DataFrame(names | columns)
+    table.attrs["n_dropped"] = dropped
+    return table
