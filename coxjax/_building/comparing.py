@@ -13,6 +13,7 @@ from coxjax._building.nesting import refuse_unless_nested
 from coxjax._display import listed
 from coxjax._errors import ConvergenceWarning, warn
 from coxjax._formulas.coding import Term
+from coxjax._inference.capabilities import Can
 from coxjax._inference.distributions import chi_squared_test
 from coxjax._inference.fitted import Fitted
 from coxjax._progress import Progress
@@ -25,7 +26,7 @@ class _Maximum(NamedTuple):
 
 def sequential(model: Fitted) -> pd.DataFrame:
     """Each term against the model of the terms before it."""
-    _refuse_invalid(model)
+    refuse_unusable(model, Can.LIKELIHOOD_RATIOS, "Likelihood-ratio tests")
     terms = model.sample.terms
     subsets = [(f"before {term.label}", terms[:k]) for k, term in enumerate(terms)]
     maxima = [*_maxima(model, subsets), _own(model)]
@@ -35,7 +36,7 @@ def sequential(model: Fitted) -> pd.DataFrame:
 
 def drop_one(model: Fitted) -> pd.DataFrame:
     """The whole model against that without each term which no interaction contains."""
-    _refuse_invalid(model)
+    refuse_unusable(model, Can.LIKELIHOOD_RATIOS, "Likelihood-ratio tests")
     terms = model.sample.terms
     outer = [term for term in terms if not any(term.variables < t.variables for t in terms)]
     if needed := [term.label for term in outer if _codes_another(model, term)]:
@@ -55,7 +56,7 @@ def drop_one(model: Fitted) -> pd.DataFrame:
 def nested(models: Sequence[Fitted]) -> pd.DataFrame:
     """Each fit against the one before it, whichever of the two is the larger."""
     for model in models:
-        _refuse_invalid(model)
+        refuse_unusable(model, Can.LIKELIHOOD_RATIOS, "Likelihood-ratio tests")
     labels, pairs = [], []
     for neighbours in pairwise(range(len(models))):
         small, large = sorted(neighbours, key=lambda k: models[k].df)
@@ -64,21 +65,6 @@ def nested(models: Sequence[Fitted]) -> pd.DataFrame:
         labels.append(" vs ".join(names))
         pairs.append((_own(models[small]), _own(models[large])))
     return _tests(labels, pairs).assign(loglik=[large.loglik for _, large in pairs])
-
-
-def _refuse_invalid(model: Fitted) -> None:
-    if model.penalised is not None:
-        if model.penalised.firth:
-            remedy = 'Use its `tests` and confint(method="profile"), or refit without firth=True'
-        elif model.sample.frailties:
-            remedy = "Use the Wald tests in its `terms`, and frailty_test()"
-        else:
-            remedy = "Use the Wald tests in its `terms`, or compare fits by `aic`"
-        raise ValueError(
-            "Likelihood-ratio tables are not available for a penalised fit: it does not maximise "
-            f"the likelihood, so the ratios would not be chi-squared. {remedy}."
-        )
-    refuse_unusable(model, "Likelihood-ratio tests", "wald_test()")
 
 
 def _codes_another(model: Fitted, term: Term) -> bool:

@@ -6,10 +6,9 @@ import numpy as np
 
 from coxjax._engine.fitting import Estimate, climb, equal_risks, redundant_columns
 from coxjax._engine.newton import Metric
+from coxjax._inference.capabilities import Can
 from coxjax._inference.fitted import Fitted
 from coxjax._typing import Bools, Floats
-
-MAX_ITER = 100  # a fit's own limit may have been set for a good `init`, which refits lack
 
 _references: WeakKeyDictionary[Fitted, tuple[Floats, Floats]] = WeakKeyDictionary()
 
@@ -19,14 +18,9 @@ def at_maximum(estimate: Estimate) -> bool:
     return bool(estimate.converged or estimate.infinite.any())
 
 
-def refuse_unusable(model: Fitted, what: str, instead: str) -> None:
+def refuse_unusable(model: Fitted, capability: Can, what: str) -> None:
     """Refuse a fit for which ratios to its likelihood are not chi-squared."""
-    if model.sandwich is not None:
-        raise ValueError(
-            f"{what} take the rows as independent and the weights as counts, so they are not "
-            f"valid for a fit with a robust variance. Use {instead}, or refit with robust=False "
-            "if those assumptions hold."
-        )
+    model.require(capability)
     if model.df and not at_maximum(model.estimate):
         raise ValueError(
             f"{what} need the maximum of the likelihood, which this fit did not reach. Refit "
@@ -76,6 +70,6 @@ def refit(
         if guess is not None and guess.loglik > first.loglik:
             first = guess
 
-    outcome = climb(objective, first, metric, max(model.max_iter, MAX_ITER))
+    outcome = climb(objective, first, metric, model.options.for_refits().max_iter)
     assert outcome.point.information is not None
     return Estimate.of(outcome, first, redundant, metric.covariance(outcome.point.information))

@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coxjax._building.holding import MAX_ITER, at_maximum, reference, refit, refuse_unusable
+from coxjax._building.holding import at_maximum, reference, refit, refuse_unusable
 from coxjax._display import listed
 from coxjax._engine.firth import Firth, firth_maximum
 from coxjax._engine.newton import Metric
 from coxjax._errors import ConvergenceWarning, warn
+from coxjax._inference.capabilities import Can
 from coxjax._inference.distributions import critical_value
 from coxjax._inference.fitted import Fitted
 from coxjax._progress import Progress
@@ -44,11 +45,8 @@ class _Profiler:
         self.equal = reference(model)[0]
         metric = Metric(self.equal, ~estimate.redundant)
         self.strides = np.sqrt(metric.covariance(self.equal).diagonal())
-        self.firth = (
-            None
-            if model.penalised is None
-            else model.objective.penalised(Firth(model.objective, metric))
-        )
+        firth = model.options.firth
+        self.firth = model.objective.penalised(Firth(model.objective, metric)) if firth else None
         top = estimate.loglik if self.firth is None else self.firth.at(estimate.coef).loglik
         self.top = _Held(estimate.coef, top, estimate.score, estimate.information)
         self.endless = bool(estimate.infinite.any())
@@ -107,7 +105,7 @@ class _Profiler:
             end = refit(self.model, free, start, start=start)
             found = at_maximum(end)
             return _Held(end.coef, end.loglik, end.score, end.information) if found else None
-        max_iter = max(self.model.max_iter, MAX_ITER)
+        max_iter = self.model.options.for_refits().max_iter
         outcome = firth_maximum(
             self.firth, self.firth.at(start), Metric(self.equal, free), max_iter
         )
@@ -121,12 +119,7 @@ class _Profiler:
 def profile_limits(model: Fitted, level: float, columns: Sequence[int]) -> Floats:
     """The lower and upper limit of each of these coefficients, NaN where redundant."""
     critical = critical_value(level)
-    if model.penalised is not None and not model.penalised.firth:
-        raise ValueError(
-            "Profile limits are not available for a fit with a penalty or a frailty, whose "
-            'likelihood ratio is not chi-squared. Use method="wald", or bootstrap().'
-        )
-    refuse_unusable(model, "Profile limits", 'method="wald" or bootstrap()')
+    refuse_unusable(model, Can.PROFILE, "Profile limits")
     limits = np.full((len(model.sample.names), 2), np.nan)
     wanted = [j for j in dict.fromkeys(columns) if not model.estimate.redundant[j]]
     if wanted:

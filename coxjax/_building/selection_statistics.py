@@ -10,7 +10,6 @@ from coxjax import _engine
 from coxjax._building.holding import reference
 from coxjax._building.selection_terms import Candidates, Chosen
 from coxjax._engine.fitting import redundant_columns
-from coxjax._inference.capabilities import Can
 from coxjax._inference.distributions import Test, chi_squared_test, quadratic_form, usable
 from coxjax._inference.sandwich import score_variance
 from coxjax._typing import Floats, Ints
@@ -35,7 +34,7 @@ class Submodel:
         model = self.candidates.model
         if model.sandwich is None:
             return self.estimate.information
-        return score_variance(model.sample, model.sums(Can.SCORES), self.estimate.coef)
+        return score_variance(model.sample, model.objective, self.estimate.coef)
 
     @cached_property
     def _cov(self) -> Floats:

@@ -15,7 +15,7 @@ from coxjax._formulas.syntax import parse
 from coxjax._inference.capabilities import Can
 from coxjax._inference.fitted import Fitted
 from coxjax._inference.labels import place_of
-from coxjax._typing import Bools, Floats
+from coxjax._typing import Bools
 
 Chosen: TypeAlias = frozenset[int]  # places among the terms of the full fit
 
@@ -69,28 +69,21 @@ class Candidates:
         model = self.model
         recipe = _restricted(model.recipe, chosen)
         names, terms = describe(recipe.coding)
+        kept = self.columns(chosen)
+        place = np.cumsum(kept) - 1
+        varying = [term for term in model.sample.varying if kept[term.column]]
         sample = replace(
             model.sample,
-            x=ArrayMatrix(_fitted_columns(model, self.columns(chosen))),
+            x=ArrayMatrix(model.columns(kept)),
             names=names,
             terms=terms,
+            varying=tuple(replace(term, column=int(place[term.column])) for term in varying),
             notes=tuple(dict.fromkeys([*model.sample.notes, OPTIMISM])),
         )
         return Design(sample, recipe, model.source)
 
 
 def _refuse_unfit(model: Fitted) -> None:
-    if model.penalised is not None:
-        raise ValueError(
-            "Terms cannot be selected from a penalised, frailty or Firth fit: the tests and "
-            "criteria assume an unpenalised likelihood. Select from a plain fit, with ns() for a "
-            "spline and strata() for a frailty, or use coxnet."
-        )
-    if model.sample.varying:
-        raise ValueError(
-            "Terms cannot be selected from a fit with tt() terms. Select without them, then add "
-            "them to the chosen formula and test them with drop1."
-        )
     model.require(Can.SELECTION)
     if model.singular:
         raise ValueError(
@@ -132,12 +125,3 @@ def _restricted(recipe: Recipe, chosen: Chosen) -> Recipe:
         right += [] if plan.cluster is None else [f"cluster({plan.cluster.text})"]
         formula = f"{parse(recipe.formula).args[0].text} ~ {' + '.join(right) or '1'}"
     return replace(recipe, formula=formula, plan=plan, coding=coding, arrays=arrays)
-
-
-def _fitted_columns(model: Fitted, which: Bools) -> Floats:
-    """From the engine's own copy, since the input may have changed after the fit."""
-    stored, strata = model.objective.matrix, model.sample.strata
-    x = stored.x[np.ix_(stored.position, np.flatnonzero(which))]
-    centres = stored.centres[:, which]
-    x += centres if strata is None or len(centres) == 1 else centres[strata.codes]
-    return x

@@ -14,7 +14,6 @@ import numpy as np
 from coxjax._building.holding import redundant_among, reference
 from coxjax._building.selection_terms import Candidates, Chosen
 from coxjax._engine.fitting import redundant_columns
-from coxjax._inference.capabilities import Can
 from coxjax._inference.distributions import usable
 from coxjax._inference.sandwich import score_variance
 from coxjax._typing import Bools, Floats, Ints
@@ -101,7 +100,7 @@ def _bordered(candidates: Candidates) -> tuple[Floats, float]:
     point = objective.with_information(objective.at(np.zeros(len(varies))))
     variance = point.information
     if model.sandwich is not None:
-        variance = score_variance(model.sample, model.sums(Can.SCORES), point.coef)
+        variance = score_variance(model.sample, objective, point.coef)
     assert variance is not None
     if not usable(variance[np.ix_(varies, varies)]):
         raise ValueError(

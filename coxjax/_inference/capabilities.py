@@ -12,9 +12,9 @@ A fit can do whatever no row of `REFUSALS` denies it. To lift a refusal, take th
 of its row, add an independent check, and run `python -m tools.write_combinations`.
 """
 
-from collections.abc import Set
+from collections.abc import Mapping, Set
 from enum import Enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from coxjax._design.sample import Sample
 from coxjax._engine.likelihood import Family
@@ -42,6 +42,7 @@ class Feature(Enum):
     SAVED_BARE = "`curves=False`"
     MIXED = '`precision="mixed"`'
     DEVICES = "several devices"
+    SHARED_RISK_SETS = "units that share risk sets"  # of a resampling: they are not whole strata
 
 
 class Can(Enum):
@@ -49,7 +50,7 @@ class Can(Enum):
 
     FIT = "the fit"
     ROWS = "anything by fitted row"
-    RISK_SCORES = "`predict`"
+    RISK_SCORES = "`predict`, `contrast`"
     EXPECTED_EVENTS = "martingale, deviance, Cox-Snell, partial residuals"
     SCORES = "score residuals, dfbeta"
     SCHOENFELD = "Schoenfeld residuals"
@@ -94,8 +95,19 @@ NO_CURVES = (
     "This needs the baseline hazard, and the model was saved with curves=False. Save the "
     "original fit again without that option."
 )
+_NO_MAXIMUM = (
+    "Likelihood-ratio tables are not available for a penalised fit: it does not maximise the "
+    "likelihood, so the ratios would not be chi-squared."
+)
 
 F = Feature
+_NEED_DOUBLE = {
+    F.FIRTH: "firth=True",
+    F.FRAILTY: "frailty()",
+    F.TIME_TERMS: "tt() terms",
+    F.EXACT: "tied events under the {ties} rule",
+    F.STREAMED: "scan_parquet()",
+}
 _CHECKS = {Can.PH_TEST, Can.SCORE_PROCESS}
 _ONE_HAZARD = {Can.SURVIVAL, Can.PRODUCT_LIMIT}
 _CURVES = {Can.CURVES, Can.CONDITIONAL_CURVES, Can.PATH_CURVES, *_ONE_HAZARD}
@@ -107,6 +119,82 @@ _BY_ROW |= _RISK_SETS | _RATIOS
 
 # The first row that applies gives the reason.
 REFUSALS = (
+    # At the fit.
+    Refusal(
+        {F.STREAMED},
+        {Can.FIT},
+        "ties='{ties}' needs whole risk sets in memory, so it cannot be streamed. Use 'efron' or "
+        "'breslow', or fit a table in memory.",
+        beside={F.EXACT_RULE},
+    ),
+    Refusal(
+        {F.STREAMED},
+        {Can.FIT},
+        "firth=True cannot be streamed, as it needs every row's leverage. Put the sparse column in "
+        "a ridge(), or fit a table in memory.",
+        beside={F.FIRTH},
+    ),
+    Refusal(
+        {F.STREAMED},
+        {Can.FIT},
+        "A tt() or frailty() term needs every row in memory, so it cannot be fitted to a scan of "
+        "files. Use (start, stop] rows for the one, and strata() or cluster() for the other, or "
+        "load the data.",
+        beside={F.TIME_TERMS, F.FRAILTY},
+    ),
+    Refusal(
+        {F.STREAMED},
+        {Can.FIT},
+        "A fit with scan_parquet() runs on one device, which takes the rows a block at a time. "
+        "Pass one of them as device.",
+        beside={F.DEVICES},
+    ),
+    *(
+        Refusal(
+            {F.MIXED},
+            {Can.FIT},
+            f"precision='mixed' is not available with {what}, whose answer would then depend on "
+            "float32's rounding. Leave it out.",
+            beside={feature},
+        )
+        for feature, what in _NEED_DOUBLE.items()
+    ),
+    Refusal(
+        {F.EXACT},
+        {Can.FIT},
+        "With tied events, the {ties} rule cannot be combined with weights: a subset of weighted "
+        "rows has no probability. Give counts as frequencies, or use ties='efron'.",
+        beside={F.WEIGHTS},
+    ),
+    Refusal(
+        {F.EXACT},
+        {Can.FIT},
+        "With tied events, the {ties} rule cannot be combined with a robust variance: rows have no "
+        "score residuals under it. Pass robust=False and use jackknife(), or use ties='efron'.",
+        beside={F.ROBUST},
+    ),
+    Refusal(
+        {F.FIRTH},
+        {Can.FIT},
+        "firth=True cannot be combined with ridge(), pspline(), frailty() or penalty=: it corrects "
+        "the bias of the unpenalised estimate. To keep a coefficient finite beside other "
+        "penalties, put its column in a ridge().",
+        beside={F.PENALTY, F.FRAILTY},
+    ),
+    Refusal(
+        {F.FRAILTY},
+        {Can.FIT},
+        "A model with frailty() has no robust variance: the frailties already stand for the "
+        "dependence within groups. Leave out robust and the cluster, or pass robust=False and use "
+        "bootstrap(), which resamples the clusters.",
+        beside={F.ROBUST},
+    ),
+    Refusal(
+        {F.MATCHED},
+        {Can.FIT},
+        "Matched sets have no time, so clogit takes no tt() terms.",
+        beside={F.TIME_TERMS},
+    ),
     # Functions of time.
     Refusal(
         {F.TIME_TERMS},
@@ -142,6 +230,12 @@ REFUSALS = (
         "competing event, with weights that change over time. Use its Wald tests, residuals and "
         "cumulative_incidence(), or fit the cause-specific hazard with coxph.",
     ),
+    Refusal(
+        {F.FINE_GRAY},
+        {Can.BAYESIAN_BOOTSTRAP},
+        "A Fine-Gray fit has no Bayesian bootstrap: its censoring curve ignores weights, so the "
+        "replicates would miss that curve's uncertainty. Use kind='ordinary'.",
+    ),
     # Matched sets.
     Refusal(
         {F.MATCHED},
@@ -168,7 +262,60 @@ REFUSALS = (
         "This is not available when tied events follow the {ties} rule, whose likelihood is not a "
         "sum over the events one by one. Refit with ties='efron'.",
     ),
+    Refusal(
+        {F.EXACT},
+        {Can.BAYESIAN_BOOTSTRAP},
+        "The {ties} rule has no Bayesian bootstrap: a subset of weighted rows has no probability. "
+        "Use the jackknife, or ties='efron'.",
+    ),
+    Refusal(
+        {F.EXACT_RULE},
+        {Can.BOOTSTRAP},
+        "A unit drawn twice ties with itself, and replicates cannot follow the {ties} rule. Use "
+        "the jackknife, or ties='efron', which is the same fit if no events are tied.",
+        beside={F.SHARED_RISK_SETS},
+    ),
     # Penalties.
+    Refusal(
+        {F.FRAILTY},
+        {Can.LIKELIHOOD_RATIOS},
+        f"{_NO_MAXIMUM} Use the Wald tests in its `terms`, and frailty_test().",
+    ),
+    Refusal(
+        {F.PENALTY},
+        {Can.LIKELIHOOD_RATIOS},
+        f"{_NO_MAXIMUM} Use the Wald tests in its `terms`, or compare fits by `aic`.",
+    ),
+    Refusal(
+        {F.FIRTH},
+        {Can.LIKELIHOOD_RATIOS},
+        f'{_NO_MAXIMUM} Use its `tests` and confint(method="profile"), or refit without firth.',
+    ),
+    Refusal(
+        {F.PENALTY, F.FRAILTY},
+        {Can.PROFILE},
+        "Profile limits are not available for a fit with a penalty or a frailty, whose likelihood "
+        'ratio is not chi-squared. Use method="wald", or bootstrap().',
+    ),
+    Refusal(
+        {F.PENALTY, F.FRAILTY, F.FIRTH},
+        {Can.SELECTION},
+        "Terms cannot be selected from a penalised, frailty or Firth fit: the tests and criteria "
+        "assume an unpenalised likelihood. Select from a plain fit, with ns() for a spline and "
+        "strata() for a frailty, or use coxnet.",
+    ),
+    Refusal(
+        {F.FRAILTY},
+        {Can.BAYESIAN_BOOTSTRAP},
+        "A frailty fit has no Bayesian bootstrap: a weight on a group's rows would not weigh its "
+        "frailty. Use kind='ordinary'.",
+    ),
+    Refusal(
+        {F.FIRTH},
+        {Can.INFINITESIMAL},
+        "A Firth fit has no infinitesimal jackknife: the rows' scores miss their part in the "
+        "correction. Use kind='exact', with groups=100 if the units are many.",
+    ),
     Refusal(
         {F.PENALTY, F.FRAILTY},
         {Can.GLOBAL_SCORE},
@@ -194,6 +341,13 @@ REFUSALS = (
     ),
     # Weights and clusters.
     Refusal(
+        {F.ROBUST},
+        _RATIOS,
+        "Likelihood-ratio tests and profile limits take the rows as independent and the weights as "
+        "counts, so they are not valid for a fit with a robust variance. Use wald_test(), Wald "
+        "limits or bootstrap(), or refit with robust=False if those assumptions hold.",
+    ),
+    Refusal(
         {F.CLUSTERS},
         {Can.SCORE_PROCESS},
         "The supremum test simulates the events as independent, which this clustered fit says "
@@ -211,6 +365,13 @@ REFUSALS = (
         {Can.PRODUCT_LIMIT},
         "estimator='kalbfleisch-prentice' needs the risk of every event, and this fit does not "
         "hold its rows. Use 'efron' or 'breslow', or fit to a data frame.",
+    ),
+    Refusal(
+        {F.STREAMED},
+        _BOOTSTRAPS,
+        "A streamed penalised fit has no bootstrap, which would read the files for every trial of "
+        "theta in every replicate. Use ns() in place of pspline(), or fit to a data frame.",
+        beside={F.PENALTY},
     ),
     Refusal({F.SAVED_BARE}, {Can.NEW_EXPECTED, *_CURVES}, NO_CURVES),
     Refusal(
@@ -248,18 +409,25 @@ def family_features(family: Family) -> frozenset[Feature]:
     return frozenset({F.EXACT if family.risk_sets else F.NO_RISK_SETS})
 
 
-def sample_features(sample: Sample) -> frozenset[Feature]:
-    """What follows from the terms and the outcome. It reads no row."""
+def sample_features(sample: Sample, robust: bool = False) -> frozenset[Feature]:
+    """What follows from the terms, the outcome and the variance. It reads no row."""
     tunings = [quadratic.tuning for quadratic in sample.quadratics]
     has = {
         F.TIME_TERMS: bool(sample.varying),
         F.FINE_GRAY: sample.competing is not None,
         F.WEIGHTS: sample.weights is not None,
+        F.ROBUST: robust,
+        F.CLUSTERS: robust and sample.cluster is not None,
         F.PENALTY: bool(tunings),
         F.SHRUNK: any(tuning.value != 0 or tuning.method != "fixed" for tuning in tunings),
         F.FRAILTY: bool(sample.frailties),
     }
-    return frozenset(feature for feature, present in has.items() if present)
+    return present(has)
+
+
+def present(has: Mapping[Feature, object]) -> frozenset[Feature]:
+    """The features whose values are true."""
+    return frozenset(feature for feature, value in has.items() if value)
 
 
 class Words(NamedTuple):
@@ -269,34 +437,49 @@ class Words(NamedTuple):
     ratio: str = "hazard ratio"  # exp(coef)
     initials: str = "HR"
     events: str = "events"
+    strata: str = "Strata"
     likelihood: str = "partial"
     curves: str = "Survival from a Cox model"
     curve_notes: tuple[str, ...] = ()
+    penalty: str = "the penalty"
+    penalty_lines: tuple[str, ...] = ()  # on one that the formula does not show
+    ratio_test: str = "Likelihood ratio"
+    cure: str = ""  # for an infinite coefficient, if this kind has one of its own
+    sets_are_units: bool = False  # the strata were sampled whole
     subdistribution: bool = False  # a curve is 1 minus an incidence, and not a survival
 
 
-_WORDS = {
-    F.FINE_GRAY: Words(
-        title="Fine-Gray model of the subdistribution hazard",
-        ratio="subhazard ratio",
-        initials="SHR",
-        likelihood="subdistribution",
-        curves="1 − cumulative incidence from a Fine-Gray model",
-        curve_notes=(
+_WORDS: dict[Feature, dict[str, Any]] = {
+    F.FINE_GRAY: {
+        "title": "Fine-Gray model of the subdistribution hazard",
+        "ratio": "subhazard ratio",
+        "initials": "SHR",
+        "likelihood": "subdistribution",
+        "curves": "1 − cumulative incidence from a Fine-Gray model",
+        "curve_notes": (
             "The counts are of rows under observation: a competing event is in n_censor.",
         ),
-        subdistribution=True,
-    ),
-    F.MATCHED: Words(
-        title="Conditional logistic regression",
-        ratio="odds ratio",
-        initials="OR",
-        events="cases",
-        likelihood="conditional",
-    ),
+        "subdistribution": True,
+    },
+    F.MATCHED: {
+        "title": "Conditional logistic regression",
+        "ratio": "odds ratio",
+        "initials": "OR",
+        "events": "cases",
+        "strata": "Matched sets",
+        "likelihood": "conditional",
+        "sets_are_units": True,
+    },
+    F.FIRTH: {
+        "penalty": "Firth's correction",
+        "penalty_lines": ("Penalty: Firth's, half the log determinant of the information",),
+        "ratio_test": "Penalised likelihood ratio",
+    },
+    F.MULTI_STATE: {"cure": "shared= or only= on the sparse transition"},
 }
 
 
 def words_for(features: Set[Feature]) -> Words:
-    """Those of a Cox fit, unless a feature has its own."""
-    return next((words for feature, words in _WORDS.items() if feature in features), Words())
+    """Those of a Cox fit, but for what its features change."""
+    changes = (words for feature, words in _WORDS.items() if feature in features)
+    return Words(**{name: word for words in changes for name, word in words.items()})

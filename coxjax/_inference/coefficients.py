@@ -20,7 +20,7 @@ def standard_errors(model: Fitted) -> Floats:
 
 def sampling_errors(model: Fitted) -> Floats:
     """From H⁻¹IH⁻¹, which without a penalty is the inverse information; NaN where redundant."""
-    cov = model.estimate.cov if model.penalised is None else model.penalised.cov2
+    cov = model.penalties.cov2
     return np.sqrt(np.where(model.estimate.redundant, np.nan, np.maximum(cov.diagonal(), 0)))
 
 

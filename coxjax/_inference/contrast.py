@@ -10,6 +10,7 @@ from coxjax._design import Matrix, Recipe
 from coxjax._errors import DataError, FormulaError, listing, suggestion, unknown_column, warn
 from coxjax._formulas.plan import shrunk_arguments
 from coxjax._formulas.syntax import Node
+from coxjax._inference.capabilities import Can
 from coxjax._inference.distributions import wald_limits
 from coxjax._inference.estimability import estimable
 from coxjax._inference.fitted import Fitted
@@ -41,9 +42,10 @@ class _Change:
 
 def contrast(model: Fitted, newdata: object, reference: object) -> pd.DataFrame:
     """The log hazard ratio of each row against its reference, with 95% Wald limits."""
+    model.require(Can.RISK_SCORES)
     recipe, kept = model.recipe, np.ones(len(model.sample.names), dtype=bool)
     shared: dict[str, str] = {}
-    if recipe.arrays is None and not recipe.plan.varying:
+    if recipe.arrays is None:
         recipe, kept, shared = _without_absent(recipe, as_table(newdata), as_table(reference))
     base, new = recipe.encode(reference), recipe.encode(newdata)
     if len(base.index) not in (1, len(new.index)):

@@ -37,7 +37,7 @@ def _determining(model: Fitted) -> tuple[Floats, Floats]:
     """
     estimate, sample = model.estimate, model.sample
     kept = np.ix_(~estimate.redundant, ~estimate.redundant)
-    if model.penalised is None:
+    if not model.shrunk.any():
         return estimate.information, estimate.cov[kept]
     total = estimate.information.copy()
     for quadratic in sample.quadratics:
@@ -45,8 +45,8 @@ def _determining(model: Fitted) -> tuple[Floats, Floats]:
         if model.shrunk[columns].any() and (size := quadratic.matrix.trace()):
             block = np.ix_(columns, columns)
             total[block] += quadratic.matrix * (total[block].trace() / size or 1)
-    if model.penalised.curvature is not None:
-        total += model.penalised.curvature
+    if model.penalties.curvature is not None:
+        total += model.penalties.curvature
     scale = np.sqrt(np.abs(np.outer(total[kept].diagonal(), total[kept].diagonal())))
     scale[scale == 0] = 1
     return total, np.linalg.pinv(total[kept] / scale, hermitian=True) / scale

@@ -38,14 +38,15 @@ class Fitted:
     estimate: Estimate
     cov: Floats  # the covariance that tests and limits use; rows and columns of 0 where redundant
     sandwich: Sandwich | None = None  # what `cov` is made of, if it is robust
-    penalised: Penalised | None = None
+    penalised: Penalised | None = None  # analyses read `penalties`
     declared: frozenset[Feature] = frozenset()  # the family's, the entry point's and the place's
     rowless: Rowless | None = None
 
     @cached_property
     def features(self) -> frozenset[Feature]:
         """For the table of refusals. An analysis asks `can` instead."""
-        return self.declared | self.options.features(self.sample, self.sandwich is not None)
+        own = capabilities.sample_features(self.sample, self.sandwich is not None)
+        return self.declared | self.options.features | own
 
     def can(self, capability: Can) -> bool:
         """Whether no row of the table of refusals denies it."""
@@ -55,6 +56,16 @@ class Fitted:
         """Raise a ValueError with the reason and the remedy, unless it can do all of these."""
         for capability in needed:
             capabilities.require(capability, self.features, self.ties)
+
+    def could(self, capability: Can, *added: Feature) -> bool:
+        """As `can`, were it fitted again with these features too. Saving changes no answer."""
+        features = self.features.union(added) - {Feature.LOADED, Feature.SAVED_BARE}
+        return capabilities.reason_against(capability, features) is None
+
+    @cached_property
+    def penalties(self) -> Penalised:
+        """What the penalties add. The record of a fit without any is empty."""
+        return self.penalised or Penalised((), self.estimate.cov)
 
     @property
     def words(self) -> Words:
@@ -93,6 +104,14 @@ class Fitted:
     def max_iter(self) -> int:
         return self.options.max_iter
 
+    def columns(self, which: Bools | slice = slice(None)) -> Floats:
+        """Columns of the design, from the engine's copy and in the order of the input."""
+        matrix, strata = self.objective.matrix, self.sample.strata
+        x = matrix.x[np.ix_(matrix.position, np.arange(matrix.width)[which])]
+        centres = matrix.centres[:, which]
+        x += centres if strata is None or len(centres) == 1 else centres[strata.codes]
+        return np.asarray(x)
+
     def expected_events(self) -> Floats:
         """The expected events of one copy of each fitted row."""
         sums = self.sums(Can.EXPECTED_EVENTS).running_sums
@@ -116,8 +135,8 @@ class Fitted:
     @property
     def effective_df(self) -> float:
         """The sum of the terms' degrees of freedom, which is `df` unless a penalty shrinks them."""
-        penalised = self.penalised
-        return self.df if penalised is None else sum(term.df for term in penalised.terms)
+        terms = self.penalties.terms
+        return sum(term.df for term in terms) if terms else self.df
 
     @cached_property
     def shrunk(self) -> Bools:
@@ -127,8 +146,8 @@ class Fitted:
             shrunk[self.sample.terms[quadratic.term].columns] = quadratic.tuning.value != 0 or (
                 quadratic.tuning.method != "fixed"
             )
-        if self.penalised is not None and self.penalised.curvature is not None:
-            shrunk |= self.penalised.curvature.any(0)
+        if (curvature := self.penalties.curvature) is not None:
+            shrunk |= curvature.any(0)
         return shrunk
 
     @property

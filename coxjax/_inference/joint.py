@@ -61,6 +61,11 @@ class Joint:
             parts.append(csr_array(entries, shape=(len(groups[k]), len(term.values))))
         return hstack(parts, format="csr")
 
+    @property
+    def pulls(self) -> Floats:
+        """The slope of the penalty on each effect, which at the maximum is its group's residual."""
+        return np.concatenate([_pull(term) for term in self._terms.values()])
+
     @cached_property
     def slopes(self) -> Floats:
         """A: effects by coefficients."""
@@ -99,8 +104,7 @@ class RowlessJoint(Joint):
     """The same, from what a saved fit keeps."""
 
     def __init__(self, model: Fitted) -> None:
-        assert model.penalised is not None
-        self.model, self.kept = model, model.penalised.joint
+        self.model, self.kept = model, model.penalties.joint
         self._terms = {k: term for k, term in enumerate(effects_of(model)) if term.theta}
         self.size = sum(len(term.values) for term in self._terms.values())
 
@@ -122,6 +126,11 @@ class RowlessJoint(Joint):
         return self.kept
 
 
+def _pull(term: Effects) -> Floats:
+    gamma = term.frailty.distribution == "gamma"
+    return (np.expm1(term.values) if gamma else term.values) / term.theta
+
+
 def _stiffness(term: Effects) -> Floats:
     """The curvature of the penalty: (exp(b) - b)/θ for the gamma, and b²/2θ for the Gaussian."""
     gamma = term.frailty.distribution == "gamma"
@@ -130,11 +139,15 @@ def _stiffness(term: Effects) -> Floats:
 
 def adjusted_scores(model: Fitted, groups: Ints | None = None) -> Floats:
     """`weighted_scores` net of what the effects absorb: times `cov`, they are influences."""
-    scores = model.weighted_scores(groups)
-    if joint := joint_of(model):
-        zero = np.zeros(scores.shape[1])
-        scores -= joint.as_columns(joint.slopes, model.ties).scores(zero, groups)
-    return scores
+    model.require(Can.SCORES)
+    if (joint := joint_of(model)) is None:
+        return model.weighted_scores(groups)
+    # The effects move with the coefficients, so they count as further columns with no effect.
+    objective, coef = model.objective, model.estimate.coef
+    x = ArrayMatrix(np.hstack([model.columns(), joint.members @ joint.slopes]))
+    wide = _engine.objective_for(replace(objective.sample, x=x), objective.family)
+    own, absorbed = np.hsplit(wide.scores(np.append(coef, 0 * coef), groups), 2)
+    return own - absorbed
 
 
 def difference_variances(joint: Joint, groups: Sequence[Ints], origin: Sequence[Ints]) -> Floats:

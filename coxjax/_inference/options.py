@@ -1,7 +1,7 @@
 """The options of a Cox fit, checked before any work is done."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -10,21 +10,24 @@ import pandas as pd
 from coxjax import _engine
 from coxjax._design.sample import Sample
 from coxjax._display import counted, listed
+from coxjax._engine.objective import Penalty
 from coxjax._errors import DataError, warn
-from coxjax._inference.capabilities import Feature, sample_features
+from coxjax._inference.capabilities import Feature, present
 from coxjax._options import as_count, as_finite, as_flag, as_switch, check_choice
 from coxjax._typing import Floats
+
+_REFIT_STEPS = 100
 
 
 @dataclass(frozen=True)
 class Options:
-    """The options that can be checked without reading the data."""
+    """Checked once, without reading the data. A fit keeps them, and its refits use them again."""
 
     ties: str
     robust: bool | None
     max_iter: int
     progress: bool | None = None
-    penalty: Callable[..., Any] | None = None
+    penalty: Callable[..., Any] | Penalty | None = None  # a fit keeps its compiled one
     firth: bool = False
     mixed: bool = False
 
@@ -60,22 +63,26 @@ class Options:
             mixed=precision == "mixed",
         )
 
-    def features(self, sample: Sample, robust: bool) -> frozenset[Feature]:
-        """Those that follow from these options and the sample's terms."""
-        has = {
-            Feature.EXACT_RULE: self.ties in _engine.EXACT_TIES,
-            Feature.PENALTY: self.penalty is not None,
-            Feature.SHRUNK: self.penalty is not None,
-            Feature.FIRTH: self.firth,
-            Feature.MIXED: self.mixed,
-            Feature.ROBUST: robust,
-            Feature.CLUSTERS: robust and sample.cluster is not None,
-        }
-        return sample_features(sample) | {feature for feature, present in has.items() if present}
+    @property
+    def features(self) -> frozenset[Feature]:
+        """Those that follow from these options."""
+        return present(
+            {
+                Feature.EXACT_RULE: self.ties in _engine.EXACT_TIES,
+                Feature.PENALTY: self.penalty is not None,
+                Feature.SHRUNK: self.penalty is not None,
+                Feature.FIRTH: self.firth,
+                Feature.MIXED: self.mixed,
+            }
+        )
 
     def penalises(self, sample: Sample) -> bool:
         """Whether these options or the sample's terms add anything to the likelihood."""
         return bool(sample.quadratics or sample.frailties or self.penalty is not None or self.firth)
+
+    def for_refits(self) -> Self:
+        """A fit's own limit on the steps may have been set for a good `init`, which refits lack."""
+        return replace(self, max_iter=max(self.max_iter, _REFIT_STEPS), progress=False)
 
 
 def _check_ties(ties: object, exact: bool) -> None:
@@ -92,27 +99,6 @@ def _check_ties(ties: object, exact: bool) -> None:
     check_choice("ties", ties, rules)
 
 
-def refuse_beside_exact(options: Options, sample: Sample, robust: bool) -> None:
-    """Refuse what an exact rule cannot be combined with, once there are tied events."""
-    refuse_mixed(options, f"tied events under the {options.ties} rule")
-    if sample.weights is not None:
-        what = "weights: a subset of weighted rows has no probability. Give counts as frequencies"
-    elif robust:
-        what = "a robust variance: rows have no score residuals under it. Pass robust=False"
-    else:
-        return
-    raise ValueError(
-        f"With tied events, the {options.ties} rule cannot be combined with {what}, or use "
-        "ties='efron'."
-    )
-
-
-def refuse_mixed(options: Options, what: str) -> None:
-    """Refuse mixed precision for `what`, whose answer would then depend on float32's rounding."""
-    if options.mixed:
-        raise ValueError(f"precision='mixed' is not available with {what}. Leave it out.")
-
-
 def robust_by_default(sample: Sample) -> bool:
     """As in R: when there is a cluster, or a weight that cannot be a count."""
     weights = sample.weights
@@ -120,25 +106,18 @@ def robust_by_default(sample: Sample) -> bool:
 
 
 def uses_sandwich(robust: bool | None, sample: Sample) -> bool:
-    """Whether the variance is robust. Refuses a sample that cannot have the one asked for."""
-    cluster, by_default = sample.cluster, robust is None and robust_by_default(sample)
-    if sample.frailties:
-        if robust or (robust is None and cluster is not None):
-            raise ValueError(
-                "A model with frailty() has no robust variance: the frailties already stand for "
-                "the dependence within groups. Leave out robust and the cluster, or pass "
-                "robust=False and use bootstrap(), which resamples the clusters."
-            )
-        if by_default:
+    """Whether the variance is robust. Refuses a lone cluster."""
+    cluster = sample.cluster
+    if robust is None:
+        robust = robust_by_default(sample)
+        if robust and cluster is None and sample.frailties:
             warn(
                 "A model with frailty() has no robust variance, so the weights count as copies of "
                 "a row: their size changes theta and every standard error. Scale sampling weights "
                 "to a mean of 1 and use bootstrap(). Pass robust=False to accept this.",
                 UserWarning,
             )
-        return False
-    if robust is None:
-        robust = by_default
+            return False
     if robust and cluster is not None and len(cluster.labels) == 1:
         raise DataError(
             f"`{cluster.name}` puts every row in one cluster, and the robust variance comes from "

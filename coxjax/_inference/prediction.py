@@ -135,12 +135,8 @@ def _expected_events(model: Fitted, new: NewRows, eta: Floats) -> Floats:
 
 
 def _fitted_rows(model: Fitted) -> NewRows:
-    sample, x = (
-        model.sample,
-        np.empty((model.rows, len(model.sample.names)), order="F"),
-    )
-    for j in range(x.shape[1]):
-        x[:, j] = fitted_column(model, j)
+    model.require(Can.RISK_SCORES, Can.ROWS)
+    sample, x = model.sample, model.columns()
     strata = None if sample.strata is None else sample.strata.codes
     response = sample.start, sample.stop, sample.event
     complete = np.ones(len(x), dtype=bool)

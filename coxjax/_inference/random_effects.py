@@ -14,7 +14,7 @@ from coxjax._typing import Floats, Ints
 
 def effects_of(model: Fitted) -> tuple[Effects, ...]:
     """The fit's frailty terms, if any."""
-    return () if model.penalised is None else model.penalised.effects
+    return model.penalties.effects
 
 
 def fitted_groups(model: Fitted) -> tuple[Ints, ...]:

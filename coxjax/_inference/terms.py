@@ -50,18 +50,18 @@ def wald_statistic(model: Fitted, own: Ints, values: Floats) -> float:
     block, sandwich = np.ix_(own, own), model.sandwich
     if sandwich is None:
         return quadratic_form(values, model.cov[block])
-    if model.penalised is None or not model.shrunk[own].any():
+    if not model.shrunk[own].any():
         covered = not model.singular or sandwich.covers(np.eye(len(model.cov))[own])
         return quadratic_form(values, model.cov[block]) if covered else math.nan
     cov = model.estimate.cov[block]
-    mean, df = term_df(cov, model.cov[block]), term_df(cov, model.penalised.cov2[block])
+    mean, df = term_df(cov, model.cov[block]), term_df(cov, model.penalties.cov2[block])
     return quadratic_form(values, cov) * df / mean if mean > 0 and not model.singular else math.nan
 
 
 def table(model: Fitted) -> pd.DataFrame:
     """Each term's `df`, `theta`, `statistic` and `p`, in formula order."""
-    sample, estimate, penalised = model.sample, model.estimate, model.penalised
-    fits = term_fits(sample, estimate) if penalised is None else penalised.terms
+    sample, estimate = model.sample, model.estimate
+    fits = model.penalties.terms or term_fits(sample, estimate)
     terms: list[Term | None] = list(sample.terms)
     for frailty in reversed(sample.frailties):
         terms.insert(frailty.place, None)
@@ -142,9 +142,9 @@ def spline_parts(model: Fitted, spline: Quadratic) -> tuple[SplinePart, SplinePa
     own = _estimated(model, term)
     if len(own) < len(term.columns) or estimate.infinite[own].any():
         return None
-    assert model.penalised is not None and spline.centres is not None
+    assert spline.centres is not None
     block, coef = np.ix_(own, own), estimate.coef[own]
-    cov, cov2, reported = estimate.cov[block], model.penalised.cov2[block], model.cov[block]
+    cov, cov2, reported = estimate.cov[block], model.penalties.cov2[block], model.cov[block]
     line = np.column_stack([np.ones(len(own)), spline.centres - spline.centres[0]])
     span = line[-1, 1]
     try:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pandas as pd
 
+from coxjax._inference.capabilities import Can
 from coxjax._inference.distributions import Test, chi_squared_test, quadratic_form, usable
 from coxjax._inference.fitted import Fitted
 from coxjax._inference.hypotheses import read_hypothesis
@@ -43,18 +44,16 @@ def wald_test(model: Fitted, hypothesis: object, value: object) -> Test:
 
 def global_tests(model: Fitted) -> pd.DataFrame:
     """Likelihood-ratio, Wald and score tests that the coefficients equal their starting values."""
-    estimate, penalised = model.estimate, model.penalised
-    if penalised is not None and not penalised.firth:
+    estimate, gain = model.estimate, model.penalties.firth_gain
+    if not model.can(Can.GLOBAL_SCORE):
         return _penalised_tests(model)
     kept = ~estimate.redundant
     moved = (estimate.coef - estimate.init)[kept]
     statistics = {
-        "likelihood_ratio": 2 * (estimate.loglik - estimate.loglik_init),
+        "likelihood_ratio": 2 * (estimate.loglik - estimate.loglik_init if gain is None else gain),
         "wald": quadratic_form(moved, model.cov[np.ix_(kept, kept)]),
         "score": model.totals.score_statistic,
     }
-    if penalised is not None and penalised.firth_gain is not None:
-        statistics["likelihood_ratio"] = 2 * penalised.firth_gain
     if model.singular:
         statistics["wald"] = statistics["robust_score"] = math.nan
     elif model.sandwich is not None:

@@ -12,7 +12,7 @@ from coxjax import _design
 from coxjax._engine.devices import DeviceOption, as_placement, placed
 from coxjax._errors import FormulaError
 from coxjax._formulas.syntax import parse
-from coxjax._inference.capabilities import Feature
+from coxjax._inference.capabilities import Can, Feature, reason_against
 from coxjax._inference.options import Options, uses_sandwich
 from coxjax._interface.fit import CoxFit
 from coxjax._interface.fitting import fit_design
@@ -100,5 +100,5 @@ def _as_survival(formula: str) -> str:
     level = [terms]
     while level := [arg for node in level for arg in node.args]:
         if any(node.calls("tt") for node in level):
-            raise FormulaError("Matched sets have no time, so clogit takes no tt() terms.")
+            raise FormulaError(reason_against(Can.FIT, {Feature.MATCHED, Feature.TIME_TERMS}))
     return f"Surv(1 + is.na({case.text}), {case.text}) ~ {terms.text}"

@@ -1,26 +1,26 @@
-"""Running a fit: the steps from a design to a `Fitted` that the entry points share."""
+"""Running a fit: the steps from a design to a `Fitted` that the entry points share.
 
-from collections.abc import Iterator, Set
+What to tell the user about a fit without a finite maximum or a usable variance.
+"""
+
+from collections.abc import Iterator, Sequence, Set
 from contextlib import contextmanager
+from dataclasses import replace
 
 from coxjax import _design, _engine
-from coxjax._display import fixed
+from coxjax._display import counted, fixed, listed
 from coxjax._engine.backends.stacked import Devices
-from coxjax._engine.families.exact import Exact
 from coxjax._engine.newton import OnStep
-from coxjax._errors import warn
-from coxjax._inference.capabilities import Feature, family_features
+from coxjax._errors import ConvergenceWarning, warn
+from coxjax._inference.capabilities import Can, Feature, family_features, require, sample_features
 from coxjax._inference.fitted import Fitted
 from coxjax._inference.options import (
     Options,
-    refuse_beside_exact,
-    refuse_mixed,
     starting_values,
     uses_sandwich,
 )
 from coxjax._inference.penalised import Penalised
 from coxjax._inference.sandwich import sandwich
-from coxjax._interface.convergence import warn_if_doubtful
 from coxjax._progress import Progress
 from coxjax._typing import Floats
 
@@ -39,22 +39,15 @@ def fit_design(
     """
     sample = design.sample
     robust = uses_sandwich(options.robust, sample)
+    features = options.features | sample_features(sample, robust) | declared
+    require(Can.FIT, features, options.ties)
     start = starting_values(init, sample.names)
     with counting_steps(options.progress) as on_step:
-        if options.firth or sample.frailties or sample.varying:
-            refuse_mixed(
-                options,
-                "firth=True"
-                if options.firth
-                else "frailty()"
-                if sample.frailties
-                else "tt() terms",
-            )
         objective = _engine.objective_for(
             sample, family or options.ties, by_position=options.firth, mixed=options.mixed
         )
-        if isinstance(objective.family, Exact):
-            refuse_beside_exact(options, sample, robust)
+        declared = family_features(objective.family) | declared
+        require(Can.FIT, features | declared, options.ties)  # now that any ties are known
         objective, estimate, penalised = maximise(objective, options, start, on_step)
         _leave_mixed_precision(objective)
         variance = sandwich(sample, objective, estimate) if robust else None
@@ -68,9 +61,9 @@ def fit_design(
         cov=estimate.cov if variance is None else variance.covariance(),
         sandwich=variance,
         penalised=penalised,
-        declared=family_features(objective.family) | declared,
+        declared=frozenset(declared),
     )
-    model = check_separation(model, objective)
+    model = finished(model, objective)
     warn_if_doubtful(model)
     return model
 
@@ -83,7 +76,7 @@ def counting_steps(show: bool | None) -> Iterator[OnStep]:
 
 
 def maximise(
-    objective: _engine.Objective, options: Options, start: Floats | None, on_step: OnStep
+    objective: _engine.Objective, options: Options, start: Floats | None, on_step: OnStep | None
 ) -> tuple[_engine.Objective, _engine.Estimate, Penalised | None]:
     """Solve, with any penalties. The objective that comes back has any frailties in its offset."""
     if not options.penalises(objective.sample):  # which need not be loaded
@@ -91,23 +84,19 @@ def maximise(
         return objective, plain, None
     from coxjax._penalties.fitting import fit
 
-    return fit(
-        objective,
-        penalty=options.penalty,
-        firth=options.firth,
-        init=start,
-        max_iter=options.max_iter,
-        on_step=on_step,
-    )
+    return fit(objective, options, start, on_step)
 
 
-def check_separation(model: Fitted, objective: _engine.Objective) -> Fitted:
-    """The model, knowing which of its robust variances a penalty has made invalid."""
-    if model.penalised is None or model.sandwich is None:
-        return model
-    from coxjax._penalties.fitting import with_separation
+def finished(model: Fitted, objective: _engine.Objective) -> Fitted:
+    """The fit, knowing which robust variances a penalty has made invalid."""
+    # The compiled penalty serves refits, and unlike a lambda it survives pickle.
+    options = replace(model.options, penalty=model.penalties.penalty, mixed=False)
+    model = replace(model, options=options)
+    if model.sandwich is not None and model.penalties.terms:
+        from coxjax._penalties.fitting import with_separation
 
-    return with_separation(model, objective)
+        model = with_separation(model, objective)
+    return model
 
 
 def _leave_mixed_precision(objective: _engine.Objective) -> None:
@@ -120,3 +109,101 @@ def _leave_mixed_precision(objective: _engine.Objective) -> None:
                 "of precision='double', which is quicker for this model.",
                 UserWarning,
             )
+
+
+def infinite_message(names: Sequence[str], remedy: str) -> str:
+    """What infinite coefficients mean, and what to use instead."""
+    return (
+        f"Infinite {'coefficient' if len(names) == 1 else 'coefficients'}: "
+        f"{listed(names)}. The likelihood keeps rising without a maximum, as when a group "
+        "has no events or a covariate orders the events perfectly. The values reported are "
+        "where the search stopped, and their standard errors, limits and Wald tests mean "
+        f"nothing. Use {remedy}, merge sparse levels, or remove the covariate."
+    )
+
+
+def _remedies(model: Fitted) -> str:
+    """What gives finite estimates, and what stays valid without them."""
+    cure = "firth=True" if model.could(Can.FIT, Feature.FIRTH) else "a ridge()"
+    cure = "a ridge() or a stronger penalty" if model.penalties.terms else model.words.cure or cure
+    ratios = "likelihood-ratio tests"
+    if model.could(Can.PROFILE):
+        ratios += " and profile limits"
+    return f"{cure} for finite estimates, use {ratios}"
+
+
+def diagnosis(model: Fitted) -> str | None:
+    """The cause and remedy of a doubtful fit. None if it converged or was not asked to iterate."""
+    estimate = model.estimate
+    if model.max_iter == 0:
+        return None
+    if infinite := model.names(estimate.infinite):
+        return infinite_message(infinite, _remedies(model))
+    if estimate.converged:
+        return None
+    steps = counted(estimate.iterations, "iteration")
+    if model.options.penalty is not None:
+        return (
+            f"The fit did not converge in {steps}, so these estimates do not maximise the "
+            "penalised likelihood. The penalty must be smooth and leave a maximum: for a corner "
+            "such as abs(b), use coxnet. Otherwise raise max_iter, or give another init."
+        )
+    if estimate.iterations >= model.max_iter:
+        return (
+            f"The fit did not converge in {steps}, so these are not the maximum likelihood "
+            "estimates. Raise max_iter, or give an init nearer the answer."
+        )
+    return (
+        f"The fit did not converge: after {steps} no step raised the likelihood, so these may not "
+        "be the maximum likelihood estimates. Look for nearly collinear columns, and for extreme "
+        "values among the covariates, the offset and init."
+    )
+
+
+def variance_diagnosis(model: Fitted) -> str | None:
+    """Why the sandwich is singular, if it is."""
+    if pinned := model.names(model.pinned):
+        return (
+            f"The robust variance vanishes for {listed(pinned)}, which the penalty alone decides, "
+            "as when the strata or free columns already account for a penalised column. Errors and "
+            "tests that need it are NaN, including those of curves. Remove the column."
+        )
+    if not model.singular:
+        return None
+    cluster = model.sample.cluster
+    units, noun = (model.n, "row") if cluster is None else (len(cluster.labels), "cluster")
+    if units <= model.df:  # the units' scores sum to 0, which costs one more
+        cause = f"{counted(units, noun)} cannot support {counted(model.df, 'coefficient')}"
+    else:
+        cause = f"too few of the {counted(units, noun)} bear on some of the coefficients"
+    return (
+        f"The robust variance is singular: {cause}. Standard errors may be far too small, and "
+        "those that vanish are NaN, as are the tests that it cannot support. Use fewer covariates "
+        f"or more {noun}s, and no coefficient that rests on one {noun} alone."
+    )
+
+
+def separation_diagnosis(model: Fitted) -> str | None:
+    """A group without events has next to no score, so the sandwich takes it for well measured."""
+    penalised = model.penalties
+    if penalised.separated is None or not penalised.separated.any():
+        return None
+    keeper = model.words.penalty
+    return (
+        f"The robust variance is not valid for {listed(model.names(penalised.separated))}, which "
+        f"only {keeper} keeps finite, as when a group has no events. Standard errors and Wald "
+        "p-values may be far too small, and limits too narrow. Compare them with those of "
+        "robust=False, or merge sparse levels."
+    )
+
+
+def doubts(model: Fitted) -> list[str]:
+    """Every diagnosis, and every theta that could not be chosen as asked."""
+    variances = variance_diagnosis(model), separation_diagnosis(model)
+    return list(filter(None, [diagnosis(model), *model.penalties.failures, *variances]))
+
+
+def warn_if_doubtful(model: Fitted) -> None:
+    """Warn of each doubt."""
+    for message in doubts(model):
+        warn(message, ConvergenceWarning)

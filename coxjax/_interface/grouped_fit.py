@@ -19,7 +19,7 @@ from coxjax._engine.fitting import Estimate
 from coxjax._errors import ConvergenceWarning, warn
 from coxjax._inference.capabilities import NO_CURVES
 from coxjax._inference.distributions import chi_squared_test, wald_columns, wald_limits
-from coxjax._interface.convergence import infinite_message
+from coxjax._interface.fitting import infinite_message
 from coxjax._interface.members.saving import Saving
 from coxjax._interface.printout import coefficient_table, redundant_lines
 from coxjax._saving.fields import Fields

@@ -10,7 +10,7 @@ from coxjax._curves import cox_baseline
 from coxjax._display import Printable, Printout, Table, size_line
 from coxjax._engine.devices import Resident
 from coxjax._inference.fitted import Fitted
-from coxjax._interface import penalty_printout
+from coxjax._interface import printout
 from coxjax._interface.members.estimates import Estimates
 from coxjax._interface.members.frailties import Frailties
 from coxjax._interface.members.penalties import Penalties
@@ -97,7 +97,7 @@ class MultiStateFit(Estimates, Penalties, Frailties, Proportional, Saving, Print
         if cohort.strata_name is not None:
             lines.append(f"Strata: {len(cohort.last):,} ({cohort.strata_name})")
         lines.append(f"Ties: {model.ties.capitalize()}")
-        lines += penalty_printout.description(model)
+        lines += printout.description(model)
         if sample.weights is not None:
             lines.append("Rows are weighted.")
         lines += cluster_lines(model.sample.cluster, model.sandwich is not None)

@@ -1,5 +1,9 @@
-"""What a Cox fit shows when it is printed."""
+"""What a Cox fit shows when it is printed.
 
+What penalties add to the printout of a fit.
+"""
+
+import math
 from collections.abc import Container, Mapping, Sequence
 
 import numpy as np
@@ -9,17 +13,17 @@ from coxjax._accuracy.concordance import headline_concordance
 from coxjax._design import Groups
 from coxjax._display import Printout, Table, counted, fixed, listed, number, p_value, size_line
 from coxjax._engine.fitting import Estimate
-from coxjax._inference.capabilities import Feature
+from coxjax._inference import terms
+from coxjax._inference.capabilities import Can
 from coxjax._inference.coefficients import aic, bic, sampling_errors, summary
 from coxjax._inference.fitted import Fitted
+from coxjax._inference.random_effects import effects_of
 from coxjax._inference.terms import curved
 from coxjax._inference.wald import global_tests
-from coxjax._interface import penalty_printout
-from coxjax._interface.convergence import doubts
+from coxjax._interface.fitting import doubts
 from coxjax._typing import Floats
 
 _TEST_NAMES = {
-    "likelihood_ratio": "Likelihood ratio",
     "wald": "Wald",
     "score": "Score (log-rank)",
     "robust_score": "Robust score",
@@ -34,7 +38,8 @@ def printout(model: Fitted) -> Printout:
     elif not model.sample.names:
         blocks.append(["No covariates."])
     blocks.append(redundant_lines(model.names(model.estimate.redundant)))
-    blocks += penalty_printout.blocks(model)
+    if _shrinks(model):
+        blocks += [*_splines(model), _term_table(model), _frailty_lines(model)]
     blocks.append(_likelihood(model) + _concordance(model))
     if model.df or model.sample.frailties:
         blocks.append(_tests(model))
@@ -45,7 +50,7 @@ def printout(model: Fitted) -> Printout:
 
 
 def _shrinks(model: Fitted) -> bool:
-    return model.penalised is not None and not model.penalised.firth
+    return not model.can(Can.GLOBAL_SCORE)
 
 
 def _description(model: Fitted) -> list[str]:
@@ -55,19 +60,14 @@ def _description(model: Fitted) -> list[str]:
     if sample.frequencies is not None:
         more = f" (from the frequencies of {counted(model.rows, 'row')})"
     lines.append(size_line(model.n, model.n_events, sample.n_dropped, more=more, noun=noun))
-    if Feature.MATCHED in model.features:
-        lines.append(_matched_sets(model))
-    elif sample.strata is not None:
-        lines.append(f"Strata: {len(sample.strata.labels):,} ({sample.strata.name})")
+    if (strata := sample.strata) is not None:
+        idle = model.words.sets_are_units and model.totals.idle_sets
+        more = f"; {idle:,} without both a case and a control" if idle else ""
+        lines.append(f"{model.words.strata}: {len(strata.labels):,} ({strata.name}){more}")
     lines.append(f"Ties: {model.ties.capitalize()}")
-    return [*lines, *penalty_printout.description(model), *_variance(model), *sample.notes]
-
-
-def _matched_sets(model: Fitted) -> str:
-    sets, idle = model.sample.strata, model.totals.idle_sets
-    assert sets is not None
-    line = f"Matched sets: {len(sets.labels):,} ({sets.name})"
-    return f"{line}; {idle:,} without both a case and a control" if idle else line
+    if model.options.penalty is not None:
+        lines.append("Penalty: the function given as penalty=")
+    return [*lines, *model.words.penalty_lines, *_variance(model), *sample.notes]
 
 
 def _variance(model: Fitted) -> list[str]:
@@ -102,12 +102,12 @@ def _coefficients(model: Fitted) -> Table:
         errors = {"model se": np.sqrt(estimate.cov.diagonal()), "robust se": errors["se(coef)"]}
     elif _shrinks(model):
         errors["se2"] = sampling_errors(model)
-    hidden = penalty_printout.spline_columns(model)
+    hidden = _spline_columns(model)
     return coefficient_table(table, estimate, model.words.ratio, errors, hidden)
 
 
 def _curve_lines(model: Fitted) -> list[str]:
-    hidden = penalty_printout.spline_columns(model)
+    hidden = _spline_columns(model)
     if not (labels := [x for x, columns in curved(model).items() if columns[0] not in hidden]):
         return []
     return [
@@ -173,12 +173,77 @@ def _concordance(model: Fitted) -> list[str]:
 
 def _tests(model: Fitted) -> Table:
     tests = global_tests(model)
-    names = _TEST_NAMES
-    if model.penalised is not None and model.penalised.firth:
-        names = names | {"likelihood_ratio": "Penalised likelihood ratio"}
+    names = _TEST_NAMES | {"likelihood_ratio": model.words.ratio_test}
     rows = [
         [names[name], fixed(statistic), f"{round(df, 2):g}", p_value(p)]
         for name, (statistic, df, p) in zip(tests.index, tests.to_numpy(), strict=True)
     ]
     null = "init" if model.estimate.init.any() else "0"
     return Table([f"Test of coef = {null}", "statistic", "df", "p"], rows)
+
+
+_CHOICES = {"fixed": "given", "df": "df", "aic": "AIC", "caic": "corrected AIC"}
+
+
+def _spline_columns(model: Fitted) -> set[int]:
+    """The coefficients that are not worth showing one by one."""
+    splines = (each for each in model.sample.quadratics if each.kind == "pspline")
+    return {j for spline in splines for j in model.sample.terms[spline.term].columns}
+
+
+def _splines(model: Fitted) -> list[Table]:
+    parts = terms.spline_table(model).dropna(subset="df")
+    rows = [
+        [
+            f"{label}, {part}",
+            *("" if part == "nonlinear" else number(value) for value in slope),
+            fixed(statistic),
+            fixed(df),
+            p_value(p),
+        ]
+        for (label, part), (*slope, statistic, df, p) in zip(
+            parts.index, parts.to_numpy(), strict=True
+        )
+    ]
+    se = "se(slope)" if model.sandwich is None else "robust se"
+    return [Table(["Spline", "slope", se, "se2", "Wald", "df", "p"], rows)] if rows else []
+
+
+def _term_table(model: Fitted) -> Table:
+    sample, table = model.sample, terms.table(model)
+    methods = {sample.terms[each.term].label: each.tuning.method for each in sample.quadratics}
+    methods |= {each.label: each.tuning.method for each in sample.frailties}
+    rows = []
+    for label, (df, theta, statistic, p) in zip(table.index, table.to_numpy(), strict=True):
+        method = methods.get(label, "")
+        tuning = ["" if math.isnan(theta) else _theta(theta), _CHOICES.get(method, method.upper())]
+        rows.append([label, fixed(statistic), fixed(df), p_value(p), *tuning])
+    header = ["Term", "Wald", "df", "p", "theta", "set by"]
+    width = len(header) if methods else 4
+    return Table(header[:width], [row[:width] for row in rows])
+
+
+def _theta(theta: float) -> str:
+    """Near 1, it is the distance from 1 that sets a spline's penalty."""
+    return (
+        f"{theta:.{2 - math.floor(math.log10(1 - theta))}f}" if 0.99 < theta < 1 else number(theta)
+    )
+
+
+def _frailty_lines(model: Fitted) -> list[str]:
+    """What the printout says of the frailty terms."""
+    lines = []
+    for term in effects_of(model):
+        frailty = term.frailty
+        kind = "Gamma" if frailty.distribution == "gamma" else "Gaussian"
+        lines.append(f"{kind} frailty: {len(term.values):,} groups ({frailty.groups.name})")
+        if term.sparse and frailty.sparse:
+            lines.append("Its information is sparse: variances and df rest on its diagonal alone.")
+        elif term.sparse:
+            lines.append(
+                "With so many groups its information is sparse: the frailties' variances and df "
+                "rest on its diagonal, but the coefficients' variances use the full information."
+            )
+    if model.penalties.integrated_loglik is not None:
+        lines.append(f"Integrated log likelihood: {fixed(model.penalties.integrated_loglik)}")
+    return lines

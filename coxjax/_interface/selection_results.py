@@ -1,19 +1,17 @@
 """The results of stepwise selection and of the search for the best subsets."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pandas as pd
 
-from coxjax._building.holding import MAX_ITER
 from coxjax._building.selection import Rule, Search
 from coxjax._building.selection_terms import OPTIMISM, Candidates, Chosen
 from coxjax._building.subsets import Subset
 from coxjax._display import Printable, Printout, Table, fixed, listed, p_value
 from coxjax._engine.devices import Resident
-from coxjax._inference.capabilities import Feature
+from coxjax._inference.capabilities import family_features
 from coxjax._inference.distributions import Test
 from coxjax._inference.fitted import Fitted
-from coxjax._inference.options import Options
 from coxjax._interface.fit import CoxFit
 from coxjax._interface.fitting import fit_design
 from coxjax._options import as_count
@@ -165,17 +163,9 @@ def selection_of(search: Search, by: str, start: Chosen) -> Selection:
 
 def _fit_chosen(candidates: Candidates, chosen: Chosen) -> CoxFit:
     model = candidates.model
-    options = Options(
-        ties=model.ties,
-        robust=model.sandwich is not None,
-        max_iter=max(model.max_iter, MAX_ITER),
-        progress=False,
-    )
-    return CoxFit(
-        fit_design(
-            candidates.design(chosen), options, None, declared=model.declared & {Feature.MATCHED}
-        )
-    )
+    options = replace(model.options.for_refits(), robust=model.sandwich is not None)
+    declared = model.declared - family_features(model.objective.family)
+    return CoxFit(fit_design(candidates.design(chosen), options, None, declared=declared))
 
 
 def _frame(rows: list[tuple], types: dict[str, type]) -> pd.DataFrame:

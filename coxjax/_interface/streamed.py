@@ -11,12 +11,11 @@ import pandas as pd
 from coxjax import _engine
 from coxjax._design.sample import Sample
 from coxjax._engine.devices import current
-from coxjax._inference.capabilities import NOT_STREAMED, Feature
+from coxjax._inference.capabilities import NOT_STREAMED, Can, Feature, present, require
 from coxjax._inference.fitted import Fitted
-from coxjax._inference.options import Options, refuse_mixed, starting_values, uses_sandwich
+from coxjax._inference.options import Options, starting_values, uses_sandwich
 from coxjax._inference.passes import Absent, Rowless
-from coxjax._interface.convergence import warn_if_doubtful
-from coxjax._interface.fitting import OnStep, check_separation, counting_steps, maximise
+from coxjax._interface.fitting import OnStep, counting_steps, finished, maximise, warn_if_doubtful
 from coxjax._streaming.backend import Files, Processes, streamed
 from coxjax._streaming.design import ScannedDesign, scan_design
 from coxjax._streaming.passes import FilePasses, robust_variance
@@ -42,7 +41,8 @@ def fit_scan(
 ) -> Fitted:
     """`coxph` for files. The scratch files are gone when it returns."""
     with joined() as team:
-        _refuse_options(options)
+        place = present({Feature.STREAMED: True, Feature.DEVICES: current().several})
+        require(Can.FIT, options.features | place, options.ties)
         design = scan_design(
             formula,
             scan,
@@ -76,25 +76,6 @@ def fit_scan(
             model = _fit(design, objective, options, start, scratch, on_step)
     warn_if_doubtful(model)
     return model
-
-
-def _refuse_options(options: Options) -> None:
-    if options.ties in _engine.EXACT_TIES:
-        raise ValueError(
-            f"ties={options.ties!r} needs whole risk sets in memory, so it cannot be streamed. "
-            "Use 'efron' or 'breslow', or fit a table in memory."
-        )
-    if options.firth:
-        raise ValueError(
-            "firth=True cannot be streamed. Put the sparse column in a ridge(), or fit a table in "
-            "memory."
-        )
-    refuse_mixed(options, "scan_parquet()")
-    if (placement := current()).several:
-        raise ValueError(
-            f"A fit with scan_parquet() runs on one device, but device lists "
-            f"{len(placement.devices)}. Pass one of them."
-        )
 
 
 def _sample(design: ScannedDesign, absent: Any) -> Sample:
@@ -166,4 +147,4 @@ def _fit(
             robust_score_statistic=math.nan if robust is None else robust.score_statistic,
         ),
     )
-    return check_separation(model, objective)
+    return finished(model, objective)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -17,9 +16,10 @@ from coxjax._engine.fitting import (
     starting_point,
 )
 from coxjax._engine.newton import Metric, OnStep
-from coxjax._engine.objective import Objective, Penalty
+from coxjax._engine.objective import Objective
 from coxjax._inference.capabilities import Can
 from coxjax._inference.fitted import Fitted
+from coxjax._inference.options import Options
 from coxjax._inference.penalised import Penalised, term_fits
 from coxjax._penalties.frailty.fitting import check_frailties, fit_frailties
 from coxjax._penalties.solving import PenalisedSearch, Solved, metric_of
@@ -35,27 +35,15 @@ _MAX_ITER = 100
 
 def fit(
     objective: Objective,
-    *,
-    penalty: Callable[..., Any] | Penalty | None,
-    firth: bool,
+    options: Options,
     init: Floats | None,
-    max_iter: int,
     on_step: OnStep | None = None,
 ) -> tuple[Objective, Estimate, Penalised | None]:
-    """Fit and tune. The objective that comes back has any fitted frailties in its offset.
-
-    `penalty` is the user's function or, to fit a model again, its `Penalised.penalty`.
-    """
-    sample = objective.sample
-    if not (firth or sample.penalised_labels or penalty is not None):
+    """Fit and tune. The objective that comes back has any fitted frailties in its offset."""
+    sample, penalty, max_iter = objective.sample, options.penalty, options.max_iter
+    if not options.penalises(sample):
         return objective, maximise(objective, init=init, max_iter=max_iter, on_step=on_step), None
-    if firth and (sample.penalised_labels or penalty is not None):
-        raise ValueError(
-            "firth=True cannot be combined with ridge(), pspline(), frailty() or penalty=: it "
-            "corrects the bias of the unpenalised estimate. To keep a coefficient finite beside "
-            "other penalties, put its column in a ridge()."
-        )
-    if firth:
+    if options.firth:
         estimate, gain = maximise_firth(objective, init=init, max_iter=max_iter, on_step=on_step)
         terms = term_fits(sample, estimate)
         return objective, estimate, Penalised(terms, estimate.cov, firth_gain=gain)

@@ -1,17 +1,17 @@
 """The ordinary and the Bayesian bootstrap."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from coxjax import _engine
 from coxjax._errors import DataError, warn
-from coxjax._inference.capabilities import Feature
+from coxjax._inference.capabilities import Can, Feature, require
 from coxjax._inference.fitted import Fitted
 from coxjax._options import as_count, as_switch, check_choice
 from coxjax._resampling import draws, running
 from coxjax._resampling.population import Population, population_of
-from coxjax._resampling.replicates import Replicates
 from coxjax._resampling.result import Resamples, reported
 
 _REPLICATES = 1000
@@ -37,28 +37,9 @@ def bootstrap(
     """
     replicates = checked_replicates(replicates, seed, strata, counts, kind, batch_size)
     bayesian, progress = kind == "bayesian", as_switch("progress", progress)
-    if bayesian and model.sample.frailties:
-        raise ValueError(
-            "A frailty fit has no Bayesian bootstrap: a weight on a group's rows would not weigh "
-            "its frailty. Use kind='ordinary'."
-        )
-
     population = population_of(model, cluster, strata)
-    if bayesian and Feature.EXACT in model.features:
-        raise ValueError(
-            f"The {model.ties} rule has no Bayesian bootstrap: a subset of weighted rows has no "
-            "probability. Use the jackknife, or ties='efron'."
-        )
-    if bayesian and model.sample.competing is not None:
-        raise ValueError(
-            "A Fine-Gray fit has no Bayesian bootstrap: its censoring curve ignores weights, so "
-            "the replicates would miss that curve's uncertainty. Use kind='ordinary'."
-        )
-    if model.ties in _engine.EXACT_TIES and not (bayesian or population.in_private_stratum().all()):
-        raise ValueError(
-            f"A unit drawn twice ties with itself, and replicates cannot follow the {model.ties} "
-            "rule. Use the jackknife, or ties='efron', which is the same fit if no events are tied."
-        )
+    if not (bayesian or population.in_private_stratum().all()):
+        require(Can.BOOTSTRAP, model.features | {Feature.SHARED_RISK_SETS}, model.ties)
     population.warn_if_split()
     counts_of: draws.Counts
     if counts is None:
@@ -77,32 +58,8 @@ def bootstrap(
             UserWarning,
         )
     labels = pd.RangeIndex(replicates, name="replicate")
-    if not running.in_batches(model):
-        coefs, converged, thetas = running.refit_singly(
-            population,
-            counts_of,
-            replicates,
-            label="Bootstrap",
-            progress=progress,
-            as_weights=bayesian,
-        )
-        return reported(Replicates(population, kind, coefs, converged, labels, None, seed, thetas))
-    # A Bayesian weight multiplies the frequency, which still sets the size of Efron's ties.
-    units = _engine.Units(
-        population.unit,
-        as_weight=population.in_private_stratum() | bayesian,
-        replace_frequencies=population.has_copies and not bayesian,
-    )
-    coefs, converged = running.refit(
-        model,
-        units,
-        counts_of,
-        replicates,
-        label="Bootstrap",
-        progress=progress,
-        batch_size=batch_size,
-    )
-    return reported(Replicates(population, kind, coefs, converged, labels, seed=seed))
+    found = running.refitted(population, counts_of, labels, kind, progress, batch_size)
+    return reported(replace(found, seed=seed))
 
 
 def checked_replicates(

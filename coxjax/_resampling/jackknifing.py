@@ -1,9 +1,11 @@
 """The exact, the grouped and the infinitesimal jackknife."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
-from coxjax import _engine
+from coxjax._inference.capabilities import Can
 from coxjax._inference.fitted import Fitted
 from coxjax._options import as_count, as_switch, check_choice
 from coxjax._resampling import draws, running
@@ -34,11 +36,7 @@ def jackknife(
         raise ValueError("Only a jackknife with groups is random. Give groups, or leave out seed.")
     if groups is not None and kind == "infinitesimal":
         raise ValueError("groups saves refits, and kind='infinitesimal' makes none. Give only one.")
-    if kind == "infinitesimal" and model.penalised is not None and model.penalised.firth:
-        raise ValueError(
-            "A Firth fit has no infinitesimal jackknife: the rows' scores miss their part in the "
-            "correction. Use kind='exact', with groups=100 if the units are many."
-        )
+    model.require(Can.INFINITESIMAL if kind == "infinitesimal" else Can.JACKKNIFE)
     population = population_of(model, cluster)
     population.warn_if_split()
     copies, labels = population.copies, population.labels
@@ -64,20 +62,5 @@ def jackknife(
     else:
         seed = draws.as_seed(seed)
         kind, frequencies, counts = "grouped", None, draws.without_groups(copies, replicates, seed)
-    if not running.in_batches(model):
-        coefs, converged, thetas = running.refit_singly(
-            population, counts, replicates, label="Jackknife", progress=progress
-        )
-        return reported(
-            Replicates(population, kind, coefs, converged, labels, frequencies, seed, thetas)
-        )
-    units = _engine.Units(
-        population.unit,
-        as_weight=np.zeros(len(population.unit), bool),
-        replace_frequencies=population.has_copies,
-        repeats=model.sample.frequencies is not None,
-    )
-    coefs, converged = running.refit(
-        model, units, counts, replicates, label="Jackknife", progress=progress
-    )
-    return reported(Replicates(population, kind, coefs, converged, labels, frequencies, seed))
+    found = running.refitted(population, counts, labels, kind, progress)
+    return reported(replace(found, frequencies=frequencies, seed=seed))

@@ -8,7 +8,6 @@ import pandas as pd
 
 from coxjax._display import counted, listed
 from coxjax._errors import DataError, listing, warn
-from coxjax._inference.capabilities import Feature
 from coxjax._inference.fitted import Fitted
 from coxjax._inference.joint import adjusted_scores, joint_of
 from coxjax._typing import Bools, Floats, Ints
@@ -89,11 +88,11 @@ class Population:
         groups = None if self.cluster is None else self.unit
         scores = adjusted_scores(model, groups)
         if joint := joint_of(model):
-            # A unit takes the penalty on its own groups with it, whose slope is their residual.
-            residual = (model.sample.event - model.expected_events()) * model.sample.case_weights
+            # A unit takes the penalty on its own groups with it. Their rows share its slope.
             pairs = zip(self.in_private_frailty, model.sample.frailties, strict=True)
             own = joint.indicators([np.where(at, term.groups.codes, -1) for at, term in pairs])
-            np.add.at(scores, self.unit, residual[:, None] * (own @ joint.slopes))
+            shares = joint.pulls / np.maximum(own.sum(axis=0), 1)
+            np.add.at(scores, self.unit, own @ (shares[:, None] * joint.slopes))
         change = scores @ model.estimate.cov
         change /= self.copies[:, None]
         return change
@@ -102,10 +101,9 @@ class Population:
 def population_of(model: Fitted, cluster: object, strata: object = None) -> Population:
     """The clusters named, else the fit's own, else its rows. Refuses what cannot be resampled."""
     check_estimate(model)
-    _ = model.objective.rows  # a fit without them says so first
     sample = model.sample
     clusters = sample.cluster if cluster is None else model.source.groups(cluster, "cluster")
-    if clusters is None and Feature.MATCHED in model.features:
+    if clusters is None and model.words.sets_are_units:
         clusters = sample.strata
     unit: Ints
     if clusters is None:

@@ -11,6 +11,8 @@ from coxjax._inference.sandwich import Sandwich, from_deviations
 from coxjax._resampling.population import Population
 from coxjax._typing import Bools, Floats
 
+BOOTSTRAPS = ("ordinary", "bayesian")
+
 
 @dataclass(frozen=True, eq=False)
 class Replicates:
@@ -28,7 +30,7 @@ class Replicates:
     @property
     def is_jackknife(self) -> bool:
         """Whether units were left out, not drawn."""
-        return self.kind not in ("ordinary", "bayesian")
+        return self.kind not in BOOTSTRAPS
 
     @cached_property
     def cov(self) -> Floats:
@@ -49,7 +51,7 @@ class Replicates:
         units = self.population.copies.sum()
         # With few replicates the covariance is singular too, but each variance is still sound.
         enough = np.count_nonzero(self.converged) > min(model.df, units - 1)
-        enough &= model.penalised is None  # a penalty may well hold some combinations still
+        enough &= not model.penalties.terms  # a penalty may well hold some combinations still
         lost = model.names(self.spread.lost())
         if lost or (enough and not self.spread.covers_all(~model.estimate.redundant)):
             found.append(

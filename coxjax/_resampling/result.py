@@ -130,7 +130,7 @@ class Resamples(Printable, Resident):
         if self.seed is not None:
             title += f", seed {self.seed}"
         table = self.summary()[["coef", "hazard_ratio", "lower", "upper", "se"]]
-        header = ["", "coef", "hazard ratio", "lower 95%", "upper 95%", "se(coef)"]
+        header = ["", "coef", population.model.words.ratio, "lower 95%", "upper 95%", "se(coef)"]
         rows = [[name, *map(number, values)] for name, *values in table.itertuples()]
         notes = [
             f"The limits are 95% {limits.chosen_method(replicates, None)} limits of the ratio."

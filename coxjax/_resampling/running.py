@@ -1,8 +1,10 @@
 """Running the refits, and saying beforehand what they will cost."""
 
+from collections.abc import Iterable, Iterator
 from time import perf_counter
 
 import numpy as np
+import pandas as pd
 
 from coxjax import _engine
 from coxjax._inference.fitted import Fitted
@@ -11,6 +13,7 @@ from coxjax._progress import Progress
 from coxjax._resampling import singly
 from coxjax._resampling.draws import Counts
 from coxjax._resampling.population import Population
+from coxjax._resampling.replicates import BOOTSTRAPS, Replicates
 from coxjax._typing import Bools, Floats
 
 _SECONDS_PER_VALUE = 4e-9
@@ -24,7 +27,7 @@ def in_batches(model: Fitted) -> bool:
     """Whether a replicate differs from the fit in nothing but the weights of its running sums."""
     objective = model.objective
     plain = objective.family.event_sums and objective.matrix.fixed
-    return plain and objective.rows.staying is None and model.penalised is None
+    return plain and objective.rows.staying is None and not model.penalties.terms
 
 
 def long_duration(population: Population, replicates: int) -> str | None:
@@ -61,48 +64,44 @@ def check_memory(model: Fitted, replicates: int) -> None:
         )
 
 
-def refit(
-    model: Fitted,
-    units: _engine.Units,
-    counts: Counts,
-    replicates: int,
-    *,
-    label: str,
-    progress: bool | None,
-    batch_size: int | None = None,
-) -> tuple[Floats, Bools]:
-    """Each replicate's coefficients, and whether they are a finite maximum."""
-    coefs = np.empty((replicates, len(model.sample.names)))
-    converged = np.empty(replicates, bool)
-    done = failed = 0
-    with Progress(label, unit="refits", total=replicates, show=progress) as bar:
-        refitter = _engine.Refitter(model.objective, model.estimate, units)
-        for batch in refitter.run(counts, replicates, batch_size):
-            size = len(batch.converged)
-            coefs[done : done + size], converged[done : done + size] = batch
-            done, failed = done + size, failed + size - int(np.count_nonzero(batch.converged))
-            bar.advance(size, status=f"{failed:,} failed" if failed else "")
-    return coefs, converged
-
-
-def refit_singly(
+def refitted(
     population: Population,
     counts: Counts,
-    replicates: int,
-    *,
-    label: str,
+    labels: pd.Index,
+    kind: str,
     progress: bool | None,
-    as_weights: bool = False,
-) -> tuple[Floats, Bools, Floats | None]:
-    """As `refit`, one replicate at a time, and with the θs of each."""
-    model = population.model
-    coefs = np.full((replicates, len(model.sample.names)), np.nan)
-    thetas = np.full((replicates, len(singly.thetas(model))), np.nan)
-    converged, failed = np.zeros(replicates, bool), 0
-    with Progress(label, unit="refits", total=replicates, show=progress) as bar:
-        for i in range(replicates):
-            if found := singly.refit(population, counts(i), as_weights):
-                (coefs[i], thetas[i]), converged[i] = found, True
-            failed += found is None
-            bar.advance(status=f"{failed:,} failed" if failed else "")
-    return coefs, converged, None if model.penalised is None else thetas
+    batch_size: int | None = None,
+) -> Replicates:
+    """The fit to each replicate's counts, which are weights if the kind is Bayesian."""
+    model, total, bayesian = population.model, len(labels), kind == "bayesian"
+    coefs = np.full((total, len(model.sample.names)), np.nan)
+    thetas = np.full((total, len(singly.thetas(model))), np.nan)
+    converged, done, failed = np.zeros(total, bool), 0, 0
+    drawn = kind in BOOTSTRAPS
+
+    def one_by_one() -> Iterator[tuple[Floats, Bools]]:
+        for i in range(total):
+            if found := singly.refit(population, counts(i), bayesian):
+                coefs[i], thetas[i] = found
+            yield coefs[i], np.array([found is not None])
+
+    def batches() -> Iterable[tuple[Floats, Bools]]:
+        # A Bayesian weight multiplies the frequency, which still sets the size of Efron's ties.
+        units = _engine.Units(
+            population.unit,
+            as_weight=(population.in_private_stratum() | bayesian) & drawn,
+            replace_frequencies=population.has_copies and not bayesian,
+            repeats=drawn or model.sample.frequencies is not None,
+        )
+        refitter = _engine.Refitter(model.objective, model.estimate, units)
+        return refitter.run(counts, total, batch_size)
+
+    label = "Bootstrap" if drawn else "Jackknife"
+    with Progress(label, unit="refits", total=total, show=progress) as bar:
+        for values, finite in batches() if in_batches(model) else one_by_one():
+            part = slice(done, done := done + len(finite))
+            coefs[part], converged[part] = values, finite
+            failed += int(np.count_nonzero(~finite))
+            bar.advance(len(finite), status=f"{failed:,} failed" if failed else "")
+    chosen = thetas if model.penalties.terms else None
+    return Replicates(population, kind, coefs, converged, labels, thetas=chosen)

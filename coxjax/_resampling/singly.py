@@ -32,7 +32,7 @@ class Refit(NamedTuple):
 
 def thetas(model: Fitted) -> pd.Series:
     """The θ of each term that has one."""
-    terms = () if model.penalised is None else model.penalised.terms
+    terms = model.penalties.terms
     found = {term.label: term.theta for term in terms if not np.isnan(term.theta)}
     return pd.Series(list(found.values()), pd.Index(list(found), dtype=str), dtype=float)
 
@@ -43,25 +43,19 @@ def refit(population: Population, counts: np.ndarray, as_weights: bool) -> Refit
     if not counts[population.unit][model.sample.event].any():
         return None
     sample = (_reweighted if as_weights else _repeated)(population, counts)
-    own, family = model.penalised, model.objective.family
-    firth = own is not None and own.firth
+    own, options = model.penalties, model.options.for_refits()
     try:
-        _, estimate, penalised = fitting.fit(
-            _engine.objective_for(sample, family, by_position=firth),
-            penalty=None if own is None else own.penalty,
-            firth=firth,
-            init=model.estimate.coef if own is None else None,
-            max_iter=max(model.max_iter, 100),
-        )
+        objective = _engine.objective_for(sample, model.objective.family, by_position=options.firth)
+        start = None if own.terms else model.estimate.coef
+        _, estimate, penalised = fitting.fit(objective, options, start)
     except DataError:  # it overflowed, or a term cannot have its degrees of freedom
         return None
     if not estimate.converged or (estimate.redundant != model.estimate.redundant).any():
         return None
-    if penalised is None or own is None:
-        return Refit(estimate.coef, np.zeros(0))
-    if penalised.failures and not own.failures:
+    found = penalised or own
+    if found.failures and not own.failures:
         return None
-    pairs = zip(penalised.terms, own.terms, strict=True)
+    pairs = zip(found.terms, own.terms, strict=True)
     return Refit(estimate.coef, np.array([t.theta for t, old in pairs if not np.isnan(old.theta)]))
 
 

@@ -7,12 +7,12 @@ import numpy as np
 from coxjax._curves.cox_paths import to_keep
 from coxjax._design.sample import Frailty
 from coxjax._errors import warn
+from coxjax._inference.capabilities import Can
 from coxjax._inference.fitted import Fitted
 from coxjax._inference.joint import joint_of
 from coxjax._inference.penalised import Effects, KeptJoint
-from coxjax._saving.curves import SavedPasses
+from coxjax._saving.curves import ABSENT
 from coxjax._saving.fields import Fields
-from coxjax._saving.model import ABSENT
 from coxjax._saving.tuning import read_tuning, write_tuning
 from coxjax._tables.factors import Groups
 
@@ -82,8 +82,9 @@ def read_joint(owner: Fields, model: Fitted, effects: tuple[Effects, ...]) -> Ke
     size = sum(len(term.values) for term in effects if term.theta)
     loadings, means = fields.floats("loadings", size, None), {}
     fields.require(size and loadings.shape[1] <= size, "loadings")
-    if isinstance(model.passes, SavedPasses):
-        part, shape = fields.part("means"), (p + loadings.shape[1], len(model.passes.breslow.time))
+    if model.can(Can.CURVES):
+        times = model.passes.baseline("breslow", False).time
+        part, shape = fields.part("means"), (p + loadings.shape[1], len(times))
         means["breslow"] = part.floats("breslow", *shape)
         means["efron"] = part.floats("efron", *shape) if part.has("efron") else means["breslow"]
     return KeptJoint(fields.floats("slopes", size, p), loadings, fields.flag("whole"), means)

@@ -13,9 +13,9 @@ from coxjax._design.sample import TimeTerm
 from coxjax._engine.fitting import Estimate
 from coxjax._formulas.evaluate import Functions
 from coxjax._inference.capabilities import (
-    NOT_SAVED,
     Can,
     Feature,
+    present,
     reason_against,
     sample_features,
 )
@@ -23,24 +23,21 @@ from coxjax._inference.fitted import Fitted
 from coxjax._inference.options import Options
 from coxjax._inference.passes import Absent, Passes, Rowless
 from coxjax._inference.sandwich import Sandwich
-from coxjax._saving.curves import read_curves, write_curves
+from coxjax._saving.curves import ABSENT, read_curves, write_curves
 from coxjax._saving.fields import Fields
+from coxjax._saving.penalised import read_penalised, write_penalised
 from coxjax._saving.recipe import read_recipe, write_recipe
 
-ABSENT: Any = Absent(NOT_SAVED)
 _NO_EXPECTED = "Expected cases need the fitted rows, and a saved model does not hold them."
 _TIES = ("efron", "breslow", *_engine.EXACT_TIES)
 
 
 def write_model(model: Fitted, curves: bool) -> dict[str, Any]:
     """The model, and with `curves` whatever baseline it has."""
-    sample, sandwich, penalised = model.sample, model.sandwich, None
-    curves = curves and reason_against(Can.CURVES, model.features - {Feature.SAVED_BARE}) is None
+    sample, sandwich = model.sample, model.sandwich
+    curves = curves and model.could(Can.CURVES)
     sums = write_curves(model) if curves else None  # first, as a model without them refuses here
-    if model.penalised is not None:
-        from coxjax._saving.penalised import write_penalised  # it builds on this module
-
-        penalised = write_penalised(model, curves)
+    penalised = model.penalised and write_penalised(model, curves)
     return {
         "likelihood": model.words.likelihood,
         "ties": model.ties,
@@ -85,7 +82,7 @@ def _write_data(model: Fitted) -> dict[str, Any]:
         "has_weights": sample.weights is not None,
         "has_frequencies": sample.frequencies is not None,
         "strata": None if strata is None else strata.name,
-        "idle_sets": model.totals.idle_sets if Feature.MATCHED in model.features else 0,
+        "idle_sets": model.totals.idle_sets if model.words.sets_are_units else 0,
         "cluster": cluster and {"name": cluster.name, "count": count},
         "notes": sample.notes,
     }
@@ -159,7 +156,7 @@ def read_model(fields: Fields, functions: Functions, *, stacked: pd.Index | None
         Feature.MULTI_STATE: stacked is not None,
         Feature.SAVED_BARE: not fields.has("curves") and kind != "conditional",
     }
-    declared = frozenset(feature for feature, present in has.items() if present)
+    declared = present(has)
     if reason := reason_against(Can.CURVES, declared | sample_features(sample)):
         passes: Any = Absent(f"{reason} {_NO_EXPECTED}" if kind == "conditional" else reason)
     else:
@@ -182,8 +179,6 @@ def read_model(fields: Fields, functions: Functions, *, stacked: pd.Index | None
     if not fields.has("penalised"):
         fields.require(not recipe.plan.penalised, "penalised")
         return model
-    from coxjax._saving.penalised import read_penalised
-
     return read_penalised(fields.part("penalised"), model)
 
 

@@ -21,8 +21,7 @@ _FUNCTION: Any = Absent(
 
 def write_penalised(model: Fitted, curves: bool) -> dict[str, Any]:
     """With `curves`, also the frailties' share in each risk set."""
-    penalised = model.penalised
-    assert penalised is not None
+    penalised = model.penalties
     return {
         "terms": [
             {"label": fit.label} | {key: float(getattr(fit, key)) for key in _TERM_NUMBERS}

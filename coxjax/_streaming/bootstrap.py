@@ -187,7 +187,8 @@ def bootstrap(
     replicates = checked_replicates(replicates, seed, strata, counts, kind, batch_size)
     bayesian, progress = kind == "bayesian", as_switch("progress", progress)
     check_estimate(model)
-    _check_supported(model, batch_size)
+    if batch_size not in (None, 1):
+        raise ValueError("A streamed fit refits one replicate at a time. Leave out batch_size.")
     column, within = _column("cluster", cluster), _column("strata", strata)
     given, seed = seed is not None, draws.as_seed(seed) if counts is None else None
     design, name = passes.design, passes.design.cluster_name if column is None else column
@@ -222,17 +223,6 @@ def bootstrap(
     population = _population(model, name, np.array([float(units.size)]), within)
     labels = pd.RangeIndex(replicates, name="replicate")
     return reported(Replicates(population, kind, coefs, converged, labels, seed=seed))
-
-
-def _check_supported(model: Fitted, batch_size: int | None) -> None:
-    """Refuse what only a fit in memory can do."""
-    if model.penalised is not None:
-        raise ValueError(
-            "A streamed penalised fit has no bootstrap, which would choose each theta again in "
-            "every replicate. Use ns() in place of pspline(), or fit to a data frame."
-        )
-    if batch_size not in (None, 1):
-        raise ValueError("A streamed fit refits one replicate at a time. Leave out batch_size.")
 
 
 def _column(argument: str, spec: object) -> str | None:

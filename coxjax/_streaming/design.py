@@ -39,6 +39,7 @@ from coxjax._formulas.operators import Matches
 from coxjax._formulas.penalised import Quadratic
 from coxjax._formulas.plan import Plan, distinct, read_plan
 from coxjax._formulas.syntax import Node, name_node
+from coxjax._inference.capabilities import Can, Feature, present, reason_against
 from coxjax._streaming.rows import Condition, Piece, ScannedRows
 from coxjax._streaming.survey import Examples, Survey, as_factors, learn, learners
 from coxjax._tables.columns import Column, Kind
@@ -187,12 +188,9 @@ def _column(spec: Any, argument: str) -> Node:
 
 
 def _refuse_unstreamable(plan: Plan) -> None:
-    for node in (*plan.varying, *(node for node, _ in plan.frailties)):
-        instead = "(start, stop] rows" if node.calls("tt") else "strata() or cluster()"
-        raise FormulaError(
-            f"`{node.text}` needs every row in memory, so it cannot be fitted to a scan of files. "
-            f"Use {instead} instead, or load the data."
-        )
+    terms = present({Feature.TIME_TERMS: plan.varying, Feature.FRAILTY: plan.frailties})
+    if reason := reason_against(Can.FIT, terms | {Feature.STREAMED}):
+        raise FormulaError(reason)
 
 
 def scan_design(

@@ -99,8 +99,7 @@ class Estimates:
     @property
     def converged(self) -> bool:
         """Whether the solver reached a finite maximum, and tuned any penalty as asked."""
-        penalised = self._model.penalised
-        return bool(self._model.estimate.converged) and not (penalised and penalised.failures)
+        return bool(self._model.estimate.converged) and not self._model.penalties.failures
 
     @property
     def infinite(self) -> list[str]:

@@ -36,8 +36,7 @@ class Frailties:
         It is exact for one gamma term, and otherwise Laplace's approximation. At θ = 0 it is the
         log partial likelihood. Any penalty on the coefficients is subtracted from it.
         """
-        penalised = self._model.penalised
-        return None if penalised is None else penalised.integrated_loglik
+        return self._model.penalties.integrated_loglik
 
     def frailty_test(self, level: float = 0.95) -> pd.DataFrame:
         """Test that each frailty's θ is 0, and give its profile limits, by refitting along θ.

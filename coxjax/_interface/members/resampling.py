@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from coxjax._engine.devices import DeviceOption, as_placement, placed
+from coxjax._inference.capabilities import Can
 from coxjax._inference.fitted import Fitted
 
 if TYPE_CHECKING:
@@ -56,9 +57,9 @@ class Resampling:
         """
         from coxjax._resampling.bootstrapping import bootstrap
         from coxjax._streaming.bootstrap import bootstrap as streamed_bootstrap
-        from coxjax._streaming.passes import FilePasses
 
-        in_files = isinstance(self._model.passes, FilePasses)
+        self._model.require(Can.BAYESIAN_BOOTSTRAP if kind == "bayesian" else Can.BOOTSTRAP)
+        in_files = not self._model.can(Can.ROWS)
         run = streamed_bootstrap if in_files else bootstrap
         with placed(as_placement(device, only_one="A streamed bootstrap" if in_files else None)):
             return run(
