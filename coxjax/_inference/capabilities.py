@@ -253,8 +253,8 @@ REFUSALS = (
     Refusal(
         {F.NO_RISK_SETS},
         {Can.NEW_EXPECTED, *_CURVES, *_RISK_SETS},
-        "This compares each event with those at risk at its time, and this model's likelihood "
-        "has no such risk sets. Fit the exact times with coxph.",
+        "This is not available for a likelihood without risk sets: it compares each event with "
+        "those at risk at its time. Fit the exact times with coxph.",
     ),
     Refusal(
         {F.EXACT},
@@ -475,7 +475,7 @@ _WORDS: dict[Feature, dict[str, Any]] = {
         "penalty_lines": ("Penalty: Firth's, half the log determinant of the information",),
         "ratio_test": "Penalised likelihood ratio",
     },
-    F.MULTI_STATE: {"cure": "shared= or only= on the sparse transition"},
+    F.MULTI_STATE: {"cure": "firth=True, shared= or only= on the sparse transition"},
 }
 
 

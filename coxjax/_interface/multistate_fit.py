@@ -10,13 +10,12 @@ from coxjax._curves import cox_baseline
 from coxjax._display import Printable, Printout, Table, size_line
 from coxjax._engine.devices import Resident
 from coxjax._inference.fitted import Fitted
-from coxjax._interface import printout
 from coxjax._interface.members.estimates import Estimates
 from coxjax._interface.members.frailties import Frailties
 from coxjax._interface.members.penalties import Penalties
 from coxjax._interface.members.proportional import Proportional
 from coxjax._interface.members.saving import Saving
-from coxjax._interface.printout import cluster_lines, printout
+from coxjax._interface.printout import cluster_lines, penalty_lines, printout
 from coxjax._interface.states import StateCurves
 from coxjax._saving.states import write_states
 from coxjax._states.cox import Stack
@@ -97,7 +96,7 @@ class MultiStateFit(Estimates, Penalties, Frailties, Proportional, Saving, Print
         if cohort.strata_name is not None:
             lines.append(f"Strata: {len(cohort.last):,} ({cohort.strata_name})")
         lines.append(f"Ties: {model.ties.capitalize()}")
-        lines += printout.description(model)
+        lines += penalty_lines(model)
         if sample.weights is not None:
             lines.append("Rows are weighted.")
         lines += cluster_lines(model.sample.cluster, model.sandwich is not None)

@@ -65,9 +65,13 @@ def _description(model: Fitted) -> list[str]:
         more = f"; {idle:,} without both a case and a control" if idle else ""
         lines.append(f"{model.words.strata}: {len(strata.labels):,} ({strata.name}){more}")
     lines.append(f"Ties: {model.ties.capitalize()}")
-    if model.options.penalty is not None:
-        lines.append("Penalty: the function given as penalty=")
-    return [*lines, *model.words.penalty_lines, *_variance(model), *sample.notes]
+    return [*lines, *penalty_lines(model), *_variance(model), *sample.notes]
+
+
+def penalty_lines(model: Fitted) -> list[str]:
+    """The penalties that the formula does not show."""
+    own = [] if model.options.penalty is None else ["Penalty: the function given as penalty="]
+    return [*model.words.penalty_lines, *own]
 
 
 def _variance(model: Fitted) -> list[str]:
