@@ -19,9 +19,9 @@ from coxjax._cli.reading import (
     recipe_of,
     row_numbers,
     rows_as_lines,
+    with_arguments,
 )
 from coxjax._curves.record import CONF_TYPES
-from coxjax._design.rows import read_condition
 from coxjax._errors import warn
 from coxjax._files.writing import write_whole
 from coxjax._formulas.plan import read_plan
@@ -34,6 +34,7 @@ EXAMPLES = (
     "curves lung.coxjax patients.csv --label id -o curves.csv",
 )
 _USAGE = "coxjax curves DATA FORMULA [options]\n       coxjax curves MODEL [DATA] [options]"
+_ESTIMATE = ("estimator", "conf_type", "level")
 _TABLES = ("curves", "medians", "logrank")
 _SUFFIXES = (".pdf", ".svg", ".png")
 _DOTS_PER_INCH = 300
@@ -58,25 +59,12 @@ def register(commands: flags.Commands) -> None:
     )
     add("--conf-type", default="log", choices=CONF_TYPES, help="the limits' scale (default: log)")
     add("--level", default=0.95, type=flags.number, metavar="P", help="their level (default: 0.95)")
-    add("--subset", metavar="CONDITION", help="the rows to use, such as 'age > 45'")
-    add("--weights", metavar="COLUMN", help="sampling weights")
-    add("--frequencies", metavar="COLUMN", help="how often each row occurs")
-    add("--cluster", metavar="COLUMN", help="groups of rows that are correlated")
+    flags.add_row_options(parser)
     add("--id", metavar="COLUMN", help="the subject of each (start, stop] row")
     add("--label", metavar="COLUMN", help="from a model: the name of each row's curve")
-    add(
-        "--given",
-        type=flags.number_or_name,
-        metavar="T",
-        help="from a model: given no event by this time, or by those in this column",
-    )
-    add(
-        "--times",
-        type=flags.numbers,
-        action="extend",
-        metavar="T,T,...",
-        help="also give survival at these times",
-    )
+    given = "from a model: given no event by this time, or by those in this column"
+    add("--given", type=flags.number_or_name, metavar="T", help=given)
+    flags.add_times(parser, "also give survival at these times")
     add("--rho", type=flags.number, metavar="R", help="weigh the log-rank test by S(t-)^R")
     add("--plot", type=Path, metavar="FILE", help="draw the curves in a .pdf, .svg or .png file")
     flags.add_shared(parser, "curves (the default), medians or logrank")
@@ -91,7 +79,7 @@ def run(args: argparse.Namespace) -> None:
     if form == "csv" and name != "logrank":
         flags.refuse(args, "is for --table logrank", "rho")
     if form == "csv" and name == "logrank" and args.plot is None:
-        flags.refuse(args, "does not change the log-rank test", "estimator", "conf_type", "level")
+        flags.refuse(args, "does not change the log-rank test", *_ESTIMATE)
     modelled = not _is_formula(args.second)
     args.model, args.data = (args.first, args.second) if modelled else (None, args.first)
     args.formula = None if modelled else args.second
@@ -105,7 +93,7 @@ def run(args: argparse.Namespace) -> None:
     if form == "json":
         frames = {"medians": curves.quantile(0.5), "at": at, "table": curves.table}
         records = {key: f.to_dict("records") for key, f in frames.items() if f is not None}
-        given = {key: getattr(args, key) for key in ("formula", "estimator", "conf_type", "level")}
+        given = flags.values(args, "formula", *_ESTIMATE)
         tested = {"logrank": _describe_test(test, args.rho), "logrank_omitted": omitted}
         text = output.json_text(given | {"notes": curves._record.notes} | tested | records)
     elif form == "csv":
@@ -114,11 +102,8 @@ def run(args: argparse.Namespace) -> None:
             if note.endswith("dropped for missing values."):
                 output.note(note)
     else:
-        parts = [
-            curves,
-            None if at is None else _at_text(at, args.level, curves._record.weighted),
-            test,
-        ]
+        weighted = curves._record.weighted
+        parts = [curves, None if at is None else _at_text(at, args.level, weighted), test]
         if omitted is not None:
             parts.append(_display.Printout("No log-rank test", [[omitted]]).text())
         text = iter(["\n\n".join(str(part) for part in parts if part is not None) + "\n"])
@@ -134,16 +119,12 @@ def _is_formula(text: str | None) -> bool:
 def _from_data(args: argparse.Namespace) -> tuple["cj.Curves", LogrankTest | None, str | None]:
     flags.refuse(args, "is for curves from a saved model", "label", "given")
     args.estimator = args.estimator or "kaplan-meier"
-    # A strata() term makes the reader take that column as labels, such as 7 and 7b.
-    terms = "".join(f" + strata(`{name}`)" for name in (args.cluster, args.id) if name is not None)
-    if args.subset is not None:  # and an offset() makes it read the columns of the condition
-        terms += f" + offset({read_condition(args.subset).text})"
+    formula = with_arguments(args, "strata", args.cluster, args.id)
     others, reading = (args.weights, args.frequencies), flags.read_options(args)
-    data = read_data(args.data, args.formula + terms, *others, options=reading)
-    options = {key: getattr(args, key) for key in ("estimator", "conf_type", "level", "subset")}
-    columns = {key: getattr(args, key) for key in ("weights", "frequencies", "cluster", "id")}
+    data = read_data(args.data, formula, *others, options=reading)
+    options = flags.values(args, *_ESTIMATE, "subset", "weights", "frequencies", "cluster", "id")
     with rows_as_lines(data):
-        return cj.survfit(args.formula, data, **options, **columns), *_logrank(args, data)
+        return cj.survfit(args.formula, data, **options), *_logrank(args, data)
 
 
 def _from_model(args: argparse.Namespace) -> "cj.Curves":
@@ -161,9 +142,7 @@ def _from_model(args: argparse.Namespace) -> "cj.Curves":
         warn("From a Fine-Gray model, survival stands for 1 - cumulative incidence.", UserWarning)
     recipe = recipe_of(fit)
     args.formula = recipe.formula
-    options = {
-        key: getattr(args, key) for key in ("estimator", "conf_type", "level", "given", "id")
-    }
+    options = flags.values(args, *_ESTIMATE, "given", "id")
     if args.data is None:
         flags.refuse(args, "needs DATA", "id", "label")
         flags.read_options(args).allow("a model without DATA")

@@ -9,8 +9,7 @@ import pandas as pd
 
 import coxjax as cj
 from coxjax._cli import flags, output
-from coxjax._cli.reading import read_or_scan, rows_as_lines
-from coxjax._design.rows import read_condition
+from coxjax._cli.reading import read_or_scan, rows_as_lines, with_arguments
 from coxjax._display import dropped, listed
 
 EXAMPLES = (
@@ -23,40 +22,32 @@ _TABLES = ("coefficients", "tests", "terms", "baseline", "frailties", "bootstrap
 
 def register(commands: flags.Commands) -> None:
     parser = flags.add_command(commands, "fit", "fit a Cox model and print its summary", *EXAMPLES)
-    parser.add_argument(
-        "data", metavar="DATA", nargs="+", help=f"{flags.DATA_HELP}; or Parquet files and folders"
-    )
-    parser.add_argument("formula", metavar="FORMULA", help=flags.FORMULA_HELP)
-    parser.add_argument(
+    add = parser.add_argument
+    add("data", metavar="DATA", nargs="+", help=f"{flags.DATA_HELP}; or Parquet files and folders")
+    add("formula", metavar="FORMULA", help=flags.FORMULA_HELP)
+    add(
         "--ties",
         default="efron",
         metavar="RULE",
         help="efron (the default), breslow, discrete or marginal",
     )
-    parser.add_argument("--subset", metavar="CONDITION", help="the rows to use, such as 'age > 45'")
-    parser.add_argument("--weights", metavar="COLUMN", help="sampling weights")
-    parser.add_argument("--frequencies", metavar="COLUMN", help="how often each row occurs")
-    parser.add_argument("--cluster", metavar="COLUMN", help="groups of rows that are correlated")
-    parser.add_argument(
+    flags.add_row_options(parser)
+    add(
         "--robust",
         action=argparse.BooleanOptionalAction,
         help="the sandwich variance (the default with a cluster or fractional weights)",
     )
-    parser.add_argument(
-        "--firth", action="store_true", help="Firth's correction, for finite coefficients"
-    )
-    parser.add_argument(
-        "--bootstrap", type=int, metavar="N", help="refit N resamples of the clusters, else rows"
-    )
-    parser.add_argument("--seed", type=int, metavar="S", help="make the bootstrap repeatable")
-    parser.add_argument(
+    add("--firth", action="store_true", help="Firth's correction, for finite coefficients")
+    add("--bootstrap", type=int, metavar="N", help="refit N resamples of the clusters, else rows")
+    add("--seed", type=int, metavar="S", help="make the bootstrap repeatable")
+    add(
         "--stream",
         action=argparse.BooleanOptionalAction,
         help="read Parquet files a piece at a time (the default if they are large)",
     )
-    parser.add_argument("--scratch", metavar="FOLDER", help="stream, with temporary files here")
-    parser.add_argument("--save", type=Path, metavar="FILE", help="keep the model in this file")
-    parser.add_argument(
+    add("--scratch", metavar="FOLDER", help="stream, with temporary files here")
+    add("--save", type=Path, metavar="FILE", help="keep the model in this file")
+    add(
         "--no-curves",
         action="store_true",
         help="leave out the sums over risk sets, which predicting survival needs",
@@ -77,35 +68,18 @@ def run(args: argparse.Namespace) -> None:
     if form == "csv" and (name == "bootstrap") != bool(args.bootstrap):
         raise ValueError("With CSV output, --bootstrap N and --table bootstrap go together.")
     output.check_targets({"--save": args.save, "--output": args.output}, {"data": args.data})
-    # A cluster() term makes the reader take that column as labels, such as 7 and 7b.
-    term = "" if args.cluster is None else f" + cluster(`{args.cluster}`)"
-    if args.subset is not None:  # and an offset() makes it read the columns of the condition
-        term += f" + offset({read_condition(args.subset).text})"
+    formula = with_arguments(args, "cluster", args.cluster)
+    others, reading = (args.weights, args.frequencies), flags.read_options(args)
     data = read_or_scan(
-        args.data,
-        args.formula + term,
-        args.weights,
-        args.frequencies,
-        stream=args.stream,
-        scratch=args.scratch,
-        options=flags.read_options(args),
+        args.data, formula, *others, stream=args.stream, scratch=args.scratch, options=reading
     )
+    names = ("ties", "weights", "frequencies", "cluster", "robust", "firth", "subset")
     with rows_as_lines(data):
-        fit = cj.coxph(
-            args.formula,
-            data,
-            ties=args.ties,
-            weights=args.weights,
-            frequencies=args.frequencies,
-            cluster=args.cluster,
-            robust=args.robust,
-            firth=args.firth,
-            subset=args.subset,
-        )
+        fit = cj.coxph(args.formula, data, **flags.values(args, *names))
         resamples = fit.bootstrap(args.bootstrap, seed=args.seed) if args.bootstrap else None
     if form == "json":
         extra = {} if resamples is None else {"bootstrap": _describe_bootstrap(resamples)}
-        given = {"formula": args.formula, "ties": args.ties, "firth": args.firth}
+        given = flags.values(args, "formula", "ties", "firth")
         given |= {} if args.subset is None else {"subset": args.subset}
         text = output.json_text(given | _describe_fit(fit) | extra)
     elif form == "csv":

@@ -51,6 +51,21 @@ def epilog(*examples: str) -> str:
     return "\n  coxjax ".join(["examples:", *examples])
 
 
+def add_row_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--subset", metavar="CONDITION", help="the rows to use, such as 'age > 45'")
+    parser.add_argument("--weights", metavar="COLUMN", help="sampling weights")
+    parser.add_argument("--frequencies", metavar="COLUMN", help="how often each row occurs")
+    parser.add_argument("--cluster", metavar="COLUMN", help="groups of rows that are correlated")
+
+
+def add_times(parser: argparse.ArgumentParser, purpose: str) -> None:
+    parser.add_argument("--times", type=numbers, action="extend", metavar="T,T,...", help=purpose)
+
+
+def values(args: argparse.Namespace, *names: str) -> dict[str, Any]:
+    return {name: getattr(args, name) for name in names}
+
+
 def add_shared(parser: argparse.ArgumentParser, tables: str | None = None) -> None:
     """The options for reading, output and the cache. `tables` describes those of --table."""
     add = parser.add_argument_group("reading DATA, where its content leaves a doubt").add_argument

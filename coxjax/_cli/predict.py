@@ -35,19 +35,9 @@ def register(commands: flags.Commands) -> None:
         help="the linear predictor, its exponential or the expected events; may be repeated "
         "(default: lp and risk, or nothing with --times)",
     )
-    add(
-        "--times",
-        type=flags.numbers,
-        action="extend",
-        metavar="T,T,...",
-        help="give survival at these times",
-    )
-    add(
-        "--given",
-        type=flags.number_or_name,
-        metavar="T",
-        help="survival given no event by this time, or by those in this column",
-    )
+    flags.add_times(parser, "give survival at these times")
+    given = "survival given no event by this time, or by those in this column"
+    add("--given", type=flags.number_or_name, metavar="T", help=given)
     add("--keep", action="append", metavar="COLUMN", help="copy this column; may be repeated")
     add(
         "--at",

@@ -18,6 +18,7 @@ import coxjax as cj
 from coxjax import datasets
 from coxjax._cli import flags
 from coxjax._design.recipe import Recipe
+from coxjax._design.rows import read_condition
 from coxjax._errors import DataError, suggestion, unknown_column, warn
 from coxjax._files.options import NO_OPTIONS, Needs, ReadOptions
 from coxjax._files.parquet import is_parquet
@@ -53,7 +54,21 @@ def read_data(
     fault elsewhere does no harm. The rest are there but empty. Rows of text are labelled by
     line number.
     """
-    return read_columns(source, formula_needs(formula, others), options)
+
+    def choose(names: Sequence[str]) -> dict[str, bool]:
+        return column_roles(formula, names) | {name: False for name in names if name in others}
+
+    return read_columns(source, Needs(choose, frozenset(parse(formula).columns())), options)
+
+
+def with_arguments(args: argparse.Namespace, grouping: str, *labels: str | None) -> str:
+    """The formula with terms that make the reader take the columns that other arguments name.
+
+    A `grouping` term has it take one as labels, such as 7 and 7b.
+    """
+    terms = [f"{grouping}(`{name}`)" for name in labels if name is not None]
+    terms += [] if args.subset is None else [f"offset({read_condition(args.subset).text})"]
+    return " + ".join([args.formula, *terms])
 
 
 def read_columns(source: str, needs: Needs, options: ReadOptions) -> pd.DataFrame:
@@ -104,8 +119,11 @@ def read_or_scan(
         return read_data(other[0], formula, *others, options=options)
     options.allow("a Parquet file")
     scan = scan_parquet(sources, scratch=scratch)
-    columns = used_columns(scan, formula, others)
-    if stream is None and is_large(scan, columns):
+    read_plan(formula, scan.columns, quiet=True)  # names unknown columns, and no header
+    used = {*column_roles(formula, scan.columns), *others}
+    columns = [name for name in scan.columns if name in used]
+    memory = memory_bytes() if np.isfinite(memory_bytes()) else _ASSUMED_MEMORY
+    if stream is None and 8 * scan.n_rows * len(columns) > _MEMORY_SHARE * memory:
         print(
             f"coxjax: streaming {scan.n_rows:,} rows; --no-stream loads them instead.",
             file=sys.stderr,
@@ -134,17 +152,6 @@ def names_parquet(source: str) -> bool:
         raise DataError(f"Cannot read {source!r}: {error.strerror}.") from None
 
 
-def used_columns(scan: ParquetScan, formula: str, others: Sequence[str | None]) -> list[str]:
-    read_plan(formula, scan.columns, quiet=True)  # names unknown columns, and no header
-    used = {*column_roles(formula, scan.columns), *others}
-    return [name for name in scan.columns if name in used]
-
-
-def is_large(scan: ParquetScan, columns: Sequence[str]) -> bool:
-    memory = memory_bytes() if np.isfinite(memory_bytes()) else _ASSUMED_MEMORY
-    return 8 * scan.n_rows * len(columns) > _MEMORY_SHARE * memory
-
-
 def _load_parquet(scan: ParquetScan, columns: Sequence[str]) -> pd.DataFrame:
     """These columns of all the files. The others are there but empty."""
     if not scan.n_rows:
@@ -158,13 +165,6 @@ def _load_parquet(scan: ParquetScan, columns: Sequence[str]) -> pd.DataFrame:
     frame = pd.DataFrame(data | {name: table[name].to_pandas() for name in noted}, copy=False)
     frame.attrs[CODES] = noted
     return frame
-
-
-def formula_needs(formula: str, others: Sequence[str | None]) -> Needs:
-    def choose(names: Sequence[str]) -> dict[str, bool]:
-        return column_roles(formula, names) | {name: False for name in names if name in others}
-
-    return Needs(choose, frozenset(parse(formula).columns()))
 
 
 def column_roles(formula: str, names: Sequence[str]) -> dict[str, bool]:
@@ -192,7 +192,7 @@ def column_roles(formula: str, names: Sequence[str]) -> dict[str, bool]:
 def _uses(node: Node, as_label: bool) -> Iterator[tuple[str, bool]]:
     if node.kind == "name":
         yield node.value, as_label
-    makes_factor = node.kind == "call" and node.value in _MAKE_FACTORS
+    makes_factor = node.calls(*_MAKE_FACTORS)
     matches_text = node.tags in _MATCHES and any(map(_is_text, node.args))
     for arg in node.args:
         yield from _uses(arg, makes_factor or matches_text)

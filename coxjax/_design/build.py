@@ -34,7 +34,24 @@ class Design:
     source: Source
 
 
-def from_formula(
+@dataclass(frozen=True)
+class GroupedSample:
+    """Rows without covariates, which may hold no event, and the groups that they fall in."""
+
+    sample: Sample
+    groups: Groups | None  # labelled as `sex=1` or `sex=1, arm=b`; None for `~ 1`
+    source: Source
+    levels: pd.Index | None = None  # the groups' own values, if one variable makes them
+    alphabetical: bool = False  # that variable is plain text, whose order means nothing
+
+
+def from_formula(formula: str, data: Any, *, varying: bool = False, **reading: Any) -> Design:
+    """The design that a formula describes. Only a caller that passes `varying` gets tt() terms."""
+    design = from_plan(*_read(formula, data, **reading), varying)
+    return replace(design, recipe=replace(design.recipe, formula=formula))
+
+
+def _read(
     formula: str,
     data: Any,
     *,
@@ -43,15 +60,11 @@ def from_formula(
     cluster: Any = None,
     missing: str = "drop",
     functions: Functions | None = None,
-    varying: bool = False,
     subset: Any = None,
-) -> Design:
-    """The design that a formula describes. Only a caller that passes `varying` gets tt() terms."""
+) -> tuple[Plan, Table, dict[str, Any], str, Functions]:
     table = subset_table(data, subset, weights, frequencies, missing, functions)
-    plan = read_plan(formula, table.names)
     per_row = {"weights": weights, "frequencies": frequencies, "cluster": cluster}
-    design = from_plan(plan, table, per_row, missing, checked_functions(functions), varying)
-    return replace(design, recipe=replace(design.recipe, formula=formula))
+    return read_plan(formula, table.names), table, per_row, missing, checked_functions(functions)
 
 
 def from_arrays(
@@ -178,38 +191,14 @@ def _same_partition(a: Groups, b: Groups) -> bool:
     return len(a.labels) == len(b.labels) and np.array_equal(partner[a.codes], b.codes)
 
 
-@dataclass(frozen=True)
-class GroupedSample:
-    """Rows without covariates, which may hold no event, and the groups that they fall in."""
-
-    sample: Sample
-    groups: Groups | None  # labelled as `sex=1` or `sex=1, arm=b`; None for `~ 1`
-    source: Source
-    levels: pd.Index | None = None  # the groups' own values, if one variable makes them
-    alphabetical: bool = False  # that variable is plain text, whose order means nothing
-
-
 def grouped_sample(
-    formula: str,
-    data: Any,
-    *,
-    weights: Any = None,
-    frequencies: Any = None,
-    cluster: Any = None,
-    missing: str = "drop",
-    functions: Functions | None = None,
-    strata_as_groups: bool = False,
-    subset: Any = None,
+    formula: str, data: Any, *, strata_as_groups: bool = False, **reading: Any
 ) -> GroupedSample:
     """The rows and groups that a formula describes, the first variable varying slowest.
 
     With `strata_as_groups`, the variables in strata() group the rows like any others.
     """
-    table = subset_table(data, subset, weights, frequencies, missing, functions)
-    plan = read_plan(formula, table.names)
-    per_row = {"weights": weights, "frequencies": frequencies, "cluster": cluster}
-    known = checked_functions(functions)
-    return grouped_from_plan(plan, table, per_row, missing, known, strata_as_groups)
+    return grouped_from_plan(*_read(formula, data, **reading), strata_as_groups)
 
 
 def grouped_from_plan(
@@ -239,9 +228,8 @@ def grouped_from_plan(
             )
     factor = cross_groups(columns, labels)
     if len(columns) > 1:
-        return GroupedSample(
-            sample, Groups(", ".join(labels), factor.values, factor.levels), source
-        )
+        groups = Groups(", ".join(labels), factor.values, factor.levels)
+        return GroupedSample(sample, groups, source)
     names = pd.Index(f"{labels[0]}=" + level_texts(factor.levels))
     if not names.is_unique:
         raise DataError(f"Two levels of `{labels[0]}` have one name. Rename one of them.")

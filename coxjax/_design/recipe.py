@@ -113,7 +113,7 @@ class Recipe:
 
 
 @dataclass(frozen=True)
-class _Piece:
+class _Part:
     """A term, or one argument of a ridge."""
 
     label: str  # of the whole term
@@ -127,11 +127,11 @@ class Variable:
 
     node: Node
     recipe: Recipe
-    pieces: tuple[_Piece, ...]
+    parts: tuple[_Part, ...]
 
     @property
     def columns(self) -> Ints:
-        return np.concatenate([piece.columns for piece in self.pieces])
+        return np.concatenate([part.columns for part in self.parts])
 
     @property
     def levels(self) -> tuple[Any, ...] | None:
@@ -150,8 +150,8 @@ class Variable:
         table = as_table({name: values})
         kinds = {name: table.column(name).kind}
         terms = tuple(
-            tuple((self._read_as(name, node), skipped) for node, skipped in piece.nodes)
-            for piece in self.pieces
+            tuple((self._read_as(name, node), skipped) for node, skipped in part.nodes)
+            for part in self.parts
         )
         scope = Scope(table, None, recipe.functions, recipe.learnt, kinds)
         return build_matrix(replace(recipe.coding, terms=terms), scope).rows(0, len(values))
@@ -171,28 +171,28 @@ def same_text(a: str, b: str) -> bool:
 
 def find_variable(recipe: Recipe, wanted: str) -> Variable:
     """The variable that a column's name or a term's label points to, with all its terms."""
-    pieces = list(_pieces(recipe))
-    named = [piece for piece in pieces if same_text(piece.label, wanted)]
-    if len(named) > 1 and all(piece.label == named[0].label for piece in named):
-        inner = [piece.nodes[0][0].label for piece in named]
+    parts = list(_parts(recipe))
+    named = [part for part in parts if same_text(part.label, wanted)]
+    if len(named) > 1 and all(part.label == named[0].label for part in named):
+        inner = [part.nodes[0][0].label for part in named]
         raise ValueError(f"`{wanted}` has several variables. Name one of {listing(inner)}.")
-    named = [p for p in pieces if p.nodes[0][0].label == wanted and len(p.nodes) == 1] or named
-    named = named or [piece for piece in pieces if wanted in _reads(recipe, piece.nodes)]
+    named = [p for p in parts if p.nodes[0][0].label == wanted and len(p.nodes) == 1] or named
+    named = named or [part for part in parts if wanted in _reads(recipe, part.nodes)]
     if not named:
         labels = [*recipe.coding.labels(), *(node.label for node, _ in recipe.plan.frailties)]
         hint = suggestion(wanted, labels) or (f" It has {listing(labels)}." if labels else "")
         raise ValueError(f"The model has no term in `{wanted}`.{hint}")
 
     first, read = named[0].nodes[0][0], _reads(recipe, named[0].nodes)
-    sharing = tuple(piece for piece in pieces if read & _reads(recipe, piece.nodes))
-    for piece in (*named, *sharing):
-        if piece.nodes[0][0].calls("tt"):
-            raise ValueError(f"`{wanted}` has no one effect: `{piece.label}` changes with time.")
+    sharing = tuple(part for part in parts if read & _reads(recipe, part.nodes))
+    for part in (*named, *sharing):
+        if part.nodes[0][0].calls("tt"):
+            raise ValueError(f"`{wanted}` has no one effect: `{part.label}` changes with time.")
     node = _core(recipe, first)
     entangled = [
-        piece.label
-        for piece in sharing
-        if len(piece.nodes) > 1 or _core(recipe, piece.nodes[0][0]).text != node.text
+        part.label
+        for part in sharing
+        if len(part.nodes) > 1 or _core(recipe, part.nodes[0][0]).text != node.text
     ]
     entangled += [f"offset({n.text})" for n in recipe.plan.offsets if read & {*n.columns()}]
     if entangled:
@@ -204,13 +204,13 @@ def find_variable(recipe: Recipe, wanted: str) -> Variable:
     return Variable(first if alone else node, recipe, sharing)
 
 
-def _pieces(recipe: Recipe) -> Iterator[_Piece]:
+def _parts(recipe: Recipe) -> Iterator[_Part]:
     for term, nodes in zip(describe(recipe.coding)[1], recipe.coding.terms, strict=True):
         if not (inner := shrunk_arguments(nodes[0][0])):
-            yield _Piece(term.label, nodes, term.columns)
+            yield _Part(term.label, nodes, term.columns)
             continue
         for arg, column in zip(inner, term.columns, strict=True):
-            yield _Piece(term.label, ((arg, 0),), range(column, column + 1))
+            yield _Part(term.label, ((arg, 0),), range(column, column + 1))
 
 
 def _reads(recipe: Recipe, nodes: tuple[tuple[Node, int], ...]) -> set[str]:

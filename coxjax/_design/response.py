@@ -11,6 +11,7 @@ import numpy as np
 
 from coxjax._errors import DataError, listing, rows_named, warn
 from coxjax._formulas.evaluate import Scope
+from coxjax._formulas.operators import ARITHMETIC
 from coxjax._formulas.plan import Plan, Response
 from coxjax._formulas.syntax import Node, name_node
 from coxjax._tables.columns import EXACT_INTEGERS, Column, Kind
@@ -27,7 +28,6 @@ _NO_EVENT = re.compile(
 )
 _EVENT = re.compile(r"^[de]$|dead|death|died|deceas|event|fail|relaps|recur|progress|churn")
 _UNKNOWN = re.compile(r"unknown|missing|not (reported|available|known)")
-_COMPUTING = {"+", "-", "*", "/", "^", "%%", "%/%"}
 
 
 def event_code(node: Node | None, scope: Scope, modelled: bool = True) -> int:
@@ -219,9 +219,8 @@ def _hint(name: str, levels: list[Any], side: str, modelled: bool, in_formula: b
     texts = {level: level_text(level).strip().lower() for level in levels}
     gaps = [x for x in levels if like_missing(texts[x]) or _UNKNOWN.search(texts[x])]
     known = [level for level in levels if level not in gaps]
-    without = [
-        x for x in known if _NO_EVENT.search(texts[x].replace("_", " ")) and not _fraction(x)
-    ]
+    whole = (x for x in known if not _number(x) % 1)
+    without = [x for x in whole if _NO_EVENT.search(texts[x].replace("_", " "))]
     causes = [level for level in known if level not in without]
     deaths = [level for level in causes if _EVENT.search(texts[level])]
     first = f"Replace {listing(gaps)} with None if it stands for a missing value. " if gaps else ""
@@ -263,10 +262,6 @@ def _number(level: Any) -> float:
     return level if isinstance(level, int | float) else 0
 
 
-def _fraction(level: Any) -> bool:
-    return bool(_number(level) % 1)
-
-
 def _written(level: Any) -> str:
     if level is None:
         return "..."
@@ -295,11 +290,8 @@ def reading_notes(
     response, notes = plan.response, []
     _check_own_time(plan, rows)
     event = response.event
-    if (
-        event
-        and event.kind == "name"
-        and marks_censoring(event.value, kinds.get(event.value) == "logical")
-    ):
+    column = event.value if event and event.kind == "name" else ""
+    if event and marks_censoring(column, kinds.get(column) == "logical"):
         notes.append(f"{event.label} = {code} is taken as the event, despite its name.")
         other = 0 if "cnsr" in event.value.lower() else code - 1
         warn(
@@ -329,10 +321,8 @@ def _check_own_time(plan: Plan, rows: tuple[Floats | None, Floats, Bools] | None
     start, end = plan.response.start, _end_of(plan.response.stop)
     if start is not None and {*end.columns()} <= {*start.columns()}:
         return
-    nodes = [
-        node for node in (*plan.covariates, *plan.strata, *plan.offsets) if not node.calls("tt")
-    ]
-    using = [node for node in nodes if _contains(node, end)]
+    nodes = [x for x in (*plan.covariates, *plan.strata, *plan.offsets) if not x.calls("tt")]
+    using = [node for node in nodes if any(part.text == end.text for part in node.walk())]
     if not using:
         return
     if rows is not None and rows[0] is not None:
@@ -355,10 +345,6 @@ def _end_of(stop: Node) -> Node:
     return _end_of(parts[0]) if len(parts) == 1 or difference else stop
 
 
-def _contains(node: Node, part: Node) -> bool:
-    return node.text == part.text or any(_contains(arg, part) for arg in node.args)
-
-
 def _timed_columns(plan: Plan, kinds: Mapping[str, Kind]) -> list[str]:
     """Where a number is needed, anything else has been refused unless it is a time."""
     times = [node for node in (plan.response.start, plan.response.stop) if node is not None]
@@ -370,8 +356,8 @@ def _timed_columns(plan: Plan, kinds: Mapping[str, Kind]) -> list[str]:
 def _timed(node: Node, kinds: Mapping[str, Kind], needed: bool = False) -> Iterator[str]:
     if node.kind == "name" and needed and kinds.get(node.value) in ("text", "factor", "label"):
         yield node.value
-    computes = node.kind == "chain" and {*node.tags} <= _COMPUTING
-    computes |= node.calls("pmin") or node.calls("pmax") or (needed and node.calls("I"))
+    computes = node.kind == "chain" and {*node.tags} <= {*ARITHMETIC}
+    computes |= node.calls("pmin", "pmax") or (needed and node.calls("I"))
     for place, arg in enumerate(node.args):
         chosen = needed and node.calls("ifelse") and place > 0
         converted = node.calls("as.numeric") and kinds.get(arg.value) == "label"

@@ -28,8 +28,8 @@ from coxjax._formulas.syntax import Node, parse
 from coxjax._formulas.time_terms import check_term, fixed_parts
 from coxjax._tables.columns import EXACT_INTEGERS, KIND_NAMES, Column, any_of
 from coxjax._tables.factors import Groups
-from coxjax._tables.frames import Subset, Table, as_table
-from coxjax._typing import Bools, Ints
+from coxjax._tables.frames import Subset, Table, as_table, rows_without
+from coxjax._typing import Bools
 
 
 def read_rows(
@@ -54,7 +54,10 @@ def read_rows(
     variables += [node for node, _ in plan.frailties]
     variables += [] if plan.cluster is None else [plan.cluster]
 
-    present = Scope(table, weighted_rows(table, counts), functions)
+    zero = weightless(table, counts)
+    if zero is not None and zero.all():
+        raise all_weightless([name for name, _ in counts.values()])
+    present = Scope(table, rows_without(None, zero), functions)
     if "frequencies" in counts:
         name, column = counts["frequencies"]
         # A row whose frequency is missing is dropped next, and all is then learnt afresh.
@@ -87,6 +90,7 @@ def read_rows(
     elif "cluster" in extras:
         name, column = extras["cluster"]
         cluster = as_groups(name, column.take(scope.rows), scope.index)
+    calendar = on_calendar(response, scope)
     sample = Sample(
         x=TermMatrix((len(stop), 0), ()),
         names=(),
@@ -101,10 +105,7 @@ def read_rows(
         cluster=cluster,
         index=scope.index,
         n_dropped=len(present.index) - len(scope.index),
-        notes=chosen
-        + reading_notes(
-            plan, code, scope.kinds, on_calendar(response, scope), (start, stop, event)
-        ),
+        notes=chosen + reading_notes(plan, code, scope.kinds, calendar, (start, stop, event)),
     )
     return sample, scope, code
 
@@ -155,12 +156,9 @@ def subset_table(
     else:
         label, condition = "", table.unread().per_row(subset, "subset")[1]
     met = rows_meeting(condition, table.index if rows is None else table.index[rows], missing)
-    if not met.any():
-        raise empty_subset(label)
+    note = subset_note(label, *subset_counts(condition, met))
     kept = np.ones(len(table.index), dtype=bool)  # rows of weight 0 are left out later
     kept[slice(None) if rows is None else rows] = met
-    unknown = 0 if condition.missing is None else np.count_nonzero(condition.missing)
-    note = subset_note(label, int(met.sum()), len(met), int(unknown))
     return Subset(table.unread(), np.flatnonzero(kept), note)
 
 
@@ -207,24 +205,19 @@ def rows_meeting(condition: Column, index: pd.Index, missing: str) -> Bools:
     return np.asarray(condition.values == 1)
 
 
-def empty_subset(label: str) -> DataError:
-    return DataError(
-        f"No rows are left to fit: {f'the subset `{label}`' if label else '`subset`'} is true in "
-        "no row. Check the condition against the values in the data."
-    )
+def subset_counts(condition: Column, met: Bools) -> list[int]:
+    return [int(met.sum()), len(met), int(condition.undefined().sum())]
 
 
 def subset_note(label: str, kept: int, total: int, unknown: int) -> str:
+    """What a printout says of the `subset_counts`. A subset that keeps nothing is refused."""
+    if not kept:
+        raise DataError(
+            f"No rows are left to fit: {f'the subset `{label}`' if label else '`subset`'} is true "
+            "in no row. Check the condition against the values in the data."
+        )
     note = f"The subset {f'{label} ' if label else ''}keeps {kept:,} of {total:,} rows"
     return note + (f"; it is missing in {unknown:,} of the others." if unknown else ".")
-
-
-def weighted_rows(table: Table, counts: Mapping[str, tuple[str, Column]]) -> Ints | None:
-    """Check the weights and frequencies, and list the rows where neither is 0 (None for all)."""
-    zero = weightless(table, counts)
-    if zero is not None and zero.all():
-        raise all_weightless([name for name, _ in counts.values()])
-    return None if zero is None else np.flatnonzero(~zero)
 
 
 def all_weightless(names: Sequence[str]) -> DataError:

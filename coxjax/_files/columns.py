@@ -26,6 +26,7 @@ from coxjax._files.parsing import (
     parse_dates,
     parse_numbers,
 )
+from coxjax._tables.data_warnings import are_packed_dates
 from coxjax._typing import Ints
 
 # Of StringDType, or of bytes if all are short and of printable ASCII.
@@ -270,7 +271,7 @@ def _finish_numbers(column: TextColumn, values: Any) -> Any:
         with suppress(ValueError):
             code = word.replace(",", ".") if column.marks.likely == "," else word
             values[values == float(code)] = np.nan
-    if column.use != "labels" and _are_packed_dates(values):
+    if column.use != "labels" and are_packed_dates(values, 1900_01_01, 2100_12_31):
         warn(
             f"Column {column.name!r} is read as numbers, but {np.nanmax(values):.0f} and the rest "
             "look like dates, whose differences would not be days. Write dates like 2020-12-31.",
@@ -283,17 +284,6 @@ def _finish_numbers(column: TextColumn, values: Any) -> Any:
     ):
         return values.astype(np.int64)
     return values
-
-
-def _are_packed_dates(values: Any) -> bool:
-    """Whether all are of the form 20201231."""
-    if ((values < 1900_01_01) | (values > 2100_12_31)).any():
-        return False
-    values = values[~np.isnan(values)]
-    month, day = values // 100 % 100, values % 100
-    return len(values) > 0 and bool(
-        np.isin(month, range(1, 13)).all() and np.isin(day, range(1, 32)).all()
-    )
 
 
 def _is_long_id(text: str, value: float) -> bool:

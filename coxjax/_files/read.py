@@ -35,7 +35,7 @@ from coxjax._files.header import (
 )
 from coxjax._files.options import Needs, ReadOptions, option
 from coxjax._files.parquet import read_parquet
-from coxjax._files.parsing import Marks, UnsettledDates, is_number, likely_mark, note_orders
+from coxjax._files.parsing import Marks, Orders, UnsettledDates, is_number, likely_mark, note_orders
 from coxjax._files.statistical import read_statistical
 from coxjax._limits import memory_bytes
 from coxjax._typing import Ints
@@ -163,7 +163,7 @@ def frame_from_rows(
     columns: dict[str, Any] = {}
     if needs.for_model:
         columns = dict.fromkeys(filter(None, names), np.broadcast_to(np.nan, len(lines)))
-    orders: set[tuple[str, str]] = set()
+    orders: Orders = set()
     note_orders({cell.strip() for _, row in first for cell in row}, orders)
     waiting = []
     for j in wanted:

@@ -17,7 +17,7 @@ from pandas.io.stata import StataReader
 from coxjax._errors import DataError, import_extra, listing, warn
 from coxjax._files.content import Format, check_cells, guarded
 from coxjax._files.options import NO_OPTIONS, ReadOptions
-from coxjax._tables.factors import note_codes, with_codes
+from coxjax._tables.factors import as_numbers, note_codes, with_codes
 
 _CARD = 80  # a transport file is made of records this long, padded with blanks
 _TRANSPORT_ZERO = 16.0**-65  # what pandas makes of the transport format's 0
@@ -289,7 +289,7 @@ def _labelled(name: str, column: pd.Series, labels: Mapping[Any, str]) -> Any:
     texts = list(named.values())
     if max(Counter(texts).values()) > 1:
         texts = [f"{text} ({str(value).removesuffix('.0')})" for value, text in named.items()]
-    numbers = pd.to_numeric(pd.Series([*named]), errors="coerce").astype(float).tolist()
+    numbers = as_numbers([*named]).tolist()
     levels = with_codes(texts, dict(zip(texts, numbers, strict=True)))
     return pd.Categorical.from_codes(codes, levels)  # type: ignore[arg-type]
 

@@ -32,13 +32,17 @@ def outer_knots(call: Call) -> list[float]:
     return ends
 
 
+def _given_knots(call: Call, name: str) -> list[float]:
+    if len(knots := call.numbers(name)) > MAX_DF:
+        raise call.error(f"has more than the limit of {MAX_DF} knots")
+    return knots
+
+
 def _knots(call: Call, fixed_df: int) -> list[float]:
     """Boundary and interior knots, in order. `fixed_df` is the df without interior knots."""
     ends = outer_knots(call)
     if "knots" in call:
-        inner = sorted(call.numbers("knots"))
-        if len(inner) > MAX_DF:
-            raise call.error(f"has more than the limit of {MAX_DF} knots")
+        inner = sorted(_given_knots(call, "knots"))
         if call.whole("df", fixed_df + len(inner), 1, 2 * MAX_DF) != fixed_df + len(inner):
             raise call.error("has a `df` that disagrees with its `knots`; give only one")
     else:
@@ -130,9 +134,7 @@ def pol(call: Call) -> Column:
 
 def lsp(call: Call) -> Column:
     """A linear spline: x itself, then the change of slope at each knot."""
-    knots = call.numbers("parms")
-    if len(knots) > MAX_DF:
-        raise call.error(f"has more than the limit of {MAX_DF} knots")
+    knots = _given_knots(call, "parms")
     names = [call.labels["x"] + "'" * k for k in range(len(knots) + 1)]
     return basis(call, partial(_lsp_rows, knots), names)
 

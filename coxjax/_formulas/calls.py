@@ -18,7 +18,7 @@ from coxjax._formulas.syntax import Node
 from coxjax._tables.columns import Column, as_written
 from coxjax._typing import Bools, Floats, Ints
 
-Run: TypeAlias = tuple[Floats, Floats | None]  # values, and how often each counts (None for once)
+CountedValues: TypeAlias = tuple[Floats, Floats | None]  # with how often each counts (None: once)
 
 _HISTOGRAM_BITS = 20
 _MAGNITUDE = np.int64(2**63 - 1)
@@ -41,11 +41,11 @@ def _flip_negative(bits: Ints) -> Ints:
 class Values:
     """Every statistic is exact, and needs the memory of one run."""
 
-    runs: Callable[[], Iterable[Run]]
+    runs: Callable[[], Iterable[CountedValues]]
     held: bool = False  # whether they are one run, in memory
 
     def where(self, keep: Callable[[Floats], Bools]) -> "Values":
-        def runs() -> Iterator[Run]:
+        def runs() -> Iterator[CountedValues]:
             for x, counts in self.runs():
                 kept = keep(x)
                 yield x[kept], None if counts is None else counts[kept]
@@ -215,10 +215,9 @@ class Call:
     def all_values(self, name: str) -> Values:
         """The values of an argument over all the data, with NaN for those that are missing."""
         x = self.floats(name)
-        if self[name].constant:
-            return Values(lambda: [(x, None)], held=True)
-        if self.everywhere is None:
-            return Values(lambda: [(x, self.frequencies)], held=True)
+        if self[name].constant or self.everywhere is None:
+            counts = None if self[name].constant else self.frequencies
+            return Values(lambda: [(x, counts)], held=True)
         return self.everywhere(name)
 
     def values(self, name: str) -> Values:
@@ -291,11 +290,8 @@ class Function:
 
 def statistic_key(node: Node) -> str:
     """As in R, a statistic is taken before incomplete rows go, unless its values then change."""
-    return node.text if _rescaled(node) else NUMBERING + node.text
-
-
-def _rescaled(node: Node) -> bool:
-    return node.calls("scale") or node.calls("cut") or any(map(_rescaled, node.args))
+    rescaled = any(part.calls("scale", "cut") for part in node.walk())
+    return node.text if rescaled else NUMBERING + node.text
 
 
 def fixed_numbers(values: ArrayLike) -> Column:
@@ -304,7 +300,7 @@ def fixed_numbers(values: ArrayLike) -> Column:
 
 def _statistic(compute: Callable[[Call, Values], ArrayLike], call: Call) -> Column:
     def learn() -> list[float]:
-        if call.node.value in ("min", "max") and call.node.tags.count("") > 1:
+        if call.node.value in ("min", "max") and len(call.node.unnamed) > 1:
             raise call.error(
                 f"takes one column. For a value in each row, write p{call.node.value}()"
             )

@@ -97,7 +97,7 @@ def learn_coding(plan: Plan, scope: Scope) -> Coding:
 
 
 def _is_ordered(node: Node) -> bool:
-    return any(map(node.calls, ORDERED)) or (node.calls("I") and _is_ordered(node.args[0]))
+    return node.calls(*ORDERED) or (node.calls("I") and _is_ordered(node.args[0]))
 
 
 def describe(coding: Coding) -> tuple[tuple[str, ...], tuple[Term, ...]]:

@@ -33,12 +33,11 @@ from coxjax._tables.columns import (
     read_column,
 )
 from coxjax._tables.factors import as_factor, look_up
-from coxjax._tables.frames import Table
+from coxjax._tables.frames import Table, rows_without
 from coxjax._typing import Bools, Floats, Ints
 
 # A key of `learnt` in a saved model that took a float32 0.1 for 0.10000000149.
 FLOAT32_EXACT = "#float32 exact"
-_UNSUPPORTED = {"frailty.t"}
 _REFERENCE = 'To choose the reference level, write relevel(x, ref = "a").'
 _GROUPS = "For groups of equal size, write cut(x, quantile(x, 0:4 / 4), include.lowest = TRUE)."
 # What to write in place of a function or an argument that other software has.
@@ -98,9 +97,8 @@ class Scope:
 
     def without(self, dropped: Bools) -> "Scope":
         """A scope over fewer rows, which learns its knots and scales afresh."""
-        kept = np.flatnonzero(~dropped)
-        scope = Scope(self.table, kept if self.rows is None else self.rows[kept], self.functions)
-        scope.frequencies = None if self.frequencies is None else self.frequencies[kept]
+        scope = Scope(self.table, rows_without(self.rows, dropped), self.functions)
+        scope.frequencies = None if self.frequencies is None else self.frequencies[~dropped]
         scope.matches = self.matches  # a level is no mistake if only dropped rows have it
         scope.learnt = {key: v for key, v in self.learnt.items() if key.startswith(NUMBERING)}
         return scope
@@ -194,7 +192,7 @@ class Scope:
         if node.kind == "name":
             return self._name(node.value)
         if node.kind == "number":
-            return Column("number", np.array([float(node.value)]), constant=True)
+            return fixed_numbers([float(node.value)])
         if node.kind == "logical":
             return _logical(node.value)
         if node.kind == "text":
@@ -202,10 +200,8 @@ class Scope:
         if node.kind == "call":
             if node.value in STATISTICS and (key := statistic_key(node)) in self.learnt:
                 return fixed_numbers(self.learnt[key])  # new rows need not have its column
-            call, custom = self.call(node), self.functions.get(node.value)
-            return (
-                FUNCTIONS[node.value].apply(call) if custom is None else call_custom(custom, call)
-            )
+            call, own = self.call(node), self.functions.get(node.value)
+            return FUNCTIONS[node.value].apply(call) if own is None else call_custom(own, call)
         first = node.args[0]
         result = self._evaluate(first)
         if node.kind == "prefix":
@@ -237,10 +233,7 @@ class Scope:
             raise FormulaError(_not_callable(name))
         if not node.args:
             raise FormulaError(f"`{node.text}` needs an argument.")
-        if custom is None:
-            keys = _match_arguments(node, FUNCTIONS[name])
-        else:
-            keys = [tag or str(i) for i, tag in enumerate(node.tags)]
+        keys = _match_arguments(node, FUNCTIONS[name]) if custom is None else _own_keys(node)
         if len(set(keys)) < len(keys):
             raise FormulaError(f"`{node.text}` gives an argument twice.")
         given = dict(zip(keys, node.args, strict=True))
@@ -260,7 +253,7 @@ def _logical(word: str) -> Column:
 
 
 def _not_callable(name: str) -> str:
-    if name in _UNSUPPORTED:
+    if name == "frailty.t":
         return f"{name}() terms are not supported."
     if name in _INSTEAD:
         return f"A formula cannot call `{name}`. {_INSTEAD[name]}"
@@ -282,8 +275,7 @@ def _match_arguments(node: Node, function: Function) -> list[str]:
     """The parameter that each argument fills: by name, which may be cut short, then in order."""
     parameters = function.parameters
     if function.variadic or not parameters:
-        keys = [tag or str(i) for i, tag in enumerate(node.tags)]
-        unknown = {*node.tags} - {"", *parameters}
+        keys, unknown = _own_keys(node), {*node.tags} - {"", *parameters}
     else:
         tags = [_in_full(tag, parameters) for tag in node.tags]
         free = (parameter for parameter in parameters if parameter not in tags)
@@ -294,6 +286,10 @@ def _match_arguments(node: Node, function: Function) -> list[str]:
         hint = "".join(f" {_INSTEAD[tag]}" for tag in sorted(unknown) if tag in _INSTEAD)
         raise FormulaError(f"Cannot read `{node.text}`: {node.value}() takes only {takes}.{hint}")
     return keys
+
+
+def _own_keys(node: Node) -> list[str]:
+    return [tag or str(i) for i, tag in enumerate(node.tags)]
 
 
 def _in_full(tag: str, parameters: tuple[str, ...]) -> str:

@@ -37,6 +37,7 @@ from coxjax._tables.dates import (
 from coxjax._tables.factors import (
     Renamed,
     as_factor,
+    as_numbers,
     as_text,
     codes_of,
     level_texts,
@@ -86,22 +87,18 @@ FORGETFUL |= {"as.Date", "difftime", "pol", "lsp"}
 
 
 def _elementwise(function: Callable[..., Any], call: Call) -> Column:
-    x = call["x"]
-    return derived("number", function(call.floats("x")), x)
+    return derived("number", function(call.floats("x")), call["x"])
 
 
 def _abs(call: Call) -> Column:
     return as_precise_as(_elementwise(np.abs, call), call["x"])
 
 
-def _whole(function: Callable[..., Any], x: Column, label: str) -> Column:
+def _stepped(function: Callable[..., Any], call: Call, x: Column | None = None) -> Column:
     """Ten times a float32 0.7 is 7, not just under it."""
-    values = x.floats(label)
+    x = x or call["x"]
+    values = x.floats(call.labels["x"])
     return derived("number", function(to_single(values) if x.widened else values) + 0.0, x)
-
-
-def _stepped(function: Callable[..., Any], call: Call) -> Column:
-    return _whole(function, call["x"], call.labels["x"])
 
 
 def _round(call: Call) -> Column:
@@ -228,7 +225,7 @@ def _as_logical(call: Call) -> Column:
 
 
 def _as_integer(call: Call) -> Column:
-    return _whole(np.trunc, _as_numeric(call), call.labels["x"])
+    return _stepped(np.trunc, call, _as_numeric(call))
 
 
 def _numbering(call: Call) -> dict[str, float] | list[Any] | None:
@@ -261,8 +258,7 @@ def _as_numeric(call: Call) -> Column:
         codes = recode(as_factor(x, call.labels["x"]), levels).values
         return derived("number", np.where(codes < 0, np.nan, codes + 1.0), x)
     if x.kind in ("text", "factor") and read_clock(x, call.labels["x"]) is None:
-        numbers = np.asarray(pd.to_numeric(level_texts(x.levels), errors="coerce"), np.float64)
-        return derived("number", look_up(numbers, x.values, np.nan), x)
+        return derived("number", look_up(as_numbers(level_texts(x.levels)), x.values, np.nan), x)
     return as_precise_as(derived("number", as_days(x, call.labels["x"]), x), x)
 
 

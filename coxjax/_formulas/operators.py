@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from coxjax._errors import DataError, FormulaError, listing, warn
+from coxjax._formulas.calls import fixed_numbers
 from coxjax._tables.columns import (
     KIND_NAMES,
     Column,
@@ -25,7 +26,7 @@ from coxjax._tables.dates import combine
 from coxjax._tables.factors import as_factor, level_text, level_texts, look_up, recode
 from coxjax._typing import Floats
 
-_ARITHMETIC: dict[str, Callable[..., Any]] = {
+ARITHMETIC: dict[str, Callable[..., Any]] = {
     "+": np.add,
     "-": np.subtract,
     "*": np.multiply,
@@ -73,7 +74,7 @@ def infix(
         return _member(left, right, labels, whole)
     check_recycling(whole, left, right)
     matching = operator in ("==", "!=")
-    function = _ARITHMETIC.get(operator) or _COMPARISONS.get(operator)
+    function = ARITHMETIC.get(operator) or _COMPARISONS.get(operator)
     if function and (not matching or "label" in (left.kind, right.kind)):
         timed = combine(operator, function, (left, right), labels, whole)
         if timed is not None:
@@ -86,11 +87,11 @@ def infix(
         if not single or not abs(b[0] - a[0]) <= MAX_RANGE:
             raise FormulaError(f"`{whole}`: inside a call, `:` makes a short range such as 1:4.")
         steps = np.arange(int(abs(b[0] - a[0])) + 1)
-        return Column("number", a[0] + np.sign(b[0] - a[0]) * steps, constant=True)
+        return fixed_numbers(a[0] + np.sign(b[0] - a[0]) * steps)
     if operator == "-":
         check_not_packed_dates(whole, a, b)
-    if operator in _ARITHMETIC:
-        result = derived("number", _ARITHMETIC[operator](a, b), left, right)
+    if operator in ARITHMETIC:
+        result = derived("number", ARITHMETIC[operator](a, b), left, right)
         scaled = operator in "*/" and (left.constant or right.constant)
         return as_precise_as(result, left, right) if scaled else result
     unknown = np.isnan(a) | np.isnan(b)

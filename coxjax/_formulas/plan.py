@@ -39,9 +39,7 @@ class Plan:
     """What to compute from a table, before any of its values are seen."""
 
     response: Response
-    terms: tuple[
-        tuple[Node, ...], ...
-    ]  # with those of strata(), which decide how factors are coded
+    terms: tuple[tuple[Node, ...], ...]  # with those of strata(), which decide the factors' coding
     strata: tuple[Node, ...] = ()
     offsets: tuple[Node, ...] = ()
     cluster: Node | None = None
@@ -72,10 +70,6 @@ def shrunk_arguments(node: Node) -> list[Node]:
     return node.unnamed if is_quadratic(node) and FUNCTIONS[node.value].variadic else []
 
 
-def _is_frailty(node: Node) -> bool:
-    return node.kind == "call" and node.value in FRAILTIES
-
-
 def has_columns(term: Sequence[Node]) -> bool:
     return not all(node.calls("strata") for node in term)
 
@@ -102,19 +96,12 @@ def read_plan(formula: str, columns: Sequence[str], *, quiet: bool = False) -> P
         if node.value not in known:
             raise FormulaError(unknown_column(node.value, columns))
 
-    _refuse_inner_penalties([(left,), *expanded])
-    _refuse_varying_products(expanded)
-    terms = [term for term in expanded if not any(map(_stands_alone, term))]
+    for term in [(left,), *expanded]:
+        _check_alone(term)
+    terms = [term for term in expanded if not term[0].calls("offset", "cluster")]
     frailties = _frailties(terms)
-    terms = [term for term in terms if not _is_frailty(term[0])]
-    alone = [term for term in expanded if any(map(_stands_alone, term))]
-    for term in alone:
-        if len(term) > 1:
-            label = ":".join(node.text for node in term)
-            raise FormulaError(f"offset() and cluster() cannot be in an interaction: `{label}`.")
-        if term[0].tags != ("",):
-            raise FormulaError(f"`{term[0].text}` must have exactly one, unnamed, argument.")
-    clusters = [node.args[0] for (node,) in alone if node.calls("cluster")]
+    terms = [term for term in terms if not term[0].calls(*FRAILTIES)]
+    clusters = [node.args[0] for node, *_ in expanded if node.calls("cluster")]
     if len(clusters) > 1:
         raise FormulaError("A formula can have only one cluster() term.")
     strata = [node for term in terms for node in term if node.calls("strata")]
@@ -122,38 +109,36 @@ def read_plan(formula: str, columns: Sequence[str], *, quiet: bool = False) -> P
         response,
         tuple(terms),
         tuple(distinct(arg for node in strata for arg in strata_arguments(node))),
-        tuple(node.args[0] for (node,) in alone if node.calls("offset")),
+        tuple(node.args[0] for node, *_ in expanded if node.calls("offset")),
         clusters[0] if clusters else None,
         frailties,
     )
 
 
-def _refuse_inner_penalties(terms: Iterable[Sequence[Node]]) -> None:
-    """In a product or a function, a penalised term would lose its penalty."""
-    for term in terms:
-        inner = list(term if len(term) > 1 else term[0].args)
-        while inner:
-            node = inner.pop()
-            if is_quadratic(node) or _is_frailty(node):
-                raise FormulaError(
-                    f"{node.value}() must stand on its own in the formula, not in an interaction "
-                    f"or another call: `{':'.join(part.text for part in term)}`."
-                )
-            inner.extend(node.args)
-
-
-def _refuse_varying_products(terms: Iterable[Sequence[Node]]) -> None:
-    for term in terms:
-        if len(term) > 1 and any(node.calls("tt") for node in term):
+def _check_alone(term: Sequence[Node]) -> None:
+    """In a product or a function, a penalised term would lose its penalty, and tt() its time."""
+    text = ":".join(node.text for node in term)
+    for node in (own for part in (term if len(term) > 1 else term[0].args) for own in part.walk()):
+        if is_quadratic(node) or node.calls(*FRAILTIES):
             raise FormulaError(
-                f"tt() cannot be in an interaction: `{':'.join(node.text for node in term)}`. "
-                'Write the product inside it, as in tt(x * z * log(t)) or tt((arm == "b") * t).'
+                f"{node.value}() must stand on its own in the formula, not in an interaction "
+                f"or another call: `{text}`."
             )
+    if len(term) > 1 and any(node.calls("tt") for node in term):
+        raise FormulaError(
+            f"tt() cannot be in an interaction: `{text}`. "
+            'Write the product inside it, as in tt(x * z * log(t)) or tt((arm == "b") * t).'
+        )
+    if any(node.calls("offset", "cluster") for node in term):
+        if len(term) > 1:
+            raise FormulaError(f"offset() and cluster() cannot be in an interaction: `{text}`.")
+        if term[0].tags != ("",):
+            raise FormulaError(f"`{text}` must have exactly one, unnamed, argument.")
 
 
 def _frailties(terms: Iterable[Sequence[Node]]) -> tuple[tuple[Node, int], ...]:
     rows = [term[0] for term in terms if has_columns(term)]
-    places = [i for i, node in enumerate(rows) if _is_frailty(node)]
+    places = [i for i, node in enumerate(rows) if node.calls(*FRAILTIES)]
     if len(places) > MAX_FRAILTIES:
         raise FormulaError(f"A formula can have at most {MAX_FRAILTIES} frailty() terms.")
     return tuple((rows[i], i - earlier) for earlier, i in enumerate(places))
@@ -161,17 +146,12 @@ def _frailties(terms: Iterable[Sequence[Node]]) -> tuple[tuple[Node, int], ...]:
 
 def strata_arguments(call: Node) -> tuple[Node, ...]:
     if not call.args or any(call.tags):
-        hint = " For a stratum of missing values, write strata(addNA(a))." * (
-            "na.group" in call.tags
-        )
+        hint = " For a stratum of missing values, write strata(addNA(a))."
         raise FormulaError(
-            f"`{call.text}` must list columns and no options, as in strata(a, b).{hint}"
+            f"`{call.text}` must list columns and no options, as in strata(a, b)."
+            + hint * ("na.group" in call.tags)
         )
     return call.args
-
-
-def _stands_alone(node: Node) -> bool:
-    return node.calls("offset") or node.calls("cluster")
 
 
 def _bare_names(node: Node) -> Iterable[Node]:
@@ -184,7 +164,7 @@ def _bare_names(node: Node) -> Iterable[Node]:
 
 def _response(call: Node) -> Response:
     named = {tag: arg for tag, arg in zip(call.tags, call.args, strict=True) if tag}
-    unnamed = [arg for tag, arg in zip(call.tags, call.args, strict=True) if not tag]
+    unnamed = call.unnamed
     repeated = len(named) + len(unnamed) < len(call.args)
     censoring = named.pop("type", None)
     free = [slot for slot in ("time", "time2", "event") if slot not in named]

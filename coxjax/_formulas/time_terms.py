@@ -101,10 +101,7 @@ def check_term(term: Node, functions: Functions) -> None:
             f"`{term.text}` does not say how it changes with time. Write the whole expression "
             f"with `t` for the event time, as in tt({factor} * log(t))."
         )
-    pending = [inner]
-    while pending:
-        node = pending.pop()
-        pending += filter(_reads_time, node.args)
+    for node in filter(_reads_time, inner.walk()):
         name = node.value
         if node.kind == "call" and name in FUNCTIONS and name not in {*POINTWISE, *functions}:
             raise FormulaError(

@@ -24,10 +24,10 @@ from coxjax._design.response import (
 from coxjax._design.rows import (
     check_request,
     condition_values,
-    empty_subset,
     read_condition,
     read_strata,
     rows_meeting,
+    subset_counts,
     subset_note,
 )
 from coxjax._design.sample import as_groups
@@ -45,7 +45,7 @@ from coxjax._streaming.survey import Examples, Survey, as_factors, learn, learne
 from coxjax._tables.columns import Column, Kind
 from coxjax._tables.factors import as_factor, known_codes
 from coxjax._tables.frames import Table
-from coxjax._tables.parquet import ParquetScan, arrow, column_type
+from coxjax._tables.parquet import ParquetScan, column_type
 from coxjax._typing import Bools, Floats, Ints
 
 
@@ -146,10 +146,7 @@ class ScannedDesign:
 def _cluster_keys(node: Node, rows: ScannedRows) -> Callable[[Scope], Ints]:
     """A column of numbers is its own key. Other labels are numbered, so they must be held."""
     if node.kind == "name" and rows.kinds.get(node.value) == "number":
-        stored = column_type(rows.scan, node.value)
-        return partial(
-            _own_keys, node, arrow().types.is_integer(stored), stored == arrow().uint64()
-        )
+        return partial(_own_keys, node, str(column_type(rows.scan, node.value)))
 
     examples = Examples(rows, [node], partial(as_factors, [node]))
 
@@ -157,19 +154,18 @@ def _cluster_keys(node: Node, rows: ScannedRows) -> Callable[[Scope], Ints]:
         as_groups(node.label, piece.scope.variable(node), piece.scope.index)
         examples.add(piece)
 
-    for _ in rows.each([node], visit):
-        pass
+    list(rows.each([node], visit))
     labels = as_factor(examples.scope().variable(node), node.label).levels
     return partial(_numbered_keys, node, labels)  # not a closure, because fits are pickled
 
 
-def _own_keys(node: Node, whole: bool, unsigned: bool, scope: Scope) -> Ints:
+def _own_keys(node: Node, stored: str, scope: Scope) -> Ints:
     column = scope.variable(node)
     if not np.isfinite(column.values).all():
         as_groups(node.label, column, scope.index)  # which names the rows
-    if unsigned:
+    if stored == "uint64":
         return (column.values.astype(np.uint64) ^ np.uint64(2**63)).view(np.int64)
-    if whole:
+    if stored.startswith(("int", "uint")):
         return column.values.astype(np.int64)
     return ordered_bits(column.floats(node.label))
 
@@ -233,8 +229,7 @@ def _subset_rows(
     """The rows that `subset` keeps, and the note that says so."""
 
     def tally(condition: Column, index: pd.Index) -> list[int]:
-        kept = rows_meeting(condition, index, missing).sum()
-        return [int(kept), len(index), int(condition.undefined().sum())]
+        return subset_counts(condition, rows_meeting(condition, index, missing))
 
     chosen: Condition | Bools
     if isinstance(subset, str):
@@ -255,8 +250,6 @@ def _subset_rows(
         table = Table([], [].__getitem__, rows.scan.n_rows, None)
         condition = table.per_row(subset, "subset")[1]
         label, chosen, totals = "", condition.values == 1, tally(condition, table.index)
-    if not totals[0]:
-        raise empty_subset(label)
     return replace(rows, subset=chosen), (subset_note(label, *totals),)
 
 

@@ -10,12 +10,12 @@ import pandas as pd
 
 from coxjax._design.rows import condition_values, rows_meeting, weightless
 from coxjax._errors import DataError, FormulaError, unknown_column, warning_once
-from coxjax._formulas.calls import Run, Values
+from coxjax._formulas.calls import CountedValues, Values
 from coxjax._formulas.evaluate import Functions, Scope
 from coxjax._formulas.syntax import Node
 from coxjax._tables.columns import EXACT_INTEGERS, Kind, any_of, read_column
 from coxjax._tables.factors import with_codes
-from coxjax._tables.frames import Subset, Table
+from coxjax._tables.frames import Subset, Table, rows_without
 from coxjax._tables.parquet import (
     Batch,
     ParquetScan,
@@ -142,11 +142,11 @@ class ScannedRows:
         rows = self._in_subset(batch, table)
         part = table if rows is None else Subset(table, rows)
         counts = {key: (n.value, part.column(n.value)) for key, n in self.counts.items()}
-        rows = _without(rows, weightless(part, counts))
+        rows = rows_without(rows, weightless(part, counts))
         for gaps in self.gaps:
             if rows is None or len(rows):
                 scope = self._scope(table, rows, gaps.learnt)
-                rows = _without(rows, any_of(map(scope.missing, gaps.variables)))
+                rows = rows_without(rows, any_of(map(scope.missing, gaps.variables)))
         return self._scope(table, rows, self.learnt)
 
     def _in_subset(self, batch: Batch, table: Table) -> Ints | None:
@@ -179,7 +179,7 @@ class ScannedRows:
         return scope
 
     def narrowed(self, piece: Piece, dropped: Bools) -> Piece:
-        rows = _without(piece.scope.rows, dropped)
+        rows = rows_without(piece.scope.rows, dropped)
         return Piece(piece.batch, self._scope(piece.scope.table, rows, self.learnt))
 
     def scope_of(self, rows: Any, *, learning: bool = False) -> Scope:
@@ -195,7 +195,7 @@ class ScannedRows:
         return None if node is None else scope.variable(node).floats(node.label)
 
     def values(self, node: Node) -> Values:
-        def run(piece: Piece) -> Run:
+        def run(piece: Piece) -> CountedValues:
             repeats = self.count("frequencies", piece.scope)
             # A row whose frequency is missing is dropped next, and all is then learnt afresh.
             repeats = None if repeats is None else np.nan_to_num(repeats, nan=1.0)
@@ -212,9 +212,3 @@ def located(error: DataError, batch: Batch) -> DataError:
         f"{error} (Found in rows {batch.first} to {last} of {batch.path!r}, counted from 0. "
         "There may be more elsewhere.)"
     )
-
-
-def _without(rows: Ints | None, dropped: Bools | None) -> Ints | None:
-    if dropped is None:
-        return rows
-    return np.flatnonzero(~dropped) if rows is None else rows[~dropped]

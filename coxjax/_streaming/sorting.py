@@ -215,18 +215,11 @@ def find_near_ties(design: ScannedDesign, scratch: Scratch) -> NearTies:
     return NearTies(*runs)
 
 
-def tied_chunks(
-    design: ScannedDesign,
-    scratch: Scratch,
-    *,
-    share: tuple[int, int] = (0, 1),
-    x: bool = True,
-    cluster: str | None = None,
-) -> Iterator[SortedChunk]:
+def tied_chunks(design: ScannedDesign, scratch: Scratch, **options: Any) -> Iterator[SortedChunk]:
     """`sorted_chunks`, in whose `time` tied times are equal. Empty intervals raise at the end."""
     ties = find_near_ties(design, scratch)
     empty, first = 0, np.empty(0, np.int64)
-    for chunk in sorted_chunks(design, scratch, share=share, x=x, cluster=cluster):
+    for chunk in sorted_chunks(design, scratch, **options):
         if len(ties.value):
             chunk = replace(chunk, time=ties.merged(chunk.time))
             if chunk.leaves is not None:

@@ -101,10 +101,7 @@ def _take(table: Any, positions: Ints) -> Any:
 
 def _calls(nodes: Iterable[Node]) -> Iterator[Node]:
     """Every call, after those in its arguments."""
-    for node in nodes:
-        yield from _calls(node.args)
-        if node.kind == "call":
-            yield node
+    return (part for node in nodes for part in node.walk() if part.kind == "call")
 
 
 def as_factors(nodes: Iterable[Node], scope: Scope) -> Iterator[Column]:
@@ -175,11 +172,6 @@ def _spread(columns: list[str], factors: Callable[[Scope], Iterable[Column]], pi
     return _take(piece.batch.table.select(columns), piece.positions[picked])
 
 
-def covariate_examples(nodes: Sequence[Node], rows: ScannedRows) -> Examples:
-    """Enough levels to code the covariates, or to show that they make too many columns."""
-    return Examples(rows, nodes, partial(factors_among, nodes), MAX_COLUMNS + 2)
-
-
 class Dropping:
     """One round of leaving out the rows that lack a value."""
 
@@ -236,7 +228,9 @@ class Survey:
             numbering = {k: v for k, v in rows.learnt.items() if k.startswith(NUMBERING)}
             rows = replace(rows, learnt=numbering)
 
-        self.covariates = covariate_examples(plan.covariates, rows)
+        # Enough levels to code the covariates, or to show that they make too many columns.
+        factors = partial(factors_among, plan.covariates)
+        self.covariates = Examples(rows, plan.covariates, factors, MAX_COLUMNS + 2)
         self.strata = Examples(rows, plan.strata, self._crossed)
         dropping = self._pass(rows, variables, missing, check=True)
         self.rows, self.n_rows = dropping.remaining(), dropping.n_kept
@@ -258,8 +252,7 @@ class Survey:
                 if self._plan.strata:
                     self.strata.add(complete)
 
-        for _ in rows.each(variables, visit):
-            pass
+        list(rows.each(variables, visit))
         self._matches.report()
         self.n_dropped += dropping.n_dropped
         return dropping

@@ -26,10 +26,6 @@ KIND_NAMES: dict[Kind, str] = {
 EXACT_INTEGERS = 2**53
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "integer-na", "decimal", "empty"}
 _TIMES = {"date", "datetime", "datetime64", "time", "timedelta", "timedelta64", "period"}
-ONLY_COXPH_STREAMS = (
-    "Only coxph(formula, data) reads a scan of files. Here the rows must be in memory: load the "
-    "columns that you need, as with pd.read_parquet(path, columns=[...])."
-)
 
 
 class Label(str):
@@ -154,6 +150,14 @@ class OnDisk:
     """Data that stay in their files, and so are neither a table nor an array."""
 
 
+def refuse_on_disk(data: object) -> None:
+    if isinstance(data, OnDisk):
+        raise DataError(
+            "Only coxph(formula, data) reads a scan of files. Here the rows must be in memory: "
+            "load the columns that you need, as with pd.read_parquet(path, columns=[...])."
+        )
+
+
 def library(value: object) -> str:
     """The package that defines the value's type, so that optional ones are never imported."""
     return type(value).__module__.partition(".")[0]
@@ -161,8 +165,7 @@ def library(value: object) -> str:
 
 def as_array(values: Any, label: str) -> NDArray[Any]:
     """A NumPy array of the values, with masked entries missing and mixed lists left mixed."""
-    if isinstance(values, OnDisk):
-        raise DataError(ONLY_COXPH_STREAMS)
+    refuse_on_disk(values)
     try:
         if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
             wide = values.dtype if values.dtype.kind == "f" else object

@@ -14,7 +14,7 @@ import pandas as pd
 from coxjax._errors import DataError, listing, warn
 from coxjax._tables.columns import Column, conversion
 from coxjax._tables.dates import WRITTEN_DATE
-from coxjax._tables.factors import level_texts
+from coxjax._tables.factors import as_numbers, level_texts
 from coxjax._typing import Floats
 
 FEW_LEVELS = 10
@@ -106,9 +106,8 @@ def check_spellings(label: str, levels: pd.Index) -> None:
     texts = _texts(levels)
     # Among identifiers such as x7Kq and X7kq, case is what tells them apart.
     some = texts[:: len(texts) // _SAMPLED + 1]
-    keys = len(texts) > _SAMPLED and 2 * sum(bool(_MIXED_CASE.fullmatch(x)) for x in some) > len(
-        some
-    )
+    mixed = sum(bool(_MIXED_CASE.fullmatch(x)) for x in some)
+    keys = len(texts) > _SAMPLED and 2 * mixed > len(some)
     pairs = [(first.setdefault(x.strip() if keys else _loose(x), x), x) for x in texts]
     if pairs := [pair for pair in pairs if pair[0] != pair[1]]:
         more = f", as do {len(pairs) - 1:,} more" if len(pairs) > 1 else ""
@@ -132,15 +131,11 @@ def check_near_misses(whole: str, levels: pd.Index, wanted: Iterable[object]) ->
         )
 
 
-def _numbers(texts: list[str]) -> Floats:
-    return np.asarray(pd.to_numeric(pd.Series(texts, dtype=object), errors="coerce"), np.float64)
-
-
 def check_compared_with_numbers(whole: str, levels: pd.Index, wanted: Column) -> None:
     """Numbers are matched with levels as text, so `status == 1` would censor "?" and "1.0"."""
     if wanted.kind != "number" or not (texts := _texts(levels)):
         return
-    numbers = _numbers(texts)
+    numbers = as_numbers(texts)
     missed = np.isnan(numbers) | np.isin(numbers, wanted.values)
     exact = level_texts(pd.Index(wanted.values))
     if odd := [text for text in compress(texts, missed) if text not in exact]:
@@ -153,7 +148,7 @@ def check_compared_with_numbers(whole: str, levels: pd.Index, wanted: Column) ->
 
 def check_positions_meant(label: str, levels: pd.Index) -> None:
     """Categories made of numbers in text, often by one stray word, hide those numbers."""
-    numbers = _numbers(texts := _texts(levels))
+    numbers = as_numbers(texts := _texts(levels))
     known = ~np.isnan(numbers)
     moved = known & (numbers != np.arange(1, len(texts) + 1))
     if 2 * known.sum() > len(texts) and moved.any():
@@ -165,15 +160,20 @@ def check_positions_meant(label: str, levels: pd.Index) -> None:
         )
 
 
+def are_packed_dates(values: Floats, earliest: int, latest: int) -> bool:
+    """Whether there are numbers besides NaN, and all are dates in this range such as 20201231."""
+    if ((values < earliest) | (values > latest)).any():
+        return False
+    values = values[~np.isnan(values)]
+    valid = np.isin(values // 100 % 100, range(1, 13)) & np.isin(values % 100, range(1, 32))
+    return len(values) > 0 and bool(valid.all())
+
+
 def check_not_packed_dates(whole: str, later: Floats, earlier: Floats) -> None:
     """20200101 - 20191231 is not one day."""
     for values in (later, earlier):
         sample = values[:: len(values) // _SAMPLED + 1]
-        sample = sample[np.isfinite(sample)]
-        if not len(sample) or sample.min() < 1800_00_00 or sample.max() > 2200_00_00:
-            return
-        month, day = sample // 100 % 100, sample % 100
-        if not (np.isin(month, range(1, 13)) & np.isin(day, range(1, 32))).all():
+        if not are_packed_dates(sample := sample[np.isfinite(sample)], 1800_00_00, 2200_00_00):
             return
     warn(
         f"`{whole}` subtracts numbers that look like dates, such as {sample[0]:.0f}, which does "

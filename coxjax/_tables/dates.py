@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import reduce
 from typing import Any
@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from coxjax._errors import DataError, listing
-from coxjax._tables.columns import Column, any_of, derived
+from coxjax._tables.columns import Column, derived
 from coxjax._tables.factors import look_up
 from coxjax._typing import Floats
 
@@ -171,9 +171,4 @@ def as_dates(ticks: Floats, zoned: bool, inputs: Sequence[Column]) -> Column:
     ticks = np.where(np.abs(ticks) < _LAST_TICK, np.rint(ticks), np.nan)
     codes, found = pd.factorize(ticks, sort=True)
     levels = pd.DatetimeIndex(found.astype(np.int64).view("M8[us]"), tz="UTC" if zoned else None)
-    missing = any_of(
-        np.broadcast_to(column.missing, codes.shape)
-        for column in inputs
-        if column.missing is not None
-    )
-    return Column("label", codes, missing, levels, constant=all(c.constant for c in inputs))
+    return replace(derived("label", ticks, *inputs), values=codes, levels=levels)

@@ -44,6 +44,11 @@ def level_texts(levels: pd.Index) -> NDArray[np.object_]:
     return np.array([level_text(level) for level in levels.tolist()], dtype=object)
 
 
+def as_numbers(texts: Any) -> Floats:
+    """The number that each text is, or NaN."""
+    return np.asarray(pd.to_numeric(pd.Series(texts, dtype=object), errors="coerce"), np.float64)
+
+
 def look_up(table: Any, codes: Ints, absent: Any = -1) -> NDArray[Any]:
     """`table[codes]`, with `absent` for the code -1."""
     return np.append(table, absent)[codes]
@@ -217,7 +222,7 @@ def restore_codes(frame: pd.DataFrame) -> None:
 def stored_codes(levels: pd.Index, learnt: Mapping[str, float]) -> Floats:
     """New rows may bring codes of their own, name the fit's labels, or hold plain codes."""
     known, texts = {**learnt, **codes_of(levels)}, level_texts(levels)
-    plain = np.asarray(pd.to_numeric(texts, errors="coerce"), np.float64)
+    plain = as_numbers(texts)
     if levels.dtype.kind in "iuf":
         return plain
     return np.array([known.get(t, own) for t, own in zip(texts, plain, strict=True)], np.float64)

@@ -15,17 +15,16 @@ from numpy.typing import NDArray
 
 from coxjax._errors import DataError, FormulaError, unknown_column
 from coxjax._tables.columns import (
-    ONLY_COXPH_STREAMS,
     Column,
-    OnDisk,
     all_finite,
     as_array,
     as_vector,
     library,
     read_column,
+    refuse_on_disk,
 )
 from coxjax._tables.factors import restore_codes
-from coxjax._typing import Ints
+from coxjax._typing import Bools, Ints
 
 ROLES = ("start", "time", "event", "strata", "offset")
 
@@ -88,11 +87,9 @@ class Table:
             return False
         array = np.asarray(values)
         block = array.base
-        if (
-            array.flags.contiguous
-            or not isinstance(block, np.ndarray)
-            or block.dtype != array.dtype
-        ):
+        if array.flags.contiguous or not isinstance(block, np.ndarray):
+            return False
+        if block.dtype != array.dtype:
             return False
         if id(block) not in self._suspect_rows:
             self._suspect_rows[id(block)] = block, _suspect_rows(np.asarray(block))
@@ -111,7 +108,8 @@ class Subset(Table):
         self.note = note  # what a printout says of the choice
 
     def _fetch(self, position: int) -> Any:
-        return take_rows(self.whole.fetch(position), self.rows)
+        values = self.whole.fetch(position)
+        return values.gather(self.rows) if library(values) == "polars" else values.take(self.rows)
 
     def unread(self) -> "Subset":
         return Subset(self.whole.unread(), self.rows, self.note)
@@ -126,9 +124,11 @@ class Subset(Table):
         return name, column.take(self.rows)
 
 
-def take_rows(values: Any, rows: Ints) -> Any:
-    """Some rows of a vector of any library, in memory of their own."""
-    return values.gather(rows) if library(values) == "polars" else values.take(rows)
+def rows_without(rows: Ints | None, dropped: Bools | None) -> Ints | None:
+    """These positions (None for all), less those marked among them."""
+    if dropped is None:
+        return rows
+    return np.flatnonzero(~dropped) if rows is None else rows[~dropped]
 
 
 def _suspect_rows(block: NDArray[Any]) -> Ints:
@@ -150,8 +150,7 @@ def as_table(data: Any) -> Table:
     """A view: it shares values with `data`, but not its choice or order of them."""
     if isinstance(data, Table):
         return data
-    if isinstance(data, OnDisk):
-        raise DataError(ONLY_COXPH_STREAMS)
+    refuse_on_disk(data)
     if not is_frame(data):
         raise DataError(
             "The data must be a pandas or polars DataFrame, an Arrow table or a dict of columns, "
@@ -274,9 +273,7 @@ def read_covariates(x: Any, width: int | None = None) -> Covariates:
 def array_table(x: Covariates, names: Sequence[str], others: Mapping[str, Any]) -> Table:
     """The covariates under `names`, beside the other per-row arguments."""
     table = from_vectors([*names, *others], [*x.vectors, *others.values()])
-    if not table.names:
-        return Table([], table.fetch, x.n, x.index)
-    return table
+    return table if table.names else Table([], table.fetch, x.n, x.index)
 
 
 @dataclass(frozen=True)

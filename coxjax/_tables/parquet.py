@@ -10,12 +10,17 @@ from typing import Any
 
 import numpy as np
 
+from coxjax._display import counted
 from coxjax._errors import DataError, import_extra, listing
 from coxjax._tables.columns import OnDisk
 from coxjax._tables.factors import CODES
 
 UNNAMED_INDEX = re.compile(r"__index_level_\d+__")  # what pandas calls one in a Parquet file
 _BUFFER_BYTES = 1 << 18  # for each column, so that a huge row group is never held whole
+
+
+def arrow(module: str = "pyarrow") -> Any:
+    return import_extra(module)
 
 
 def open_parquet(source: Any, **options: Any) -> Any:
@@ -26,7 +31,7 @@ def open_parquet(source: Any, **options: Any) -> Any:
 
 def has_no_order(file: Any, field: Any) -> bool:
     """Whether a column is a polars Categorical, whose dictionary lists values as they appear."""
-    if not import_extra("pyarrow").types.is_dictionary(field.type) or field.type.ordered:
+    if not arrow().types.is_dictionary(field.type) or field.type.ordered:
         return False
     marks = b" ".join(field.metadata or {})
     by_polars = (file.metadata.created_by or "").startswith("Polars")
@@ -36,7 +41,7 @@ def has_no_order(file: Any, field: Any) -> bool:
 
 def text_type(kind: Any) -> Any:
     """The type of text for plain bytes, in which older writers store it. Others stay."""
-    pa = import_extra("pyarrow")
+    pa = arrow()
     if pa.types.is_dictionary(kind):
         return pa.dictionary(kind.index_type, text_type(kind.value_type), kind.ordered)
     is_bytes = kind in (pa.binary(), pa.large_binary(), pa.binary_view())
@@ -49,10 +54,6 @@ def noted_codes(schema: Any) -> dict[str, dict[str, float]]:
         noted = json.loads(schema.metadata[b"PANDAS_ATTRS"])[CODES]
         return {name: {k: float(v) for k, v in own.items()} for name, own in noted.items()}
     return {}
-
-
-def arrow(module: str = "pyarrow") -> Any:
-    return import_extra(module)
 
 
 @dataclass(frozen=True)
@@ -134,7 +135,7 @@ class ParquetScan(OnDisk):
         self.n_rows = sum(sum(file.groups) for file in self._files)
 
     def __repr__(self) -> str:
-        files = "1 file" if len(self.paths) == 1 else f"{len(self.paths):,} files"
+        files = counted(len(self.paths), "file")
         return f"<Parquet scan: {self.n_rows:,} rows, {len(self.columns):,} columns, {files}>"
 
     def _agree(self, path: str, schema: Any) -> None:

@@ -65,17 +65,15 @@ class _Watched:
         self._table, self._rows, self._then = table, rows, _copied(table, rows)
         self._sums: dict[int, int] = {}
         self._copies: dict[int, Any] = {}
-        left = _MOST_GUARDED if _copies_on_write(table) else math.inf
+        left = _MOST_GUARDED if (guarded := _copies_on_write(table)) else math.inf
         # Labels first: they are what later calls name.
         for positions, block in sorted(_blocks(table), key=lambda b: b[1].dtype.kind == "f"):
             if left <= 0:
                 break
             if not _is_plain(block):
-                self._copies |= {j: _whole_copy(table.fetch(j)) for j in positions}
+                self._copies |= {j: _memory(table.fetch(j)).copy() for j in positions}
             else:
-                width = (
-                    int(min(len(positions), left // len(block) + 1)) if left < math.inf else None
-                )
+                width = int(min(len(positions), left // len(block) + 1)) if guarded else None
                 self._sums.update(zip(positions, _checksums(block[:, :width]), strict=False))
             left -= len(table.index) * len(positions)
 
@@ -133,10 +131,6 @@ def _memory(values: Any) -> Any:
         view = view and getattr(values, "num_chunks", 1) == 1 and not values.null_count
         return np.asarray(values) if view else None
     return None if isinstance(values, pd.arrays.ArrowExtensionArray) else values  # type: ignore[attr-defined]
-
-
-def _whole_copy(values: Any) -> Any:
-    return _memory(values).copy()
 
 
 def _is_plain(values: Any) -> bool:
