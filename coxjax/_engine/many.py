@@ -15,13 +15,12 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from coxjax._checking.proportional_curve import curve
 from coxjax._core.sets import RiskSets, interval_spans, table_levels
 from coxjax._core.sums import add_at, take
 from coxjax._design.matrix import ArrayMatrix
 from coxjax._design.sample import Sample
+from coxjax._engine.backends import kernels
 from coxjax._engine.backends.blocks import Block
-from coxjax._engine.backends.kernels import alone
 from coxjax._engine.compiling import SMALL, bucket, kernel
 from coxjax._engine.devices import current
 from coxjax._engine.fitting import maximise
@@ -58,7 +57,7 @@ class _Padded(NamedTuple):
     tied: Any
 
 
-class _Batch(NamedTuple):
+class _Models(NamedTuple):
     """Models along the first axis. A row of weight 0 is no part of its model."""
 
     layout: _Padded
@@ -76,14 +75,19 @@ def _expand(layout: _Padded, x: Array, weight: Array, copies: Array, coef: Array
     spans = None if layout.last is None else interval_spans(layout.first, layout.last, slots)
     tied = layout.tied, take(deaths, layout.tied)
     sets = RiskSets(layout.cell, weight, layout.event, layout.restart, events, *tied, spans)
-    block, no_carry = Block(x, layout.offset, sets, None, None), jnp.zeros((2, len(coef)))  # type: ignore[arg-type]
-    risks, sums, expected, summary = alone.function(block, coef, jnp.ones(()), spans is not None)
-    squares, _ = curve.function(block, risks, sums, expected, no_carry, no_carry[:, 0], False)
+    block = Block(x, layout.offset, sets, None, None)  # type: ignore[arg-type]
+    risks, sums, expected, summary = kernels.alone.function(
+        block, coef, jnp.ones(()), spans is not None
+    )
+    carry = jnp.zeros((2, len(coef)))  # nothing comes from another block
+    squares, _ = kernels.information.function(
+        block, risks, sums, expected, carry, carry[:, 0], False
+    )
     return jnp.hstack([summary[0] - summary[1], summary[3:], squares[-1], squares[:-1].ravel()])
 
 
 @kernel()
-def _expand_all(batch: _Batch, coef: Array) -> Array:
+def _expand_all(batch: _Models, coef: Array) -> Array:
     axis = 0 if batch.layout.first.ndim == 2 else None
     x, weight, copies = map(jnp.asarray, batch[1:])
     return jax.vmap(_expand, in_axes=(axis, 0, 0, 0, 0))(batch.layout, x, weight, copies, coef)
@@ -103,7 +107,7 @@ def _invert(information: Floats, squares: Floats, held: Bools) -> tuple[Floats, 
 
 
 @np.errstate(all="ignore")  # a model that overflows is left unsettled
-def _solve(batch: _Batch, start: Floats, held: Bools) -> tuple[Floats, Floats, Floats, Bools]:
+def _solve(batch: _Models, start: Floats, held: Bools) -> tuple[Floats, Floats, Floats, Bools]:
     """Each model's coefficients, standard errors and log likelihood, and whether they are settled.
 
     The `held` coefficients stay at their start.
@@ -295,7 +299,7 @@ def fit_groups(
         # Without frequencies, a tie takes at least two rows.
         tied = 0 if not ordered.tied.any() else rows // 2 if sample.frequencies is None else rows
         layout, row, weight, copies = ordered.padded(np.resize(groups, size), rows, rows, tied)
-        batch = _Batch(layout, _centred(x[row], weight > 0), weight, copies)
+        batch = _Models(layout, _centred(x[row], weight > 0), weight, copies)
         return fits.record(groups, _solve(batch, np.zeros((size, p)), np.zeros((size, p), bool)))
 
     for settled in as_ready(run, jobs):
@@ -344,7 +348,7 @@ def fit_candidates(
             values[..., :-1] = adjusters
             values[..., -1] = [column(int(j))[row] for j in np.resize(models, size)]
             real = ~np.isnan(values[..., -1]) & (weight > 0)
-            batch = _Batch(layout, _centred(values, real), weight * real, copies * real)
+            batch = _Models(layout, _centred(values, real), weight * real, copies * real)
             held = np.broadcast_to((np.arange(p) == p - 1) & null, start.shape)
             settled = (nulls if null else fits).record(models, _solve(batch, start, held))
             return 0 if null else settled

@@ -328,7 +328,7 @@ def draw_overview(model: Fitted, terms: Any, *, by: Any, extremes: int) -> Figur
     covariates = [rows.of_term(term) for term in chosen]
     tests = None
     try:
-        tests = drift(model, "km", "term", "score") if chosen else None
+        tests = drift(model, "km", "term", "score", robust=False) if chosen else None
     except ValueError as refusal:
         notes.append(str(refusal))
     _warn_of_doubt(model)
