@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from coxjax import DataError
+from coxjax import DataError, coxph
 from coxjax._design import from_arrays, from_formula
 
 MODEL = "Surv(time, status) ~ age + arm"
@@ -47,7 +47,7 @@ def test_status_one_two(frame):
     assert "1/2" in got.notes[0]
     assert from_formula(MODEL, frame.assign(status=1)).sample.event.all()
     with pytest.raises(DataError, match="no events"):
-        from_formula("Surv(time, status) ~ dose", frame.assign(status=[1, 2, 1, 1, 1, 1]))
+        coxph("Surv(time, status) ~ dose", frame.assign(status=[1, 2, 1, 1, 1, 1]))
 
 
 @pytest.mark.parametrize(
@@ -75,25 +75,25 @@ def test_status_one_two(frame):
 )
 def test_refused(frame, change, options, message):
     with pytest.raises(DataError, match=re.escape(message)):
-        from_formula(MODEL, frame.assign(**change), **options)
+        coxph(MODEL, frame.assign(**change), **options)
 
 
 def test_stop_must_follow_start(frame):
     with pytest.raises(DataError, match="rows 11, 13"):
-        from_formula("Surv(entry, time, status) ~ age", frame.assign(entry=3))
+        coxph("Surv(entry, time, status) ~ age", frame.assign(entry=3))
 
 
 def test_repeated_column_names_matter_only_when_used(frame):
     doubled = pd.concat([frame, frame[["dose"]]], axis=1)
     assert from_formula(MODEL, doubled).sample.names == ("age", "armb", "armc")
     with pytest.raises(DataError, match="2 columns are named `dose`"):
-        from_formula("Surv(time, status) ~ dose", doubled)
+        coxph("Surv(time, status) ~ dose", doubled)
 
 
 def test_numbers_read_as_text_are_refused():
     data = {"t": range(20), "x": [str(i / 2) for i in range(19)] + ["n/a"]}
     with pytest.raises(DataError, match="looks like numbers, apart from 'n/a'"):
-        from_formula("Surv(t) ~ x", data)
+        coxph("Surv(t) ~ x", data)
 
 
 def arrow(frame):

@@ -6,9 +6,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from coxjax import DataError, FormulaError
+from coxjax import DataError, FormulaError, coxnet, coxph
 from coxjax._design import from_formula
 from tests.knobs import set_input_limits
+
+
+def fit(right, data, **options):
+    return coxph(f"Surv(time, status) ~ {right}", data, **options)
 
 
 def sample(right, data, **options):
@@ -33,7 +37,7 @@ def sample(right, data, **options):
         ("I(2)", "constant"),
         ("ns(age, dof = 3)", "takes only"),
         ("log(ns(age, 2))", "several columns"),
-        ("tt(age * t)", "only be a term of its own in coxph"),
+        ("log(tt(age * t))", "only be a term of its own in coxph"),
         ("frailty.t(site)", "not supported"),
         ("age * cluster(site)", "interaction"),
         ("age - offset(age)", "offset(-x)"),
@@ -47,7 +51,7 @@ def sample(right, data, **options):
 )
 def test_refused(frame, right, message):
     with pytest.raises(FormulaError, match=re.escape(message)):
-        sample(right, frame)
+        fit(right, frame)
 
 
 @pytest.mark.parametrize(
@@ -55,7 +59,12 @@ def test_refused(frame, right, message):
 )
 def test_response_is_required(frame, formula):
     with pytest.raises(FormulaError):
-        from_formula(formula, frame)
+        coxph(formula, frame)
+
+
+def test_only_coxph_follows_a_term_through_time(frame):
+    with pytest.raises(FormulaError, match="only be a term of its own in coxph"):
+        coxnet("Surv(time, status) ~ tt(age * t)", frame)
 
 
 def test_named_and_computed_response(frame):
@@ -114,13 +123,13 @@ def test_missing_values_propagate(frame, right, dropped):
 )
 def test_a_failed_transformation_is_an_error(frame, term):
     with pytest.raises(DataError, match="undefined in row 13, where `age` is 43"):
-        sample(term, frame)
+        fit(term, frame)
 
 
 @pytest.mark.parametrize("right", ["big:I(big)", "poly(big, 2, raw = TRUE)"])
 def test_overflow_is_an_error(frame, right):
     with pytest.raises(DataError, match="overflows"):
-        sample(right, frame.assign(big=frame.age * 1e200))
+        fit(right, frame.assign(big=frame.age * 1e200))
 
 
 def test_own_functions(frame):
@@ -130,18 +139,18 @@ def test_own_functions(frame):
     assert got.names == ("over(dose, by = 2)TRUE", "pair(age)1", "pair(age)2")
     np.testing.assert_array_equal(got.x.rows(0, 5).T, [used.dose > 2, used.age, used.age**2])
     with pytest.raises(FormulaError, match="depends on the other rows"):
-        sample("centre(age)", frame, functions={"centre": lambda x: x - x.mean()})
+        fit("centre(age)", frame, functions={"centre": lambda x: x - x.mean()})
 
 
 def test_too_many_levels_are_refused():
     n = 20_000
     data = pd.DataFrame({"time": np.ones(n), "status": 1, "id": np.arange(n)})
     with pytest.raises(DataError, match=r"limit is 10,000. `factor\(id\)`"):
-        sample("factor(id)", data)
+        fit("factor(id)", data)
 
 
 def test_rows_count_towards_the_memory_limit(monkeypatch):
     set_input_limits(monkeypatch, design_memory=1e7)
     data = pd.DataFrame({"time": np.ones(20_000), "status": 1, "g": np.arange(20_000) % 100})
     with pytest.raises(DataError, match=r"memory. `factor\(g\)`"):
-        sample("factor(g)", data)
+        fit("factor(g)", data)

@@ -3,6 +3,7 @@
 import datetime
 import io
 import random
+import tempfile
 import warnings
 import zipfile
 from pathlib import Path
@@ -15,13 +16,7 @@ import pyarrow.parquet as pq
 import pytest
 from pandas.testing import assert_frame_equal
 
-from coxjax import DataError, read_table
-from coxjax._design import from_formula
-from coxjax._files.content import binary_format
-from coxjax._files.excel import read_sheet
-from coxjax._files.options import ReadOptions
-from coxjax._files.parquet import read_parquet
-from coxjax._files.statistical import read_statistical
+from coxjax import DataError, coxph, read_table
 
 SAMPLES = Path(__file__).parent / "samples"
 TRIAL = pd.DataFrame(
@@ -43,12 +38,14 @@ def sample(suffix):
 
 
 def read(raw, **options):
-    found = binary_format(raw)
-    if found in ("xlsx", "xls"):
-        return read_sheet(raw, **options)
-    if found == "parquet":
-        return read_parquet(raw)
-    return None if found is None else read_statistical(raw, found, ReadOptions(**options))
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "data").write_bytes(raw)
+        return read_table(Path(folder, "data"), **options)
+
+
+def cells(raw):
+    """A sheet's rows below the header, as text."""
+    return read(raw, text=ROWS[0]).fillna("").to_numpy().tolist()
 
 
 def written(save, **options):
@@ -83,40 +80,44 @@ def stata(frame, **options):
 def test_every_kind_of_cell():
     day, noon = datetime.date(2020, 2, 1), datetime.datetime(2020, 2, 1, 12)
     row = [3.0, 0.125, True, day, noon, datetime.timedelta(hours=36), datetime.time(6), "#N/A"]
+    raw = workbook(a=[["Title"], [], list("abcdefgh"), row])
     texts = ["3", "0.125", "TRUE", "2020-02-01", "2020-02-01T12:00:00", "P1.5D", "P0.25D", "#N/A"]
-    assert read(workbook(a=[["Title"], [], row])) == [["Title"] + [""] * 7, [""] * 8, texts]
+    assert read(raw, text=list("abcdefgh")).to_numpy().tolist() == [texts]
 
 
 def test_old_workbooks():
-    assert read(sample("xls")) == [
-        ["time", "dead", "entry", "stay", "arm"],
+    found = read(sample("xls"), text=["time", "dead", "entry", "stay"], missing="#DIV/0!")
+    assert list(found) == ["time", "dead", "entry", "stay", "arm"]
+    assert found.fillna("").to_numpy().tolist() == [
         ["5", "TRUE", "2020-01-01", "P1.5D", "a"],
         ["2.5", "FALSE", "2020-01-02", "P3.0D", "a"],
-        ["#DIV/0!", "", "", "", ""],
+        [""] * 5,
     ]
+    with pytest.raises(DataError, match="Row 4 .*'#DIV/0!'"):
+        read(sample("xls"))
 
 
 def test_the_sheet_is_never_guessed():
-    assert len(read(workbook(notes=[["About"], ["this"]], data=ROWS))) == 3
+    assert len(read(workbook(notes=[["About"], ["this"]], data=ROWS))) == 2
     two = workbook(first=ROWS, second=ROWS[:2])
     with pytest.raises(DataError, match="several sheets: 'first', 'second'"):
         read(two)
-    assert [len(read(two, sheet=sheet)) for sheet in ("second", 2, "2", 1)] == [2, 2, 2, 3]
+    assert [len(read(two, sheet=sheet)) for sheet in ("second", 2, "2", 1)] == [1, 1, 1, 2]
     with pytest.raises(DataError, match="Did you mean `second`"):
         read(two, sheet="Secnd")
     with pytest.raises(DataError, match="counted from 1"):
         read(two, sheet=0)
     hidden = workbook(lambda b: setattr(b["old"], "sheet_state", "hidden"), new=ROWS[:2], old=ROWS)
-    assert len(read(hidden)) == 2
+    assert len(read(hidden)) == 1
 
 
 def test_formulas_need_their_results():
     raw = patched(workbook(a=[*ROWS, ["=A2+A3", 1]]), b"<v />", b"<v></v>")
     raw = patched(raw, b"<v/>", b"<v></v>")
-    assert read(patched(raw, b"<v></v>", b"<v>3</v>"))[3] == ["3", "1"]
-    assert read(patched(raw, b'r="A4"', b'r="A4" t="str"'))[3] == ["", "1"]
+    assert cells(patched(raw, b"<v></v>", b"<v>3</v>"))[2] == ["3", "1"]
+    assert cells(patched(raw, b'r="A4"', b'r="A4" t="str"'))[2] == ["", "1"]
     zero = patched(raw, b"<v></v>", b"<v>0</v>")
-    assert read(patched(zero, b'fullCalcOnLoad="1"', b""))[3] == ["0", "1"]
+    assert cells(patched(zero, b'fullCalcOnLoad="1"', b""))[2] == ["0", "1"]
     for unsaved in (raw, zero):
         with pytest.raises(DataError, match="Cell A4 holds a formula"):
             read(unsaved)
@@ -124,7 +125,7 @@ def test_formulas_need_their_results():
 
 def test_merged_cells_and_wrong_dimensions():
     raw = workbook(lambda book: book["a"].merge_cells("B2:B3"), a=ROWS)
-    assert read(patched(raw, b'ref="A1:B3"', b'ref="A1:A1"'))[1:] == [["1", "0"], ["2", "0"]]
+    assert cells(patched(raw, b'ref="A1:B3"', b'ref="A1:A1"')) == [["1", "0"], ["2", "0"]]
 
 
 def test_workbooks_past_the_limits():
@@ -219,25 +220,28 @@ def test_parquet_keeps_types_and_long_identifiers():
 
 
 @pytest.mark.parametrize("kind", ["xlsx", "dta", "parquet"])
-def test_the_public_reader_gives_the_same_design(kind, tmp_path):
+def test_each_format_gives_the_same_model(kind, tmp_path):
     data = TRIAL.dropna().assign(exit=lambda d: d.entry + pd.to_timedelta(d.time, unit="D"))
     path = tmp_path / f"trial.{kind}"
     if kind == "xlsx":
         path.write_bytes(workbook(a=[["A title"], [], list(data), *data.to_numpy().tolist()]))
     else:
         path.write_bytes(stata(data) if kind == "dta" else written(data.to_parquet))
-    found = from_formula("Surv(exit - entry, status) ~ age + arm", read_table(path)).sample
-    expected = from_formula("Surv(time, status) ~ age + arm", data).sample
-    assert found.names == expected.names
-    np.testing.assert_array_equal(found.stop, expected.stop)
-    np.testing.assert_array_equal(found.x.rows(0, 5), expected.x.rows(0, 5))
+    options = {"init": [0.02, 0.3, -0.4], "max_iter": 0}
+    found = coxph("Surv(exit - entry, status) ~ age + arm", read_table(path), **options)
+    expected = coxph("Surv(time, status) ~ age + arm", data, **options)
+    assert_frame_equal(found.baseline_hazard(), expected.baseline_hazard(), check_exact=True)
+    assert found.score.to_dict() == expected.score.to_dict()
+    np.testing.assert_array_equal(found.predict(), expected.predict())
 
 
 def test_other_formats_are_named_and_text_is_left_alone():
     with pytest.raises(DataError, match="Feather"):
-        binary_format(b"ARROW1\0\0")
-    for text in (b"", b"PAR1,time\n1,2\n", "id,t".encode("utf-16-le"), b"id,time\n"):
-        assert binary_format(text) is None
+        read(b"ARROW1\0\0")
+    with pytest.raises(DataError, match="The file is empty"):
+        read(b"")
+    for text in (b"PAR1,time\n1,2\n", "id,time\n1,2".encode("utf-16-le"), b"id,time\n1,2\n"):
+        assert read(text)["time"].tolist() == [2]
 
 
 @pytest.mark.parametrize(

@@ -1,8 +1,18 @@
 import pandas as pd
 import pytest
 
-from coxjax import DataError
-from coxjax._files.parsing import parse_dates
+from coxjax import DataError, read_table
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(texts, order=None):
+        pd.DataFrame({"n": 1, "x": texts}).to_csv(tmp_path / "dates.csv", index=False)
+        return read_table(tmp_path / "dates.csv", date_order=order)["x"]
+
+    return read
 
 
 @pytest.mark.parametrize(
@@ -12,34 +22,41 @@ from coxjax._files.parsing import parse_dates
         *("%b %d, %Y", "%Y-%m-%dT%H:%M:%S", "%m/%d/%Y %I:%M %p", "%d%b%Y:%H:%M:%S"),
     ],
 )
-def test_dates_come_back(pattern):
+def test_dates_come_back(read, pattern):
     dates = pd.date_range("1999-12-01", periods=60, freq="150h" if "%M" in pattern else "7D")
-    assert (parse_dates(list(dates.strftime(pattern)), "x") == dates).all()
+    assert (read(list(dates.strftime(pattern))) == dates).all()
 
 
-def test_order_zones_and_durations():
-    assert parse_dates(["01/02/2020"], "x", "dmy")[0] == pd.Timestamp("2020-02-01")
-    assert parse_dates(["01/02/2020"], "x", "mdy")[0] == pd.Timestamp("2020-01-02")
-    assert parse_dates(["2020-01-01T00:00+05:30"], "x")[0] == pd.Timestamp("2019-12-31 18:30Z")
-    spans = parse_dates(["P1.5D", "1 days 12:00:00", "36:00:00", "1.5 days"], "x")
+def test_order_zones_and_durations(read):
+    assert read(["01/02/2020"], "dmy")[0] == pd.Timestamp("2020-02-01")
+    assert read(["01/02/2020"], "mdy")[0] == pd.Timestamp("2020-01-02")
+    assert read(["2020-01-01T00:00+05:30"])[0] == pd.Timestamp("2019-12-31 18:30Z")
+    spans = read(["P1.5D", "1 days 12:00:00", "36:00:00", "1.5 days"])
     assert (spans == pd.Timedelta(hours=36)).all()
-    assert parse_dates(["2020-01-20", "13/02/2020"], "x")[1] == pd.Timestamp("2020-02-13")
-    assert parse_dates(["a", "1.5", "10-19"], "x") is None
+    assert read(["2020-01-20", "13/02/2020"])[1] == pd.Timestamp("2020-02-13")
+    assert read(["a", "1.5", "10-19", "b", "c"]).tolist() == ["a", "1.5", "10-19", "b", "c"]
 
 
 @pytest.mark.parametrize(
     ("texts", "order", "message"),
     [
-        (["01/02/2020", "03/04/2020"], None, "ambiguous"),
         (["13/02/2020", "02/13/2020"], None, "day first in '13/02/2020' but the month first"),
         (["13/02/2020"], "mdy", "not a date when read month first"),
         (["2020-01-02", "13/02/2020", "2020-05-03"], "dmy", "swapped day and month"),
         (["2021-02-29"], None, "not a date"),
-        (["13/02/20"], None, "no century"),
         (["2020-01-01", "2020-01-02", "unknown"], None, "'unknown' is not one"),
         (["2020-01-01 00:00Z", "2020-01-02 00:00"], None, "time zone"),
     ],
 )
-def test_refused(texts, order, message):
+def test_refused(read, texts, order, message):
     with pytest.raises(DataError, match=message):
-        parse_dates(texts, "x", order)
+        read(texts, order)
+
+
+@pytest.mark.parametrize(
+    ("texts", "message"),
+    [(["01/02/2020", "03/04/2020"], "ambiguous"), (["13/02/20"], "no century")],
+)
+def test_dates_with_two_readings_stay_text(read, texts, message):
+    with pytest.warns(UserWarning, match=message):
+        assert read(texts).tolist() == texts

@@ -9,10 +9,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import coxjax as cj
-from coxjax._engine.times import order_times
-from coxjax._streaming.design import scan_design
-from coxjax._streaming.scratch import Scratch
-from coxjax._streaming.sorting import tied_chunks
 from tests.knobs import set_input_limits
 
 pytest.importorskip("pyarrow")
@@ -136,11 +132,10 @@ def test_a_column_that_varies_mostly_between_strata(scan):
 def test_times_are_tied_as_in_memory_whatever_their_strata(scan, times, falling):
     time = np.sort(times)[::-1] if falling else np.array(times)
     stratum = np.arange(len(time)) % 2
-    files = scan(pd.DataFrame({"time": time, "event": True, "s": stratum}))
-    with Scratch(files.scratch) as scratch:
-        chunks = list(tied_chunks(scan_design(RIGHT + "strata(s)", files), scratch))
-    found = np.concatenate([chunk.time for chunk in chunks])
-    assert found.tolist() == order_times(time, stratum).time.tolist()
+    data = pd.DataFrame({"time": time, "event": True, "s": stratum})
+    found, expected = (cj.coxph(RIGHT + "strata(s)", rows) for rows in (scan(data), data))
+    assert found.baseline_hazard().time.tolist() == expected.baseline_hazard().time.tolist()
+    assert_allclose(found.loglik, expected.loglik, atol=1e-12)
 
 
 def test_an_interval_that_is_only_rounding_is_refused_in_the_same_words(scan):

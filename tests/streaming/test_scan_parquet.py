@@ -9,7 +9,6 @@ import pyarrow.parquet as pq
 import pytest
 
 import coxjax as cj
-from coxjax._streaming.design import scan_design
 
 FORMULA = "Surv(t, e) ~ x"
 FRAME = pd.DataFrame({"t": np.arange(1.0, 501), "e": 1, "x": np.sin(np.arange(500))})
@@ -30,7 +29,7 @@ def test_a_folder_is_its_visible_parquet_files_in_order(path, tmp_path):
     scan = cj.scan_parquet(tmp_path)
     assert scan.paths == (str(tmp_path / "b=1/part"), str(tmp_path / "empty.pq"), str(path))
     assert repr(scan) == "<Parquet scan: 1,000 rows, 3 columns, 3 files>"
-    assert scan_design(FORMULA, scan).n_rows == 1000
+    assert cj.coxph(FORMULA, scan).n == 1000
 
 
 def test_bad_sources(path, tmp_path):
@@ -56,14 +55,15 @@ def test_bad_sources(path, tmp_path):
 def test_files_must_agree(path, tmp_path, other, message):
     other.to_parquet(tmp_path / "other.parquet")
     with pytest.raises(cj.DataError, match=message):
-        scan_design(FORMULA, cj.scan_parquet(tmp_path))
+        cj.coxph(FORMULA, cj.scan_parquet(tmp_path))
 
 
 def test_text_may_be_stored_differently_and_unused_columns_may_disagree(tmp_path):
     for name, kind, note in (("a", pa.string(), 1), ("b", pa.string_view(), "one")):
         rows = {"t": [1, 2], "g": pa.array([name, "c"], kind), "note": [note] * 2}
         pq.write_table(pa.table(rows), tmp_path / f"{name}.pq")
-    assert scan_design("Surv(t) ~ g", cj.scan_parquet(tmp_path)).names == ("gb", "gc")
+    fit = cj.coxph("Surv(t) ~ g", cj.scan_parquet(tmp_path), max_iter=0)
+    assert list(fit.coef.index) == ["gb", "gc"]
 
 
 def test_a_damaged_file_is_named(path):
@@ -75,25 +75,25 @@ def test_a_damaged_file_is_named(path):
     path.write_bytes(whole[:500] + bytes([whole[500] ^ 1]) + whole[501:])
     scan = cj.scan_parquet(path)
     with pytest.raises(cj.DataError, match=r"\.parquet. is damaged"):
-        scan_design(FORMULA, scan)
+        cj.coxph(FORMULA, scan)
 
 
 def test_a_changed_or_removed_file_is_noticed(path):
-    design = scan_design(FORMULA, cj.scan_parquet(path))
+    fit = cj.coxph(FORMULA, cj.scan_parquet(path))
     FRAME.iloc[1:].to_parquet(path)
     with pytest.raises(cj.DataError, match="has changed"):
-        list(design.chunks())
+        fit.baseline_hazard()
     path.unlink()
     with pytest.raises(cj.DataError, match=r"Cannot read .*No such file"):
-        list(design.chunks())
+        fit.baseline_hazard()
 
 
 def test_only_columns_in_use_must_be_plain(tmp_path):
     pq.write_table(pa.table({"t": [1, 2], "x": [1, 3], "nested": [[1], [2]]}), tmp_path / "a.pq")
     scan = cj.scan_parquet(tmp_path)
-    assert scan_design("Surv(t) ~ x", scan).names == ("x",)
+    assert list(cj.coxph("Surv(t) ~ x", scan, max_iter=0).coef.index) == ["x"]
     with pytest.raises(cj.DataError, match="`nested` must hold only numbers or only text"):
-        scan_design("Surv(t) ~ .", scan)
+        cj.coxph("Surv(t) ~ .", scan)
 
 
 def test_other_entry_points_say_that_only_coxph_streams(path):

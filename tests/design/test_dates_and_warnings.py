@@ -238,4 +238,4 @@ def test_plain_comparisons_and_differences_are_quiet():
 def test_ifelse_does_not_hide_a_stray_word():
     data = {"t": np.arange(12), "a": [*map(str, range(11)), "?"]}
     with pytest.raises(cj.DataError, match="looks like numbers"):
-        from_formula("Surv(t) ~ ifelse(is.na(a), '0', a)", data)
+        cj.coxph("Surv(t) ~ ifelse(is.na(a), '0', a)", data)
