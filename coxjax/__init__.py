@@ -79,7 +79,6 @@ _DEFERRED = {
     "_expected.table": ("RateTable",),
     "_interface.accuracy": ("brier_score", "concordance", "time_dependent_auc"),
     "_interface.clogit": ("clogit",),
-    "_interface.comparing": ("anova", "drop1"),
     "_interface.coxnet": ("coxnet",),
     "_interface.coxnet_path": ("CoxPath",),
     "_interface.curves": ("Curves", "survfit"),
@@ -109,7 +108,7 @@ _DEFERRED = {
     "_interface.multistate_fit": ("MultiStateFit",),
     "_interface.reading": ("read_table", "scan_parquet"),
     "_interface.saving": ("load",),
-    "_interface.selection": ("best_subsets", "stepwise"),
+    "_interface.selection": ("anova", "best_subsets", "drop1", "stepwise"),
     "_interface.states": ("StateCurves", "state_probabilities"),
     "_resampling.result": ("Resamples",),
     "_research.losses": ("cohort_loss", "cox_loss", "cumlogsumexp", "partial_loglik", "risk_sets"),
@@ -122,7 +121,6 @@ if TYPE_CHECKING:
     from coxjax._expected.table import RateTable
     from coxjax._interface.accuracy import brier_score, concordance, time_dependent_auc
     from coxjax._interface.clogit import clogit
-    from coxjax._interface.comparing import anova, drop1
     from coxjax._interface.coxnet import coxnet
     from coxjax._interface.coxnet_path import CoxPath
     from coxjax._interface.curves import Curves, survfit
@@ -152,7 +150,7 @@ if TYPE_CHECKING:
     from coxjax._interface.multistate_fit import MultiStateFit
     from coxjax._interface.reading import read_table, scan_parquet
     from coxjax._interface.saving import load
-    from coxjax._interface.selection import best_subsets, stepwise
+    from coxjax._interface.selection import anova, best_subsets, drop1, stepwise
     from coxjax._interface.states import StateCurves, state_probabilities
     from coxjax._resampling.result import Resamples
     from coxjax._research.losses import (

@@ -29,8 +29,7 @@ from coxjax._engine.counts import refuse_empty_intervals
 from coxjax._engine.times import stable_order
 from coxjax._errors import DataError
 from coxjax._inference.capabilities import Can
-from coxjax._inference.fitted import Fitted
-from coxjax._inference.random_effects import fitted_groups, row_effects, warn_if_unseen
+from coxjax._inference.fitted import Fitted, fitted_groups, row_effects, warn_if_unseen
 from coxjax._inference.times import are_durations, as_time, fitted_in_days
 from coxjax._options import check_choice, real_or_nan
 from coxjax._tables.frames import as_table, is_frame

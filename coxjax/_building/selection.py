@@ -5,9 +5,8 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from coxjax._building.candidates import Candidates, Chosen, Submodel, log_p
 from coxjax._building.holding import refit
-from coxjax._building.selection_statistics import Submodel, log_p
-from coxjax._building.selection_terms import Candidates, Chosen
 from coxjax._display import listed
 from coxjax._inference.distributions import Test, chi_squared_test
 

@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from coxjax._building.candidates import Candidates, Chosen
 from coxjax._building.holding import redundant_among, reference
-from coxjax._building.selection_terms import Candidates, Chosen
 from coxjax._engine.fitting import redundant_columns
 from coxjax._inference.distributions import usable
-from coxjax._inference.sandwich import score_variance
+from coxjax._inference.variance import score_variance
 from coxjax._typing import Bools, Floats, Ints
 
 MAX_SUBSETS = 2**21

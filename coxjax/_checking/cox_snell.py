@@ -8,10 +8,9 @@ from coxjax._curves.cox_baseline import stratum_codes
 from coxjax._engine.counts import weight_at_risk
 from coxjax._inference.capabilities import Can
 from coxjax._inference.fitted import Fitted
-from coxjax._inference.hazard import log_cumulative_hazard, time_range
 from coxjax._inference.prediction import fitted_predictor
 from coxjax._inference.residuals import residuals
-from coxjax._inference.times import ranked
+from coxjax._inference.times import log_cumulative_hazard, ranked, time_range
 from coxjax._typing import Floats
 
 

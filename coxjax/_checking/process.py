@@ -9,7 +9,7 @@ from coxjax._checking.proportional import GLOBAL, check_testable, event_residual
 from coxjax._checking.proportional_scales import Scale, time_scale
 from coxjax._inference.capabilities import Can
 from coxjax._inference.fitted import Fitted
-from coxjax._inference.sandwich import covariance_root
+from coxjax._inference.variance import covariance_root
 from coxjax._options import as_count, as_switch
 from coxjax._progress import Progress
 from coxjax._resampling.draws import as_seed

@@ -11,9 +11,9 @@ from coxjax import _engine
 from coxjax._checking.proportional_scales import Scale, Transform, standardised, time_scale
 from coxjax._engine.fitting import redundant_columns
 from coxjax._inference.capabilities import Can
+from coxjax._inference.coefficients import finite_among
 from coxjax._inference.distributions import chi_squared_test, quadratic_form
 from coxjax._inference.fitted import Fitted
-from coxjax._inference.labels import finite_among
 from coxjax._inference.options import uses_sandwich
 from coxjax._options import as_switch, check_choice
 from coxjax._typing import Floats, Ints

@@ -6,8 +6,8 @@ import numpy as np
 
 from coxjax._checking.proportional import _covariances, event_residuals
 from coxjax._checking.proportional_scales import Scale
+from coxjax._inference.coefficients import coefficients_named
 from coxjax._inference.fitted import Fitted
-from coxjax._inference.labels import coefficients_named
 from coxjax._options import as_count
 from coxjax._typing import Floats
 

@@ -21,12 +21,9 @@ from coxjax._engine.threads import each
 from coxjax._errors import ConvergenceWarning, DataError, warn
 from coxjax._inference.capabilities import Can
 from coxjax._inference.distributions import square_root
-from coxjax._inference.fitted import Fitted
-from coxjax._inference.hazard import entries_through, fitted_range
+from coxjax._inference.fitted import Effects, Fitted, effects_of
 from coxjax._inference.joint import joint_of
-from coxjax._inference.penalised import Effects
-from coxjax._inference.random_effects import effects_of
-from coxjax._inference.times import fitted_in_days, flat_times
+from coxjax._inference.times import entries_through, fitted_in_days, fitted_range, flat_times
 from coxjax._limits import memory_bytes
 from coxjax._options import as_level, check_choice
 from coxjax._typing import Bools, Floats, Ints

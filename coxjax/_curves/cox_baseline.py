@@ -14,7 +14,10 @@ from coxjax._engine.counts import Counts, NumberAtRisk, tally
 from coxjax._errors import ConvergenceWarning, warn
 from coxjax._inference.capabilities import Can
 from coxjax._inference.fitted import Fitted
-from coxjax._inference.hazard import (
+from coxjax._inference.passes import FollowUp
+from coxjax._inference.prediction import fitted_predictor
+from coxjax._inference.residuals import column_centre, fitted_column
+from coxjax._inference.times import (
     entries_through,
     fitted_baseline,
     fitted_range,
@@ -22,9 +25,6 @@ from coxjax._inference.hazard import (
     log_covering_sums,
     time_range,
 )
-from coxjax._inference.passes import FollowUp
-from coxjax._inference.prediction import fitted_predictor
-from coxjax._inference.residuals import column_centre, fitted_column
 from coxjax._options import check_choice
 from coxjax._typing import Bools, Floats, Ints
 

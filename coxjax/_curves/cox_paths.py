@@ -26,15 +26,15 @@ from coxjax._curves.record import CurveSet
 from coxjax._curves.running import accumulate_runs
 from coxjax._curves.summaries import areas_after
 from coxjax._inference.capabilities import Can
-from coxjax._inference.hazard import (
+from coxjax._inference.fitted import KeptJoint
+from coxjax._inference.joint import DENSE, Joint, RowlessJoint
+from coxjax._inference.prediction import fitted_predictor
+from coxjax._inference.times import (
     entry_ranges,
     fitted_baseline,
     hazard_rule,
     time_range,
 )
-from coxjax._inference.joint import DENSE, Joint, RowlessJoint
-from coxjax._inference.penalised import KeptJoint
-from coxjax._inference.prediction import fitted_predictor
 from coxjax._limits import memory_bytes
 from coxjax._typing import Floats, Ints
 

@@ -13,12 +13,17 @@ from coxjax._design.matrix import ArrayMatrix
 from coxjax._display import listed
 from coxjax._errors import DataError, listing, rows_named, warn
 from coxjax._inference.capabilities import Can
-from coxjax._inference.estimability import estimable
-from coxjax._inference.fitted import Fitted
-from coxjax._inference.hazard import entries_through
+from coxjax._inference.coefficients import estimable
+from coxjax._inference.fitted import Fitted, fitted_groups
 from coxjax._inference.prediction import chunks, predict, scored
-from coxjax._inference.random_effects import fitted_groups
-from coxjax._inference.times import as_times, fitted_in_days, is_after, tied, time_column
+from coxjax._inference.times import (
+    as_times,
+    entries_through,
+    fitted_in_days,
+    is_after,
+    tied,
+    time_column,
+)
 from coxjax._tables.columns import Column
 from coxjax._tables.factors import as_factor
 from coxjax._tables.frames import as_table, from_vectors

@@ -19,14 +19,17 @@ from coxjax._errors import ConvergenceWarning, DataError, rows_named, warn
 from coxjax._expected.cohort import check_size, curve_groups, curve_table, followup_numbers
 from coxjax._inference.distributions import square_root
 from coxjax._inference.fitted import Fitted
-from coxjax._inference.hazard import (
+from coxjax._inference.prediction import chunks
+from coxjax._inference.times import (
     entries_through,
     entry_ranges,
+    fitted_in_days,
     fitted_range,
+    flat_times,
+    is_after,
     log_cumulative_hazard,
+    time_column,
 )
-from coxjax._inference.prediction import chunks
-from coxjax._inference.times import fitted_in_days, flat_times, is_after, time_column
 from coxjax._typing import Floats, Ints
 
 _MAX_PAIRS = 20_000_000_000  # of a distinct row and an event time, in one Hakulinen curve

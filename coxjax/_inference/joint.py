@@ -18,9 +18,7 @@ from coxjax._design.matrix import ArrayMatrix
 from coxjax._engine.effects import Border, GroupEffects, conjugate_gradients
 from coxjax._errors import DataError
 from coxjax._inference.capabilities import Can
-from coxjax._inference.fitted import Fitted
-from coxjax._inference.penalised import Effects, KeptJoint
-from coxjax._inference.random_effects import effects_of, fitted_groups
+from coxjax._inference.fitted import Effects, Fitted, KeptJoint, effects_of, fitted_groups
 from coxjax._typing import Floats, Ints
 
 DENSE = 512  # effects; up to here B is formed

@@ -9,7 +9,7 @@ import numpy as np
 from coxjax import _engine
 from coxjax._design.sample import Sample
 from coxjax._engine.fitting import Estimate
-from coxjax._inference.sandwich import score_statistic
+from coxjax._inference.variance import score_statistic
 from coxjax._typing import Floats, Ints
 
 

@@ -11,18 +11,17 @@ from coxjax._design.matrix import ArrayMatrix
 from coxjax._engine import Baseline
 from coxjax._errors import rows_named, warn
 from coxjax._inference.capabilities import Can
-from coxjax._inference.estimability import variances
-from coxjax._inference.fitted import Fitted
-from coxjax._inference.hazard import (
+from coxjax._inference.coefficients import variances
+from coxjax._inference.fitted import Fitted, effects_of, fitted_groups, row_effects, warn_if_unseen
+from coxjax._inference.joint import difference_variances, joint_of
+from coxjax._inference.residuals import column_centre, fitted_column
+from coxjax._inference.times import (
     entry_ranges,
     fitted_baseline,
     fitted_range,
     log_cumulative_hazard,
     log_range_sums,
 )
-from coxjax._inference.joint import difference_variances, joint_of
-from coxjax._inference.random_effects import effects_of, fitted_groups, row_effects, warn_if_unseen
-from coxjax._inference.residuals import column_centre, fitted_column
 from coxjax._options import check_choice
 from coxjax._typing import Floats, Ints
 

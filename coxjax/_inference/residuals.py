@@ -6,9 +6,8 @@ import pandas as pd
 from coxjax._errors import DataError
 from coxjax._inference.capabilities import Can
 from coxjax._inference.coefficients import coefficients
-from coxjax._inference.fitted import Fitted
+from coxjax._inference.fitted import Fitted, effects_of
 from coxjax._inference.joint import adjusted_scores
-from coxjax._inference.random_effects import effects_of
 from coxjax._limits import within_memory
 from coxjax._options import check_choice
 from coxjax._tables.factors import Groups

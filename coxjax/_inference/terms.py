@@ -15,8 +15,7 @@ from coxjax._formulas.penalised import Quadratic
 from coxjax._formulas.plan import shrunk_arguments
 from coxjax._formulas.syntax import Node
 from coxjax._inference.distributions import chi_squared_test, quadratic_form
-from coxjax._inference.fitted import Fitted
-from coxjax._inference.penalised import term_df, term_fits
+from coxjax._inference.fitted import Fitted, term_df, term_fits
 from coxjax._tables.frames import as_table
 from coxjax._typing import Floats, Ints
 

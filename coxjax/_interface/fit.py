@@ -6,14 +6,10 @@ from typing import Any
 from coxjax._display import Printable, Printout
 from coxjax._engine.devices import Resident
 from coxjax._inference.fitted import Fitted
-from coxjax._interface.members.diagnostics import Diagnostics
-from coxjax._interface.members.estimates import Estimates
-from coxjax._interface.members.frailties import Frailties
-from coxjax._interface.members.penalties import Penalties
+from coxjax._interface.members.checks import Diagnostics, Proportional, Resampling
+from coxjax._interface.members.estimates import Estimates, Frailties, Penalties
 from coxjax._interface.members.plots import Plots
 from coxjax._interface.members.predictions import Predictions
-from coxjax._interface.members.proportional import Proportional
-from coxjax._interface.members.resampling import Resampling
 from coxjax._interface.members.saving import Saving
 from coxjax._interface.printout import printout
 

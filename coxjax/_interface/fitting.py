@@ -1,7 +1,4 @@
-"""Running a fit: the steps from a design to a `Fitted` that the entry points share.
-
-What to tell the user about a fit without a finite maximum or a usable variance.
-"""
+"""Running a fit, from a design to a `Fitted`, and what to tell the user of a doubtful one."""
 
 from collections.abc import Iterator, Sequence, Set
 from contextlib import contextmanager
@@ -13,14 +10,13 @@ from coxjax._engine.backends.stacked import Devices
 from coxjax._engine.newton import OnStep
 from coxjax._errors import ConvergenceWarning, warn
 from coxjax._inference.capabilities import Can, Feature, family_features, require, sample_features
-from coxjax._inference.fitted import Fitted
+from coxjax._inference.fitted import Fitted, Penalised
 from coxjax._inference.options import (
     Options,
     starting_values,
     uses_sandwich,
 )
-from coxjax._inference.penalised import Penalised
-from coxjax._inference.sandwich import sandwich
+from coxjax._inference.variance import sandwich
 from coxjax._progress import Progress
 from coxjax._typing import Floats
 
@@ -132,7 +128,7 @@ def _remedies(model: Fitted) -> str:
     return f"{cure} for finite estimates, use {ratios}"
 
 
-def diagnosis(model: Fitted) -> str | None:
+def _diagnosis(model: Fitted) -> str | None:
     """The cause and remedy of a doubtful fit. None if it converged or was not asked to iterate."""
     estimate = model.estimate
     if model.max_iter == 0:
@@ -160,7 +156,7 @@ def diagnosis(model: Fitted) -> str | None:
     )
 
 
-def variance_diagnosis(model: Fitted) -> str | None:
+def _variance_diagnosis(model: Fitted) -> str | None:
     """Why the sandwich is singular, if it is."""
     if pinned := model.names(model.pinned):
         return (
@@ -183,7 +179,7 @@ def variance_diagnosis(model: Fitted) -> str | None:
     )
 
 
-def separation_diagnosis(model: Fitted) -> str | None:
+def _separation_diagnosis(model: Fitted) -> str | None:
     """A group without events has next to no score, so the sandwich takes it for well measured."""
     penalised = model.penalties
     if penalised.separated is None or not penalised.separated.any():
@@ -199,8 +195,8 @@ def separation_diagnosis(model: Fitted) -> str | None:
 
 def doubts(model: Fitted) -> list[str]:
     """Every diagnosis, and every theta that could not be chosen as asked."""
-    variances = variance_diagnosis(model), separation_diagnosis(model)
-    return list(filter(None, [diagnosis(model), *model.penalties.failures, *variances]))
+    variances = _variance_diagnosis(model), _separation_diagnosis(model)
+    return list(filter(None, [_diagnosis(model), *model.penalties.failures, *variances]))
 
 
 def warn_if_doubtful(model: Fitted) -> None:

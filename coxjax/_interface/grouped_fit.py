@@ -22,7 +22,7 @@ from coxjax._inference.distributions import chi_squared_test, wald_columns, wald
 from coxjax._interface.fitting import infinite_message
 from coxjax._interface.members.saving import Saving
 from coxjax._interface.printout import coefficient_table, redundant_lines
-from coxjax._saving.fields import Fields
+from coxjax._saving.container import Fields
 from coxjax._saving.intervals import read_intervals, write_intervals
 from coxjax._saving.model import read_estimate, write_estimate
 from coxjax._typing import Bools

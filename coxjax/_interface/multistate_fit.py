@@ -10,10 +10,8 @@ from coxjax._curves import cox_baseline
 from coxjax._display import Printable, Printout, Table, size_line
 from coxjax._engine.devices import Resident
 from coxjax._inference.fitted import Fitted
-from coxjax._interface.members.estimates import Estimates
-from coxjax._interface.members.frailties import Frailties
-from coxjax._interface.members.penalties import Penalties
-from coxjax._interface.members.proportional import Proportional
+from coxjax._interface.members.checks import Proportional
+from coxjax._interface.members.estimates import Estimates, Frailties, Penalties
 from coxjax._interface.members.saving import Saving
 from coxjax._interface.printout import cluster_lines, penalty_lines, printout
 from coxjax._interface.states import StateCurves

@@ -1,7 +1,4 @@
-"""What a Cox fit shows when it is printed.
-
-What penalties add to the printout of a fit.
-"""
+"""What a Cox fit shows when it is printed."""
 
 import math
 from collections.abc import Container, Mapping, Sequence
@@ -16,8 +13,7 @@ from coxjax._engine.fitting import Estimate
 from coxjax._inference import terms
 from coxjax._inference.capabilities import Can
 from coxjax._inference.coefficients import aic, bic, sampling_errors, summary
-from coxjax._inference.fitted import Fitted
-from coxjax._inference.random_effects import effects_of
+from coxjax._inference.fitted import Fitted, effects_of
 from coxjax._inference.terms import curved
 from coxjax._inference.wald import global_tests
 from coxjax._interface.fitting import doubts
@@ -28,6 +24,7 @@ _TEST_NAMES = {
     "score": "Score (log-rank)",
     "robust_score": "Robust score",
 }
+_CHOICES = {"fixed": "given", "df": "df", "aic": "AIC", "caic": "corrected AIC"}
 
 
 def printout(model: Fitted) -> Printout:
@@ -184,9 +181,6 @@ def _tests(model: Fitted) -> Table:
     ]
     null = "init" if model.estimate.init.any() else "0"
     return Table([f"Test of coef = {null}", "statistic", "df", "p"], rows)
-
-
-_CHOICES = {"fixed": "given", "df": "df", "aic": "AIC", "caic": "corrected AIC"}
 
 
 def _spline_columns(model: Fitted) -> set[int]:

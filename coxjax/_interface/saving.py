@@ -13,7 +13,7 @@ from coxjax._interface.fit import CoxFit
 from coxjax._interface.grouped_fit import GroupedFit
 from coxjax._interface.multistate_fit import MultiStateFit
 from coxjax._saving import container
-from coxjax._saving.fields import Fields
+from coxjax._saving.container import Fields
 from coxjax._saving.model import read_model
 from coxjax._saving.path import read_path
 from coxjax._saving.states import read_states

@@ -11,11 +11,10 @@ import pandas as pd
 from coxjax._display import listed
 from coxjax._errors import warn
 from coxjax._inference.coefficients import summary
+from coxjax._inference.contrast import Curve, Levels, effect
 from coxjax._inference.distributions import wald_limits
-from coxjax._inference.effect import Curve, Levels, effect
-from coxjax._inference.fitted import Fitted
+from coxjax._inference.fitted import Effects, Fitted
 from coxjax._inference.options import positions
-from coxjax._inference.penalised import Effects
 from coxjax._inference.terms import curved, joint_p
 from coxjax._options import as_level, as_switch
 from coxjax._plots import style

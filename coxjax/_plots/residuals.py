@@ -17,9 +17,9 @@ from coxjax._curves import cox_baseline
 from coxjax._design import Term
 from coxjax._display import counted
 from coxjax._errors import DataError, listing
+from coxjax._inference.coefficients import coefficients_named, finite_among, place_of
 from coxjax._inference.distributions import p_statement
 from coxjax._inference.fitted import Fitted
-from coxjax._inference.labels import coefficients_named, finite_among, place_of
 from coxjax._inference.residuals import residuals
 from coxjax._options import as_count, as_switch, check_choice, real_or_nan
 from coxjax._plots import proportional, style

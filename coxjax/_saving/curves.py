@@ -10,9 +10,9 @@ from coxjax._curves.cox_baseline import follow_up
 from coxjax._engine import Baseline
 from coxjax._inference.capabilities import NOT_SAVED, Can
 from coxjax._inference.fitted import Fitted
-from coxjax._inference.hazard import fitted_range
 from coxjax._inference.passes import Absent, Extent, FollowUp, ProductLimit
-from coxjax._saving.fields import Fields
+from coxjax._inference.times import fitted_range
+from coxjax._saving.container import Fields
 from coxjax._typing import Floats, Ints
 
 ABSENT: Any = Absent(NOT_SAVED)

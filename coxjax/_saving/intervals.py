@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from coxjax._saving.fields import Fields
+from coxjax._saving.container import Fields
 from coxjax._saving.labels import read_labels, write_labels
 
 _NUMBERS = ("time", "n_risk", "n_event", "intercept", "se", "hazard", "survival")

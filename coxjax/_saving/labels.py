@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from coxjax._errors import DataError
-from coxjax._saving.fields import Fields
+from coxjax._saving.container import Fields
 
 _WHOLE = [f"{kind}{bits}" for kind in ("int", "uint") for bits in (8, 16, 32, 64)]
 _HOLDS: dict[str, type | tuple[type, ...]] = {

@@ -22,9 +22,9 @@ from coxjax._inference.capabilities import (
 from coxjax._inference.fitted import Fitted
 from coxjax._inference.options import Options
 from coxjax._inference.passes import Absent, Passes, Rowless
-from coxjax._inference.sandwich import Sandwich
+from coxjax._inference.variance import Sandwich
+from coxjax._saving.container import Fields
 from coxjax._saving.curves import ABSENT, read_curves, write_curves
-from coxjax._saving.fields import Fields
 from coxjax._saving.penalised import read_penalised, write_penalised
 from coxjax._saving.recipe import read_recipe, write_recipe
 

@@ -7,7 +7,7 @@ import numpy as np
 from coxjax._formulas.evaluate import Functions
 from coxjax._penalties.net.path import Path, PathRecord, Validation
 from coxjax._penalties.net.solver import NetPenalty
-from coxjax._saving.fields import Fields
+from coxjax._saving.container import Fields
 from coxjax._saving.recipe import read_recipe, write_recipe
 
 

@@ -1,12 +1,17 @@
-"""How new rows are coded. Expressions are saved as text, and read by the formula's own parser."""
+"""A formula in a saved model: its terms, and what they learnt from the fitted rows."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
+
+import numpy as np
 
 from coxjax._design.recipe import Recipe
 from coxjax._errors import FormulaError
+from coxjax._formulas.bases import MAX_DEGREE, MAX_DF
+from coxjax._formulas.calls import NUMBERING, STATISTICS, statistic_key
 from coxjax._formulas.coding import Coding
 from coxjax._formulas.evaluate import FLOAT32_EXACT, Functions
+from coxjax._formulas.functions import FACTORS, NUMERIC, ORDERED
 from coxjax._formulas.plan import (
     FRAILTIES,
     MAX_FRAILTIES,
@@ -18,14 +23,15 @@ from coxjax._formulas.plan import (
 )
 from coxjax._formulas.syntax import Node, name_node, parse
 from coxjax._limits import MAX_COLUMNS
-from coxjax._saving.fields import Fields
+from coxjax._saving.container import Fields
 from coxjax._saving.labels import read_labels, read_values, write_labels
-from coxjax._saving.learnt import lacks_state, read_learnt, write_learnt
 from coxjax._tables.columns import Kind
 from coxjax._tables.frames import ROLES, ArrayLayout
 
 _KINDS: tuple[Kind, ...] = ("number", "logical", "text", "factor", "label")
 _UNNAMED = name_node("")  # an array fit may have such a column, though no formula can
+_FEWEST_KNOTS = {"ns": 2, "bs": 2, "pspline": 2, "rcs": 3}
+_NUMBERED = (*FACTORS, *ORDERED, *NUMERIC)
 
 
 def write_expression(node: Node | None) -> str | None:
@@ -95,7 +101,7 @@ def write_recipe(recipe: Recipe) -> dict[str, Any]:
         "inputs": [{"column": name, "kind": kind} for name, kind in recipe.kinds.items()],
         "factors": [{"variable": k, "levels": write_labels(v)} for k, v in coding.levels.items()],
         "bases": [{"variable": k, "suffixes": v} for k, v in coding.suffixes.items()],
-        "learnt": write_learnt(built_in, recipe.learnt),
+        "learnt": _write_learnt(built_in, recipe.learnt),
         "float32_as_written": FLOAT32_EXACT not in recipe.learnt,
         "functions": sorted({call.value for call in calls} & {*recipe.functions}),
         "arrays": None
@@ -107,11 +113,11 @@ def write_recipe(recipe: Recipe) -> dict[str, Any]:
 def read_recipe(fields: Fields, functions: Functions) -> Recipe:
     """The recipe, with those of the `functions` that it was fitted with."""
     plan, own = _plan(fields), _functions(fields, functions)
-    learnt = dict(read_learnt(read_expression(f, "call"), f) for f in fields.parts("learnt"))
+    learnt = dict(_read_learnt(read_expression(f, "call"), f) for f in fields.parts("learnt"))
     if not (fields.has("float32_as_written") and fields.flag("float32_as_written")):
         learnt[FLOAT32_EXACT] = True
     if not plan.varying:  # which never codes new rows
-        lacking = (call.value not in own and lacks_state(call, learnt) for call in _calls(plan))
+        lacking = (call.value not in own and _lacks_state(call, learnt) for call in _calls(plan))
         fields.require(not any(lacking), "learnt")
     strata = read_labels(fields.part("strata_labels")) if plan.strata else None
     fields.require(strata is None or len(strata), "strata_labels")
@@ -189,3 +195,82 @@ def _arrays(fields: Fields) -> ArrayLayout:
     roles = fields.part("roles")
     keys = {role: roles.text(role) for role in ROLES if roles.has(role)}
     return ArrayLayout(fields.texts("columns"), fields.flag("named"), keys)
+
+
+def _key(call: Node) -> str:
+    if call.value in STATISTICS:
+        return statistic_key(call)
+    return NUMBERING + call.text if call.value in _NUMBERED else call.text
+
+
+def _write_learnt(calls: Iterable[Node], learnt: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """A record for each of the calls that learnt anything."""
+    known = (call for call in calls if _key(call) in learnt)
+    return [{"call": call.text, **_written(call.value, learnt[_key(call)])} for call in known]
+
+
+def _written(function: str, state: Any) -> dict[str, Any]:
+    if function in _FEWEST_KNOTS:
+        return {"knots": np.array(state, float)}
+    if function == "cut":
+        return {"breaks": np.array(state, float)}
+    if function == "scale":
+        return {"centre": state[0], "spread": state[1]}
+    if function == "poly":
+        return {"centre": state[0], "shifts": np.array(state[1]), "norms": np.array(state[2])}
+    if function in STATISTICS:
+        return {"values": np.array(state, float)}
+    if function in NUMERIC and isinstance(state, dict):
+        return {"labels": write_labels(state), "codes": np.array([*state.values()], float)}
+    if function in _NUMBERED:
+        return {"levels": None if state is None else write_labels(state)}
+    raise ValueError(f"A model with {function}() cannot be saved.")
+
+
+def _read_learnt(call: Node, fields: Fields) -> tuple[str, Any]:
+    """One entry of a recipe's `learnt`."""
+    return _key(call), _read(call.value, fields)
+
+
+def _read(function: str, fields: Fields) -> Any:
+    if function in _FEWEST_KNOTS:
+        knots = fields.floats("knots", 2 if function == "pspline" else None, finite=True)
+        fields.require(_FEWEST_KNOTS[function] <= len(knots) <= MAX_DF + 2, "knots")
+        fields.require(knots[0] < knots[1] and knots[-2] < knots[-1], "knots")
+        fields.require((knots[:-1] <= knots[1:]).all(), "knots")
+        return knots.tolist()
+    if function == "cut":
+        breaks = fields.floats("breaks", None)
+        fields.require(len(breaks) > 1 and (breaks[:-1] < breaks[1:]).all(), "breaks")
+        return breaks.tolist()
+    if function == "scale":
+        return fields.number("centre"), fields.number("spread")
+    if function == "poly":
+        shifts = fields.floats("shifts", None)
+        norms = fields.floats("norms", len(shifts) + 1)
+        fields.require(1 <= len(shifts) <= MAX_DEGREE and norms[0] > 0, "shifts")
+        return fields.number("centre"), shifts.tolist(), norms.tolist()
+    if function in STATISTICS:
+        values = fields.floats("values", None)
+        fields.require(len(values) and not np.isnan(values).any(), "values")
+        return values.tolist()
+    fields.require(function in _NUMBERED, "call")
+    if function in NUMERIC and fields.has("codes"):
+        labels = read_values(fields.part("labels"))
+        return dict(zip(labels, fields.floats("codes", len(labels)).tolist(), strict=True))
+    if function in NUMERIC and not fields.has("levels"):
+        return None
+    return read_values(fields.part("levels"))
+
+
+def _lacks_state(call: Node, learnt: Mapping[str, Any]) -> bool:
+    """Whether evaluating the call would look for something that was not saved."""
+    if _key(call) in learnt:
+        return False
+    if call.value in FACTORS:
+        return any(tag.startswith("la") for tag in call.tags) or len(call.args) > 2
+    if call.value == "poly":
+        tagged = {tag[:1]: arg for tag, arg in zip(call.tags, call.args, strict=True)}
+        raw = tagged.get("r", tagged.get("") if len(call.args) > 2 else None)
+        return raw is None or raw.text in ("FALSE", "F", "False")
+    return call.value in (*_FEWEST_KNOTS, "cut", "scale", *_NUMBERED, *STATISTICS)

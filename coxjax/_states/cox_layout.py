@@ -8,7 +8,7 @@ import numpy as np
 
 from coxjax._design import Sample, Term
 from coxjax._display import listed
-from coxjax._inference.labels import place_of
+from coxjax._inference.coefficients import place_of
 from coxjax._limits import check_size
 from coxjax._typing import Floats, Ints
 

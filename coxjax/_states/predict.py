@@ -12,10 +12,8 @@ from coxjax._design import NewRows
 from coxjax._display import listed
 from coxjax._errors import ConvergenceWarning, DataError, listing, rows_named, warn
 from coxjax._histories.states import INITIAL
-from coxjax._inference.fitted import Fitted
-from coxjax._inference.hazard import entries_through, fitted_range
-from coxjax._inference.random_effects import row_effects, warn_if_unseen
-from coxjax._inference.times import as_times, fitted_in_days
+from coxjax._inference.fitted import Fitted, row_effects, warn_if_unseen
+from coxjax._inference.times import as_times, entries_through, fitted_in_days, fitted_range
 from coxjax._limits import memory_bytes
 from coxjax._options import as_level, check_choice
 from coxjax._states.cox import Stack, StackedMatrix

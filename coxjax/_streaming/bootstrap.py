@@ -19,12 +19,11 @@ from coxjax._errors import DataError, warn
 from coxjax._inference.fitted import Fitted
 from coxjax._options import as_switch
 from coxjax._progress import Progress
-from coxjax._resampling import draws, running
-from coxjax._resampling.bootstrapping import as_counts, checked_replicates
+from coxjax._resampling import draws, refitting
 from coxjax._resampling.draws import Counts
+from coxjax._resampling.methods import as_counts, checked_replicates
 from coxjax._resampling.population import Population, check_estimate, check_strata, check_units
-from coxjax._resampling.replicates import Replicates
-from coxjax._resampling.result import Resamples, reported
+from coxjax._resampling.result import Replicates, Resamples, reported
 from coxjax._streaming.backend import Files
 from coxjax._streaming.design import Chunk, ScannedDesign
 from coxjax._streaming.external_sort import group_sums
@@ -192,7 +191,7 @@ def bootstrap(
     column, within = _column("cluster", cluster), _column("strata", strata)
     given, seed = seed is not None, draws.as_seed(seed) if counts is None else None
     design, name = passes.design, passes.design.cluster_name if column is None else column
-    running.check_memory(model, replicates)
+    refitting.check_memory(model, replicates)
     with joined() as team, passes.scratch() as scratch:
         if seed is not None and not given:
             seed = team.collect(seed)[0]

@@ -16,7 +16,7 @@ from coxjax._engine.families.residuals import Baseline, block_jumps, relay_score
 from coxjax._engine.threads import each, thread_count
 from coxjax._engine.times import order_times
 from coxjax._inference.passes import Extent, FollowUp
-from coxjax._inference.sandwich import Sandwich, covariance_root, standardised, with_floor
+from coxjax._inference.variance import Sandwich, covariance_root, standardised, with_floor
 from coxjax._limits import memory_bytes
 from coxjax._streaming.backend import files_of, streamed
 from coxjax._streaming.design import ScannedDesign

@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 
 import coxjax as cj
 from coxjax._curves.running import accumulate_runs
-from coxjax._inference.hazard import log_covering_sums
+from coxjax._inference.times import log_covering_sums
 
 R = json.loads((Path(__file__).parents[1] / "reference" / "cox_curves.json").read_text())
 ESTIMATORS = ["breslow", "efron", "kalbfleisch-prentice"]

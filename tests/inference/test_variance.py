@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import coxjax as cj
-from coxjax._inference.hazard import log_range_sums
+from coxjax._inference.times import log_range_sums
 
 REFERENCE = json.loads((Path(__file__).parents[1] / "reference/variance.json").read_text())
 FORMULA = "Surv(time, status) ~ karno + age"

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import coxjax as cj
 from coxjax._cli import main
-from coxjax._resampling import running
+from coxjax._resampling import refitting
 
 KIDNEY = cj.datasets.load("kidney").assign(pair=lambda d: (d["id"] - 1) // 2)
 LEFT = "Surv(time, status) ~ "
@@ -99,8 +99,8 @@ def test_a_replicate_without_events_fails():
 
 
 def test_the_cost_of_a_penalised_refit_is_measured(monkeypatch):
-    monkeypatch.setattr(running, "_timed_refit", lambda population: 360.0)
-    monkeypatch.setattr(running, "_TUNED_AT_MOST", (1000.0, 1000))
+    monkeypatch.setattr(refitting, "_timed_refit", lambda population: 360.0)
+    monkeypatch.setattr(refitting, "_TUNED_AT_MOST", (1000.0, 1000))
     with pytest.raises(ValueError, match=r"7\.6 hours"):
         cj.coxph(LEFT + "ridge(age, sex, theta=1)", KIDNEY).jackknife()
 

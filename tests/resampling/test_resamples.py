@@ -7,9 +7,8 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 import coxjax as cj
-from coxjax._resampling import draws, running
-from coxjax._resampling.bootstrapping import bootstrap
-from coxjax._resampling.jackknifing import jackknife
+from coxjax._resampling import draws, refitting
+from coxjax._resampling.methods import bootstrap, jackknife
 from tests import oracle
 
 N = 60
@@ -205,7 +204,7 @@ def test_doubtful_fits_are_refused():
 
 
 def test_hours_of_work_are_announced(model, monkeypatch, capsys):
-    monkeypatch.setattr(running, "_SECONDS_PER_VALUE", 2.0)
+    monkeypatch.setattr(refitting, "_SECONDS_PER_VALUE", 2.0)
     with pytest.raises(ValueError, match=r"11\.1 hours.*groups=.*infinitesimal"):
         jackknife(model, CLUSTER)
     assert jackknife(model, CLUSTER, force=True, progress=True).converged.all()

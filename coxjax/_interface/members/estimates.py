@@ -1,24 +1,25 @@
-"""A fit's coefficients, their uncertainty, and tests about them."""
+"""A fit's coefficients, terms and random effects, their uncertainty, and tests about them."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from coxjax._inference import coefficients, wald
+from coxjax._inference import coefficients, terms, wald
 from coxjax._inference.coefficients import labelled_covariance, labelled_matrix, labelled_vector
 from coxjax._inference.distributions import Test
-from coxjax._inference.fitted import Fitted
+from coxjax._inference.fitted import Effects, Fitted, effects_of
 from coxjax._inference.options import positions
 from coxjax._inference.terms import spline_knots
 from coxjax._options import check_choice
 from coxjax._typing import Floats
 
 if TYPE_CHECKING:
-    from coxjax._inference.pooling import Pooled
+    from coxjax._inference.wald import Pooled
 
 
 class Estimates:
@@ -150,7 +151,7 @@ class Estimates:
         columns = positions("names", wanted, every)
         if method == "wald":
             return coefficients.confidence_limits(self._model, level).iloc[columns]
-        from coxjax._building.profile import profile_limits
+        from coxjax._building.holding import profile_limits
 
         limits = profile_limits(self._model, level, columns)
         return pd.DataFrame(limits, self._model.labels()[columns], ["lower", "upper"])
@@ -175,6 +176,107 @@ class Estimates:
         `estimate`, `se`, `lower` and `upper` on the scale of the coefficients, a `test` against
         zero, and the `weights`.
         """
-        from coxjax._inference.pooling import pool
+        from coxjax._inference.wald import pool
 
         return pool(self._model, names, level)
+
+
+class Penalties:
+    """Degrees of freedom, tuning parameters and tests of whole terms."""
+
+    _model: Fitted
+
+    @property
+    def se2(self) -> pd.Series:
+        """The standard errors from H⁻¹IH⁻¹, the sampling variance of a penalised estimate.
+
+        I is the information, and H adds the penalty's curvature. They leave out the penalty's
+        bias, so they are smaller than those from H⁻¹. Without a penalty the two agree.
+        """
+        return coefficients.labelled_vector(
+            self._model, coefficients.sampling_errors(self._model), "se2"
+        )
+
+    @property
+    def terms(self) -> pd.DataFrame:
+        """A row per term in formula order: `df`, `theta`, and the Wald `statistic` and `p`.
+
+        `df` is the effective degrees of freedom, and `theta` is NaN for a term without one. A
+        penalised term's `p` uses `df`, but at least 0.5; a free term's uses its number of columns.
+        """
+        return terms.table(self._model)
+
+    @property
+    def spline_tests(self) -> pd.DataFrame:
+        """The `linear` and `nonlinear` parts of each `pspline` term's Wald test.
+
+        The columns are `coef, se, se2`, for the slope per unit of the variable, and
+        `statistic, df, p`. A small `p` in a `nonlinear` row is evidence against a straight line.
+        """
+        return terms.spline_table(self._model)
+
+
+class Frailties:
+    """What the `frailty()` terms add."""
+
+    _model: Fitted
+
+    @property
+    def frailties(self) -> pd.Series:
+        """Each group's effect on the log hazard; empty without a frailty term.
+
+        With two terms the index has two levels, so `fit.frailties["centre"]` is one term's.
+        """
+        return _by_group(self._model, lambda term: term.values, "frailty")
+
+    @property
+    def frailty_se(self) -> pd.Series:
+        """The standard errors of `frailties`, from H⁻¹. They take θ as known."""
+        return _by_group(self._model, lambda term: np.sqrt(term.variances), "se")
+
+    @property
+    def integrated_loglik(self) -> float | None:
+        """The log likelihood with the frailties integrated out; None without a frailty term.
+
+        It is exact for one gamma term, and otherwise Laplace's approximation. At θ = 0 it is the
+        log partial likelihood. Any penalty on the coefficients is subtracted from it.
+        """
+        return self._model.penalties.integrated_loglik
+
+    def frailty_test(self, level: float = 0.95) -> pd.DataFrame:
+        """Test that each frailty's θ is 0, and give its profile limits, by refitting along θ.
+
+        Returns:
+            A row for each frailty term. `theta` is the fit's, and `tau` is Kendall's tau there
+            (gamma only). `peak` is where the integrated likelihood is highest, and `lower` and
+            `upper` are where it has fallen by half the chi-squared quantile of `level`.
+            `statistic` is twice its rise from 0 to the peak. `p` is half the chi-squared tail,
+            since 0 is the least that θ can be.
+
+        Example:
+            >>> import coxjax as cj
+            >>> kidney = cj.datasets.load("kidney")
+            >>> fit = cj.coxph("Surv(time, status) ~ age + sex + frailty(id)", kidney)
+            >>> fit.frailty_test()[["theta", "p"]].round(3).to_numpy().tolist()
+            [[0.408, 0.01]]
+        """
+        from coxjax._penalties.frailty.fitting import frailty_test
+
+        return frailty_test(self._model, level)
+
+
+def _by_group(model: Fitted, values: Callable[[Effects], Floats], name: str) -> pd.Series:
+    terms = effects_of(model)
+    names = [term.frailty.groups.name for term in terms]
+    labels = [term.frailty.groups.labels for term in terms]
+    if not terms:
+        return pd.Series([], name=name, dtype=float)
+    if len(terms) == 1:
+        index = labels[0].copy(deep=True).rename(names[0])
+    else:  # as objects, so that one term's labels do not change the type of the other's
+        groups = pd.Index(
+            [label for own in labels for label in own], dtype=object, tupleize_cols=False
+        )
+        owners = np.repeat(names, [len(own) for own in labels])
+        index = pd.MultiIndex.from_arrays([owners, groups], names=["term", "group"])
+    return pd.Series(np.concatenate([values(term) for term in terms]), index, name=name)

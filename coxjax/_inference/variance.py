@@ -1,4 +1,11 @@
-"""The sandwich variance and the robust score test, from the scores of independent units."""
+"""How uncertain is a fit? There are three kinds of variance, and `Fitted.cov` is one of them.
+
+- Model-based: `Estimate.cov`, the inverse of the information and of any penalty's curvature.
+- Influence, summed within independent units: `sandwich`.
+- Replicates: `from_deviations`, for the bootstrap and the jackknife.
+
+The last two are a `Sandwich`, which measures them against the first to show where they vanish.
+"""
 
 import math
 from dataclasses import dataclass

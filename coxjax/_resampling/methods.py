@@ -1,4 +1,4 @@
-"""The ordinary and the Bayesian bootstrap."""
+"""The ordinary and Bayesian bootstraps, and the exact, grouped and infinitesimal jackknives."""
 
 from dataclasses import replace
 
@@ -10,9 +10,9 @@ from coxjax._errors import DataError, warn
 from coxjax._inference.capabilities import Can, Feature, require
 from coxjax._inference.fitted import Fitted
 from coxjax._options import as_count, as_switch, check_choice
-from coxjax._resampling import draws, running
+from coxjax._resampling import draws, refitting
 from coxjax._resampling.population import Population, population_of
-from coxjax._resampling.result import Resamples, reported
+from coxjax._resampling.result import Replicates, Resamples, reported
 
 _REPLICATES = 1000
 _CHECKED_AT_ONCE = 2**20  # values of `counts`, which may be too large to copy
@@ -50,15 +50,15 @@ def bootstrap(
         table = as_counts(counts, population, replicates)
         seed, replicates, counts_of = None, len(table), lambda i: table[i].astype(np.float64)
 
-    running.check_memory(model, replicates)
-    if duration := running.long_duration(population, replicates):
+    refitting.check_memory(model, replicates)
+    if duration := refitting.long_duration(population, replicates):
         warn(
             f"{duration} Quicker are fewer replicates, jackknife(groups=100) and "
             "jackknife(kind='infinitesimal').",
             UserWarning,
         )
     labels = pd.RangeIndex(replicates, name="replicate")
-    found = running.refitted(population, counts_of, labels, kind, progress, batch_size)
+    found = refitting.refitted(population, counts_of, labels, kind, progress, batch_size)
     return reported(replace(found, seed=seed))
 
 
@@ -109,3 +109,55 @@ def as_counts(counts: ArrayLike, population: Population, replicates: int) -> np.
             "replicate. Leave out replicates."
         )
     return table
+
+
+def jackknife(
+    model: Fitted,
+    cluster: object = None,
+    *,
+    kind: str = "exact",
+    groups: int | None = None,
+    seed: int | np.random.Generator | None = None,
+    force: bool = False,
+    progress: bool | None = None,
+) -> Resamples:
+    """Refit without each unit in turn, or without each of `groups` random groups of units.
+
+    `kind="infinitesimal"` refits nothing: a replicate is the estimate less the unit's first-order
+    influence, and their covariance is the robust one. A row with a frequency gives one replicate,
+    which lacks one copy and counts as often as the frequency.
+    """
+    check_choice("kind", kind, ("exact", "infinitesimal"))
+    forced, progress = as_switch("force", force), as_switch("progress", progress)
+    if groups is None and seed is not None:
+        raise ValueError("Only a jackknife with groups is random. Give groups, or leave out seed.")
+    if groups is not None and kind == "infinitesimal":
+        raise ValueError("groups saves refits, and kind='infinitesimal' makes none. Give only one.")
+    model.require(Can.INFINITESIMAL if kind == "infinitesimal" else Can.JACKKNIFE)
+    population = population_of(model, cluster)
+    population.warn_if_split()
+    copies, labels = population.copies, population.labels
+    if groups is not None:
+        if not 2 <= as_count("groups", groups) <= population.size:
+            raise ValueError(
+                f"groups must be from 2 to {population.size:,}, the number of units, not {groups}."
+            )
+        labels = pd.RangeIndex(groups, name="group")
+    replicates = len(labels)
+    refitting.check_memory(model, replicates)
+    if kind == "infinitesimal":
+        moved, every = model.estimate.coef - population.influence(), np.ones(replicates, bool)
+        return reported(Replicates(population, kind, moved, every, labels, copies))
+    if not forced and (duration := refitting.long_duration(population, replicates)):
+        raise ValueError(
+            f"{duration} Leave out a few large groups of units with groups=100, or refit nothing "
+            "with kind='infinitesimal'. To wait for it, pass force=True."
+        )
+
+    if groups is None:
+        seed, frequencies, counts = None, copies, draws.without_each(copies)
+    else:
+        seed = draws.as_seed(seed)
+        kind, frequencies, counts = "grouped", None, draws.without_groups(copies, replicates, seed)
+    found = refitting.refitted(population, counts, labels, kind, progress)
+    return reported(replace(found, frequencies=frequencies, seed=seed))
