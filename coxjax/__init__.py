@@ -90,7 +90,6 @@ _DEFERRED = {
         "plot_expected",
         "relative_death_rate",
     ),
-    "_interface.finegray": ("FineGrayFit", "finegray"),
     "_interface.grouped": ("grouped",),
     "_interface.grouped_fit": ("GroupedFit",),
     "_interface.histories": (
@@ -104,11 +103,10 @@ _DEFERRED = {
     ),
     "_interface.logrank": ("events_needed", "logrank", "power_for_events", "subjects_needed"),
     "_interface.many": ("coxph_by", "screen"),
-    "_interface.multistate": ("coxph_states",),
-    "_interface.multistate_fit": ("MultiStateFit",),
     "_interface.reading": ("read_table", "scan_parquet"),
     "_interface.saving": ("load",),
     "_interface.selection": ("anova", "best_subsets", "drop1", "stepwise"),
+    "_interface.state_models": ("FineGrayFit", "MultiStateFit", "coxph_states", "finegray"),
     "_interface.states": ("StateCurves", "state_probabilities"),
     "_resampling.result": ("Resamples",),
     "_research.losses": ("cohort_loss", "cox_loss", "cumlogsumexp", "partial_loglik", "risk_sets"),
@@ -132,7 +130,6 @@ if TYPE_CHECKING:
         plot_expected,
         relative_death_rate,
     )
-    from coxjax._interface.finegray import FineGrayFit, finegray
     from coxjax._interface.grouped import grouped
     from coxjax._interface.grouped_fit import GroupedFit
     from coxjax._interface.histories import (
@@ -146,11 +143,10 @@ if TYPE_CHECKING:
     )
     from coxjax._interface.logrank import events_needed, logrank, power_for_events, subjects_needed
     from coxjax._interface.many import coxph_by, screen
-    from coxjax._interface.multistate import coxph_states
-    from coxjax._interface.multistate_fit import MultiStateFit
     from coxjax._interface.reading import read_table, scan_parquet
     from coxjax._interface.saving import load
     from coxjax._interface.selection import anova, best_subsets, drop1, stepwise
+    from coxjax._interface.state_models import FineGrayFit, MultiStateFit, coxph_states, finegray
     from coxjax._interface.states import StateCurves, state_probabilities
     from coxjax._resampling.result import Resamples
     from coxjax._research.losses import (

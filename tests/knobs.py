@@ -105,3 +105,17 @@ def set_analysis_limits(patch, **sizes):
     """Limits on the work of curves, tests, measures of accuracy and expected survival."""
     for name, size in sizes.items():
         patch.setattr(f"coxjax.{_ANALYSIS_LIMITS[name]}", size)
+
+
+_STATE_LIMITS = {
+    "variance_block": "_states.aalen._BLOCK",
+    "estimate_cells": "_states.aalen.MAX_CELLS",
+    "prediction_cells": "_states.predict._CHUNK_CELLS",
+    "process_times": "_checking.process.MOST_TIMES",
+}
+
+
+def set_state_limits(patch, **sizes):
+    """Limits on the work of state probabilities and of the score process."""
+    for name, size in sizes.items():
+        patch.setattr(f"coxjax.{_STATE_LIMITS[name]}", size)

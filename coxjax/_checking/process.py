@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from coxjax._checking.proportional import GLOBAL, check_testable, event_residuals
-from coxjax._checking.proportional_scales import Scale, time_scale
+from coxjax._checking.scales import Scale, time_scale
 from coxjax._inference.capabilities import Can
 from coxjax._inference.fitted import Fitted
 from coxjax._inference.variance import covariance_root

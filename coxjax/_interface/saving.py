@@ -8,10 +8,9 @@ from typing import Any
 from coxjax._errors import DataError, FormulaError
 from coxjax._formulas.evaluate import Functions, checked_functions
 from coxjax._interface.coxnet_path import CoxPath
-from coxjax._interface.finegray import FineGrayFit
 from coxjax._interface.fit import CoxFit
 from coxjax._interface.grouped_fit import GroupedFit
-from coxjax._interface.multistate_fit import MultiStateFit
+from coxjax._interface.state_models import FineGrayFit, MultiStateFit
 from coxjax._saving import container
 from coxjax._saving.container import Fields
 from coxjax._saving.model import read_model

@@ -18,7 +18,7 @@ from coxjax._inference.times import as_time, read_in_days
 from coxjax._interface.curves import figure, read_times
 from coxjax._interface.printout import cluster_lines
 from coxjax._options import as_level, as_switch, check_choice
-from coxjax._states import aalen, record_tables
+from coxjax._states import aalen
 from coxjax._states.record import StateSet
 from coxjax._states.response import Reading, StateRows, state_groups
 from coxjax._tables.factors import level_text
@@ -51,14 +51,14 @@ class StateCurves(Printable):
         The columns are `curve, time, state, n_risk, n_event, n_censor, probability, se, lower,
         upper`. `n_risk` counts those in the state just before, and `n_event` those who enter it.
         """
-        return record_tables.table(self._record)
+        return self._record.table()
 
     def at(self, times: ArrayLike) -> pd.DataFrame:
         """Each curve at these times, in the order given, with a row for each state.
 
         A curve has already moved at an event time, and keeps its last value after follow-up ends.
         """
-        return record_tables.values_at(self._record, read_times(self._record, times))
+        return self._record.values_at(read_times(self._record, times))
 
     def time_in_state(self, tau: float) -> pd.DataFrame:
         """The mean time spent in each state up to `tau`: `curve, state, mean, se, lower, upper`.
@@ -66,7 +66,7 @@ class StateCurves(Printable):
         A curve that ends before `tau` is carried forward, with a warning. A model's predictions
         have NaN errors.
         """
-        return record_tables.time_in_state(self._record, as_time("tau", tau, self._record.in_days))
+        return self._record.time_in_state(as_time("tau", tau, self._record.in_days))
 
     def plot(
         self,

@@ -9,10 +9,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from coxjax._checking.cox_snell import ResidualHazard, residual_hazard
-from coxjax._checking.lowess import condensed, lowess
-from coxjax._checking.points import Covariate, Points
 from coxjax._checking.proportional import Drift, drift
+from coxjax._checking.residuals import (
+    Covariate,
+    Points,
+    ResidualHazard,
+    condensed,
+    lowess,
+    residual_hazard,
+)
 from coxjax._curves import cox_baseline
 from coxjax._design import Term
 from coxjax._display import counted

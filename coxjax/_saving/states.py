@@ -13,8 +13,8 @@ from coxjax._saving.container import Fields
 from coxjax._saving.curves import ABSENT
 from coxjax._saving.labels import read_labels, read_values, write_labels
 from coxjax._saving.model import read_model, write_model
-from coxjax._states.cox import MOST_STATES, Cohort, Stack, StackedMatrix
-from coxjax._states.cox_layout import ONE, ZERO, Layout, Transitions
+from coxjax._states.stacking import MOST_STATES, Cohort, Stack, StackedMatrix
+from coxjax._states.transitions import ONE, ZERO, Layout, Transitions
 from coxjax._tables.factors import level_texts
 
 

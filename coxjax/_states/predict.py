@@ -1,4 +1,11 @@
-"""State probabilities for given covariates, from a Cox model of each transition."""
+"""State probabilities for given covariates, from a Cox model of each transition.
+
+At an event time the probabilities p become p·exp(A), where A holds the hazards' jumps off its
+diagonal and has rows that sum to 0. Errors in p are carried forward by the same matrices.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,18 +23,32 @@ from coxjax._inference.fitted import Fitted, row_effects, warn_if_unseen
 from coxjax._inference.times import as_times, entries_through, fitted_in_days, fitted_range
 from coxjax._limits import memory_bytes
 from coxjax._options import as_level, check_choice
-from coxjax._states.cox import Stack, StackedMatrix
-from coxjax._states.predict_flow import Jumps, flow
 from coxjax._states.record import StateSet
 from coxjax._states.response import state_code
+from coxjax._states.scans import recurrence, sandwiched
+from coxjax._states.stacking import Stack, StackedMatrix
 from coxjax._typing import Bools, Floats, Ints
 
+_CHUNK_CELLS = 1 << 18
+_DEGREE = 12  # of the Taylor series, which is exact to rounding for a norm of 1/4
 _LARGEST_JUMP = 1e8  # beyond this, squaring a matrix exponential loses half its digits
 _NO_ERRORS = (
     "The errors of these curves rest on too many frailty groups to be found, or to have been "
     "saved. Standard errors and limits are NaN: ask the original fit for fewer curves at once."
 )
 _CELL_BYTES = 128  # for one probability, with its limits and its row in the table
+
+
+class Jumps(NamedTuple):
+    """One entry for each transition at each of its baseline's event times, by `step`."""
+
+    step: Ints  # the event time, counted from 0 without gaps
+    origin: Ints
+    target: Ints
+    size: Floats
+    source: Ints  # the baseline's jump. Transitions that share one share its error
+    variance: Floats  # of log(size), for known coefficients
+    slope: Callable[[slice], Floats]  # of log(size), in parameters whose errors are standard normal
 
 
 def predicted(
@@ -74,7 +95,7 @@ def predicted(
         time, p, error = np.full(1, origin[own[i]]), blank, blank
         if new.complete[i]:
             time, jumps = _jumps(stack, base, mean.T, new, i, x[i], eta[i], lo[i], hi[i])
-            p, error = flow(start, jumps, len(mean))
+            p, error = _flow(start, jumps, len(mean))
             if not len(time) or time[-1] < end[own[i]]:  # the curves last as long as follow-up
                 last = (p[-1], error[-1]) if len(time) else (start, 0 * start)
                 time = np.append(time, end[own[i]])
@@ -226,3 +247,63 @@ def _warn_if_never_at_risk(stack: Stack, new: NewRows, unknown: Bools) -> None:
             f"risk of {listed(labels)}, so that hazard is taken as 0. Use coarser strata.",
             UserWarning,
         )
+
+
+def _flow(start: Floats, jumps: Jumps, width: int) -> tuple[Floats, Floats]:
+    """The probabilities after each step and their standard errors, both steps by states."""
+    states = len(start)
+    steps = int(jumps.step[-1]) + 1 if len(jumps.step) else 0
+    probability, variance = np.empty((2, steps, states))
+    p, spread, gradient = start[:, None], np.zeros((states, states)), np.zeros((states, width))
+    room = max(_CHUNK_CELLS // (states * (4 * states + width)), 1)
+    first_entry = np.searchsorted(jumps.step, np.arange(steps + 1))
+    lo = 0
+    while lo < steps:
+        hi = max(int(np.searchsorted(first_entry, first_entry[lo] + room, "right")) - 1, lo + 1)
+        part, begins = slice(first_entry[lo], first_entry[hi]), first_entry[lo:hi] - first_entry[lo]
+        step = jumps.step[part] - lo
+        moves, changes = _exponentials(jumps, part, begins, states)
+
+        ps = recurrence(p, moves, np.zeros((hi - lo, states, 1)), _on_columns)
+        shift = changes @ np.concatenate([p[None], ps[:-1]])[step]  # of p, per unit of log(size)
+        _, first, source = np.unique(jumps.source[part], return_index=True, return_inverse=True)
+        joint = np.zeros((len(first), states, 1))
+        np.add.at(joint, source, shift)
+        noise = np.zeros((hi - lo, states, states))
+        weight = jumps.variance[part][first, None, None]
+        np.add.at(noise, step[first], weight * joint * joint.swapaxes(1, 2))
+        spreads = recurrence(spread, moves, noise, sandwiched)
+        pull = np.add.reduceat(shift * jumps.slope(part)[:, None], begins)
+        gradients = recurrence(gradient, moves, pull, _on_columns)
+
+        probability[lo:hi] = ps[..., 0]
+        variance[lo:hi] = spreads.diagonal(axis1=1, axis2=2) + (gradients**2).sum(2)
+        p, spread, gradient, lo = ps[-1], spreads[-1], gradients[-1], hi
+    return probability.clip(0, 1), np.sqrt(np.maximum(variance, 0))
+
+
+def _exponentials(jumps: Jumps, part: slice, begins: Ints, states: int) -> tuple[Floats, Floats]:
+    """exp(A) for each step, and its transpose's derivative in the log of each jump.
+
+    The series is scaled and squared here because SciPy takes a batch one matrix at a time.
+    """
+    step = jumps.step[part] - jumps.step[part.start]
+    size, origin, entry = jumps.size[part], jumps.origin[part], np.arange(len(step))
+    halvings = np.maximum(np.frexp(8 * np.add.reduceat(size, begins))[1], 0)[step]
+    own = np.zeros((len(step), states, states))
+    own[entry, jumps.target[part], origin] = np.ldexp(size, -halvings)
+    own[entry, origin, origin] -= np.ldexp(size, -halvings)
+    whole, identity = np.add.reduceat(own, begins)[step], np.eye(states)
+    value, change = identity + whole / _DEGREE, own / _DEGREE
+    for k in range(_DEGREE - 1, 0, -1):
+        value, change = identity + whole @ value / k, (own @ value + whole @ change) / k
+    for done in range(halvings.max()):
+        at = np.flatnonzero(halvings > done)
+        v, c = value[at], change[at]
+        value[at], change[at] = v @ v, v @ c + c @ v
+    return value[begins].swapaxes(1, 2), change
+
+
+def _on_columns(columns: Floats, matrix: Floats) -> Floats:
+    """Each column carried forward as a row vector of probabilities would be."""
+    return matrix.swapaxes(-1, -2) @ columns

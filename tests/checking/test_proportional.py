@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import coxjax as cj
+from tests import knobs
 
 REFERENCE = json.loads((Path(__file__).parents[1] / "reference/proportional.json").read_text())
 FORMULA = "Surv(time, status) ~ trt + celltype + karno + age"
@@ -280,7 +281,7 @@ def test_supremum_test_matches_a_direct_simulation(veteran):
 
 def test_a_coarser_reading_keeps_the_path_and_about_the_p_value(fit, monkeypatch):
     full = fit.score_process(2000, seed=1)
-    monkeypatch.setattr("coxjax._checking.process.MOST_TIMES", 12)
+    knobs.set_state_limits(monkeypatch, process_times=12)
     coarse = fit.score_process(2000, seed=1)
     assert len(coarse.observed) == 12
     assert_allclose(coarse.observed, full.observed.loc[coarse.observed.index], atol=1e-12)

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import expm
 
 import coxjax as cj
-from coxjax._states import predict_flow
+from tests import knobs
 
 R = json.loads((Path(__file__).parents[1] / "reference/multistate.json").read_text())
 FORMULA = "Surv(start, stop, state) ~ age + sex"
@@ -168,7 +168,7 @@ def test_one_transition_is_a_cox_curve(rows):
 @pytest.mark.parametrize("baseline", [None, ["initial -> dead", "ill -> dead", "ill -> initial"]])
 def test_errors_are_the_delta_method(baseline, monkeypatch):
     """Subjects fall ill and recover, with ties. Everything is differentiated numerically."""
-    monkeypatch.setattr(predict_flow, "_CHUNK_CELLS", 500)
+    knobs.set_state_limits(monkeypatch, prediction_cells=500)
     rng, found = np.random.default_rng(3), []
     for who in range(60):
         now, time, x = "initial", 0, rng.normal()

@@ -14,7 +14,7 @@ from coxjax._inference.capabilities import Can
 from coxjax._inference.fitted import Fitted
 
 if TYPE_CHECKING:
-    from coxjax._checking.proportional_scales import Transform
+    from coxjax._checking.scales import Transform
     from coxjax._interface.proportional import PHTest, ScoreProcess
 if TYPE_CHECKING:
     from coxjax._resampling.result import Resamples

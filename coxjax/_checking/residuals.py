@@ -1,4 +1,4 @@
-"""What residuals are plotted against, for the fitted rows or for groups of them."""
+"""What residual plots show: their covariates, smooths and the Cox-Snell cumulative hazard."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -6,18 +6,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from coxjax._curves.cox_baseline import stratum_codes
 from coxjax._design import Groups, Term
 from coxjax._design.recipe import Variable, same_text
+from coxjax._engine.counts import weight_at_risk
 from coxjax._errors import DataError, listing, rows_named
+from coxjax._inference.capabilities import Can
 from coxjax._inference.fitted import Fitted
 from coxjax._inference.prediction import fitted_predictor
-from coxjax._inference.residuals import fitted_column
+from coxjax._inference.residuals import fitted_column, residuals
+from coxjax._inference.times import log_cumulative_hazard, ranked, time_range
 from coxjax._tables.columns import Column
 from coxjax._tables.factors import as_factor, level_texts
 from coxjax._typing import Bools, Floats
 
 _MAX_LEVELS = 200
 _NAMED_LEVELS = 15  # that fit in a small panel
+_BINS = 2000
+_POINTS = 150
+_FEWEST_VALUES = 4  # that a window spans
 
 
 @dataclass(frozen=True)
@@ -144,3 +151,104 @@ def _coded(name: str, column: Column) -> Covariate:
         )
     codes = np.where(factor.values < 0, np.nan, factor.values)
     return Covariate(name, codes, level_texts(factor.levels).tolist())
+
+
+def lowess(x: Floats, y: Floats, weight: Floats, span: float) -> tuple[Floats, Floats]:
+    """Local lines with tricube weights, at some of the values of x, in rising order.
+
+    Each window holds the nearest `span` of the weight. There are no robust iterations: under heavy
+    censoring they would discard the events as outliers.
+    """
+    x, y, weight = condensed(x, y, weight)
+    by_rank = np.linspace(0, len(x) - 1, _POINTS).round().astype(int)
+    at = x[np.union1d(by_rank, np.searchsorted(x[:-1], np.linspace(x[0], x[-1], _POINTS)))]
+    offset = x - at[:, None]
+    u = offset / _reach(np.abs(offset), weight, span)[:, None]
+    near = weight * (1 - np.minimum(np.abs(u), 1) ** 3) ** 3
+    near /= near.sum(axis=1, keepdims=True)
+    centre = (near * u).sum(axis=1)
+    u = np.where(near > 0, u - centre[:, None], 0)
+    spread = (near * u**2).sum(axis=1)
+    slope = (near * u) @ y / np.where(spread > 0, spread, np.inf)
+    return at, near @ y - slope * centre
+
+
+def condensed(x: Floats, y: Floats, weight: Floats) -> tuple[Floats, Floats, Floats]:
+    """The distinct values of x, each with its mean of y and its weight.
+
+    Very many values are pooled in bins that are narrow both in rank and in x.
+    """
+    values = np.unique(x)
+    edges = values
+    if len(values) > 2 * _BINS:
+        by_rank = values[:: len(values) // _BINS]
+        edges = np.union1d(by_rank, np.linspace(values[0], values[-1], _BINS))
+    bins = np.searchsorted(edges, x, side="right") - 1
+    total = np.bincount(bins, weight, len(edges))
+    used = total > 0
+    beyond, mean = (
+        np.bincount(bins, weight * v, len(edges))[used] / total[used] for v in (x - edges[bins], y)
+    )
+    return edges[used] + beyond, mean, total[used].astype(np.float64)
+
+
+def _reach(distance: Floats, weight: Floats, span: float) -> Floats:
+    """The half-width of each window.
+
+    No value counts for more than a quarter of one. Otherwise a heap, such as a dose of 0, would
+    fill the windows of its neighbours, and the smooth would run through their single points.
+    """
+    counted = weight / weight.sum()
+    for _ in range(50):
+        counted = np.minimum(counted, span / _FEWEST_VALUES)
+        counted /= counted.sum()
+    order = np.argsort(distance, axis=1, kind="stable")
+    last = (np.cumsum(counted[order], axis=1) < span - 1e-9).sum(axis=1)
+    last = np.minimum(np.maximum(last, _FEWEST_VALUES - 1), len(weight) - 1)
+    rows = np.arange(len(distance))
+    return np.asarray(distance[rows, order[rows, last]])
+
+
+@dataclass(frozen=True)
+class ResidualHazard:
+    """Nelson and Aalen's estimate at each residual that ends in an event, in rising order."""
+
+    residual: Floats
+    cumhaz: Floats
+    at_risk: Floats  # rows, each as often as its frequency
+
+
+def residual_hazard(model: Fitted) -> ResidualHazard:
+    """On the clock H(t)·exp(eta), each row has a hazard of 1 while it is at risk.
+
+    A (start, stop] row enters at that clock's reading for its start, so splitting a row changes
+    nothing. Across a stretch with nobody at risk, the estimate rises as the model says.
+    """
+    model.require(Can.COX_SNELL_PLOT)
+    sample, entry = model.sample, _entry(model)
+    end = entry + residuals(model, "cox_snell", None).to_numpy()
+    if not np.isfinite(end).all():
+        raise ValueError("Some rows' cumulative hazards overflow, so there is nothing to draw.")
+    readings, rank = ranked(np.concatenate([entry, end]))
+    clock, (first, last) = np.append(0.0, readings), np.split(rank + 1, 2)
+    first = np.minimum(first, last - sample.event)  # an event is at risk at its own time
+
+    def at_risk(amount: Floats | None) -> Floats:
+        return weight_at_risk(first + 1, last + 1, amount, len(clock))
+
+    weight, rows = sample.case_weights, at_risk(sample.frequencies)
+    events = np.bincount(last, weight * sample.event, len(clock))
+    jumps = np.where(rows > 0, 0.0, np.diff(clock, prepend=0.0))
+    seen = events > 0
+    jumps[seen] = events[seen] / np.maximum(at_risk(weight), events)[seen]
+    return ResidualHazard(clock[seen], np.cumsum(jumps)[seen], rows[seen])
+
+
+def _entry(model: Fitted) -> Floats:
+    sample = model.sample
+    if sample.start is None:
+        return np.zeros(len(sample.stop))
+    baseline = model.sums(Can.COX_SNELL_PLOT).running_sums.baseline(model.estimate.coef)
+    logs = log_cumulative_hazard(baseline, time_range(sample), stratum_codes(model), sample.start)
+    with np.errstate(over="ignore"):
+        return np.asarray(np.exp(logs + fitted_predictor(model)))
