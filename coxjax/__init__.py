@@ -90,8 +90,7 @@ _DEFERRED = {
         "plot_expected",
         "relative_death_rate",
     ),
-    "_interface.grouped": ("grouped",),
-    "_interface.grouped_fit": ("GroupedFit",),
+    "_interface.grouped": ("GroupedFit", "grouped"),
     "_interface.histories": (
         "History",
         "HistoryCheck",
@@ -130,8 +129,7 @@ if TYPE_CHECKING:
         plot_expected,
         relative_death_rate,
     )
-    from coxjax._interface.grouped import grouped
-    from coxjax._interface.grouped_fit import GroupedFit
+    from coxjax._interface.grouped import GroupedFit, grouped
     from coxjax._interface.histories import (
         History,
         HistoryCheck,

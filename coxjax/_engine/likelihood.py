@@ -247,6 +247,7 @@ class Family(ABC):
     risk_sets = False  # whether it sets the events against those at risk at their times
     event_sums = False  # whether it is a sum over events, each against its risk set
     poisson = False  # whether a group's effect is as well determined as by a count of its events
+    tail = 1.0  # about the least that Newton's step moves a predictor on its way to infinity
     quasi_newton = True  # whether, on many rows, the information costs much more than the score
 
     def sort(self, sample: Sample) -> SortedRows:

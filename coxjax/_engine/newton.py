@@ -309,8 +309,10 @@ class DenseSteps:
                 change = basis @ step
                 left = abs(float(change @ information @ change))
                 # Beside an outlier, the little that is left still fixes the coefficient. In a tail
-                # Newton's own step, which `Metric.curvature` would damp, moves a row by about 1.
+                # Newton's own step, which `Metric.curvature` would damp, moves a row by its `tail`.
                 pull = abs(point.score @ change) * self._objective.largest_move(change)
-                if pull >= 0.1 * left or self._unresolved(point, step, left):
+                if pull >= 0.1 * self._objective.family.tail * left or self._unresolved(
+                    point, step, left
+                ):
                     found |= self._metric.moving(step, _COLLAPSED)
         return found

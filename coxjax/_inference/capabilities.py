@@ -30,6 +30,8 @@ class Feature(Enum):
     MATCHED = "matched sets"
     MULTI_STATE = "multi-state"
     NO_RISK_SETS = "grouped"  # or any other family that is not a partial likelihood
+    CLOGLOG = "the cloglog link"
+    LOGIT = "the logit link"
     WEIGHTS = "weights"
     ROBUST = "a robust variance"
     CLUSTERS = "clusters"  # that the variance allows for
@@ -101,6 +103,7 @@ _NO_MAXIMUM = (
 )
 
 F = Feature
+LINK_FEATURES = {"cloglog": F.CLOGLOG, "logit": F.LOGIT}
 _NEED_DOUBLE = {
     F.FIRTH: "firth=True",
     F.FRAILTY: "frailty()",
@@ -443,7 +446,9 @@ class Words(NamedTuple):
     curve_notes: tuple[str, ...] = ()
     penalty: str = "the penalty"
     penalty_lines: tuple[str, ...] = ()  # on one that the formula does not show
+    loglik: str = "Log partial likelihood"
     ratio_test: str = "Likelihood ratio"
+    score_test: str = "Score (log-rank)"
     cure: str = ""  # for an infinite coefficient, if this kind has one of its own
     sets_are_units: bool = False  # the strata were sampled whole
     subdistribution: bool = False  # a curve is 1 minus an incidence, and not a survival
@@ -469,6 +474,17 @@ _WORDS: dict[Feature, dict[str, Any]] = {
         "strata": "Matched sets",
         "likelihood": "conditional",
         "sets_are_units": True,
+    },
+    F.NO_RISK_SETS: {"loglik": "Log likelihood", "score_test": "Score"},
+    F.CLOGLOG: {
+        "title": "Grouped proportional hazards model (complementary log-log link)",
+        "likelihood": "cloglog",
+    },
+    F.LOGIT: {
+        "title": "Discrete-time logistic model (logit link)",
+        "ratio": "odds ratio",
+        "initials": "OR",
+        "likelihood": "logit",
     },
     F.FIRTH: {
         "penalty": "Firth's correction",

@@ -1,8 +1,10 @@
-"""Fitting a model to times that are grouped into intervals."""
+"""Fitting a model to times that are grouped into intervals, and its result."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,16 +12,101 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from coxjax import _design
-from coxjax._curves.cox_baseline import stratum_labels
-from coxjax._design.sample import Sample
-from coxjax._display import listed
-from coxjax._engine import discrete_time
-from coxjax._engine.devices import DeviceOption, as_placement, placed
-from coxjax._errors import ConvergenceWarning, DataError, FormulaError, warn
-from coxjax._interface.fitting import counting_steps
-from coxjax._interface.grouped_fit import GroupedFit, IntervalCounts, doubts
-from coxjax._options import as_count, as_switch, check_choice
-from coxjax._typing import Floats
+from coxjax._curves.grouped import IntervalCounts, baseline_table, interval_counts
+from coxjax._display import Printable, Printout
+from coxjax._engine.devices import DeviceOption, Resident, as_placement, placed
+from coxjax._engine.families.grouped import LINKS, Grouped
+from coxjax._errors import ConvergenceWarning, warn
+from coxjax._inference.capabilities import LINK_FEATURES, NO_CURVES, Can
+from coxjax._inference.fitted import Fitted
+from coxjax._inference.options import Options
+from coxjax._interface.fitting import doubts, fit_design
+from coxjax._interface.members.checks import Resampling
+from coxjax._interface.members.estimates import Estimates, Frailties, Penalties
+from coxjax._interface.members.predictions import Predictions
+from coxjax._interface.members.saving import Saving
+from coxjax._interface.printout import printout
+from coxjax._options import check_choice
+
+_FURTHEST = 700  # an intercept whose exponential is near the end of double precision
+_FEW_AT_RISK = 10  # per intercept; with m, the coefficients are too large by roughly 1/(m − 1)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GroupedFit(Estimates, Penalties, Frailties, Resampling, Saving, Printable, Resident):
+    """A model for grouped times. The members that it shares with `CoxFit` work as they do there.
+
+    With the logit link, read odds ratio for hazard ratio. `loglik` is a full likelihood with the
+    intercepts fitted, and is not comparable with a Cox fit's.
+    """
+
+    _model: Fitted
+    _intervals: IntervalCounts
+    _kept: pd.DataFrame | None = None  # the baseline, if it was saved with one
+
+    contrast = Predictions.contrast
+
+    @property
+    def link(self) -> str:
+        """`"cloglog"` or `"logit"`."""
+        return self._model.words.likelihood
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """A row per coefficient: `coef, hazard_ratio, se, z, p, lower, upper`.
+
+        The logit link has `odds_ratio` in place of `hazard_ratio`. `lower` and `upper` are the
+        ratio's Wald limits at confidence `level`.
+        """
+        name = self._model.words.ratio.replace(" ", "_")
+        return super().summary(level).rename(columns={"hazard_ratio": name})
+
+    def baseline_hazard(self) -> pd.DataFrame:
+        """A row per interval with an event, for covariates, offset and frailties of zero.
+
+        The columns are `curve`, which names the stratum, and `time, n_risk, n_event, intercept, se,
+        hazard, survival`. `hazard` is the chance of an event in the interval for those who enter
+        it, and `survival` the chance of outlasting it. An interval that nobody survives has hazard
+        1; one that is not listed has hazard 0.
+
+        `se` is the intercept's. It is robust if `cov` is, and allows for penalties and frailties.
+        A robust one is NaN where the units show no variation, as in a stratum that is one cluster.
+        """
+        intercepts = self._baseline["intercept"]
+        if (intercepts[np.isfinite(intercepts)].abs() > _FURTHEST).any():
+            warn(
+                "Zero lies so far from the covariates or the offset that the baseline hazard there "
+                "is beyond double precision. Centre them, or use the intercepts.",
+                RuntimeWarning,
+            )
+        for message in doubts(self._model):
+            warn(message, ConvergenceWarning)
+        return self._baseline.copy()
+
+    @cached_property
+    def _baseline(self) -> pd.DataFrame:
+        if self._kept is not None:
+            return self._kept
+        if not self._model.can(Can.ROWS):
+            raise ValueError(NO_CURVES)
+        return baseline_table(self._model)
+
+    def _saved(self, curves: bool) -> tuple[str, dict[str, Any]]:
+        from coxjax._saving.intervals import write_grouped
+
+        table = self._baseline if curves else None
+        return "grouped", write_grouped(self._model, self._intervals, table)
+
+    def _printout(self) -> Printout:
+        (total, fatal, mean), model = self._intervals, self._model
+        lines = [f"Intervals with an event: {total:,}"]
+        if fatal:
+            lines[0] += f" (nobody survives {fatal:,})"
+        if model.sample.names and mean < _FEW_AT_RISK and not model.options.firth:
+            lines.append(
+                f"Each intercept rests on only {mean:.1f} rows on average, which biases the "
+                "coefficients away from zero. coxph and clogit estimate no intercepts."
+            )
+        return printout(model, lines)
 
 
 def grouped(
@@ -35,36 +122,35 @@ def grouped(
     device: DeviceOption = None,
     progress: bool | None = None,
     subset: str | ArrayLike | None = None,
+    cluster: str | ArrayLike | None = None,
+    robust: bool | None = None,
+    init: ArrayLike | Mapping[str, float] | None = None,
+    penalty: Callable[..., Any] | None = None,
+    firth: bool = False,
 ) -> GroupedFit:
     """Fit link(hazard in interval k) = intercept_k + x′β by maximum likelihood.
 
     Each distinct time names an interval. A row that is censored at k has survived interval k.
+    Options that are not described here are those of `coxph`.
 
     Args:
-        formula: `"Surv(interval, event) ~ ..."` or `"Surv(start, interval, event) ~ ..."`. It may
-            have `strata()`, each with its own intercepts, and `offset()`.
+        formula: `"Surv(interval, event) ~ ..."` or `"Surv(start, interval, event) ~ ..."`, with
+            any term that `coxph` takes. Each stratum has its own intercepts.
         data: A pandas or polars frame, an Arrow table or a dict of columns.
         link: `"cloglog"` for proportional hazards (Prentice and Gloeckler), or `"logit"` for
             proportional odds of an event in each interval.
-        weights: Whole numbers that multiply each row's log likelihood: a column name, or one
-            value per row. Sampling weights are refused, as there is no robust variance.
-        frequencies: How many times each row occurs, given in the same way.
-        max_iter: The most iterations to take, 1 or more.
-        missing: `"drop"` leaves incomplete rows out and counts them; `"raise"` refuses them.
-        subset: The rows to use: a condition such as `"age > 45"`, or one boolean per row.
-        functions: Further functions that the formula may call, by name.
-        device: Where to compute: a platform's name or one of `jax.devices()`.
-        progress: Whether to draw a progress bar; by default, for a long fit in a terminal or
-            notebook.
+        firth: Whether to add half the log determinant of the observed information of the whole
+            binary regression, intercepts included.
 
     Raises:
         DataError: The data cannot be fitted as given, or make more than 1e9 pairs of a row and an
-            interval in which it is at risk.
-        FormulaError: The formula cannot be read, or has a penalised, frailty, tt or cluster term.
+            interval in which it is at risk. With `firth`, the limits are 300 intercepts and
+            coefficients, and 1e7 for the pairs times those.
+        FormulaError: The formula cannot be read, or names an unknown column.
         ValueError: An option is bad.
 
     Warns:
-        ConvergenceWarning: A coefficient is infinite, or the solver did not converge.
+        ConvergenceWarning: As in `coxph`.
 
     Example:
         >>> import coxjax as cj
@@ -73,94 +159,27 @@ def grouped(
         >>> cj.grouped("Surv(quarter, status) ~ age + sex", lung).coef.round(2).to_dict()
         {'age': 0.02, 'sex': -0.54}
     """
-    check_choice("link", link, tuple(discrete_time.LINKS))
-    max_iter = as_count("max_iter", max_iter, least=1)
-    show = as_switch("progress", progress)
-    placement = as_placement(device, only_one="grouped")
-    design = _design.from_formula(
-        formula,
-        data,
-        weights=weights,
-        frequencies=frequencies,
-        missing=missing,
-        functions=functions,
-        subset=subset,
+    check_choice("link", link, tuple(LINKS))
+    options = Options.checked(
+        ties="breslow",  # which this family does not read
+        robust=robust,
+        max_iter=max_iter,
+        progress=progress,
+        penalty=penalty,
+        firth=firth,
     )
-    sample = design.sample
-    _refuse_unsupported(sample)
-    with placed(placement), counting_steps(show) as on_step:
-        likelihood = discrete_time.GroupedLikelihood(sample, link)
-        estimate, point = discrete_time.maximise(likelihood, max_iter, on_step)
-    intercepts, se = likelihood.baseline(point, estimate.cov)
-    counts = sample.copies
-    baseline = _baseline(stratum_labels(design), link, likelihood.intervals, intercepts, se)
-    fit = GroupedFit(
-        formula=formula,
-        link=link,
-        n=round(counts.sum()),
-        n_events=round(counts[sample.event].sum()),
-        n_dropped=int(sample.n_dropped),
-        _names=sample.names,
-        _estimate=estimate,
-        _baseline=baseline,
-        _intervals=IntervalCounts.of(baseline),
-        _notes=_notes(sample),
-    )
-    for message in doubts(estimate, sample.names):
-        warn(message, ConvergenceWarning)
-    return fit
-
-
-def _refuse_unsupported(sample: Sample) -> None:
-    if labels := sample.penalised_labels:
-        raise FormulaError(
-            f"grouped fits no penalties or frailties, so it cannot take {listed(labels)}. Use "
-            "ns() for a curve and strata() for groups, or use coxph."
+    with placed(as_placement(device)):
+        design = _design.from_formula(
+            formula,
+            data,
+            weights=weights,
+            frequencies=frequencies,
+            cluster=cluster,
+            missing=missing,
+            functions=functions,
+            subset=subset,
+            varying=True,
         )
-    if sample.varying:
-        raise FormulaError(
-            f"grouped cannot take {sample.varying[0].label}. Split each row at the intervals and "
-            "give the covariate's value in each, as Surv(start, stop, event), or use coxph."
-        )
-    if sample.cluster is not None:
-        raise FormulaError(
-            f"grouped has no robust variance, so it cannot take cluster({sample.cluster.name}). "
-            "Rows that split one subject's time up to a single event need no cluster. For "
-            "correlated events, use coxph."
-        )
-    if sample.weights is not None and (fractional := sample.weights % 1 != 0).any():
-        raise DataError(
-            f"The weights are not whole numbers in rows {listed(sample.index[fractional], 5)}. "
-            "Sampling weights need a robust variance, which grouped does not have. Use coxph."
-        )
-
-
-def _notes(sample: Sample) -> tuple[str, ...]:
-    notes = []
-    if sample.strata is not None:
-        notes.append(f"Strata: {len(sample.strata.labels):,} ({sample.strata.name})")
-    if sample.weights is not None:
-        notes.append("Rows are weighted; the standard errors are model-based.")
-    return (*notes, *sample.notes)
-
-
-def _baseline(
-    labels: pd.Index, link: str, intervals: discrete_time.Intervals, intercepts: Floats, se: Floats
-) -> pd.DataFrame:
-    with np.errstate(over="ignore"):
-        spent = np.logaddexp(0, intercepts) if link == "logit" else np.exp(intercepts)
-    columns = {
-        "time": intervals.time,
-        "n_risk": intervals.at_risk,
-        "n_event": intervals.events,
-        "intercept": intercepts,
-        "se": se,
-        "hazard": -np.expm1(-spent),
-        "survival": np.exp(-spent),
-    }
-    order = np.lexsort((intervals.time, intervals.stratum))
-    table = pd.DataFrame({name: values[order] for name, values in columns.items()})
-    stratum = intervals.stratum[order]
-    table["survival"] = table["survival"].groupby(stratum).cumprod()
-    table.insert(0, "curve", labels.take(stratum))
-    return table
+        family = Grouped(link, options.firth)
+        model = fit_design(design, options, init, declared={LINK_FEATURES[link]}, family=family)
+        return GroupedFit(model, interval_counts(model))

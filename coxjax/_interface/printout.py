@@ -14,6 +14,7 @@ from coxjax._inference import terms
 from coxjax._inference.capabilities import Can
 from coxjax._inference.coefficients import aic, bic, sampling_errors, summary
 from coxjax._inference.fitted import Fitted, effects_of
+from coxjax._inference.passes import Absent
 from coxjax._inference.terms import curved
 from coxjax._inference.wald import global_tests
 from coxjax._interface.fitting import doubts
@@ -21,20 +22,22 @@ from coxjax._typing import Floats
 
 _TEST_NAMES = {
     "wald": "Wald",
-    "score": "Score (log-rank)",
     "robust_score": "Robust score",
 }
 _CHOICES = {"fixed": "given", "df": "df", "aic": "AIC", "caic": "corrected AIC"}
 
 
-def printout(model: Fitted) -> Printout:
-    """The data used, any doubts, the coefficients and the tests of the whole model."""
-    blocks: list[Table | list[str]] = [_description(model), _doubts(model)]
+def printout(model: Fitted, intervals: Sequence[str] = ()) -> Printout:
+    """The data used, any doubts, the coefficients and the tests of the whole model.
+
+    Grouped times have lines on their `intervals` in place of the tie rule.
+    """
+    blocks: list[Table | list[str]] = [_description(model, intervals), _doubts(model)]
     if (table := _coefficients(model)).rows:
         blocks += [table, _curve_lines(model)]
     elif not model.sample.names:
         blocks.append(["No covariates."])
-    blocks.append(redundant_lines(model.names(model.estimate.redundant)))
+    blocks.append(_redundant_lines(model.names(model.estimate.redundant)))
     if _shrinks(model):
         blocks += [*_splines(model), _term_table(model), _frailty_lines(model)]
     blocks.append(_likelihood(model) + _concordance(model))
@@ -50,7 +53,7 @@ def _shrinks(model: Fitted) -> bool:
     return not model.can(Can.GLOBAL_SCORE)
 
 
-def _description(model: Fitted) -> list[str]:
+def _description(model: Fitted, intervals: Sequence[str]) -> list[str]:
     sample, formula = model.sample, model.recipe.formula
     lines = [] if formula is None else [" ".join(formula.split())]
     noun, more = model.words.events, ""
@@ -61,7 +64,7 @@ def _description(model: Fitted) -> list[str]:
         idle = model.words.sets_are_units and model.totals.idle_sets
         more = f"; {idle:,} without both a case and a control" if idle else ""
         lines.append(f"{model.words.strata}: {len(strata.labels):,} ({strata.name}){more}")
-    lines.append(f"Ties: {model.ties.capitalize()}")
+    lines += intervals or [f"Ties: {model.ties.capitalize()}"]
     return [*lines, *penalty_lines(model), *_variance(model), *sample.notes]
 
 
@@ -104,10 +107,12 @@ def _coefficients(model: Fitted) -> Table:
     elif _shrinks(model):
         errors["se2"] = sampling_errors(model)
     hidden = _spline_columns(model)
-    return coefficient_table(table, estimate, model.words.ratio, errors, hidden)
+    return _coefficient_table(table, estimate, model.words.ratio, errors, hidden)
 
 
 def _curve_lines(model: Fitted) -> list[str]:
+    if isinstance(model.recipe, Absent):
+        return []
     hidden = _spline_columns(model)
     if not (labels := [x for x, columns in curved(model).items() if columns[0] not in hidden]):
         return []
@@ -117,7 +122,7 @@ def _curve_lines(model: Fitted) -> list[str]:
     ]
 
 
-def coefficient_table(
+def _coefficient_table(
     summary: pd.DataFrame,
     estimate: Estimate,
     ratio_name: str,
@@ -141,7 +146,7 @@ def coefficient_table(
     return Table(header, rows)
 
 
-def redundant_lines(names: Sequence[str]) -> list[str]:
+def _redundant_lines(names: Sequence[str]) -> list[str]:
     """Why these coefficients have no estimate."""
     if not names:
         return []
@@ -153,7 +158,7 @@ def redundant_lines(names: Sequence[str]) -> list[str]:
 
 def _likelihood(model: Fitted) -> list[str]:
     estimate = model.estimate
-    line = f"Log partial likelihood: {fixed(estimate.loglik)}"
+    line = f"{model.words.loglik}: {fixed(estimate.loglik)}"
     if not (model.df or model.sample.frailties):
         return [line]
     start = "init" if estimate.init.any() else "zero"
@@ -174,7 +179,10 @@ def _concordance(model: Fitted) -> list[str]:
 
 def _tests(model: Fitted) -> Table:
     tests = global_tests(model)
-    names = _TEST_NAMES | {"likelihood_ratio": model.words.ratio_test}
+    names = _TEST_NAMES | {
+        "likelihood_ratio": model.words.ratio_test,
+        "score": model.words.score_test,
+    }
     rows = [
         [names[name], fixed(statistic), f"{round(df, 2):g}", p_value(p)]
         for name, (statistic, df, p) in zip(tests.index, tests.to_numpy(), strict=True)

@@ -7,12 +7,14 @@ from typing import Any
 
 from coxjax._errors import DataError, FormulaError
 from coxjax._formulas.evaluate import Functions, checked_functions
+from coxjax._inference.capabilities import LINK_FEATURES
 from coxjax._interface.coxnet_path import CoxPath
 from coxjax._interface.fit import CoxFit
-from coxjax._interface.grouped_fit import GroupedFit
 from coxjax._interface.state_models import FineGrayFit, MultiStateFit
 from coxjax._saving import container
 from coxjax._saving.container import Fields
+from coxjax._interface.grouped import GroupedFit
+from coxjax._saving.intervals import read_grouped
 from coxjax._saving.model import read_model
 from coxjax._saving.path import read_path
 from coxjax._saving.states import read_states
@@ -22,6 +24,7 @@ def _cox(fields: Fields, functions: Functions) -> CoxFit:
     model = read_model(fields.part("model"), functions)
     fine_gray = model.words.subdistribution
     fields.require(fine_gray == (fields.text("kind") == "fine-gray"), "kind")
+    fields.require(model.words.likelihood not in LINK_FEATURES, "kind")
     return FineGrayFit(model) if fine_gray else CoxFit(model)
 
 
@@ -29,7 +32,7 @@ READERS: dict[str, Callable[[Fields, Functions], Any]] = {
     "cox": _cox,
     "fine-gray": _cox,
     "multi-state": lambda fields, functions: MultiStateFit(*read_states(fields, functions)),
-    "grouped": lambda fields, _: GroupedFit._restored(fields),
+    "grouped": lambda fields, functions: GroupedFit(*read_grouped(fields, functions)),
     "path": lambda fields, functions: CoxPath(read_path(fields, functions)),
 }
 

@@ -132,7 +132,8 @@ def with_separation(model: Fitted, objective: Objective) -> Fitted:
     if not model.max_iter:
         return model
     if penalised.firth:
-        separated = _infinite(objective, ~model.estimate.redundant)
+        plain = objective.with_family(objective.family.without_firth())
+        separated = _infinite(plain, ~model.estimate.redundant)
     else:
         separated = _among_shrunk(model, objective)
     return replace(model, penalised=replace(penalised, separated=separated))

@@ -13,6 +13,7 @@ from coxjax._design.sample import TimeTerm
 from coxjax._engine.fitting import Estimate
 from coxjax._formulas.evaluate import Functions
 from coxjax._inference.capabilities import (
+    LINK_FEATURES,
     Can,
     Feature,
     present,
@@ -137,7 +138,9 @@ def read_model(fields: Fields, functions: Functions, *, stacked: pd.Index | None
     sample = _sample(fields, recipe, stacked)
     p = len(sample.names)
     estimate = read_estimate(fields.part("estimate"), p)
-    kind = fields.choice("likelihood", ("partial", "conditional", "subdistribution"))
+    kind = fields.choice(
+        "likelihood", ("partial", "conditional", "subdistribution", *LINK_FEATURES)
+    )
     fields.require(kind != "conditional" or sample.strata is not None, "likelihood")
     cov, sandwich = estimate.cov, None
     if fields.has("robust"):
@@ -153,6 +156,8 @@ def read_model(fields: Fields, functions: Functions, *, stacked: pd.Index | None
         Feature.STREAMED: data.flag("streamed"),
         Feature.EXACT: data.flag("exact_ties"),
         Feature.MATCHED: kind == "conditional",
+        Feature.NO_RISK_SETS: kind in LINK_FEATURES,
+        **{feature: kind == link for link, feature in LINK_FEATURES.items()},
         Feature.MULTI_STATE: stacked is not None,
         Feature.SAVED_BARE: not fields.has("curves") and kind != "conditional",
     }

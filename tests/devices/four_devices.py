@@ -57,12 +57,16 @@ def other_models():
     frame = frame.assign(event=data["event"], g=np.arange(90) % 9)
     frame["state"] = np.where(frame["event"], "a", np.where(frame["g"] < 4, "b", "censor"))
     cox = partial(cj.coxph, data=frame)
+    tall = pd.concat([frame.assign(k=np.arange(90) % 4)] * 12, ignore_index=True)  # in five blocks
+    grouped = partial(cj.grouped, data=tall)
     fits = {
         "Firth": partial(cox, "Surv(time, event) ~ x + z", firth=True),
         "exact": partial(cox, "Surv(time, event) ~ x + z", ties="discrete"),
         "frailty": partial(cox, "Surv(time, event) ~ x + frailty(g, theta = 0.3)"),
         "tt": partial(cox, "Surv(time, event) ~ x + tt(z * t)", robust=True),
         "Fine-Gray": partial(cj.finegray, "Surv(time, state) ~ x + z", frame, cause="a"),
+        "grouped": partial(grouped, "Surv(k, event) ~ x + z", cluster="g"),
+        "grouped frailty": partial(grouped, "Surv(k, event) ~ x + frailty(g, theta = 0.3)"),
         "new family": partial(exponential, "Surv(time, event) ~ x + z", frame, robust=True),
     }
     found = {}

@@ -37,7 +37,7 @@ def use_everything():
     varying = cj.coxph(formula + " + tt(age * t)", lung, robust=True, **on)
     assert varying.converged
     cj.coxnet(formula, lung, lambdas=[0.01], **on).coef_at(0.02)
-    cj.grouped(formula, lung.assign(time=lung["time"] // 91 + 1), **on)
+    cj.grouped(formula, lung.assign(time=lung["time"] // 91 + 1), robust=True, **on)
     cj.screen(formula, lung, np.random.default_rng(0).normal(size=(len(lung), 16)), **on)
     state = pd.Series(np.resize(["censor", "a", "b"], len(lung)))
     gray = cj.finegray("Surv(time, state) ~ age", lung.assign(state=state), cause="a", **on)

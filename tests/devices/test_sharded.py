@@ -39,5 +39,5 @@ def test_only_carries_and_square_sums_are_exchanged(found):
 
 
 def test_every_other_kind_of_fit_shares_its_rows_and_gets_the_same_answer(found):
-    assert len(found["others"]) == 6
+    assert len(found["others"]) == 8
     assert all(error < 1e-7 for error in found["others"].values()), found["others"]

@@ -111,6 +111,14 @@ def test_redundant_and_infinite_coefficients(link):
         cj.grouped("Surv(k, event) ~ x", d, link=link, max_iter=1)
 
 
+def test_one_early_event_is_infinite_even_where_a_step_lands_on_the_flat():
+    for seed in range(20):
+        d = simulated(40, 3, seed)
+        d["first"] = d.index == (d["event"] & (d["k"] == 1)).idxmax()
+        with pytest.warns(cj.ConvergenceWarning, match="Infinite coefficient: first"):
+            assert not cj.grouped("Surv(k, event) ~ first + x", d).converged
+
+
 @pytest.mark.parametrize("link", LINKS)
 def test_whole_blocks_of_tied_events_count(link):
     d = pd.DataFrame({"k": [1, 1, 2, 2, 2, 2], "event": [1, 1, 1, 1, 0, 0], "x": [0, 1] * 3})
@@ -137,25 +145,203 @@ def test_the_result_names_its_ratio_and_hands_out_copies():
     assert repr(pickle.loads(pickle.dumps(fit))) == repr(fit)
 
 
-@pytest.mark.parametrize(
-    ("terms", "options", "message"),
-    [
-        ("ridge(x, theta=1)", {}, "no penalties"),
-        ("pspline(x)", {}, "no penalties"),
-        ("x + frailty(g)", {}, "no penalties or frailties"),
-        ("x + cluster(g)", {}, "no robust variance"),
-        ("z + tt(x * t)", {}, "tt"),
-        ("x", {"weights": np.full(100, 0.5)}, "not whole"),
-        ("x", {"link": "probit"}, "link must be"),
-        ("x", {"max_iter": 0}, "1 or more"),
-    ],
-)
-def test_what_is_not_supported_is_refused(terms, options, message):
-    with pytest.raises(ValueError, match=message):
-        cj.grouped(f"Surv(k, event) ~ {terms}", simulated(100, 5), **options)
+def test_an_unknown_link_is_refused():
+    with pytest.raises(ValueError, match="link must be"):
+        cj.grouped("Surv(k, event) ~ x", simulated(100, 5), link="probit")
 
 
 def test_too_many_pairs_are_refused():
     time = np.arange(50_000)
     with pytest.raises(cj.DataError, match="the limit is 1,000,000,000"):
         cj.grouped("Surv(time, event) ~ x", {"time": time, "event": time >= 0, "x": time % 2})
+    with pytest.raises(cj.DataError, match="The limits are 300"):
+        cj.grouped("Surv(k, event) ~ x", simulated(900, 900), firth=True)
+
+
+class Regression:
+    """Binary regression on person-periods, with the intercepts as its first columns."""
+
+    def __init__(self, d, link, columns, *, strata=(), groups=None, fatal=False):
+        long = by_period(d)
+        share = long.groupby([*strata, "k"])["event"].transform("mean")
+        self.long = long = long[((share > 0) & ((share < 1) | fatal)).to_numpy()]
+        cell = long.groupby([*strata, "k"]).ngroup().to_numpy()
+        parts = [np.eye(cell.max() + 1)[cell], *(long.eval(column) for column in columns)]
+        parts += [] if groups is None else [pd.get_dummies(long[groups], dtype=float)]
+        self.x, self.y, self.link = np.column_stack(parts), long["event"].to_numpy(), link
+        self.weight = np.asarray(long.get("w", 1.0)) * np.ones(len(long))
+        self.size = cell.max() + 1 + len(columns)
+        self.own = slice(cell.max() + 1, self.size)
+
+    def at(self, coef):
+        """The log likelihood, the rows' scores and the observed information, also if complex."""
+        u, y = np.exp(self.x @ coef), self.y
+        if self.link == "logit":
+            value, slope, bend = np.log(u**y / (1 + u)), y - u / (1 + u), u / (1 + u) ** 2
+        else:
+            pull = u / np.expm1(u)
+            value, slope = np.where(y, np.log(-np.expm1(-u)), -u), np.where(y, pull, -u)
+            bend = np.where(y, pull * (pull + u - 1), u)
+        x = self.weight[:, None] * self.x
+        return self.weight @ value, slope[:, None] * x, x.T * bend @ self.x
+
+    def corrected(self, coef):
+        loglik, _, information = self.at(coef)
+        return loglik + np.log(np.linalg.det(information)) / 2
+
+    def slope(self, coef):
+        return 1e20 * np.imag([self.corrected(coef + h) for h in 1e-20j * np.eye(len(coef))])
+
+    def fit(self, stiffness=(), firth=False, held=None):
+        """`stiffness` is a ridge on the last columns. `held` fixes the last coefficient."""
+        count = self.x.shape[1]
+        coef, ridge = np.zeros(count), np.diag(np.pad(stiffness, (count - len(stiffness), 0)))
+        coef[-1], free = held or 0, slice(None if held is None else -1)
+        for _ in range(20):
+            _, scores, information = self.at(coef)
+            score, bend = scores.sum(0) - ridge @ coef, information + ridge
+            if firth:
+                score = self.slope(coef)
+                bend = 1e6 * (score - [self.slope(coef + h) for h in 1e-6 * np.eye(count)])
+            coef[free] += np.clip(np.linalg.solve(bend[free, free], score[free]), -1, 1)
+        self.coef, self.cov = coef, np.linalg.inv(information + ridge)
+        self.moves = pd.DataFrame(scores @ self.cov, self.long.index)
+        return self
+
+    def sandwich(self, cluster=None):
+        moves = self.moves.groupby(self.long[cluster] if cluster else self.long.index).sum()
+        return moves.to_numpy().T @ moves.to_numpy()
+
+    def check(self, fit, cov, rtol=1e-7):
+        baseline = fit.baseline_hazard().query("hazard < 1")
+        assert_allclose([*baseline["intercept"], *fit.coef], self.coef[: self.size], rtol, rtol)
+        assert_allclose([*baseline["se"], *fit.se], np.sqrt(np.diag(cov))[: self.size], rtol)
+        assert_allclose(fit.model_cov, self.cov[self.own, self.own], 10 * rtol)
+        assert_allclose(fit.loglik, self.at(self.coef)[0], rtol)
+
+
+@pytest.fixture(scope="module")
+def clustered():
+    d, rng = simulated(300, 5, seed=3), np.random.default_rng(4)
+    d["c"] = np.argsort(np.argsort(d["k"] + 4 * rng.normal(size=300))) // 25
+    return d.assign(x=d["x"] + 3, w=rng.uniform(0.1, 2, 300))
+
+
+@pytest.mark.parametrize("link", LINKS)
+def test_sampling_weights_and_clusters_give_the_sandwich(link):
+    d = simulated(500, 20).assign(w=np.linspace(0.01, 0.2, 500), c=np.arange(500) % 40)
+    formula = "Surv(entry, k, event) ~ x + z + strata(g)"
+    want = Regression(d, link, ["x", "z"], strata=["g"]).fit()
+    want.check(cj.grouped(formula, d, link=link, weights="w"), want.sandwich())
+    want.check(cj.grouped(formula, d, link=link, weights="w", robust=False), want.cov)
+    fit = cj.grouped(formula + " + cluster(c)", d, link=link, weights="w")
+    want.check(fit, want.sandwich("c"))
+    assert "40 clusters" in repr(fit)
+
+
+def test_copies_are_units_and_a_lone_cluster_gives_no_error():
+    d = simulated(120, 5).assign(count=1 + np.arange(120) % 3, c=np.arange(120) % 9)
+    fit = cj.grouped("Surv(k, event) ~ x", d, frequencies="count", robust=True)
+    again = cj.grouped("Surv(k, event) ~ x", d.loc[d.index.repeat(d["count"])], robust=True)
+    assert_allclose(fit.baseline_hazard()["se"], again.baseline_hazard()["se"])
+    fit = cj.grouped("Surv(k, event) ~ x + strata(g)", d, cluster=d["c"].where(d["g"] > 0, -1))
+    table = fit.baseline_hazard().query("hazard < 1")
+    assert table["se"].isna().equals(table["curve"] == "g=0")
+
+
+@pytest.mark.parametrize("link", LINKS)
+def test_a_ridge_and_the_users_penalty(clustered, link):
+    want = Regression(clustered, link, ["x", "z"]).fit([5.0])
+    options = {"link": link, "weights": "w"}
+    ridge = "Surv(entry, k, event) ~ x + ridge(z, theta=5, scale=FALSE)"
+    want.check(cj.grouped(ridge, clustered, cluster="c", **options), want.sandwich("c"), 1e-6)
+    options |= {"robust": False, "penalty": lambda b: 2.5 * b[1] ** 2}
+    want.check(cj.grouped("Surv(entry, k, event) ~ x + z", clustered, **options), want.cov, 1e-6)
+
+
+def test_a_spline_meets_its_degrees_of_freedom_and_stiffens_to_a_line(clustered):
+    fit = cj.grouped("Surv(k, event) ~ z + pspline(x, df=3)", clustered)
+    assert fit.terms["df"].iloc[1] == pytest.approx(3, abs=1e-3) and len(fit.knots) == 1
+    stiff = cj.grouped("Surv(k, event) ~ z + pspline(x, theta=0.99999999)", clustered)
+    line = cj.grouped("Surv(k, event) ~ z + x", clustered)
+    found = stiff.contrast({"x": [3.5]}, {"x": [2.5]}).iloc[0]
+    assert_allclose(found[["estimate", "se"]], [line.coef["x"], line.se["x"]], rtol=1e-4)
+
+
+@pytest.mark.parametrize("link", LINKS)
+def test_a_gaussian_frailty_is_a_ridge_on_the_groups(clustered, link):
+    d = clustered.drop(columns="w")
+    formula = "Surv(entry, k, event) ~ x + z + frailty(c, dist='gaussian', {})"
+    fit = cj.grouped(formula.format("method='reml'"), d, link=link)
+    theta = fit.terms["theta"].iloc[-1]
+    want = Regression(d, link, ["x", "z"], groups="c").fit([1 / theta] * 12)
+    want.check(fit, want.cov, 1e-6)
+    effects, variances = want.coef[-12:], np.diag(want.cov)[-12:]
+    assert_allclose([fit.frailties, fit.frailty_se**2], [effects, variances], atol=1e-6)
+    assert theta == pytest.approx(np.mean(effects**2 + variances), rel=1e-4)
+
+
+def test_a_sparse_frailty_keeps_the_diagonal_of_the_profile(clustered):
+    d = clustered.drop(columns="w")
+    term = "frailty(c, dist='gaussian', theta=0.2, sparse=TRUE)"
+    fit = cj.grouped(f"Surv(entry, k, event) ~ {term}", d)
+    want = Regression(d, "cloglog", [], groups="c").fit([5.0] * 12)
+    assert_allclose(fit.frailty_se**-2, np.diag(np.linalg.inv(want.cov[-12:, -12:])), rtol=1e-6)
+
+
+@pytest.mark.parametrize("link", LINKS)
+def test_a_time_term_has_its_value_in_each_interval(clustered, link):
+    formula = "Surv(entry, k, event) ~ x + tt(x * t) + strata(z)"
+    want = Regression(clustered, link, ["x", "x * k"], strata=["z"]).fit()
+    want.check(cj.grouped(formula, clustered, link=link, weights="w"), want.sandwich())
+
+
+@pytest.mark.parametrize("link", LINKS)
+def test_firths_correction_is_that_of_the_whole_regression(link):
+    d = simulated(50, 4, seed=1)
+    d["z"] *= ~d["event"]  # separated
+    d.loc[0, ["k", "event", "z"]] = 5, True, 0  # and nobody survives the last interval
+    formula, options = "Surv(entry, k, event) ~ x + z", {"link": link, "firth": True}
+    want = Regression(d, link, ["x", "z"], fatal=True).fit(firth=True)
+    fit = cj.grouped(formula, d, **options)
+    want.check(fit, want.cov, 1e-5)
+    with pytest.warns(cj.ConvergenceWarning, match="not valid for z"):
+        want.check(cj.grouped(formula, d, robust=True, **options), want.sandwich(), 1e-5)
+    top, upper = want.corrected(want.coef), fit.confint(0.95, "profile", names="z").iloc[0, 1]
+    fall = top - want.corrected(want.fit(firth=True, held=upper).coef)
+    assert 2 * fall == pytest.approx(3.841459, rel=1e-4)
+
+
+def test_init_tests_and_replicates(clustered):
+    d, formula = clustered.drop(columns="w")[:60], "Surv(entry, k, event) ~ x + z"
+    fit, want = cj.grouped(formula, d), Regression(d, "cloglog", ["x", "z"]).fit()
+    assert fit.wald_test(["z"]).statistic == pytest.approx(want.coef[-1] ** 2 / want.cov[-1, -1])
+    again = cj.grouped(formula, d, init=fit.coef, max_iter=0)
+    assert_allclose([again.loglik_init, *again.se], [fit.loglik, *fit.se])
+
+    counts = np.random.default_rng(0).multinomial(60, np.full(60, 1 / 60), 2)
+    refits = [Regression(d.assign(w=c)[c > 0], "cloglog", ["x", "z"]).fit() for c in counts]
+    assert_allclose(fit.bootstrap(counts=counts).coefs, [r.coef[-2:] for r in refits], rtol=1e-7)
+    refits = [Regression(d[d["g"] != g], "cloglog", ["x", "z"]).fit() for g in range(3)]
+    assert_allclose(fit.jackknife("g").coefs, [r.coef[-2:] for r in refits], rtol=1e-7)
+    moved = fit.coef - fit.jackknife(kind="infinitesimal").coefs
+    assert_allclose(moved.T @ moved, want.sandwich()[-2:, -2:], rtol=1e-7)
+
+
+@pytest.mark.parametrize("terms", ["x + cluster(c)", "x + frailty(c)", "half(x) + tt(x * t)"])
+def test_a_loaded_fit_keeps_its_variance(clustered, terms, tmp_path):
+    own = {"half": lambda x: x / 2}
+    fit = cj.grouped(f"Surv(k, event) ~ {terms}", clustered, link="logit", functions=own)
+    fit.save(tmp_path / "fit")
+    loaded = cj.load(tmp_path / "fit")
+    assert repr(loaded) == repr(fit) and loaded.link == "logit"
+    pd.testing.assert_frame_equal(loaded.baseline_hazard(), fit.baseline_hazard())
+    pd.testing.assert_frame_equal(loaded.terms, fit.terms)
+
+
+def test_a_file_without_the_formulas_terms_prints_and_is_saved_again(tmp_path):
+    old = cj.load(Path(__file__).parents[1] / "saving" / "version1" / "kinds" / "grouped.coxjax")
+    old.save(tmp_path / "fit")
+    assert repr(cj.load(tmp_path / "fit")) == repr(old) and "Strata: 2" in repr(old)
+    with pytest.raises(ValueError, match="Fit the model again"):
+        _ = old.terms
