@@ -68,10 +68,10 @@ def register(commands: flags.Commands) -> None:
     add("--rho", type=flags.number, metavar="R", help="weigh the log-rank test by S(t-)^R")
     add("--plot", type=Path, metavar="FILE", help="draw the curves in a .pdf, .svg or .png file")
     flags.add_shared(parser, "curves (the default), medians or logrank")
-    parser.set_defaults(run=run)
+    parser.set_defaults(run=_run)
 
 
-def run(args: argparse.Namespace) -> None:
+def _run(args: argparse.Namespace) -> None:
     form = output.chosen_form(args, "text")
     name = output.chosen_table(args, form, _TABLES)
     if form == "csv" and name != "curves":

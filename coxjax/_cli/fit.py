@@ -53,10 +53,10 @@ def register(commands: flags.Commands) -> None:
         help="leave out the sums over risk sets, which predicting survival needs",
     )
     flags.add_shared(parser, f"{_TABLES[0]} (the default), {', '.join(_TABLES[1:])}")
-    parser.set_defaults(run=run)
+    parser.set_defaults(run=_run)
 
 
-def run(args: argparse.Namespace) -> None:
+def _run(args: argparse.Namespace) -> None:
     if args.bootstrap is None and args.seed is not None:
         raise ValueError("--seed is for the bootstrap. Add --bootstrap N, or leave it out.")
     if args.bootstrap is not None and args.bootstrap < 2:

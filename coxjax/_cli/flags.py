@@ -59,7 +59,7 @@ def add_row_options(parser: argparse.ArgumentParser) -> None:
 
 
 def add_times(parser: argparse.ArgumentParser, purpose: str) -> None:
-    parser.add_argument("--times", type=numbers, action="extend", metavar="T,T,...", help=purpose)
+    parser.add_argument("--times", type=_numbers, action="extend", metavar="T,T,...", help=purpose)
 
 
 def values(args: argparse.Namespace, *names: str) -> dict[str, Any]:
@@ -111,7 +111,7 @@ def number(text: str) -> float:
     raise argparse.ArgumentTypeError(f"{text!r} is not a finite number")
 
 
-def numbers(text: str) -> list[float]:
+def _numbers(text: str) -> list[float]:
     return [number(part) for part in text.split(",")]
 
 

@@ -46,10 +46,10 @@ def register(commands: flags.Commands) -> None:
         help="for an elastic-net path: best, 1se or a lambda on the path",
     )
     flags.add_shared(parser)
-    parser.set_defaults(run=run)
+    parser.set_defaults(run=_run)
 
 
-def run(args: argparse.Namespace) -> None:
+def _run(args: argparse.Namespace) -> None:
     form = output.chosen_form(args, "csv")
     output.check_targets({"--output": args.output}, {"model": [args.model], "data": [args.data]})
     fit = load_model(args.model, "predict", cj.CoxFit, cj.CoxPath)

@@ -56,9 +56,9 @@ def read_data(
     """
 
     def choose(names: Sequence[str]) -> dict[str, bool]:
-        return column_roles(formula, names) | {name: False for name in names if name in others}
+        return _column_roles(formula, names) | {name: False for name in names if name in others}
 
-    return read_columns(source, Needs(choose, frozenset(parse(formula).columns())), options)
+    return _read_columns(source, Needs(choose, frozenset(parse(formula).columns())), options)
 
 
 def with_arguments(args: argparse.Namespace, grouping: str, *labels: str | None) -> str:
@@ -71,12 +71,12 @@ def with_arguments(args: argparse.Namespace, grouping: str, *labels: str | None)
     return " + ".join([args.formula, *terms])
 
 
-def read_columns(source: str, needs: Needs, options: ReadOptions) -> pd.DataFrame:
+def _read_columns(source: str, needs: Needs, options: ReadOptions) -> pd.DataFrame:
     """As `read_data`, for any choice of columns."""
     if _is_bundled(source):
         options.allow("a bundled data set")
         return datasets.load(source)
-    if names_parquet(source):
+    if _names_parquet(source):
         options.allow("a Parquet file")
         scan = scan_parquet([source])
         return _load_parquet(scan, list(needs.choose(scan.columns)))
@@ -107,7 +107,7 @@ def read_or_scan(
         if stream is False:
             raise ValueError("--scratch is for a streamed fit. Leave out --no-stream or --scratch.")
         stream = True
-    other = [name for name in sources if _is_bundled(name) or not names_parquet(name)]
+    other = [name for name in sources if _is_bundled(name) or not _names_parquet(name)]
     if other and len(sources) > 1:
         raise DataError(
             f"Only Parquet files can be joined, and {other[0]!r} is not one. If it is part of the "
@@ -120,7 +120,7 @@ def read_or_scan(
     options.allow("a Parquet file")
     scan = scan_parquet(sources, scratch=scratch)
     read_plan(formula, scan.columns, quiet=True)  # names unknown columns, and no header
-    used = {*column_roles(formula, scan.columns), *others}
+    used = {*_column_roles(formula, scan.columns), *others}
     columns = [name for name in scan.columns if name in used]
     memory = memory_bytes() if np.isfinite(memory_bytes()) else _ASSUMED_MEMORY
     if stream is None and 8 * scan.n_rows * len(columns) > _MEMORY_SHARE * memory:
@@ -144,7 +144,7 @@ def rows_as_lines(data: pd.DataFrame | ParquetScan) -> Iterator[None]:
         raise
 
 
-def names_parquet(source: str) -> bool:
+def _names_parquet(source: str) -> bool:
     path = Path(source)
     try:
         return bool(source) and (path.is_dir() or is_parquet(path))
@@ -167,7 +167,7 @@ def _load_parquet(scan: ParquetScan, columns: Sequence[str]) -> pd.DataFrame:
     return frame
 
 
-def column_roles(formula: str, names: Sequence[str]) -> dict[str, bool]:
+def _column_roles(formula: str, names: Sequence[str]) -> dict[str, bool]:
     """For each column in use, whether every use treats its values as labels."""
     mentioned = set(parse(formula).columns())
     if mentioned and mentioned.isdisjoint(names):
@@ -248,7 +248,7 @@ def new_rows(
         return {name: roles[name] for name in names if name in roles} or {names[0]: True}
 
     needs = Needs(choose, frozenset(roles), text=frozenset(text))
-    data = read_columns(args.data, needs, flags.read_options(args))
+    data = _read_columns(args.data, needs, flags.read_options(args))
     choose(list(data.columns))  # a bundled data set is loaded whole, without asking
     for name in sorted((grouping & used) - {*data.columns}):
         warn(

@@ -47,7 +47,7 @@ def event_code(node: Node | None, scope: Scope, modelled: bool = True) -> int:
     raise DataError(
         f"`{node.label}` must be true/false or the numbers 0/1 or 1/2, but holds "
         f"{'the categories ' if column.coded else ''}{listing(levels)}. "
-        f"{status_hint(node, levels, modelled)}"
+        f"{_status_hint(node, levels, modelled)}"
     )
 
 
@@ -194,7 +194,7 @@ def marks_censoring(name: str, logical: bool = False) -> bool:
     return named and not words & {"not", "non", "un", "no"}
 
 
-def status_hint(node: Node, levels: list[Any], modelled: bool) -> str:
+def _status_hint(node: Node, levels: list[Any], modelled: bool) -> str:
     """How to write a status with these values. One is proposed only if it is plainly the event."""
     names = {*node.columns()}
     if len(names) == 1 and "cnsr" in (name := names.pop()).lower():

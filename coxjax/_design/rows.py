@@ -62,7 +62,7 @@ def read_rows(
         name, column = counts["frequencies"]
         # A row whose frequency is missing is dropped next, and all is then learnt afresh.
         present.frequencies = np.nan_to_num(column.take(present.rows).floats(name), nan=1.0)
-    scope = complete_rows(present, variables, list(extras.values()), missing)
+    scope = _complete_rows(present, variables, list(extras.values()), missing)
     # Read before rows are dropped: a 1/2 status that loses its 2s must not become all events.
     code = event_code(response.event, present, modelled)
     start, stop = read_times(response, scope)
@@ -244,7 +244,7 @@ def weightless(table: Table, counts: Mapping[str, tuple[str, Column]]) -> Bools 
     return any_of(zeros)
 
 
-def complete_rows(
+def _complete_rows(
     scope: Scope, variables: Sequence[Node], extras: Sequence[tuple[str, Column]], missing: str
 ) -> Scope:
     """Narrow the scope until nothing is missing, so that knots come from the rows that remain."""

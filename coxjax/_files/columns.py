@@ -36,9 +36,11 @@ SHORT_CELL = 32
 _EXACT_DIGITS = 15
 _POWERS = np.array([float(10**n) for n in range(SHORT_CELL + 1)])
 _BATCH = 1 << 15
+
 # A formula uses a column's values, or its labels to tell groups apart; a saved model may know them
 # as levels in words. Without a model its use is unknown, unless the user has asked for its text.
 Use: TypeAlias = Literal["values", "labels", "levels", "unknown", "text"]
+
 _MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n", "."}
 _BOOLEANS = {"true": True, "false": False}
 _SHEET_ERROR = re.compile(r"#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|SPILL!|CALC!|#{3,})")
@@ -84,14 +86,14 @@ def like(cells: Cells, text: str) -> Any:
     return text.encode(errors="surrogatepass") if cells.dtype.kind == "S" else text
 
 
-def holds(cells: Cells, sign: str) -> bool:
+def _holds(cells: Cells, sign: str) -> bool:
     """Whether the character is in any cell."""
     if cells.dtype.kind == "S":
         return sign.encode() in cells.tobytes()
     return bool((np.strings.find(cells, sign) >= 0).any())
 
 
-def floats(cells: Cells) -> Any:
+def _floats(cells: Cells) -> Any:
     """What float() makes of each cell, to the last bit."""
     if cells.dtype.kind != "S":
         return cells.astype(np.float64)
@@ -251,7 +253,7 @@ def _plain_numbers(column: TextColumn) -> Any:
     """The usual case, without a Python object for each cell. Raises ValueError in any other."""
     cells, mark = column.cells, column.marks.likely
     # float() would read 1_0 as 10, and a point as a decimal mark in any file.
-    if holds(cells, "_") or (mark != "." and holds(cells, ".")):
+    if _holds(cells, "_") or (mark != "." and _holds(cells, ".")):
         raise ValueError
     known = np.ones(len(cells), bool)
     for word in ("", "NA", *column.options.missing):
@@ -260,7 +262,7 @@ def _plain_numbers(column: TextColumn) -> Any:
         cells = np.strings.replace(cells, like(cells, ","), like(cells, "."))
     values = np.full(len(cells), np.nan)
     with np.errstate(over="ignore"):
-        values[known] = floats(cells if known.all() else cells[known])
+        values[known] = _floats(cells if known.all() else cells[known])
     if column.use == "unknown" and (np.abs(values) >= _EXACT).any():
         raise ValueError
     return values

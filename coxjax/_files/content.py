@@ -63,12 +63,12 @@ _SAMPLE = 4096
 NAME_THE_ENCODING = f"name its encoding, as in {option('encoding', 'cp1250')}"
 
 
-def size_limit() -> float:
+def _size_limit() -> float:
     return min(_MAX_BYTES, _MEMORY_SHARE * memory_bytes())
 
 
 def read_bytes(path: Path) -> bytes:
-    limit = size_limit()
+    limit = _size_limit()
     refusal = (
         f"The file is larger than {limit / 1e6:,.0f} MB, the most that is read into this machine's "
         "memory. Save it as Parquet, which can be streamed."
@@ -88,7 +88,7 @@ def unpack(raw: bytes) -> bytes:
     opener = _only_member if raw.startswith(b"PK\x03\x04") else opener
     if opener is None:
         return raw
-    limit = min(size_limit(), max(_ALWAYS_UNPACKED, _MAX_EXPANSION * len(raw)))
+    limit = min(_size_limit(), max(_ALWAYS_UNPACKED, _MAX_EXPANSION * len(raw)))
     refusal = f"The file unpacks to more than the limit of {limit / 1e6:,.0f} MB. Unpack it first."
     try:
         with opener(io.BytesIO(raw)) as file:

@@ -59,7 +59,7 @@ class TextBlock:
         return np.strings.strip(cells.view(f"V{size}").astype(StringDType()))  # decodes UTF-8
 
 
-def cut(text: bytes, separator: str, width: int) -> TextBlock | None:
+def _cut(text: bytes, separator: str, width: int) -> TextBlock | None:
     """Whole lines as a block, or None unless all are plainly rows of data of this width.
 
     Nothing is decided here. A line that may be blank, a comment or faulty, or whose quotes do more
@@ -149,7 +149,7 @@ class RowReader(Iterator[Row]):
         size = max(_BLOCK_BYTES, _BLOCK_BYTES_PER_COLUMN * width)
         stop = self._content.rfind(b"\n", start, start + size) + 1
         text = self._content[start:stop]
-        block = cut(text, self._separator, width)
+        block = _cut(text, self._separator, width)
         self._retry = line + (len(block) if block else text.count(b"\n"))
         return (line, block) if block else None
 

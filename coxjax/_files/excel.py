@@ -14,8 +14,8 @@ from coxjax._files.content import guarded
 from coxjax._files.parsing import EITHER_MARK, is_number
 from coxjax._limits import within_memory
 
-MAX_UNPACKED_BYTES = 1_000_000_000
-MAX_CELLS = 20_000_000
+_MAX_UNPACKED_BYTES = 1_000_000_000
+_MAX_CELLS = 20_000_000
 _MAX_ROWS = 1 << 20  # Excel's own limit
 _MAX_RATIO = 200  # real workbooks unpack to about ten times their size
 _ANY_RATIO_BYTES = 10_000_000
@@ -29,7 +29,7 @@ Grid: TypeAlias = list[list[str]]
 _Merge: TypeAlias = tuple[int, int, int]  # its column, first row and the row after its last
 
 
-class _Doubtful(str):
+class _NumberAsText(str):
     """A number such as 1.234 that was stored as text."""
 
 
@@ -42,7 +42,7 @@ def read_sheet(raw: bytes, sheet: str | int | None = None) -> Grid:
         grid = _read_xlsx(raw, sheet) if raw.startswith(b"PK") else _read_xls(raw, sheet)
     for column in zip(*grid[:_ROWS_SAMPLED], strict=True):
         pointed = [cell for cell in column if "." in cell and is_number(cell)]
-        if pointed and all(isinstance(cell, _Doubtful) for cell in pointed):
+        if pointed and all(isinstance(cell, _NumberAsText) for cell in pointed):
             warn(
                 f"The sheet has the text {pointed[0]!r}, whose point is read as a decimal mark. If "
                 "it separates thousands, store the cells as numbers.",
@@ -56,7 +56,7 @@ def _read_xlsx(raw: bytes, wanted: str | int | None) -> Grid:
     archive = zipfile.ZipFile(io.BytesIO(raw))
     # zipfile never unpacks more than a member declares.
     size = sum(member.file_size for member in archive.infolist())
-    most = within_memory(MAX_UNPACKED_BYTES, 1)
+    most = within_memory(_MAX_UNPACKED_BYTES, 1)
     if size > min(most, max(_ANY_RATIO_BYTES, _MAX_RATIO * len(raw))):
         raise DataError(
             f"The workbook unpacks to {size / 1e6:,.0f} MB: the limit is {_MAX_RATIO} times its "
@@ -151,8 +151,8 @@ def _text(value: object) -> str:
         value = datetime.datetime.combine(datetime.date.min, value) - datetime.datetime.min
     if isinstance(value, datetime.timedelta):
         return f"P{value / datetime.timedelta(days=1)!r}D"
-    is_doubtful = isinstance(value, str) and EITHER_MARK.fullmatch(value)
-    return _Doubtful(value) if is_doubtful else str(value)
+    is_ambiguous = isinstance(value, str) and EITHER_MARK.fullmatch(value)
+    return _NumberAsText(value) if is_ambiguous else str(value)
 
 
 def _is_table(rows: Iterable[list[str]]) -> bool:
@@ -187,7 +187,7 @@ def _grid(rows: Iterable[list[str]], merges: Iterable[_Merge]) -> Grid:
     """Rows of one width. A cell merged down several rows gives its value to each."""
     grid: Grid = []
     width = height = visited = 0
-    most = within_memory(MAX_CELLS, 8)
+    most = within_memory(_MAX_CELLS, 8)
     for row in rows:
         visited += len(row)
         while row and not row[-1]:

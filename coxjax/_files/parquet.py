@@ -107,7 +107,7 @@ def _expand(entry: "str | os.PathLike[str]") -> list[Path]:
         )
     files = _within(path)
     for above in path.resolve().parents:  # as when one partition of a table is given
-        if table_kind(above):
+        if _table_kind(above):
             live = {file.resolve() for file in _within(above)}
             files = [file for file in files if file.resolve() in live]
             break
@@ -117,8 +117,8 @@ def _expand(entry: "str | os.PathLike[str]") -> list[Path]:
 
 
 def _within(folder: Path) -> list[Path]:
-    files, kind = list(_listed(folder)), table_kind(folder)
-    return current_files(folder, kind, files) if kind else files
+    files, kind = list(_listed(folder)), _table_kind(folder)
+    return _current_files(folder, kind, files) if kind else files
 
 
 def _listed(folder: Path) -> Iterator[Path]:
@@ -131,7 +131,7 @@ def _listed(folder: Path) -> Iterator[Path]:
             yield path
 
 
-def table_kind(folder: Path) -> str | None:
+def _table_kind(folder: Path) -> str | None:
     if (folder / "_delta_log").is_dir():
         return "Delta"
     if (folder / ".hoodie").is_dir():
@@ -139,7 +139,7 @@ def table_kind(folder: Path) -> str | None:
     return "Iceberg" if any(folder.glob("metadata/*.metadata.json*")) else None
 
 
-def current_files(table: Path, kind: str, files: list[Path]) -> list[Path]:
+def _current_files(table: Path, kind: str, files: list[Path]) -> list[Path]:
     """Those of a table's Parquet files that hold its present rows."""
     try:
         if kind == "Delta":

@@ -75,7 +75,7 @@ def _read_text(raw: bytes, options: ReadOptions, needs: Needs) -> pd.DataFrame:
     rows, separator = split_rows(content, options.separator, needs.names)
     guess = "The file is not UTF-8, and was read as Windows-1252"
     try:
-        data = frame_from_rows(rows, options, needs, separator)
+        data = _frame_from_rows(rows, options, needs, separator)
     except ValueError as error:
         if guessed and not (str(error) + "".join(needs.names)).isascii():
             raise type(error)(f"{error} {guess}; if it is not, {NAME_THE_ENCODING}.") from None
@@ -99,7 +99,7 @@ def _read_workbook(raw: bytes, options: ReadOptions, needs: Needs) -> pd.DataFra
     options.allow("a workbook", "sheet", "header", "missing", "date_order")
     grid = read_sheet(raw, options.sheet)
     rows = (entry for entry in enumerate(grid, 1) if "".join(entry[1]).strip())
-    return frame_from_rows(rows, options, needs, None)
+    return _frame_from_rows(rows, options, needs, None)
 
 
 def _read_typed(raw: bytes, kind: Format, options: ReadOptions, needs: Needs) -> pd.DataFrame:
@@ -123,7 +123,7 @@ def _read_typed(raw: bytes, kind: Format, options: ReadOptions, needs: Needs) ->
     return data
 
 
-def frame_from_rows(
+def _frame_from_rows(
     rows: Iterator[Row], options: ReadOptions, needs: Needs, separator: str | None
 ) -> pd.DataFrame:
     """The table in rows that are not blank, labelled by line. A sheet has no separator."""

@@ -14,8 +14,8 @@ from coxjax._formulas.syntax import COMPARISONS, Node, name_node, parse
 
 FRAILTIES = ("frailty", "frailty.gamma", "frailty.gaussian")
 MAX_FRAILTIES = 2
-MAX_TERMS = 20_000
-MAX_ORDER = 20
+_MAX_TERMS = 20_000
+_MAX_ORDER = 20
 _MAX_PRODUCTS = 1_000_000  # bounds the time spent on products that turn out to be repeats
 _Product: TypeAlias = frozenset[int]  # positions of variables, in order of first appearance
 _Sum: TypeAlias = dict[_Product, None]  # an ordered set
@@ -89,7 +89,7 @@ def read_plan(formula: str, columns: Sequence[str], *, quiet: bool = False) -> P
     left, right = tree.args
     response = _response(left)
     in_response = set(left.columns())
-    expanded = expand(right, [column for column in columns if column not in in_response], quiet)
+    expanded = _expand(right, [column for column in columns if column not in in_response], quiet)
     # A misspelt name after `-` would otherwise leave its column in the model.
     known = {*columns, "."}
     for node in _bare_names(right):
@@ -186,7 +186,7 @@ def _response(call: Node) -> Response:
     return Response(None, given["time"], given.get("event", given.get("time2")))
 
 
-def expand(right: Node, dot: Sequence[str], quiet: bool = False) -> list[tuple[Node, ...]]:
+def _expand(right: Node, dot: Sequence[str], quiet: bool = False) -> list[tuple[Node, ...]]:
     """The terms of a right side in R's order, each as the variables that it multiplies."""
     expansion = _Expansion(dot, quiet)
     products = sorted(expansion.terms(right), key=len)
@@ -216,7 +216,7 @@ def _joins_terms(node: Node) -> bool:
 
 def _too_many() -> FormulaError:
     return FormulaError(
-        f"The formula expands past the limit of {MAX_TERMS:,} terms of at most {MAX_ORDER} "
+        f"The formula expands past the limit of {_MAX_TERMS:,} terms of at most {_MAX_ORDER} "
         "variables each. Cross fewer variables."
     )
 
@@ -282,7 +282,7 @@ class _Expansion:
             if operator not in "+-" and not (left and right):
                 raise FormulaError(f"`{node.text}` needs a variable on each side of `{operator}`.")
             left = self.combine(left, operator, right)
-            if len(left) > MAX_TERMS:
+            if len(left) > _MAX_TERMS:
                 raise _too_many()
         return left
 
@@ -312,9 +312,9 @@ class _Expansion:
         products: _Sum = {}
         for a in left:
             products |= {a | b: None for b in right}
-            if len(products) > MAX_TERMS:
+            if len(products) > _MAX_TERMS:
                 raise _too_many()
-        if any(len(product) > MAX_ORDER for product in products):
+        if any(len(product) > _MAX_ORDER for product in products):
             raise _too_many()
         return products
 

@@ -8,8 +8,8 @@ from typing import Literal, NamedTuple, TypeAlias
 from coxjax._errors import FormulaError
 from coxjax._tables.factors import number_text
 
-MAX_LENGTH = 500_000
-MAX_NESTING = 50
+_MAX_LENGTH = 500_000
+_MAX_NESTING = 50
 
 NodeKind: TypeAlias = Literal[
     "name", "number", "logical", "text", "call", "prefix", "chain", "brackets"
@@ -94,9 +94,9 @@ def parse(formula: str) -> Node:
             'The formula must be text such as "Surv(time, status) ~ age", '
             f"not {type(formula).__name__}."
         )
-    if len(formula) > MAX_LENGTH:
+    if len(formula) > _MAX_LENGTH:
         raise FormulaError(
-            f"The formula is longer than the limit of {MAX_LENGTH:,} characters. "
+            f"The formula is longer than the limit of {_MAX_LENGTH:,} characters. "
             "Write `.` for all other columns, or use coxph_arrays."
         )
     parser = _Parser(formula)
@@ -111,8 +111,8 @@ def parse(formula: str) -> Node:
 
 
 def _check_nesting(depth: int) -> None:
-    if depth > MAX_NESTING:
-        raise FormulaError(f"The formula nests deeper than the limit of {MAX_NESTING} levels.")
+    if depth > _MAX_NESTING:
+        raise FormulaError(f"The formula nests deeper than the limit of {_MAX_NESTING} levels.")
 
 
 def _quote(text: str, mark: str) -> str:

@@ -2,14 +2,12 @@
 
 import math
 import os
-from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 from coxjax import _engine
-from coxjax._design.sample import Sample
 from coxjax._engine.devices import current
 from coxjax._inference.capabilities import NOT_STREAMED, Can, Feature, present, require
 from coxjax._inference.fitted import Fitted
@@ -21,87 +19,39 @@ from coxjax._streaming.design import ScannedDesign, scan_design
 from coxjax._streaming.passes import FilePasses, robust_variance
 from coxjax._streaming.scratch import Scratch
 from coxjax._streaming.team import joined, require_same
-from coxjax._tables.factors import Groups
 from coxjax._tables.parquet import ParquetScan
 from coxjax._typing import Floats
 
 
 def fit_scan(
-    formula: str,
-    scan: ParquetScan,
-    options: Options,
-    init: object,
-    *,
-    weights: Any = None,
-    frequencies: Any = None,
-    cluster: Any = None,
-    missing: str = "drop",
-    functions: Mapping[str, Callable[..., Any]] | None = None,
-    subset: Any = None,
+    formula: str, scan: ParquetScan, options: Options, init: object, **reading: Any
 ) -> Fitted:
-    """`coxph` for files. The scratch files are gone when it returns."""
+    """`coxph` for files, with `scan_design`'s options. It leaves no scratch files."""
     with joined() as team:
         place = present({Feature.STREAMED: True, Feature.DEVICES: current().several})
         require(Can.FIT, options.features | place, options.ties)
-        design = scan_design(
-            formula,
-            scan,
-            weights=weights,
-            frequencies=frequencies,
-            cluster=cluster,
-            missing=missing,
-            functions=functions,
-            subset=subset,
-        )
-        start = starting_values(init, design.names)  # a bad one is refused before the sort
+        design = scan_design(formula, scan, **reading)
+        per_row = [reading.get(name) for name in ("weights", "frequencies", "cluster")]
+        start = starting_values(init, design.sample.names)  # a bad one is refused before the sort
         require_same(
             team,
-            formula=(formula, design.names),
+            formula=(formula, design.sample.names),
             subset=design.subset,
             files=([os.path.getsize(path) for path in scan.paths], design.n, design.n_events),
             options=(
                 replace(options, progress=None, penalty=None),
-                (weights, frequencies, cluster, None if start is None else start.tolist()),
+                (*per_row, None if start is None else start.tolist()),
             ),
         )
-        sample = _sample(design, Absent(NOT_STREAMED))
         kind = Processes if team.size > 1 else Files
         with (
             counting_steps(options.progress) as on_step,
             Scratch(scan.scratch) as scratch,
-            streamed(
-                design, options.ties, scratch, team=team, kind=kind, sample=sample
-            ) as objective,
+            streamed(design, options.ties, scratch, team=team, kind=kind) as objective,
         ):
             model = _fit(design, objective, options, start, scratch, on_step)
     warn_if_doubtful(model)
     return model
-
-
-def _sample(design: ScannedDesign, absent: Any) -> Sample:
-    """What the design says of the columns, with `absent` for all that it has by row."""
-    strata = cluster = None
-    if design.strata is not None and design.strata_name is not None:
-        strata = Groups(design.strata_name, absent, design.strata)
-    if design.cluster_name is not None:
-        cluster = Groups(design.cluster_name, absent, absent)
-    return Sample(
-        x=absent,
-        names=design.names,
-        terms=design.terms,
-        stop=absent,
-        event=absent,
-        start=absent if design.has_start else None,
-        offset=absent if design.has_offset else None,
-        weights=absent if design.has_weights else None,
-        frequencies=absent if design.has_frequencies else None,
-        strata=strata,
-        cluster=cluster,
-        index=absent,
-        n_dropped=design.n_dropped,
-        notes=design.notes,
-        quadratics=design.quadratics,
-    )
 
 
 def _fit(

@@ -131,7 +131,6 @@ def streamed(
     *,
     team: Team = ALONE,
     cluster: str | None = None,
-    sample: Any = None,
     kind: type[Files] = Files,
 ) -> Iterator[Objective]:
     """Sort this process's share of the files into blocks. `cluster` replaces the design's."""
@@ -139,9 +138,9 @@ def streamed(
     length = design.n_rows * (1 + design.has_start)
     with closing(chunks):
         files = kind(chunks, ties, scratch, length=length, team=team)
-    files.names = design.names
+    files.names = design.sample.names
     with files:
-        yield files.objective(sample)
+        yield files.objective(design.sample)
 
 
 def files_of(objective: Objective) -> Files:

@@ -30,6 +30,7 @@ from coxjax._typing import Floats, Ints
 # By position: row, time, event, weight (negative where the row leaves, and times any frequency),
 # and those that the data have of cluster, frequencies, stratum and leaves.
 Keys = dict[str, np.ndarray]
+
 _MOST_ROWS = 65536  # in a block
 _MOST_VALUES = 2**20  # in a block's covariates, unless they are very wide or times are few
 _AT_ONCE = 4  # blocks that threads write, while as many more are read
@@ -87,7 +88,7 @@ def _steps(keys: Keys) -> Ints:
     return np.sign(keys["weight"]).astype(np.int64)
 
 
-def summarise(keys: Keys) -> Summary:
+def _summarise(keys: Keys) -> Summary:
     time, stratum = keys["time"], _strata(keys)
     events, deaths = keys["event"] * keys["weight"], _deaths(keys)
     last = np.argmax((time == time[-1]) & (stratum == stratum[-1]))
@@ -96,7 +97,7 @@ def summarise(keys: Keys) -> Summary:
     return Summary(*map(float, (*ends, joined, events.sum(), deaths.sum(), len(time))))
 
 
-def edges_between(blocks: Sequence[Summary], has_start: bool) -> list[Edge]:
+def _edges_between(blocks: Sequence[Summary], has_start: bool) -> list[Edge]:
     """The edge before each block of the whole stream, and the one after the last."""
     edges = [Edge()]
     for block, following in pairwise(blocks):
@@ -112,7 +113,7 @@ def edges_between(blocks: Sequence[Summary], has_start: bool) -> list[Edge]:
     return [*edges, Edge()]
 
 
-def find_slots(keys: Keys, before: Edge, after: Edge, efron: bool) -> tuple[Run, Slots]:
+def _find_slots(keys: Keys, before: Edge, after: Edge, efron: bool) -> tuple[Run, Slots]:
     """A block's rows as the engine lays them out, and the event times that it closes."""
     time, stratum, weight, event = keys["time"], _strata(keys), keys["weight"], keys["event"]
     new_stratum = stratum[1:] != stratum[:-1]
@@ -207,7 +208,7 @@ def _centres(first: SortedChunk | None, team: Team) -> tuple[Floats, Floats]:
     return next(centres for has, centres in team.collect((first is not None, found)) if has)
 
 
-def write_matrix(
+def _write_matrix(
     chunks: Iterable[SortedChunk], length: int, shelf: Shelf, team: Team
 ) -> StoredMatrix:
     """Read the chunks once. `length`, about that of the team's stream, sets the blocks' size."""
@@ -232,7 +233,7 @@ def write_matrix(
         if "stratum" in keys:
             spread = spread_within(x[:, :p], keys["stratum"], max(4096 * end // length, 16))
         place = shelf.put({"x": x, "offset": offset})
-        return place, shelf.put(keys), summarise(keys), np.stack([largest(x)[:p], spread])
+        return place, shelf.put(keys), _summarise(keys), np.stack([largest(x)[:p], spread])
 
     blocks = _pieces(chunks, min(size, _MOST_ROWS))
     written: list[tuple[Place, Place, Summary, Floats]] = []
@@ -306,7 +307,7 @@ class Stored:
         self, chunks: Iterable[SortedChunk], ties: str, length: int, shelf: Shelf, team: Team
     ) -> None:
         self._shelf, self._efron = shelf, ties == "efron"
-        self.rows = rows = write_matrix(chunks, length, shelf, team)
+        self.rows = rows = _write_matrix(chunks, length, shelf, team)
         count = len(rows.summaries)
         own = np.reshape(rows.summaries, (count, len(Summary._fields)))
         tables, signed = zip(
@@ -314,7 +315,7 @@ class Stored:
         )
         whole, first = np.concatenate(tables), sum(map(len, tables[: team.rank]))
         self.total = Summary(*whole.sum(0).tolist())  # of use for events, deaths and length
-        edges = edges_between([Summary(*block) for block in whole.tolist()], any(signed))
+        edges = _edges_between([Summary(*block) for block in whole.tolist()], any(signed))
         self._edges = edges[first : first + count + 1]
 
         # Every shape is compiled, so all the blocks get the capacity that the fullest needs.
@@ -349,7 +350,7 @@ class Stored:
         return self._find(i)[1]
 
     def _find(self, i: int) -> tuple[Run, Slots]:
-        return find_slots(self.keys(i), self._edges[i], self._edges[i + 1], self._efron)
+        return _find_slots(self.keys(i), self._edges[i], self._edges[i + 1], self._efron)
 
 
 def _needs(run: Run) -> tuple[int, int]:
@@ -358,8 +359,8 @@ def _needs(run: Run) -> tuple[int, int]:
 
 def _capacity(needed: int, rows: int) -> int:
     """One of a few fractions of the rows."""
-    rooms = (256, *(rows * sixteenths // 16 for sixteenths in (1, 2, 4, 8, 12, 16)))
-    return rows if rows <= SMALL else next(room for room in rooms if room >= needed)
+    sizes = (256, *(rows * sixteenths // 16 for sixteenths in (1, 2, 4, 8, 12, 16)))
+    return rows if rows <= SMALL else next(size for size in sizes if size >= needed)
 
 
 def fits_in_memory(stored: Stored) -> bool:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from coxjax._design import Recipe, Term
+from coxjax._design import Recipe
 from coxjax._design.build import read_quadratics
 from coxjax._design.matrix import build_matrix
 from coxjax._design.response import (
@@ -30,20 +30,20 @@ from coxjax._design.rows import (
     subset_counts,
     subset_note,
 )
-from coxjax._design.sample import as_groups
+from coxjax._design.sample import Sample, as_groups
 from coxjax._errors import FormulaError, warning_once
 from coxjax._formulas.calls import ordered_bits
 from coxjax._formulas.coding import describe, learn_coding
 from coxjax._formulas.evaluate import Functions, Scope, checked_functions
 from coxjax._formulas.operators import Matches
-from coxjax._formulas.penalised import Quadratic
 from coxjax._formulas.plan import Plan, distinct, read_plan
 from coxjax._formulas.syntax import Node, name_node
-from coxjax._inference.capabilities import Can, Feature, present, reason_against
+from coxjax._inference.capabilities import NOT_STREAMED, Can, Feature, present, reason_against
+from coxjax._inference.passes import Absent
 from coxjax._streaming.rows import Condition, Piece, ScannedRows
 from coxjax._streaming.survey import Examples, Survey, as_factors, learn, learners
 from coxjax._tables.columns import Column, Kind
-from coxjax._tables.factors import as_factor, known_codes
+from coxjax._tables.factors import Groups, as_factor, known_codes
 from coxjax._tables.frames import Table
 from coxjax._tables.parquet import ParquetScan, column_type
 from coxjax._typing import Bools, Floats, Ints
@@ -76,21 +76,13 @@ class ScannedDesign:
 
     scan: ParquetScan
     recipe: Recipe
-    names: tuple[str, ...]
-    terms: tuple[Term, ...]
-    quadratics: tuple[Quadratic, ...]
-    notes: tuple[str, ...]
+    sample: Sample  # with an `Absent` for all that it has by row
     strata: pd.Index | None  # the labels in use
-    strata_name: str | None
     cluster_name: str | None  # None without clusters
     n_rows: int  # in use
-    n_dropped: int  # for a missing value
     n: int  # the rows in use, each counted as often as its frequency
     n_events: int  # counted in the same way
     has_start: bool
-    has_offset: bool
-    has_weights: bool
-    has_frequencies: bool
     fractional_weights: bool  # whether some weight is not whole
     _rows: ScannedRows = field(repr=False)
     _cluster: Node | None = field(repr=False)
@@ -124,7 +116,7 @@ class ScannedDesign:
                 self._keys[group.text] = _cluster_keys(group, self._rows)
             nodes, keys = [*nodes, group], self._keys[group.text]
         make = partial(self._chunk, x, keys)
-        return self._rows.each(nodes, make, within=rows, width=len(self.names) * x)
+        return self._rows.each(nodes, make, within=rows, width=len(self.sample.names) * x)
 
     def _chunk(self, x: bool, keys: Callable[[Scope], Ints] | None, piece: Piece) -> Chunk:
         recipe, scope, n = self.recipe, piece.scope, len(piece.scope.index)
@@ -219,8 +211,7 @@ def scan_design(
     with warning_once(rows.said):
         rows, chosen = (rows, ()) if subset is None else _subset_rows(rows, subset, missing)
         survey = Survey(plan, rows, distinct([*extras.values(), *variables]), missing)
-        design = _learnt_design(formula, plan, survey, kinds, group)
-        return replace(design, notes=chosen + design.notes)
+        return _learnt_design(formula, plan, survey, kinds, group, chosen)
 
 
 def _subset_rows(
@@ -254,7 +245,12 @@ def _subset_rows(
 
 
 def _learnt_design(
-    formula: str, plan: Plan, survey: Survey, kinds: dict[str, Kind], group: Node | None
+    formula: str,
+    plan: Plan,
+    survey: Survey,
+    kinds: dict[str, Kind],
+    group: Node | None,
+    notes: tuple[str, ...],
 ) -> ScannedDesign:
     """Code the survey's examples. `kinds` are those of the formula's own columns."""
     scan, functions, counts = survey.rows.scan, survey.rows.functions, survey.rows.counts
@@ -278,24 +274,34 @@ def _learnt_design(
     with survey.covariates.qualifying_errors():
         coding = learn_coding(plan, scope)
     names, terms = describe(coding)
+    absent: Any = Absent(NOT_STREAMED)
+    sample = Sample(
+        x=absent,
+        names=names,
+        terms=terms,
+        stop=absent,
+        event=absent,
+        start=None if plan.response.start is None else absent,
+        offset=absent if plan.offsets else None,
+        weights=absent if "weights" in counts else None,
+        frequencies=absent if "frequencies" in counts else None,
+        strata=None if strata is None else replace(strata, codes=absent),
+        cluster=None if group is None else Groups(group.label, absent, absent),
+        index=absent,
+        n_dropped=survey.n_dropped,
+        quadratics=read_quadratics(coding, scope),
+        notes=notes + reading_notes(plan, code, kinds, survey.calendar),
+    )
     return ScannedDesign(
         scan=scan,
         recipe=Recipe(formula, plan, coding, kinds, scope.learnt, labels, code, functions, None),
-        names=names,
-        terms=terms,
-        quadratics=read_quadratics(coding, scope),
-        notes=reading_notes(plan, code, kinds, survey.calendar),
+        sample=sample,
         strata=labels,
-        strata_name=None if strata is None else strata.name,
         cluster_name=None if group is None else group.label,
         n_rows=survey.n_rows,
-        n_dropped=survey.n_dropped,
         n=survey.n,
         n_events=survey.statuses[code],
         has_start=plan.response.start is not None,
-        has_offset=bool(plan.offsets),
-        has_weights="weights" in counts,
-        has_frequencies="frequencies" in counts,
         fractional_weights=survey.fractional_weights,
         _rows=survey.rows,
         _cluster=group,

@@ -177,15 +177,15 @@ def robust_variance(
 ) -> Robust:
     """The units are the clusters, or else each copy of each row. The `test` takes its own pass."""
     root, kept = covariance_root(estimate), ~estimate.redundant
-    _, meat, units = moments(objective, design, estimate.coef, root, scratch)
+    _, meat, units = _moments(objective, design, estimate.coef, root, scratch)
     statistic = math.nan if kept.any() else 0.0
     if test and kept.any():
         basis = np.eye(len(kept))[:, kept]
-        statistic = standardised(*moments(objective, design, estimate.init, basis, scratch)[:2])
+        statistic = standardised(*_moments(objective, design, estimate.init, basis, scratch)[:2])
     return Robust(with_floor(root, meat, objective), units, statistic)
 
 
-def moments(
+def _moments(
     objective: Objective,
     design: ScannedDesign,
     coef: Floats,
@@ -201,7 +201,7 @@ def moments(
             keys = files_of(objective).stored.keys(i)
             part = scores[: len(keys["row"]), : len(coef)] @ basis
             total[:] += np.ones(len(part)) @ part
-            if design.has_frequencies and not clustered:  # k copies each have 1/k of the score
+            if "frequencies" in keys and not clustered:  # k copies each have 1/k of the score
                 part /= np.sqrt(keys["frequencies"][:, None])
             yield keys["cluster" if clustered else "row"], part
 

@@ -188,7 +188,7 @@ def _survey(design: ScannedDesign) -> tuple[float, float, bool, bool]:
     return latest, earliest, whole, falling
 
 
-def find_near_ties(design: ScannedDesign, scratch: Scratch) -> NearTies:
+def _find_near_ties(design: ScannedDesign, scratch: Scratch) -> NearTies:
     """The rule chains neighbours whatever their strata, so it needs all the times in one order."""
     latest, earliest, whole, falling = _survey(design)
     if whole:
@@ -217,7 +217,7 @@ def find_near_ties(design: ScannedDesign, scratch: Scratch) -> NearTies:
 
 def tied_chunks(design: ScannedDesign, scratch: Scratch, **options: Any) -> Iterator[SortedChunk]:
     """`sorted_chunks`, in whose `time` tied times are equal. Empty intervals raise at the end."""
-    ties = find_near_ties(design, scratch)
+    ties = _find_near_ties(design, scratch)
     empty, first = 0, np.empty(0, np.int64)
     for chunk in sorted_chunks(design, scratch, **options):
         if len(ties.value):

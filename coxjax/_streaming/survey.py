@@ -108,7 +108,7 @@ def as_factors(nodes: Iterable[Node], scope: Scope) -> Iterator[Column]:
     return (as_factor(scope.variable(node), node.label) for node in nodes)
 
 
-def factors_among(nodes: Sequence[Node], scope: Scope) -> Iterator[Column]:
+def _factors_among(nodes: Sequence[Node], scope: Scope) -> Iterator[Column]:
     """Those that are factors, and the inner ones whose reference level must be found."""
     inner = [node for node in _calls(nodes) if node.calls("relevel")]
     for node in distinct([*nodes, *inner]):
@@ -229,7 +229,7 @@ class Survey:
             rows = replace(rows, learnt=numbering)
 
         # Enough levels to code the covariates, or to show that they make too many columns.
-        factors = partial(factors_among, plan.covariates)
+        factors = partial(_factors_among, plan.covariates)
         self.covariates = Examples(rows, plan.covariates, factors, MAX_COLUMNS + 2)
         self.strata = Examples(rows, plan.strata, self._crossed)
         dropping = self._pass(rows, variables, missing, check=True)

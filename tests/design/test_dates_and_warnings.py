@@ -40,7 +40,7 @@ def design(request, tmp_path):
         data[:12].to_parquet(paths[0])
         data[12:].to_parquet(paths[1])
         found = scan_design(formula, cj.scan_parquet(paths))
-        return np.concatenate([chunk.stop for chunk in found.chunks()]), found.notes
+        return np.concatenate([chunk.stop for chunk in found.chunks()]), found.sample.notes
 
     return make
 

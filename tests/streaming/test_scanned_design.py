@@ -92,8 +92,9 @@ def test_equals_the_design_in_memory(data, right, options):
     held = from_formula(formula, frame, functions=FUNCTIONS, **options)
     design = scan_design(formula, scan, functions=FUNCTIONS, **options)
     sample, chunks = held.sample, list(design.chunks())
-    assert (design.names, design.terms, design.notes) == (sample.names, sample.terms, sample.notes)
-    assert (design.n_rows, design.n_dropped) == (len(sample.stop), sample.n_dropped)
+    for name in ("names", "terms", "notes"):
+        assert getattr(design.sample, name) == getattr(sample, name)
+    assert (design.n_rows, design.sample.n_dropped) == (len(sample.stop), sample.n_dropped)
     repeats = np.ones(design.n_rows) if sample.frequencies is None else sample.frequencies
     assert (design.n, design.n_events) == (repeats.sum(), repeats[sample.event].sum())
     assert design.fractional_weights == ("weights" in options)
@@ -107,7 +108,7 @@ def test_equals_the_design_in_memory(data, right, options):
     if sample.cluster is not None:
         codes = np.unique(joined(chunks, "cluster"), return_inverse=True)[1]
         np.testing.assert_array_equal(codes, sample.cluster.codes)
-    for own, theirs in zip(design.quadratics, sample.quadratics, strict=True):
+    for own, theirs in zip(design.sample.quadratics, sample.quadratics, strict=True):
         np.testing.assert_allclose(own.matrix, theirs.matrix, rtol=1e-12)
     new = frame.loc[sample.index[::9]]
     coded = [recipe.encode(new).x.rows(0, N) for recipe in (design.recipe, held.recipe)]
@@ -203,7 +204,7 @@ def test_types_and_categories_are_joined_across_files(tmp_path):
     pq.write_table(part([None, None], ["q", "m"]), tmp_path / "2.parquet")
     pq.write_table(part([0.5, 4.0], ["a", "z"]).select([2, 0, 1]), tmp_path / "3.parquet")
     design = scan_design("Surv(t) ~ .", cj.scan_parquet(tmp_path))
-    assert design.names == ("x", "gm", "ga")
+    assert design.sample.names == ("x", "gm", "ga")
     expected = [[1, 0, 0], [2, 1, 0], [0.5, 0, 1], [4, 0, 0]]
     np.testing.assert_array_equal(joined(list(design.chunks()), "x"), expected)
 
@@ -216,7 +217,7 @@ def test_text_and_enums_written_by_polars(tmp_path):
     for formula in ("Surv(t) ~ s", "Surv(t) ~ r + as.numeric(r)"):
         design = scan_design(formula, cj.scan_parquet(tmp_path))
         held = from_formula(formula, frame).sample
-        assert design.names == held.names
+        assert design.sample.names == held.names
         np.testing.assert_array_equal(joined(list(design.chunks()), "x"), held.x.rows(0, 80))
 
 
