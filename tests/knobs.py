@@ -119,3 +119,36 @@ def set_state_limits(patch, **sizes):
     """Limits on the work of state probabilities and of the score process."""
     for name, size in sizes.items():
         patch.setattr(f"coxjax.{_STATE_LIMITS[name]}", size)
+
+
+_FIT_LIMITS = {
+    "predicted_cells": "_inference.prediction._CHUNK_CELLS",
+    "saved_frailties": "_curves.cox_paths.DENSE",
+    "seconds_per_value": "_resampling.refitting._SECONDS_PER_VALUE",
+}
+
+
+def set_fit_limits(patch, **sizes):
+    """Limits on predicting from a fit, saving it and resampling it."""
+    for name, size in sizes.items():
+        patch.setattr(f"coxjax.{_FIT_LIMITS[name]}", size)
+
+
+def alter_refits(patch, alter):
+    """Pass each estimate with some coefficients held through `alter(estimate, free)`."""
+    from coxjax._building.holding import refit
+
+    def altered(model, free, *values, **start):
+        return alter(refit(model, free, *values, **start), free)
+
+    for module in ("holding", "comparing"):
+        patch.setattr(f"coxjax._building.{module}.refit", altered)
+
+
+def models_fitted_alone(patch):
+    """A list that gains each of many models that the batches leave to the ordinary engine."""
+    from coxjax._engine.many import Fits
+
+    models, fit_alone = [], Fits.fit_alone
+    patch.setattr(Fits, "fit_alone", lambda *a: (models.append(a[1]), fit_alone(*a)))
+    return models

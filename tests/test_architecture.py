@@ -16,11 +16,15 @@ KINDS = {
     *("penalised", "subdistribution", "matched", "sets_are_units", "exact", "event_sums"),
     *("risk_sets", "unlike_plain", "rowless", "streamed", "passes", "holds_rows", "features"),
 }
-CLASSES = r"Likelihood|Passes|Joint|Family|RunningSums|TimeTerms|StackedMatrix|\b(Cox|Exact|Files)\b"
+CLASSES = r"Likelihood|Passes|Joint|Family|RunningSums|TimeTerms|Stacked|\b(Cox|Exact|Files)\b"
 
 
 def asks_the_kind(node):
+    if isinstance(node, ast.Call) and ast.unparse(node.func).endswith(".penalises"):
+        return True
     if isinstance(node, ast.Attribute):  # a plan's are the terms of a formula
+        if ast.unparse(node).endswith("penalties.terms"):  # which a plain fit has none of
+            return True
         return node.attr in KINDS and not ast.unparse(node.value).endswith("plan")
     if isinstance(node, ast.Call) and ast.unparse(node.func) == "isinstance":
         return bool(re.search(CLASSES, ast.unparse(node.args[1])))

@@ -331,8 +331,8 @@ def fitted_concordance(
 def headline_concordance(model: Fitted) -> tuple[float, float] | None:
     """The estimate and standard error that a printout shows, if it shows any."""
     sample = model.sample
-    if model.rowless is not None:
-        return model.rowless.concordance
+    if not model.can(Can.ROWS):
+        return model.totals.concordance
     if len(sample.stop) > _HEADLINE_ROWS or not (model.df or model.objective.matrix.has_offset):
         return None
     if not model.can(Can.CONCORDANCE):

@@ -131,10 +131,8 @@ def _solve(matrix: Floats, right: Floats) -> Floats:
 
 def _curvature(model: Fitted) -> Floats:
     """That of the penalties on the coefficients, less any direction in which it is concave."""
-    sample, penalised = model.sample, model.penalised
+    sample, penalised = model.sample, model.penalties
     matrix = np.zeros((len(sample.names),) * 2)
-    if penalised is None:
-        return matrix
     thetas = {fit.label: fit.theta for fit in penalised.terms}
     for each in sample.quadratics:
         term = sample.terms[each.term]

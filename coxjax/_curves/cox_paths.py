@@ -27,7 +27,7 @@ from coxjax._curves.running import accumulate_runs
 from coxjax._curves.summaries import areas_after
 from coxjax._inference.capabilities import Can
 from coxjax._inference.fitted import KeptJoint
-from coxjax._inference.joint import DENSE, Joint, RowlessJoint
+from coxjax._inference.joint import DENSE, Joint
 from coxjax._inference.prediction import fitted_predictor
 from coxjax._inference.times import (
     entry_ranges,
@@ -162,8 +162,8 @@ def directions(
     The first directions are the coefficients' own, which `root` defines.
     """
     members = joint.indicators(rows.groups)
-    if isinstance(joint, RowlessJoint):
-        kept = joint.kept
+    if not joint.model.can(Can.ROWS):
+        kept = joint.model.penalties.joint
         if kept is None or (members.nnz and not kept.whole):
             return None
         mean, p = kept.means[hazard_rule(estimator)], root.shape[1]
@@ -177,8 +177,8 @@ def directions(
 
 def to_keep(joint: Joint, curves: bool) -> KeptJoint | None:
     """Enough for any group if that is small, or else for the curves of a new group."""
-    if isinstance(joint, RowlessJoint):
-        return joint.kept
+    if not joint.model.can(Can.ROWS):
+        return joint.model.penalties.joint
     if not curves:
         if joint.size > DENSE:
             return None

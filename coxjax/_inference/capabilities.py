@@ -449,7 +449,7 @@ class Words(NamedTuple):
     loglik: str = "Log partial likelihood"
     ratio_test: str = "Likelihood ratio"
     score_test: str = "Score (log-rank)"
-    cure: str = ""  # for an infinite coefficient, if this kind has one of its own
+    cure: str = "firth=True"  # for an infinite coefficient
     sets_are_units: bool = False  # the strata were sampled whole
     subdistribution: bool = False  # a curve is 1 minus an incidence, and not a survival
 

@@ -222,11 +222,20 @@ class Fitted:
         """The coefficients that are neither redundant nor infinite."""
         return ~(self.estimate.redundant | self.estimate.infinite)
 
+    @cached_property
+    def terms(self) -> tuple[TermFit, ...]:
+        """Each term's degrees of freedom, θ and model-based statistic, in formula order."""
+        return self.penalties.terms or term_fits(self.sample, self.estimate)
+
+    @property
+    def idle_sets(self) -> int:
+        """The number of matched sets without both a case and a control."""
+        return self.totals.idle_sets if self.words.sets_are_units else 0
+
     @property
     def effective_df(self) -> float:
         """The sum of the terms' degrees of freedom, which is `df` unless a penalty shrinks them."""
-        terms = self.penalties.terms
-        return sum(term.df for term in terms) if terms else self.df
+        return sum(term.df for term in self.terms)
 
     @cached_property
     def shrunk(self) -> Bools:

@@ -30,7 +30,7 @@ def joint_of(model: Fitted) -> "Joint | None":
     """None if no effect is uncertain: there is no frailty, or θ is 0."""
     if not any(term.theta for term in effects_of(model)):
         return None
-    return Joint(model) if model.can(Can.ROWS) else RowlessJoint(model)
+    return Joint(model) if model.can(Can.ROWS) else _RowlessJoint(model)
 
 
 class Joint:
@@ -98,11 +98,11 @@ class Joint:
         return self._grouped.effects_times(self._expansion, vectors) + self._stiffness * vectors
 
 
-class RowlessJoint(Joint):
+class _RowlessJoint(Joint):
     """The same, from what a saved fit keeps."""
 
     def __init__(self, model: Fitted) -> None:
-        self.model, self.kept = model, model.penalties.joint
+        self.model = model
         self._terms = {k: term for k, term in enumerate(effects_of(model)) if term.theta}
         self.size = sum(len(term.values) for term in self._terms.values())
 
@@ -115,13 +115,13 @@ class RowlessJoint(Joint):
         return loadings @ (loadings.T @ vectors)
 
     def _whole(self) -> KeptJoint:
-        if self.kept is None or not self.kept.whole:
+        if (kept := self.model.penalties.joint) is None or not kept.whole:
             raise ValueError(
                 "Comparing frailty groups needs the training rows: this fit had too many groups "
                 "or event times to be saved with their joint variance. Keep all rows in one group, "
                 "see fit.frailties and fit.frailty_se, or fit the model again."
             )
-        return self.kept
+        return kept
 
 
 def _pull(term: Effects) -> Floats:

@@ -12,7 +12,7 @@ from coxjax._design.sample import Sample
 from coxjax._display import counted, listed
 from coxjax._engine.objective import Penalty
 from coxjax._errors import DataError, warn
-from coxjax._inference.capabilities import Feature, present
+from coxjax._inference.capabilities import Can, Feature, present, require, sample_features
 from coxjax._options import as_count, as_finite, as_flag, as_switch, check_choice
 from coxjax._typing import Floats
 
@@ -106,7 +106,7 @@ def robust_by_default(sample: Sample) -> bool:
 
 
 def uses_sandwich(robust: bool | None, sample: Sample) -> bool:
-    """Whether the variance is robust. Refuses a lone cluster."""
+    """Whether the variance is robust. Refuses a sample that cannot have the one asked for."""
     cluster = sample.cluster
     if robust is None:
         robust = robust_by_default(sample)
@@ -118,6 +118,7 @@ def uses_sandwich(robust: bool | None, sample: Sample) -> bool:
                 UserWarning,
             )
             return False
+    require(Can.FIT, sample_features(sample, robust))
     if robust and cluster is not None and len(cluster.labels) == 1:
         raise DataError(
             f"`{cluster.name}` puts every row in one cluster, and the robust variance comes from "

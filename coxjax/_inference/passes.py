@@ -72,7 +72,7 @@ class InMemory:
     sample: Sample
     objective: _engine.Objective
     estimate: Estimate
-    product_limit = None
+    product_limit = concordance = None  # neither is kept, as the rows can give them
 
     @property
     def passes(self) -> Passes:

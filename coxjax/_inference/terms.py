@@ -15,7 +15,7 @@ from coxjax._formulas.penalised import Quadratic
 from coxjax._formulas.plan import shrunk_arguments
 from coxjax._formulas.syntax import Node
 from coxjax._inference.distributions import chi_squared_test, quadratic_form
-from coxjax._inference.fitted import Fitted, term_df, term_fits
+from coxjax._inference.fitted import Fitted, term_df
 from coxjax._tables.frames import as_table
 from coxjax._typing import Floats, Ints
 
@@ -60,12 +60,11 @@ def wald_statistic(model: Fitted, own: Ints, values: Floats) -> float:
 def table(model: Fitted) -> pd.DataFrame:
     """Each term's `df`, `theta`, `statistic` and `p`, in formula order."""
     sample, estimate = model.sample, model.estimate
-    fits = model.penalties.terms or term_fits(sample, estimate)
     terms: list[Term | None] = list(sample.terms)
     for frailty in reversed(sample.frailties):
         terms.insert(frailty.place, None)
     rows = []
-    for fit, term in zip(fits, terms, strict=True):
+    for fit, term in zip(model.terms, terms, strict=True):
         statistic, df = fit.statistic, fit.df
         if term is not None:
             own = _estimated(model, term)
@@ -74,7 +73,7 @@ def table(model: Fitted) -> pd.DataFrame:
             # A free term's statistic is not shrunk, so it keeps the test that `summary` gives it.
             df = df if model.shrunk[own].any() else len(own)
         rows.append((fit.df, fit.theta, statistic, effective_p(statistic, df)))
-    labels = pd.Index([fit.label for fit in fits], dtype=str)
+    labels = pd.Index([fit.label for fit in model.terms], dtype=str)
     return pd.DataFrame(rows, labels, ["df", "theta", "statistic", "p"], dtype=np.float64)
 
 

@@ -120,8 +120,8 @@ def infinite_message(names: Sequence[str], remedy: str) -> str:
 
 def _remedies(model: Fitted) -> str:
     """What gives finite estimates, and what stays valid without them."""
-    cure = "firth=True" if model.could(Can.FIT, Feature.FIRTH) else "a ridge()"
-    cure = "a ridge() or a stronger penalty" if model.penalties.terms else model.words.cure or cure
+    cure = "a ridge() or a stronger penalty" if model.shrunk.any() else "a ridge()"
+    cure = model.words.cure if model.could(Can.FIT, Feature.FIRTH) else cure
     ratios = "likelihood-ratio tests"
     if model.could(Can.PROFILE):
         ratios += " and profile limits"

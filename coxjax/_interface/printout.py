@@ -61,7 +61,7 @@ def _description(model: Fitted, intervals: Sequence[str]) -> list[str]:
         more = f" (from the frequencies of {counted(model.rows, 'row')})"
     lines.append(size_line(model.n, model.n_events, sample.n_dropped, more=more, noun=noun))
     if (strata := sample.strata) is not None:
-        idle = model.words.sets_are_units and model.totals.idle_sets
+        idle = model.idle_sets
         more = f"; {idle:,} without both a case and a control" if idle else ""
         lines.append(f"{model.words.strata}: {len(strata.labels):,} ({strata.name}){more}")
     lines += intervals or [f"Ties: {model.ties.capitalize()}"]

@@ -10,10 +10,10 @@ from coxjax._formulas.evaluate import Functions, checked_functions
 from coxjax._inference.capabilities import LINK_FEATURES
 from coxjax._interface.coxnet_path import CoxPath
 from coxjax._interface.fit import CoxFit
+from coxjax._interface.grouped import GroupedFit
 from coxjax._interface.state_models import FineGrayFit, MultiStateFit
 from coxjax._saving import container
 from coxjax._saving.container import Fields
-from coxjax._interface.grouped import GroupedFit
 from coxjax._saving.intervals import read_grouped
 from coxjax._saving.model import read_model
 from coxjax._saving.path import read_path

@@ -9,7 +9,15 @@ import pandas as pd
 
 from coxjax import _engine
 from coxjax._engine.devices import current
-from coxjax._inference.capabilities import NOT_STREAMED, Can, Feature, present, require
+from coxjax._inference.capabilities import (
+    NOT_STREAMED,
+    Can,
+    Feature,
+    present,
+    reason_against,
+    require,
+    sample_features,
+)
 from coxjax._inference.fitted import Fitted
 from coxjax._inference.options import Options, starting_values, uses_sandwich
 from coxjax._inference.passes import Absent, Rowless
@@ -66,13 +74,14 @@ def _fit(
     absent: Any = Absent(NOT_STREAMED)
     sample, robust = objective.sample, None
     _, estimate, penalised = maximise(objective, options, start, on_step)
-    statistic = math.nan
-    if penalised is None:
+    features = options.features | sample_features(sample)
+    statistic, tested = math.nan, reason_against(Can.GLOBAL_SCORE, features) is None
+    if tested:
         statistic = 0 if estimate.redundant.all() else _engine.score_statistic(objective, estimate)
 
     by_default = sample.cluster is not None or design.fractional_weights
     if by_default if options.robust is None else options.robust:
-        robust = robust_variance(objective, design, estimate, scratch, test=penalised is None)
+        robust = robust_variance(objective, design, estimate, scratch, test=tested)
         if sample.cluster is not None:
             counted = replace(sample.cluster, labels=pd.RangeIndex(robust.units))
             sample = replace(sample, cluster=counted)

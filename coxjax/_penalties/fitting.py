@@ -127,8 +127,8 @@ def with_separation(model: Fitted, objective: Objective) -> Fitted:
     Those are the coefficients that only the penalty keeps finite. A group without events has next
     to no score, so the sandwich takes it for well measured, and is far too small.
     """
-    penalised = model.penalised
-    assert penalised is not None and model.sandwich is not None
+    penalised = model.penalties
+    assert model.sandwich is not None
     if not model.max_iter:
         return model
     if penalised.firth:
@@ -141,13 +141,12 @@ def with_separation(model: Fitted, objective: Objective) -> Fitted:
 
 def _among_shrunk(model: Fitted, objective: Objective) -> Bools:
     """Only a sandwich that looks too small is worth a fit without the penalty."""
-    assert model.penalised is not None
     sample, candidates = model.sample, model.finite
     for quadratic in sample.quadratics:
         if quadratic.kind == "pspline":  # a basis function without events leans on its neighbours
             candidates[sample.terms[quadratic.term].columns] = False
     with np.errstate(all="ignore"):
-        share = model.cov.diagonal() / (model.penalised.cov2.diagonal() * objective.unit)
+        share = model.cov.diagonal() / (model.penalties.cov2.diagonal() * objective.unit)
     suspect = candidates & (share < _SMALL)
     if not suspect.any() or not (candidates & model.shrunk).any():
         return np.zeros_like(suspect)

@@ -8,9 +8,9 @@ import numpy as np
 
 from coxjax import _display
 from coxjax._checking.process import Process
-from coxjax._inference.coefficients import coefficients_named
 from coxjax._checking.proportional import axis, curve
 from coxjax._checking.scales import Scale
+from coxjax._inference.coefficients import coefficients_named
 from coxjax._inference.distributions import critical_value, p_statement
 from coxjax._inference.fitted import Fitted
 from coxjax._options import as_switch

@@ -116,7 +116,7 @@ def refitted(
             coefs[part], converged[part] = values, finite
             failed += int(np.count_nonzero(~finite))
             bar.advance(len(finite), status=f"{failed:,} failed" if failed else "")
-    chosen = thetas if model.penalties.terms else None
+    chosen = thetas if thetas.shape[1] else None
     return Replicates(population, kind, coefs, converged, labels, thetas=chosen)
 
 
@@ -134,7 +134,7 @@ def _refit(population: Population, counts: np.ndarray, as_weights: bool) -> _Ref
     own, options = model.penalties, model.options.for_refits()
     try:
         objective = _engine.objective_for(sample, model.objective.family, by_position=options.firth)
-        start = None if own.terms else model.estimate.coef
+        start = None if model.penalties.terms else model.estimate.coef
         _, estimate, penalised = fitting.fit(objective, options, start)
     except DataError:  # it overflowed, or a term cannot have its degrees of freedom
         return None

@@ -7,7 +7,6 @@ from typing import Any
 
 import pandas as pd
 
-from coxjax._saving.container import Fields
 from coxjax._curves.grouped import IntervalCounts
 from coxjax._design.sample import Sample
 from coxjax._errors import FormulaError
@@ -15,6 +14,7 @@ from coxjax._inference.capabilities import LINK_FEATURES, Feature
 from coxjax._inference.fitted import Fitted
 from coxjax._inference.options import Options
 from coxjax._inference.passes import Absent, Rowless
+from coxjax._saving.container import Fields
 from coxjax._saving.labels import read_labels, write_labels
 from coxjax._saving.model import ABSENT, read_estimate, read_model, write_estimate, write_model
 

@@ -83,7 +83,7 @@ def _write_data(model: Fitted) -> dict[str, Any]:
         "has_weights": sample.weights is not None,
         "has_frequencies": sample.frequencies is not None,
         "strata": None if strata is None else strata.name,
-        "idle_sets": model.totals.idle_sets if model.words.sets_are_units else 0,
+        "idle_sets": model.idle_sets,
         "cluster": cluster and {"name": cluster.name, "count": count},
         "notes": sample.notes,
     }

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import coxjax as cj
-from coxjax._building import comparing
+from tests import knobs
 
 REFERENCE = json.loads((Path(__file__).parents[1] / "reference" / "comparing.json").read_text())
 
@@ -72,10 +72,7 @@ def test_a_model_without_terms_has_empty_tables(veteran):
 
 
 def test_a_refit_that_fails_is_nan_with_a_warning(lung_fit, monkeypatch):
-    refit = comparing.refit
-    monkeypatch.setattr(
-        comparing, "refit", lambda model, free: replace(refit(model, free), converged=free[0])
-    )
+    knobs.alter_refits(monkeypatch, lambda estimate, free: replace(estimate, converged=free[0]))
     with pytest.warns(cj.ConvergenceWarning, match="without age"):
         assert list(cj.drop1(lung_fit)["p"].isna()) == [True, False, False]
 

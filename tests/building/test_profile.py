@@ -9,8 +9,7 @@ from scipy.optimize import minimize_scalar
 from scipy.stats import chi2
 
 import coxjax as cj
-from coxjax._building import holding
-from tests import oracle
+from tests import knobs, oracle
 
 FALL = chi2.ppf(0.95, 1) / 2
 
@@ -85,14 +84,13 @@ def test_names_choose_the_rows(lung_fit, method):
 
 
 def test_a_limit_takes_few_refits(lung_fit, monkeypatch):
-    calls, refit = [], holding.refit
-    monkeypatch.setattr(holding, "refit", lambda *a, **k: calls.append(1) or refit(*a, **k))
+    calls = []
+    knobs.alter_refits(monkeypatch, lambda estimate, _: calls.append(1) or estimate)
     lung_fit.confint(method="profile")
     assert 6 <= len(calls) <= 18
 
 
 def test_refits_that_fail_leave_nan_with_a_warning(lung_fit, monkeypatch):
-    refit = holding.refit
-    monkeypatch.setattr(holding, "refit", lambda *a, **k: replace(refit(*a, **k), converged=False))
+    knobs.alter_refits(monkeypatch, lambda estimate, _: replace(estimate, converged=False))
     with pytest.warns(cj.ConvergenceWarning, match="limit of sex is NaN"):
         assert lung_fit.confint(method="profile", names="sex").isna().all(axis=None)

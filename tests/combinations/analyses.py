@@ -15,7 +15,6 @@ from tests.combinations.models import THETAS
 
 
 class Analysis(NamedTuple):
-    label: str  # in the manual
     check: Callable
     only: tuple[str, ...] = ()  # it has a meaning only with one of these features
 
@@ -37,26 +36,24 @@ LATER_CALLS = {
 }
 
 ANALYSES = {
-    "fit": Analysis("coefficients, covariance, likelihood", check_fits.estimates),
-    "tuning": Analysis("choosing θ", check_fits.tuning, tuple(THETAS)),
-    "martingale": Analysis(
-        "martingale, deviance, Cox-Snell, partial residuals", check_residuals.martingale
-    ),
-    "score": Analysis("score residuals, dfbeta", check_residuals.score),
-    "schoenfeld": Analysis("Schoenfeld residuals", check_residuals.schoenfeld),
-    "predictions": Analysis("`predict`, `contrast`", check_curves.predictions),
-    "survival": Analysis("`survfit`, `predict_survival`, baseline", check_curves.survival),
-    "product_limit": Analysis("Kalbfleisch-Prentice curves", check_curves.product_limit),
-    "wald": Analysis("`tests`, `terms`, Wald tests and limits", check_tests.wald),
-    "ratios": Analysis("`anova`, `drop1`", check_tests.ratios),
-    "profile": Analysis("profile limits", check_tests.profile),
-    "drift": Analysis("`ph_test`", check_tests.drift),
-    "process": Analysis("`score_process`", check_tests.process),
-    "frailty": Analysis("`frailty_test`", check_tests.frailty, ("frailty",)),
-    "concordance": Analysis("`concordance`", check_tests.concordance),
-    "bootstrap": Analysis("bootstrap", check_resampling.bootstrap),
-    "bayesian": Analysis("Bayesian bootstrap", check_resampling.bayesian),
-    "jackknife": Analysis("jackknife", check_resampling.jackknife),
-    "infinitesimal": Analysis("infinitesimal jackknife", check_resampling.infinitesimal),
-    "saving": Analysis("`save`, `load`", check_fits.saving),
+    "fit": Analysis(check_fits.estimates),
+    "tuning": Analysis(check_fits.tuning, tuple(THETAS)),
+    "martingale": Analysis(check_residuals.martingale),
+    "score": Analysis(check_residuals.score),
+    "schoenfeld": Analysis(check_residuals.schoenfeld),
+    "predictions": Analysis(check_curves.predictions),
+    "survival": Analysis(check_curves.survival),
+    "product_limit": Analysis(check_curves.product_limit),
+    "wald": Analysis(check_tests.wald),
+    "ratios": Analysis(check_tests.ratios),
+    "profile": Analysis(check_tests.profile),
+    "drift": Analysis(check_tests.drift),
+    "process": Analysis(check_tests.process),
+    "frailty": Analysis(check_tests.frailty, ("frailty",)),
+    "concordance": Analysis(check_tests.concordance),
+    "bootstrap": Analysis(check_resampling.bootstrap),
+    "bayesian": Analysis(check_resampling.bayesian),
+    "jackknife": Analysis(check_resampling.jackknife),
+    "infinitesimal": Analysis(check_resampling.infinitesimal),
+    "saving": Analysis(check_fits.saving),
 }

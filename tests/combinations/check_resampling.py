@@ -70,8 +70,9 @@ def bayesian(case):
 
 
 def jackknife(case):
-    # Penalised fits are refitted one at a time, so only one of them leaves out each row.
-    slowly = set(case.model) & set(PENALTIES) and case.model != ("frequencies", "ridge")
+    # These fits are refitted one at a time, so only two of them leave out each row.
+    by_row = case.model in (("frequencies", "ridge"), ("discrete", "frequencies"))
+    slowly = set(case.model) & {*PENALTIES, "discrete", "marginal"} and not by_row
     units = _Units(case, few=slowly)
     found = case.fit.jackknife(**units.option)
     for i in {0, units.copies.argmax(), units.size // 2, units.size - 1}:

@@ -70,8 +70,13 @@ def profile(case):
 
 
 def drift(case):
-    """The score test of adding x·g(t)."""
-    rows, steps = case.rows, case.slow.steps
+    """The model-based score test of adding x·g(t), under the same penalty as x.
+
+    Any frailties are held at their estimates.
+    """
+    rows, slow, steps = case.rows, case.slow, case.slow.steps
+    p, mass = slow.p, steps.mass
+    penalty, informations = (slow.hessian - slow.information)[:p, :p], steps.informations()
     times = np.unique(steps.time)[:, None]
     deaths = ((rows.stop == times) & rows.event).sum(1)
     factors = 1 - deaths / ((rows.start < times) & (times <= rows.stop)).sum(1)
@@ -80,11 +85,16 @@ def drift(case):
         "rank": rankdata(rows.stop)[steps.row],
     }
     for transform, g in scales.items():
-        table = case.fit.ph_test(transform).table
-        plain, cross, square = (np.tensordot(g**k, steps.informations(), 1) for k in range(3))
-        regression = np.linalg.solve(plain, cross)
-        score, variance = steps.score(g) - steps.score() @ regression, square - cross @ regression
-        close(table["statistic"], [*score**2 / variance.diagonal(), quadratic(score, variance)])
+        table = case.fit.ph_test(transform, "coef", robust=False).table
+        g = g - np.average(g, weights=mass)
+        g = g / np.average(g**2, weights=mass) ** 0.5
+        plain, cross, square = (np.tensordot(g**k, informations, 1)[:p, :p] for k in range(3))
+        regression = np.linalg.solve(plain + penalty, cross)
+        unmet = (steps.score() - (0 if "firth" in case else slow.slope))[:p]
+        score, variance = steps.score(g)[:p] - unmet @ regression, square - cross @ regression
+        shares = np.linalg.solve(variance + penalty, variance)  # for Satterthwaite's scaling
+        whole = quadratic(score, variance + penalty) * np.trace(shares) / np.trace(shares @ shares)
+        close(table["statistic"], [*score**2 / variance.diagonal(), whole])
 
 
 def process(case):

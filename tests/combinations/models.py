@@ -27,6 +27,7 @@ LARGER = [
     (*LAYOUTS, "breslow", "frailty", "gaussian", "naive"),
     ("discrete", "strata", "start", "offset", "frequencies", "cluster", "naive"),
     ("marginal", "strata", "start", "offset", "frequencies", "cluster", "naive"),
+    ("discrete", "strata", "start", "frequencies", "ridge", "penalty", "frailty", "gaussian"),
 ]
 PAIRS = [pair for pair in combinations(FEATURES, 2) if not set(pair) <= set(TIES)]
 MODELS = [(), *combinations(FEATURES, 1), *PAIRS, *LARGER]

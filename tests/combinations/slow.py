@@ -186,13 +186,31 @@ class Slow:
         """Its log, score and information."""
         if self.ties in ("efron", "breslow"):
             return steps.loglik(), steps.score(), steps.informations().sum(0)
-        # A complex step gives the score, and central differences of that the information.
-        unit, nudge = np.eye(self.p), 1e-5
-        points = beta + nudge * np.vstack([self.zero, unit, -unit])[:, None] + 1e-30j * unit
-        risk = np.exp(self.x @ points.reshape(-1, self.p).T + self.rows.offset[:, None])
-        values = exact_loglik(self.ties, steps, risk).reshape(-1, self.p)
-        score, ahead, behind = np.split(values.imag * 1e30, [1, 1 + self.p])
-        return values[0, 0].real, score[0], (behind - ahead) / (2 * nudge)
+        unit, nudge = np.eye(len(beta)), 1e-5
+        loglik, scores = self.exact(steps, beta + nudge * np.vstack([self.zero, unit, -unit]))
+        score, ahead, behind = np.split(scores, [1, 1 + len(beta)])
+        return loglik[0], score[0], (behind - ahead) / (2 * nudge)
+
+    def exact(self, steps, points):
+        """The log likelihood at each point under an exact rule, and by a complex step its score."""
+        width = points.shape[1]
+        points = (points[:, None] + 1e-30j * np.eye(width)).reshape(-1, width)
+        risk = np.exp(self.x @ points.T + self.rows.offset[:, None])
+        values = exact_loglik(self.ties, steps, risk).reshape(-1, width)
+        return values[:, 0].real, values.imag * 1e30
+
+    def firth(self, steps, beta):
+        """Half the log determinant of the information I, and its slope."""
+        information = self.likelihood(steps, beta)[2]
+        value, inverse = np.linalg.slogdet(information)[1] / 2, np.linalg.inv(information)
+        if self.ties in ("efron", "breslow"):
+            centred = steps.centred
+            leverage = (centred @ inverse * centred).sum(2)
+            return value, np.einsum("k,ki,kij->j", steps.mass, steps.chance * leverage, centred) / 2
+        # tr(I⁻¹·dI) is minus the sum of the score's second derivatives along a root of I⁻¹.
+        moves = 0.02 * np.arange(-2, 3)[:, None, None] * np.linalg.cholesky(inverse).T
+        scores = self.exact(steps, (beta + moves).reshape(-1, self.p))[1].reshape(moves.shape)
+        return value, np.array([1, -16, 30, -16, 1]) @ scores.sum(1) / (24 * 0.02**2)
 
     def penalty(self, steps, beta):
         """Its value, slope and curvature. Firth's term counts as having no curvature."""
@@ -216,10 +234,8 @@ class Slow:
             slope[:2] += 2 * np.sinh(gap) * sign
             matrix[:2, :2] += 2 * np.cosh(gap) * np.outer(sign, sign)
         if "firth" in self.model:
-            information, centred = steps.informations().sum(0), steps.centred
-            leverage = (centred @ np.linalg.inv(information) * centred).sum(2)
-            value -= np.linalg.slogdet(information)[1] / 2
-            slope -= np.einsum("k,ki,kij->j", steps.mass, steps.chance * leverage, centred) / 2
+            gain, rise = self.firth(steps, beta)
+            value, slope = value - gain, slope - rise
         return value, slope, matrix
 
     def _maximise(self, free):

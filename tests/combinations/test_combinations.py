@@ -1,14 +1,14 @@
 """Every feature, alone, in pairs and many at once, against every analysis of the fit."""
 
 from functools import lru_cache
-from pathlib import Path
 
 import pytest
 
-from tests.combinations import models, page
+from tests.combinations import models
 from tests.combinations.analyses import ANALYSES, LATER_CALLS
 from tests.combinations.case import Case
 from tests.combinations.refusals import refusals
+from tools import write_combinations
 
 CELLS = [
     pytest.param(model, name, id=f"{'+'.join(model) or 'efron'}-{name}")
@@ -39,7 +39,6 @@ def test_cell_is_right_or_refused_with_a_reason(model, analysis, case_of):
             call(case.fit)
 
 
-def test_the_manual_has_these_tables():
-    text = (Path(__file__).parents[2] / "docs/combinations.md").read_text("utf-8")
-    for table in page.tables():
-        assert f"\n\n{table}\n" in text, "Paste in what python -m tests.combinations.page prints."
+def test_the_manual_has_the_table_of_refusals():
+    page = write_combinations.PAGE.read_text("utf-8")
+    assert write_combinations.render() == page, "Run python -m tools.write_combinations"

@@ -6,11 +6,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import coxjax as cj
-from coxjax._inference import prediction
+from tests import knobs
 
 
 def test_linear_predictor_is_uncentred_and_follows_the_rows(lung, monkeypatch):
-    monkeypatch.setattr(prediction, "_CHUNK_CELLS", 100)
+    knobs.set_fit_limits(monkeypatch, predicted_cells=100)
     lung.index = [f"p{i % 50}" for i in range(len(lung))]
     fit = cj.coxph("Surv(time, status) ~ age + wt.loss + offset(sex / 2)", lung)
     want = lung[["age", "wt.loss"]] @ fit.coef + lung["sex"] / 2

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import coxjax as cj
-from coxjax._engine.many import Fits
+from tests import knobs
 
 CASES = [
     ("Surv(time, event) ~ a", {"ties": "breslow"}),
@@ -35,9 +35,7 @@ def cohort(n):
 @pytest.fixture
 def alone(monkeypatch):
     """The models that the batches left to the ordinary engine."""
-    models, fit_alone = [], Fits.fit_alone
-    monkeypatch.setattr(Fits, "fit_alone", lambda *a: (models.append(a[1]), fit_alone(*a)))
-    return models
+    return knobs.models_fitted_alone(monkeypatch)
 
 
 def assert_same(rows, fit):

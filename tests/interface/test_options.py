@@ -14,7 +14,7 @@ FORMULA = "Surv(time, status) ~ age + sex"
     ("options", "message"),
     [
         ({"ties": "exact"}, "discrete.*marginal"),
-        ({"ties": "discrete", "firth": True}, "discrete rule cannot be combined with firth"),
+        ({"firth": True, "penalty": sum}, "firth=True cannot be combined with"),
         ({"ties": "marginal", "robust": True}, "marginal rule cannot be combined with a robust"),
         ({"ties": "Efron"}, "ties must be 'efron'"),
         ({"ties": ["efron"]}, "ties must be"),

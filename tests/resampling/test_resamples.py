@@ -7,9 +7,8 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 import coxjax as cj
-from coxjax._resampling import draws, refitting
-from coxjax._resampling.methods import bootstrap, jackknife
-from tests import oracle
+from coxjax._resampling import draws
+from tests import knobs, oracle
 
 N = 60
 DATA = oracle.awkward(3, n=N)
@@ -18,7 +17,7 @@ CLUSTER = np.arange(N) * 7 % 15
 
 
 def fitted(**extras):
-    return cj.coxph_arrays(**DATA | extras)._model
+    return cj.coxph_arrays(**DATA | extras)
 
 
 def repeated(counts, **extras):
@@ -40,13 +39,13 @@ def model():
 
 @pytest.fixture(scope="module")
 def boot(model):
-    return bootstrap(model, 600, seed=1, batch_size=4)
+    return model.bootstrap(600, seed=1, batch_size=4)
 
 
 @pytest.mark.parametrize("extras", [{}, {"frequencies": FREQUENCIES}], ids=["rows", "frequencies"])
 def test_counts_repeat_rows(extras):
     counts = np.random.default_rng(0).poisson(1.2, (4, N))
-    result = bootstrap(fitted(**extras), counts=counts)
+    result = fitted(**extras).bootstrap(counts=counts)
     want = np.array([*map(repeated, counts)])
     assert_allclose(result.coefs, want, atol=1e-7)
     assert_allclose(result.cov, np.cov(want.T), atol=1e-7)
@@ -56,8 +55,8 @@ def test_counts_repeat_rows(extras):
 def test_a_matched_set_drawn_twice_is_two_sets():
     strata = np.where(CLUSTER < 9, CLUSTER, -1)  # the last six clusters share a stratum
     counts = np.random.default_rng(0).poisson(1.5, (4, 15))
-    result = bootstrap(
-        fitted(strata=strata, frequencies=FREQUENCIES), counts=counts, cluster=CLUSTER
+    result = fitted(strata=strata, frequencies=FREQUENCIES).bootstrap(
+        counts=counts, cluster=CLUSTER
     )
     for got, count in zip(result.coefs.to_numpy(), counts, strict=True):
         drawn = [np.flatnonzero(c == CLUSTER) for c in np.repeat(np.arange(15), count)]
@@ -68,7 +67,7 @@ def test_a_matched_set_drawn_twice_is_two_sets():
 
 
 def test_bayesian_weights_leave_the_ties_of_frequencies_alone():
-    result = bootstrap(fitted(frequencies=FREQUENCIES), 4, seed=2, kind="bayesian")
+    result = fitted(frequencies=FREQUENCIES).bootstrap(4, seed=2, kind="bayesian")
     weights = draws.seeded(draws.dirichlet(1.0 * FREQUENCIES, np.zeros(N, int)), 2)
     want = [repeated(FREQUENCIES, weights=weights(i)) for i in range(4)]
     assert_allclose(result.coefs, want, atol=1e-7)
@@ -77,9 +76,9 @@ def test_bayesian_weights_leave_the_ties_of_frequencies_alone():
 
 
 def test_a_seed_repeats_the_draws_whatever_the_batch(model, boot):
-    assert_allclose(bootstrap(model, 7, seed=1, batch_size=3).coefs, boot.coefs[:7], atol=1e-9)
-    first = bootstrap(model, 4, seed=np.random.default_rng(5))
-    assert first.coefs.equals(bootstrap(model, 4, seed=first.seed).coefs)
+    assert_allclose(model.bootstrap(7, seed=1, batch_size=3).coefs, boot.coefs[:7], atol=1e-9)
+    first = model.bootstrap(4, seed=np.random.default_rng(5))
+    assert first.coefs.equals(model.bootstrap(4, seed=first.seed).coefs)
     assert not np.allclose(first.coefs, boot.coefs[:4])
 
 
@@ -87,7 +86,7 @@ def test_failures_are_counted_and_left_out(model):
     counts = np.random.default_rng(0).poisson(1.2, (4, N))
     counts[1] = ~DATA["event"]
     with pytest.warns(cj.ConvergenceWarning, match="1 of 4 replicates") as caught:
-        result = bootstrap(model, counts=counts)
+        result = model.bootstrap(counts=counts)
     assert caught[0].filename == __file__
     assert result.converged.tolist() == [True, False, True, True]
     assert_allclose(result.se, result.coefs.dropna().std())
@@ -130,7 +129,7 @@ def test_doubtful_limits_warn(model, boot):
 
 
 def test_the_jackknife_of_frequencies_is_that_of_repeated_rows():
-    result = jackknife(fitted(frequencies=FREQUENCIES))
+    result = fitted(frequencies=FREQUENCIES).jackknife()
     for i in (0, 1, 2, 59):
         want = repeated(FREQUENCIES - (np.arange(N) == i))
         assert_allclose(result.coefs.iloc[i], want, atol=1e-7)
@@ -142,23 +141,23 @@ def test_the_jackknife_of_frequencies_is_that_of_repeated_rows():
 
 
 def test_the_jackknife_of_clusters_and_of_groups(model):
-    result = jackknife(model, CLUSTER + 100)
+    result = model.jackknife(CLUSTER + 100)
     assert_allclose(result.coefs.loc[103], repeated(1 * (CLUSTER != 3)), atol=1e-7)
-    assert_allclose(jackknife(model, CLUSTER, groups=15, seed=1).cov, result.cov, atol=1e-9)
+    assert_allclose(model.jackknife(CLUSTER, groups=15, seed=1).cov, result.cov, atol=1e-9)
 
 
 def test_the_infinitesimal_jackknife_is_the_sandwich(model):
     u = pd.DataFrame(influence()).groupby(CLUSTER).sum().to_numpy()
-    result = jackknife(model, CLUSTER, kind="infinitesimal")
+    result = model.jackknife(CLUSTER, kind="infinitesimal")
     assert_allclose(result.coefs, model.estimate.coef - u, atol=1e-6)
     assert_allclose(result.cov, u.T @ u, atol=1e-6)
-    long = cj.coxph_arrays(**oracle.take(DATA, np.repeat(np.arange(N), FREQUENCIES)))._model
-    a, b = (jackknife(m, kind="infinitesimal") for m in (long, fitted(frequencies=FREQUENCIES)))
+    long = cj.coxph_arrays(**oracle.take(DATA, np.repeat(np.arange(N), FREQUENCIES)))
+    a, b = (m.jackknife(kind="infinitesimal") for m in (long, fitted(frequencies=FREQUENCIES)))
     assert_allclose(a.cov, b.cov, atol=1e-9)
 
 
 def test_a_redundant_column_is_nan_and_results_are_copies():
-    result = bootstrap(fitted(x=DATA["x"][:, [0, 0, 2]]), 4, seed=1, strata=CLUSTER % 2)
+    result = fitted(x=DATA["x"][:, [0, 0, 2]]).bootstrap(4, seed=1, strata=CLUSTER % 2)
     for table in (result.coefs.T, result.cov, result.confint(), result.summary()):
         assert table.isna().all(axis=1).tolist() == [False, True, False]
     coefs = result.coefs
@@ -169,45 +168,45 @@ def test_a_redundant_column_is_nan_and_results_are_copies():
 @pytest.mark.parametrize(
     ("method", "options", "message"),
     [
-        (bootstrap, {"replicates": 1}, "2 or more"),
-        (bootstrap, {"replicates": 10**15}, "memory"),
-        (bootstrap, {"batch_size": 0}, "batch_size"),
-        (bootstrap, {"seed": 1.5}, "seed must"),
-        (bootstrap, {"counts": np.ones(N)}, "60 columns"),
-        (bootstrap, {"counts": [["a"] * N]}, "only numbers"),
-        (bootstrap, {"counts": np.full((2, N), 0.5)}, "whole"),
-        (bootstrap, {"counts": -np.ones((2, N))}, "whole"),
-        (bootstrap, {"counts": np.ones((2, N)), "seed": 0}, "leave out seed"),
-        (bootstrap, {"counts": np.ones((2, N)), "replicates": 5}, "Leave out replicates"),
-        (bootstrap, {"cluster": CLUSTER, "strata": np.arange(N) % 2}, "varies within"),
-        (bootstrap, {"cluster": CLUSTER, "strata": CLUSTER}, "single unit"),
-        (jackknife, {"cluster": np.zeros(N)}, "at least 2"),
-        (jackknife, {"groups": N + 1}, "from 2 to 60"),
-        (jackknife, {"seed": 1}, "leave out seed"),
-        (jackknife, {"groups": 5, "kind": "infinitesimal"}, "only one"),
+        ("bootstrap", {"replicates": 1}, "2 or more"),
+        ("bootstrap", {"replicates": 10**15}, "memory"),
+        ("bootstrap", {"batch_size": 0}, "batch_size"),
+        ("bootstrap", {"seed": 1.5}, "seed must"),
+        ("bootstrap", {"counts": np.ones(N)}, "60 columns"),
+        ("bootstrap", {"counts": [["a"] * N]}, "only numbers"),
+        ("bootstrap", {"counts": np.full((2, N), 0.5)}, "whole"),
+        ("bootstrap", {"counts": -np.ones((2, N))}, "whole"),
+        ("bootstrap", {"counts": np.ones((2, N)), "seed": 0}, "leave out seed"),
+        ("bootstrap", {"counts": np.ones((2, N)), "replicates": 5}, "Leave out replicates"),
+        ("bootstrap", {"cluster": CLUSTER, "strata": np.arange(N) % 2}, "varies within"),
+        ("bootstrap", {"cluster": CLUSTER, "strata": CLUSTER}, "single unit"),
+        ("jackknife", {"cluster": np.zeros(N)}, "at least 2"),
+        ("jackknife", {"groups": N + 1}, "from 2 to 60"),
+        ("jackknife", {"seed": 1}, "leave out seed"),
+        ("jackknife", {"groups": 5, "kind": "infinitesimal"}, "only one"),
     ],
 )
 def test_bad_options_are_refused(model, method, options, message):
     with pytest.raises(ValueError, match=message):
-        method(model, **options)
+        getattr(model, method)(**options)
 
 
 def test_doubtful_fits_are_refused():
     with pytest.raises(cj.DataError, match="not converged"):
-        bootstrap(fitted(max_iter=0))
+        fitted(max_iter=0).bootstrap()
     with pytest.raises(cj.DataError, match="no coefficient"):
-        bootstrap(fitted(x=np.ones((N, 3))))
+        fitted(x=np.ones((N, 3))).bootstrap()
     with pytest.warns(cj.ConvergenceWarning):
         model = fitted(x=np.column_stack([DATA["x"][:, :2], DATA["event"]]))
     with pytest.raises(cj.DataError, match="infinite"):
-        jackknife(model)
+        model.jackknife()
 
 
 def test_hours_of_work_are_announced(model, monkeypatch, capsys):
-    monkeypatch.setattr(refitting, "_SECONDS_PER_VALUE", 2.0)
+    knobs.set_fit_limits(monkeypatch, seconds_per_value=2.0)
     with pytest.raises(ValueError, match=r"11\.1 hours.*groups=.*infinitesimal"):
-        jackknife(model, CLUSTER)
-    assert jackknife(model, CLUSTER, force=True, progress=True).converged.all()
+        model.jackknife(CLUSTER)
+    assert model.jackknife(CLUSTER, force=True, progress=True).converged.all()
     assert "15/15" in capsys.readouterr().err
     with pytest.warns(UserWarning, match="hours"):
-        bootstrap(model, 4, seed=1)
+        model.bootstrap(4, seed=1)

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import coxjax as cj
-from coxjax._curves import cox_paths
+from tests import knobs
 
 VERSION_1 = Path(__file__).parent / "version1" / "kinds"  # never write these files again
 DATA = cj.datasets.load("lung").dropna(subset=["inst", "ph.ecog"])[:120].reset_index(names="id")
@@ -138,7 +138,7 @@ def test_text_is_written_alike_by_every_version_of_pandas(tmp_path):
 
 
 def test_many_frailties_keep_the_errors_of_a_new_group(tmp_path, monkeypatch):
-    monkeypatch.setattr(cox_paths, "DENSE", 2)
+    knobs.set_fit_limits(monkeypatch, saved_frailties=2)
     fit, new = fitted("frailty"), NEW.drop(columns="inst")
     with pytest.warns(UserWarning, match="too large to save"):
         loaded = again(fit, tmp_path)

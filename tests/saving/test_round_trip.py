@@ -12,11 +12,11 @@ import pandas as pd
 import pytest
 
 import coxjax as cj
-from coxjax._curves.cox_baseline import ESTIMATORS
 from coxjax._design.recipe import Recipe
 from coxjax._formulas.coding import Coding
 from coxjax._formulas.plan import Plan, Response
 
+ESTIMATORS = ("breslow", "efron", "kalbfleisch-prentice")
 Y = "Surv(time, status) ~ "
 
 
@@ -116,7 +116,7 @@ def test_an_exact_rule_and_its_warning_are_kept(rows, again):
         fit = cj.coxph(Y + "age + lone", few, ties="discrete")
     loaded = again(fit)
     assert_same_estimates(fit, loaded)
-    assert "firth=True with ties='efron'" in " ".join(str(loaded).split())
+    assert "Use firth=True for finite" in " ".join(str(loaded).split())
     with pytest.warns(cj.ConvergenceWarning):
         assert_same_curves(fit, loaded, few[:2])
 

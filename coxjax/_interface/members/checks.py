@@ -16,7 +16,6 @@ from coxjax._inference.fitted import Fitted
 if TYPE_CHECKING:
     from coxjax._checking.scales import Transform
     from coxjax._interface.proportional import PHTest, ScoreProcess
-if TYPE_CHECKING:
     from coxjax._resampling.result import Resamples
 
 

@@ -141,8 +141,7 @@ class _Profile(NamedTuple):
 
 def _variances(model: Fitted) -> Floats:
     """The settings at which the ridge and spline terms were fitted."""
-    assert model.penalised is not None
-    thetas = {term.label: term.theta for term in model.penalised.terms}
+    thetas = {term.label: term.theta for term in model.penalties.terms}
     terms = model.sample.quadratics
     with np.errstate(divide="ignore"):
         inverse = 1 / np.array([thetas[model.sample.terms[term.term].label] for term in terms])
@@ -153,8 +152,7 @@ class _Profiler:
     """Another frailty's θ is chosen afresh by ML if it was estimated so or by REML. Others stay."""
 
     def __init__(self, model: Fitted) -> None:
-        penalised, estimate = model.penalised, model.estimate
-        assert penalised is not None
+        penalised, estimate = model.penalties, model.estimate
         self._last = self._thetas = np.array([term.theta for term in penalised.effects])
         objective = model.objective.with_offset(-_by_row(penalised.effects))
         reference = equal_risks(objective).information
@@ -219,10 +217,10 @@ class _Profiler:
 def frailty_test(model: Fitted, level: float) -> pd.DataFrame:
     """A row for each frailty term."""
     critical = critical_value(level)
-    if model.penalised is None or not model.penalised.effects:
+    if not model.sample.frailties:
         raise ValueError("frailty_test() needs a model with a frailty() term, and this has none.")
     profiler, rows = _Profiler(model), {}
-    for k, term in enumerate(model.penalised.effects):
+    for k, term in enumerate(model.penalties.effects):
         _refuse_if_absorbed(term.frailty, model.sample)
         profile = profiler.profile(k, critical)
         if np.isnan(profile).any():
