@@ -12,7 +12,7 @@ import pandas as pd
 
 from coxjax import _engine
 from coxjax._curves import cox_baseline, cox_paths, cox_rows
-from coxjax._curves.cox_baseline import FittedCounts, Grid, fitted_counts
+from coxjax._curves.cox_baseline import FittedCounts, fitted_counts
 from coxjax._curves.cox_paths import BaselineSteps, CovariatePaths
 from coxjax._curves.cox_rows import Grouping, Patterns
 from coxjax._curves.record import CONF_TYPES, CurveSet, Errors
@@ -62,7 +62,7 @@ def curves(
     rows, grouping = _read(model, newdata, id, given)
     counts = fitted_counts(model)
     unknown = grouping.reduce(np.logical_or, np.isnan(rows.eta))
-    lo, hi = cox_rows.ranges(Grid(counts.stratum, counts.time), fitted_range(model), rows)
+    lo, hi = cox_rows.ranges(counts, fitted_range(model), rows)
     ranges = cox_rows.blank(grouping, unknown, lo, hi)
     _check_size(len(unknown), int((ranges[1] - ranges[0]).sum()))
 

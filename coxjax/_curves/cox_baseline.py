@@ -20,7 +20,6 @@ from coxjax._inference.residuals import column_centre, fitted_column
 from coxjax._inference.times import (
     entries_through,
     fitted_baseline,
-    fitted_range,
     hazard_rule,
     log_covering_sums,
     time_range,
@@ -187,13 +186,6 @@ def _solve(guess: Floats, log_left: Floats, entry: Ints, log_risk: Floats, w: Fl
     return root
 
 
-class Grid(NamedTuple):
-    """The times at which the fitted rows end, by stratum and then rising."""
-
-    stratum: Ints
-    time: Floats
-
-
 class FittedCounts(NamedTuple):
     """A position for each distinct stop time of each stratum, by stratum and rising time."""
 
@@ -205,36 +197,27 @@ class FittedCounts(NamedTuple):
     rows: Floats  # by stratum, counting frequencies
 
 
-def fitted_counts(model: Fitted) -> FittedCounts:
-    """From the fitted rows, or from what a model without them keeps."""
-    if (seen := model.passes.follow_up()) is not None:
-        stops = seen.events + seen.censored > 0
-        edges = np.searchsorted(seen.stratum, np.arange(len(seen.rows) + 1))
-        own = Counts(seen.at_risk[stops], seen.events[stops], seen.censored[stops])
-        risk = NumberAtRisk(edges, seen.time, seen.at_risk)
-        return FittedCounts(
-            seen.stratum[stops], seen.time[stops], own, own.events > 0, risk, seen.rows
-        )
-    sample, strata = model.sample, stratum_codes(model)
-    pools = None if sample.strata is None else strata
-    counts = tally(sample, pools)
-    risk = counts.number_at_risk(sample)
-    rows = np.bincount(strata, sample.frequencies).astype(np.float64)
-    has_event = counts.counted.events > 0
-    return FittedCounts(
-        counts.ranges.group, counts.ranges.time, counts.weighted, has_event, risk, rows
-    )
-
-
 def follow_up(model: Fitted) -> FollowUp:
-    """The record from which `fitted_counts` gives the same counts without the rows."""
+    """The counts at every start and stop time: from the fitted rows, or as they were kept."""
     if (kept := model.passes.follow_up()) is not None:
         return kept
-    seen = fitted_counts(model)
-    risk = seen.at_risk
-    grid = Grid(np.repeat(np.arange(len(seen.rows)), np.diff(risk.edges)), risk.time)
-    stops = entries_through(grid, fitted_range(model), seen.stratum, seen.time) - 1
-    counts = np.zeros((3, len(risk.time)))
-    counts[0] = risk.weight
-    counts[:, stops] = seen.weighted
-    return FollowUp(grid.stratum, grid.time, counts[0], counts[1], counts[2], seen.rows)
+    sample, strata = model.sample, stratum_codes(model)
+    counts = tally(sample, None if sample.strata is None else strata)
+    rows = np.bincount(strata, sample.frequencies).astype(np.float64)
+    if (ranges := counts.with_starts) is None:
+        return FollowUp(counts.ranges.group, counts.ranges.time, *counts.weighted, rows)
+    values = np.zeros((3, len(ranges.time)))
+    values[0] = counts.number_at_risk(sample).weight
+    values[:, np.bincount(ranges.exit, minlength=len(ranges.time)) > 0] = counts.weighted
+    return FollowUp(ranges.group, ranges.time, values[0], values[1], values[2], rows)
+
+
+def fitted_counts(model: Fitted) -> FittedCounts:
+    """The `follow_up` at the times where a row stops, which are those of the curves."""
+    seen = follow_up(model)
+    stops = seen.events + seen.censored > 0
+    at = slice(None) if stops.all() else stops
+    edges = np.searchsorted(seen.stratum, np.arange(len(seen.rows) + 1))
+    own = Counts(seen.at_risk[at], seen.events[at], seen.censored[at])
+    risk = NumberAtRisk(edges, seen.time, seen.at_risk)
+    return FittedCounts(seen.stratum[at], seen.time[at], own, own.events > 0, risk, seen.rows)

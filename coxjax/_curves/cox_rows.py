@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from coxjax import _engine
-from coxjax._curves.cox_baseline import Grid, last_times, stratum_codes, stratum_labels
+from coxjax._curves.cox_baseline import last_times, stratum_codes, stratum_labels
 from coxjax._design import Matrix
 from coxjax._design.matrix import ArrayMatrix
 from coxjax._display import listed
@@ -17,6 +17,7 @@ from coxjax._inference.coefficients import estimable
 from coxjax._inference.fitted import Fitted, fitted_groups
 from coxjax._inference.prediction import chunks, predict, scored
 from coxjax._inference.times import (
+    Timeline,
     as_times,
     entries_through,
     fitted_in_days,
@@ -220,7 +221,7 @@ def begins(rows: Patterns) -> Floats | None:
     return None if rows.given is None else np.broadcast_to(rows.given, len(rows.eta))
 
 
-def ranges(grid: Grid, span: tuple[float, float], rows: Patterns) -> tuple[Ints, Ints]:
+def ranges(grid: Timeline, span: tuple[float, float], rows: Patterns) -> tuple[Ints, Ints]:
     """The positions `lo:hi` in the grid at which each row holds."""
 
     def through(times: Floats | None, otherwise: Ints) -> Ints:

@@ -28,7 +28,7 @@ _PROBE = 20_000
 
 
 @dataclass(frozen=True)
-class _Units:
+class _JackknifeUnits:
     """The rows behind the curves. A unit is the part of a cluster that lies in one curve."""
 
     edges: Ints  # of the curves' entries
@@ -166,7 +166,7 @@ def _harmonic_sums(base: Floats, m: Floats) -> tuple[Floats, Floats]:
     return sums, squares
 
 
-def _units(sample: Sample, counts: Tally, weights: Floats | None) -> _Units:
+def _units(sample: Sample, counts: Tally, weights: Floats | None) -> _JackknifeUnits:
     """A row's repeats share its cluster; without clusters, each repeat is one."""
     n = len(sample.stop)
     group = counts.ranges.group[counts.ranges.exit]
@@ -177,7 +177,7 @@ def _units(sample: Sample, counts: Tally, weights: Floats | None) -> _Units:
     if sample.cluster is None and sample.frequencies is not None:
         weights, copies = sample.weights, sample.frequencies[cluster]
     risk, events, _ = counts.weighted
-    return _Units(
+    return _JackknifeUnits(
         edges=counts.ranges.bounds,
         ratio=np.divide(risk, events, out=np.zeros(len(risk)), where=events > 0),
         entry=counts.ranges.entry,
@@ -262,7 +262,7 @@ def _merged_rows(sample: Sample, codes: Ints | None) -> tuple[Sample, Ints | Non
     return merged, None if codes is None else group
 
 
-class _Marks(NamedTuple):
+class _EntryExitMarks(NamedTuple):
     """The entries and exits of rows, unit by unit and in order of time."""
 
     slot: Ints  # a mark follows the jump at its slot; each curve has a slot before its entries
@@ -273,7 +273,7 @@ class _Marks(NamedTuple):
     copies: Floats
 
 
-def _marks(units: _Units) -> _Marks:
+def _marks(units: _JackknifeUnits) -> _EntryExitMarks:
     shift = units.curve[units.unit]
     slot = np.concatenate([units.exit + shift + 1, units.entry + shift])
     unit = np.tile(units.unit, 2)
@@ -284,10 +284,12 @@ def _marks(units: _Units) -> _Marks:
     after = sums_so_far(change, edges)
     after[np.cumsum(np.where(change > 0, 1, -1)) == 0] = 0.0  # no row is left, so no residue either
     failing = np.concatenate([units.weight * units.event, np.zeros(len(units.weight))])[order]
-    return _Marks(slot[order], edges, np.roll(after, 1), after, failing, units.copies.repeat(sizes))
+    return _EntryExitMarks(
+        slot[order], edges, np.roll(after, 1), after, failing, units.copies.repeat(sizes)
+    )
 
 
-def _running_variances(units: _Units, *variances: Floats) -> list[Floats]:
+def _running_variances(units: _JackknifeUnits, *variances: Floats) -> list[Floats]:
     """For each `b`, the jackknife variance of the sum of the jumps through every entry.
 
     That is the sum over units of U², where U is a unit's influence so far and y its weight at risk.
@@ -324,7 +326,7 @@ class _JumpErrors:
 
     area_jumps: Floats  # the variances of the jumps of -log(survival)
     hazard_jumps: Floats  # and of the cumulative hazard
-    units: _Units | None
+    units: _JackknifeUnits | None
 
     def area_variance(self, curves: CurveSet, tau: float, reference: int | None) -> Floats:
         """A jump takes away its share of the area that lies after it."""

@@ -8,7 +8,7 @@ import pandas as pd
 
 from coxjax._curves.record import curve_labels
 from coxjax._errors import DataError, listing, rows_named, unknown_column, warn
-from coxjax._expected.table import OLDEST, YEAR, Cohort, RateTable, coded, first_days
+from coxjax._expected.table import OLDEST, YEAR, PlacedCohort, RateTable, coded, first_days
 from coxjax._inference.times import are_durations, as_times
 from coxjax._limits import within_memory
 from coxjax._tables.columns import Column, library, read_column
@@ -21,7 +21,7 @@ _TO_DAYS = "Convert it: a year has 365.25 days."
 MAX_POINTS = 20_000_000
 
 
-def match_subjects(data: Table, table: RateTable, match: Any) -> tuple[Cohort, Bools]:
+def match_subjects(data: Table, table: RateTable, match: Any) -> tuple[PlacedCohort, Bools]:
     """Every row as a subject, and which rows are complete. Take those before walking."""
     specs = _specs(data, table, match)
     name, column = data.per_row(specs["age"], "age")
@@ -47,7 +47,7 @@ def match_subjects(data: Table, table: RateTable, match: Any) -> tuple[Cohort, B
             birth = np.where(known, date - age, 0)
             year = np.floor(birth).astype(np.int64).astype("datetime64[D]").astype("datetime64[Y]")
             date = date - (birth - year.astype("datetime64[D]").astype(np.float64))
-    return Cohort(table, age, date, category), known
+    return PlacedCohort(table, age, date, category), known
 
 
 def read_days(data: Table, spec: Any, argument: str) -> Floats:

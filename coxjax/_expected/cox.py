@@ -4,13 +4,13 @@ The three averages of the rows' curves take a tile of rows by times at once.
 """
 
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from coxjax import _engine
 from coxjax._curves import cox_baseline, cox_rows
-from coxjax._curves.cox_baseline import Grid
 from coxjax._curves.cox_rows import Patterns
 from coxjax._curves.record import confidence_limits
 from coxjax._curves.running import accumulate_runs
@@ -35,6 +35,13 @@ from coxjax._typing import Floats, Ints
 _MAX_PAIRS = 20_000_000_000  # of a distinct row and an event time, in one Hakulinen curve
 _TILE = 1 << 17
 _LOG_HUGE = 600.0  # survival is 0 long before this log hazard, whose sums stay finite
+
+
+class _PooledTimes(NamedTuple):
+    """The event times of all the strata, as if of one."""
+
+    stratum: Ints
+    time: Floats
 
 
 def cox_expected_survival(
@@ -228,7 +235,7 @@ def _followed(
     If `weighted`, a row counts by its survival just before the jump, as in Hakulinen's method.
     """
     event_times = np.unique(base.time)
-    grid = Grid(np.zeros(len(event_times), np.int64), event_times)
+    grid = _PooledTimes(np.zeros(len(event_times), np.int64), event_times)
     wanted = np.concatenate([times, np.nan_to_num(followup)])
     through = entries_through(grid, span, np.zeros(len(wanted), np.int64), wanted)
     ends, size = through[: len(times)], int(through[: len(times)].max())

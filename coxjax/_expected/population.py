@@ -22,7 +22,7 @@ from coxjax._expected.cohort import (
     read_days,
     warn_unless_days,
 )
-from coxjax._expected.table import Cohort, RateTable, cumulative_hazard, walk
+from coxjax._expected.table import PlacedCohort, RateTable, cumulative_hazard, walk
 from coxjax._inference.times import are_durations, flat_times, is_after
 from coxjax._tables.frames import as_table
 from coxjax._typing import Floats, Ints
@@ -79,7 +79,7 @@ def _times(times: Any) -> Floats:
     return days
 
 
-def _ederer(subjects: Cohort, curve: Ints, times: Floats) -> Floats:
+def _ederer(subjects: PlacedCohort, curve: Ints, times: Floats) -> Floats:
     """The mean survival of each curve's subjects, as curves by rising times."""
     sizes = np.bincount(curve)
     totals, ahead = np.zeros(len(sizes) * len(times)), np.append(times, np.inf)
@@ -97,7 +97,7 @@ def _ederer(subjects: Cohort, curve: Ints, times: Floats) -> Floats:
     return np.where(times > 0, totals.reshape(len(sizes), -1) / sizes[:, None], 1.0)
 
 
-def _followed(subjects: Cohort, end: Floats, times: Floats, weighted: bool) -> Floats:
+def _followed(subjects: PlacedCohort, end: Floats, times: Floats, weighted: bool) -> Floats:
     """One curve at rising times, from the mean hazard of those not yet past their `end`.
 
     If `weighted`, a subject counts by their survival, as in Hakulinen's method. The curve is NaN
@@ -121,7 +121,9 @@ def _followed(subjects: Cohort, end: Floats, times: Floats, weighted: bool) -> F
     return np.where(reached, np.exp(-np.cumsum(steps))[np.searchsorted(grid, times)], np.nan)
 
 
-def _steps(subjects: Cohort, end: Floats, hazard: Floats, grid: Floats, weighted: bool) -> Floats:
+def _steps(
+    subjects: PlacedCohort, end: Floats, hazard: Floats, grid: Floats, weighted: bool
+) -> Floats:
     """The curve's hazard over each interval of one window. Moves `hazard` on to its end.
 
     The quantity summed is survival if `weighted`, else the hazard gathered within the window.

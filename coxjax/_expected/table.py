@@ -199,7 +199,7 @@ def coded(column: Column) -> tuple[Ints, pd.Index]:
 
 
 @dataclass(frozen=True)
-class Cohort:
+class PlacedCohort:
     """Where each subject stands in a rate table at time 0."""
 
     table: RateTable
@@ -210,8 +210,8 @@ class Cohort:
     def __len__(self) -> int:
         return len(self.age)
 
-    def take(self, rows: Ints | Bools | slice) -> "Cohort":
-        return Cohort(self.table, self.age[rows], self.date[rows], self.category[rows])
+    def take(self, rows: Ints | Bools | slice) -> "PlacedCohort":
+        return PlacedCohort(self.table, self.age[rows], self.date[rows], self.category[rows])
 
 
 class Pieces(NamedTuple):
@@ -229,7 +229,7 @@ def first_days(years: Floats) -> Floats:
     return since.astype("datetime64[D]").astype(np.float64)
 
 
-def walk(subjects: Cohort, start: Floats | float, stop: Floats | float) -> Iterator[Pieces]:
+def walk(subjects: PlacedCohort, start: Floats | float, stop: Floats | float) -> Iterator[Pieces]:
     """The stretches that make up each subject's (start, stop], in order of time."""
     table, n = subjects.table, len(subjects)
     age_ends = np.append(table._ages[1:] * YEAR, np.inf)
@@ -254,7 +254,9 @@ def walk(subjects: Cohort, start: Floats | float, stop: Floats | float) -> Itera
                 first, i, j = first[keep], i[keep], j[keep]
 
 
-def cumulative_hazard(subjects: Cohort, start: Floats | float, stop: Floats | float) -> Floats:
+def cumulative_hazard(
+    subjects: PlacedCohort, start: Floats | float, stop: Floats | float
+) -> Floats:
     """Each subject's population hazard over (start, stop], in days since their entry."""
     total = np.zeros(len(subjects))
     for piece in walk(subjects, start, stop):

@@ -32,7 +32,7 @@ _DIRECT_RANGE = 2**24  # whole numbers this close together serve as their own ra
 
 
 @dataclass(frozen=True)
-class Intervals:
+class FollowUpRows:
     """Rows that do not overlap, in order of subject and then time."""
 
     clock: Clock
@@ -55,7 +55,7 @@ class Intervals:
         """Each subject's first start."""
         return self.start[np.diff(self.subject, prepend=-1) > 0]
 
-    def cut(self, parent: Ints, start: Floats) -> "Intervals":
+    def cut(self, parent: Ints, start: Floats) -> "FollowUpRows":
         """Pieces of the rows `parent`, which begin at `start`. An event stays with the last."""
         last = np.append(parent[1:] != parent[:-1], True)
         stop = np.where(last, self.stop[parent], np.roll(start, -1))
@@ -68,7 +68,7 @@ class Intervals:
             columns[name] = gathered(status, np.where(keep, parent, -1), censored, "censored")
         return replace(self, subject=self.subject[parent], start=start, stop=stop, columns=columns)
 
-    def adding(self, new: Mapping[str, Any]) -> "Intervals":
+    def adding(self, new: Mapping[str, Any]) -> "FollowUpRows":
         columns = self.columns.copy(deep=False)
         for name, values in new.items():
             columns[name] = values
@@ -177,7 +177,7 @@ def read_rows(
     event: str | Sequence[str] | None,
     censored: Any,
     names: Names,
-) -> Intervals:
+) -> FollowUpRows:
     """Check and sort follow-up. The columns of its times and event give way to `names`."""
     if event is None and censored is not None:
         raise ValueError("censored describes the column named by event=, which was not given.")
@@ -215,7 +215,7 @@ def read_rows(
     columns.index = pd.RangeIndex(len(frame))
     events = dict(zip(written, marks, strict=True))
     times = begins[order], ends[order]
-    return Intervals(clock, id, ids, subject[order], *times, columns, events, labels, entry)
+    return FollowUpRows(clock, id, ids, subject[order], *times, columns, events, labels, entry)
 
 
 def _checked_order(
@@ -240,7 +240,7 @@ def _checked_order(
     return order
 
 
-def split_rows(rows: Intervals, cuts: Any, period: str | None) -> Intervals:
+def split_rows(rows: FollowUpRows, cuts: Any, period: str | None) -> FollowUpRows:
     """`period` names a new column: 1 up to the first cut, 2 up to the second, and so on."""
     check_free(rows.taken, [] if period is None else [period])
     times = rows.clock.points(cuts, "cuts")
@@ -255,7 +255,7 @@ def split_rows(rows: Intervals, cuts: Any, period: str | None) -> Intervals:
     return rows.cut(parent, begins).adding({} if period is None else {period: passed + 1})
 
 
-def since_origin(rows: Intervals, origin: Any) -> Intervals:
+def since_origin(rows: FollowUpRows, origin: Any) -> FollowUpRows:
     """The times as numbers since `origin`: a column, one time, or None for the subject's entry."""
     if origin is None or (isinstance(origin, str) and origin == rows.entry):
         zero = rows.entries()[rows.subject]

@@ -19,7 +19,7 @@ from coxjax._display import Printable, Printout, Table, counted, listed
 from coxjax._errors import DataError, listing, rows_named
 from coxjax._histories.frames import as_frame, check_free, column
 from coxjax._histories.intervals import (
-    Intervals,
+    FollowUpRows,
     alike,
     gathered,
     listed_names,
@@ -42,7 +42,7 @@ _NOT_AT_RISK = ("early", "late", "gap", "leading")
 class _PlacedRecords:
     """Usable records by subject and time, beside the follow-up that has been cut at them."""
 
-    rows: Intervals
+    rows: FollowUpRows
     start_key: Ints
     stop_key: Ints
     width: int  # a key is subject * width + rank
@@ -73,7 +73,7 @@ class _PlacedRecords:
 
 
 def _place_records(
-    rows: Intervals,
+    rows: FollowUpRows,
     frame: pd.DataFrame,
     id: str | None,
     time: str | Sequence[str],
@@ -115,7 +115,7 @@ def _place_records(
     )
 
 
-def _subjects(rows: Intervals, frame: pd.DataFrame, id: Any) -> Ints:
+def _subjects(rows: FollowUpRows, frame: pd.DataFrame, id: Any) -> Ints:
     """Each record's subject, or -1."""
     ids, known = column(frame, id, "id"), rows.ids
     if ids.dtype == known.dtype == np.int64 and int(known[-1]) - int(known[0]) == len(known) - 1:
@@ -168,7 +168,7 @@ class History(Printable):
 
     __module__ = "coxjax"
 
-    _rows: Intervals
+    _rows: FollowUpRows
     _report: tuple[tuple[str, list[int]], ...] = ()
 
     @property
@@ -354,7 +354,7 @@ class History(Printable):
         return Printout(f"Event history: {size}", [about, report, notes])
 
 
-def _check_updates(rows: Intervals, measured: Mapping[str, pd.Series], initial: Any) -> None:
+def _check_updates(rows: FollowUpRows, measured: Mapping[str, pd.Series], initial: Any) -> None:
     if initial is not None:
         raise ValueError("With update=True the history gives the first values: drop initial=.")
     for name, values in measured.items():

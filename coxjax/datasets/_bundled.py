@@ -1,4 +1,4 @@
-"""Load and describe the data sets that ship with the package."""
+"""Load and describe the data sets and the rate table that ship with the package."""
 
 import difflib
 import html
@@ -10,10 +10,21 @@ from dataclasses import dataclass
 from functools import cache
 from importlib.resources import files
 from types import MappingProxyType
+from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
+from coxjax._options import check_choice
+
+if TYPE_CHECKING:
+    from coxjax._expected.table import RateTable
+
 _LICENCE = "LGPL-2.0-or-later, from R's survival package 3.5-3 (Terry M. Therneau and others)"
+_CREDIT = (
+    "Life tables of the total United States population, as compiled in "
+    "survexp.us of R's survival package 3.5-3 (Terry M. Therneau and others; LGPL-2.0-or-later)."
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -48,9 +59,7 @@ def load(name: str) -> pd.DataFrame:
     Factors are Categoricals with R's order of levels, so models get the same reference level.
     """
     schema = _schema(name)
-    with files(__package__).joinpath("data", f"{name}.csv").open("rb") as file:
-        # Read as text: pandas' own float parser can be wrong in the last bit.
-        text = pd.read_csv(file, dtype=object)
+    text = _read_text(name)
     return pd.DataFrame({column: _convert(text[column], kind) for column, kind in schema.items()})
 
 
@@ -63,6 +72,12 @@ def describe(name: str) -> Description:
     meanings = study["columns"] | entry.get("columns", {})
     columns = MappingProxyType({column: meanings[column] for column in schema})
     return Description(name, entry["description"], columns, study["citation"], _LICENCE)
+
+
+def _read_text(name: str) -> pd.DataFrame:
+    """A file's cells as text: pandas' own float parser can be wrong in the last bit."""
+    with files(__package__).joinpath("data", f"{name}.csv").open("rb") as file:
+        return pd.read_csv(file, dtype=object)
 
 
 @cache
@@ -87,3 +102,20 @@ def _convert(text: pd.Series, kind: str | list[str]) -> pd.Series:
     if kind == "date":
         return pd.to_datetime(text, format="%Y-%m-%d")
     return text.astype(pd.api.types.pandas_dtype(kind))
+
+
+def rate_table(name: str) -> "RateTable":
+    """A bundled rate table: "us" has ages 0 to 109, `male` and `female`, and 1940 to 2014."""
+    from coxjax._expected.table import RateTable
+
+    check_choice("name", name, ("us",))
+    wide = _read_text(f"rates_{name}").set_index(["sex", "age"])
+    sexes, ages = (wide.index.unique(level) for level in ("sex", "age"))
+    return RateTable(
+        wide.to_numpy(np.float64).reshape(len(sexes), len(ages), -1),
+        ages.to_numpy(np.float64),
+        wide.columns.astype(int).to_numpy(np.float64),
+        (("sex", tuple(sexes)),),
+        True,
+        _CREDIT,
+    )

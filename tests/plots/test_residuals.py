@@ -128,9 +128,10 @@ def test_overview_has_a_row_per_term_and_explains_what_it_omits(lung):
     panels = np.reshape(fit.plot_checks().axes, (3, 3))
     assert_allclose(smooth(panels[1, 0]), smooth(fit.plot_martingale("log(age)")))
     assert names(panels[2, 2]) == names(fit.plot_dfbeta("factor(ph.ecog)"))
-    figure = cj.coxph("Surv(time, status) ~ ridge(age, sex, theta = 1)", lung).plot_checks()
+    with pytest.warns(cj.ConvergenceWarning):
+        figure = cj.coxph("Surv(time, status) ~ ph.ecog", lung, max_iter=1).plot_checks()
     assert len(figure.axes) == 4
-    assert "penalised fit" in figure.get_supxlabel()
+    assert "has not converged" in figure.get_supxlabel().replace("\n", " ")
 
 
 @pytest.mark.parametrize(
