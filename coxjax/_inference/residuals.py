@@ -31,6 +31,7 @@ def residuals(model: Fitted, kind: str, by: object) -> pd.Series | pd.DataFrame:
         return _schoenfeld(model, scaled=kind == "scaled_schoenfeld")
     if kind == "partial":
         return _partial(model)
+    model.require(Can.EXPECTED_EVENTS if kind in _OF_COUNTS else Can.SCORES)
     groups = None if by is None else model.source.groups(by, "by")
     index = model.sample.index.copy() if groups is None else groups.labels.rename(groups.name)
     if kind in _OF_COUNTS:
@@ -102,6 +103,7 @@ def _schoenfeld(model: Fitted, scaled: bool) -> pd.DataFrame:
 
 def _partial(model: Fitted) -> pd.DataFrame:
     """The martingale residual plus each term's centred part of the linear predictor."""
+    model.require(Can.EXPECTED_EVENTS)
     sample = model.sample
     martingale = _of_counts(model, "martingale", None)
     values = np.tile(martingale, (len(sample.terms), 1))
