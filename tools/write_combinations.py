@@ -19,7 +19,7 @@ MODELS = {
     "matched sets": (cj.CoxFit, {F.MATCHED}),
     "Fine-Gray": (cj.FineGrayFit, {F.FINE_GRAY}),
     "multi-state": (cj.MultiStateFit, {F.MULTI_STATE}),
-    "grouped": (cj.GroupedFit, {F.NO_RISK_SETS}),
+    "grouped": (cj.GroupedFit, {F.NO_RISK_SETS, F.CLOGLOG}),
 }
 OPTIONS = {
     "weights": (cj.CoxFit, {F.WEIGHTS, F.ROBUST}),
@@ -37,7 +37,7 @@ ROWS = {
     Can.SCORES: "residuals",
     Can.SCHOENFELD: "residuals",
     Can.NEW_EXPECTED: "survfit",
-    Can.CURVES: "baseline_hazard",
+    Can.CURVES: "survfit",
     Can.CONDITIONAL_CURVES: "survfit",
     Can.PATH_CURVES: "survfit",
     Can.PRODUCT_LIMIT: "survfit",

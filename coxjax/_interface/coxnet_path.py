@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -11,13 +11,15 @@ from coxjax._design import Sample
 from coxjax._display import Printable, Printout, Table, counted, fixed, listed, number, size_line
 from coxjax._engine.devices import Resident
 from coxjax._errors import ConvergenceWarning, warn
+from coxjax._formulas.evaluate import Functions
 from coxjax._inference.prediction import chunks, linear_predictor
 from coxjax._inference.terms import spline_knots
 from coxjax._interface.members.saving import Saving
 from coxjax._options import as_count, check_choice, real_or_nan
 from coxjax._penalties.net.path import SATURATED, Path, PathRecord, fit_path
 from coxjax._plots.coefficients import draw_path, draw_validation
-from coxjax._saving.path import write_path
+from coxjax._saving.container import Fields
+from coxjax._saving.path import read_path, write_path
 from coxjax._typing import Bools, Floats
 
 if TYPE_CHECKING:
@@ -32,6 +34,8 @@ class CoxPath(Saving, Printable, Resident):
     Where a method takes `at`, that is a positive λ, or after cross-validation `"best"` or
     `"1se"`. A λ that is not on the path is fitted afresh, not interpolated.
     """
+
+    _KIND = "path"
 
     def __init__(self, record: PathRecord, sample: Sample | None = None) -> None:
         self._record, self._path, self._sample = record, record.path, sample
@@ -114,9 +118,13 @@ class CoxPath(Saving, Printable, Resident):
         self._need_folds("plot_cv")
         return draw_validation(self._path, ax)
 
-    def _saved(self, curves: bool) -> tuple[str, dict[str, Any]]:
+    def _saved(self, curves: bool) -> dict[str, Any]:
         """A path has no sums over risk sets, to keep or to leave out."""
-        return "path", write_path(self._record)
+        return write_path(self._record)
+
+    @classmethod
+    def _restored(cls, fields: Fields, functions: Functions) -> Self:
+        return cls(read_path(fields, functions))
 
     def _index(self) -> pd.Index:
         return pd.Index(self.lambdas, name="lambda")

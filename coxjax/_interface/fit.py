@@ -1,10 +1,13 @@
 """The result of a Cox fit."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from coxjax._display import Printable, Printout
 from coxjax._engine.devices import Resident
+from coxjax._formulas.evaluate import Functions
 from coxjax._inference.fitted import Fitted
 from coxjax._interface.members.checks import Diagnostics, Proportional, Resampling
 from coxjax._interface.members.estimates import Estimates, Frailties, Penalties
@@ -12,6 +15,9 @@ from coxjax._interface.members.plots import Plots
 from coxjax._interface.members.predictions import Predictions
 from coxjax._interface.members.saving import Saving
 from coxjax._interface.printout import printout
+
+if TYPE_CHECKING:
+    from coxjax._saving.container import Fields
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,11 +40,21 @@ class CoxFit(
     """
 
     _model: Fitted
+    _KIND = "cox"
+    _LIKELIHOODS: ClassVar[tuple[str, ...]] = ("partial", "conditional")
 
     def _printout(self) -> Printout:
         return printout(self._model)
 
-    def _saved(self, curves: bool) -> tuple[str, dict[str, Any]]:
+    def _saved(self, curves: bool) -> dict[str, Any]:
         from coxjax._saving.model import write_model
 
-        return "cox", {"model": write_model(self._model, curves)}
+        return {"model": write_model(self._model, curves)}
+
+    @classmethod
+    def _restored(cls, fields: Fields, functions: Functions) -> Self:
+        from coxjax._saving.model import read_model
+
+        model = read_model(fields.part("model"), functions)
+        fields.require(model.words.likelihood in cls._LIKELIHOODS, "kind")
+        return cls(model)

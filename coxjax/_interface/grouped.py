@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from coxjax._display import Printable, Printout
 from coxjax._engine.devices import DeviceOption, Resident, as_placement, placed
 from coxjax._engine.families.grouped import LINKS, Grouped
 from coxjax._errors import ConvergenceWarning, warn
+from coxjax._formulas.evaluate import Functions
 from coxjax._inference.capabilities import LINK_FEATURES, NO_CURVES, Can
 from coxjax._inference.fitted import Fitted
 from coxjax._inference.options import Options
@@ -27,6 +28,8 @@ from coxjax._interface.members.predictions import Predictions
 from coxjax._interface.members.saving import Saving
 from coxjax._interface.printout import printout
 from coxjax._options import check_choice
+from coxjax._saving.container import Fields
+from coxjax._saving.intervals import read_grouped, write_grouped
 
 _FURTHEST = 700  # an intercept whose exponential is near the end of double precision
 _FEW_AT_RISK = 10  # per intercept; with m, the coefficients are too large by roughly 1/(m − 1)
@@ -43,6 +46,7 @@ class GroupedFit(Estimates, Penalties, Frailties, Resampling, Saving, Printable,
     _model: Fitted
     _intervals: IntervalCounts
     _kept: pd.DataFrame | None = None  # the baseline, if it was saved with one
+    _KIND = "grouped"
 
     contrast = Predictions.contrast
 
@@ -90,11 +94,13 @@ class GroupedFit(Estimates, Penalties, Frailties, Resampling, Saving, Printable,
             raise ValueError(NO_CURVES)
         return baseline_table(self._model)
 
-    def _saved(self, curves: bool) -> tuple[str, dict[str, Any]]:
-        from coxjax._saving.intervals import write_grouped
-
+    def _saved(self, curves: bool) -> dict[str, Any]:
         table = self._baseline if curves else None
-        return "grouped", write_grouped(self._model, self._intervals, table)
+        return write_grouped(self._model, self._intervals, table)
+
+    @classmethod
+    def _restored(cls, fields: Fields, functions: Functions) -> Self:
+        return cls(*read_grouped(fields, functions))
 
     def _printout(self) -> Printout:
         (total, fatal, mean), model = self._intervals, self._model

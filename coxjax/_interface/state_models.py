@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from coxjax._curves import cox_baseline
 from coxjax._design import Design, Groups
 from coxjax._display import Printable, Printout, Table, size_line
 from coxjax._engine.devices import DeviceOption, Resident, as_placement, placed
+from coxjax._formulas.evaluate import Functions
 from coxjax._inference.capabilities import Feature
 from coxjax._inference.fitted import Fitted
 from coxjax._inference.options import Options, uses_sandwich
@@ -22,7 +23,8 @@ from coxjax._interface.members.estimates import Estimates, Frailties, Penalties
 from coxjax._interface.members.saving import Saving
 from coxjax._interface.printout import cluster_lines, penalty_lines, printout
 from coxjax._interface.states import StateCurves
-from coxjax._saving.states import write_states
+from coxjax._saving.container import Fields
+from coxjax._saving.states import read_states, write_states
 from coxjax._states.predict import predicted
 from coxjax._states.response import Reading, for_cause, state_design
 from coxjax._states.stacking import Stack, read_transitions, stacked
@@ -39,6 +41,7 @@ class MultiStateFit(Estimates, Penalties, Frailties, Proportional, Saving, Print
 
     _model: Fitted
     _stack: Stack
+    _KIND = "multi-state"
 
     @property
     def n(self) -> int:
@@ -92,8 +95,12 @@ class MultiStateFit(Estimates, Penalties, Frailties, Proportional, Saving, Print
         newdata = self._model.recipe.rows(newdata)
         return StateCurves(predicted(self._model, self._stack, newdata, *options))
 
-    def _saved(self, curves: bool) -> tuple[str, dict[str, Any]]:
-        return "multi-state", write_states(self._model, self._stack, curves)
+    def _saved(self, curves: bool) -> dict[str, Any]:
+        return write_states(self._model, self._stack, curves)
+
+    @classmethod
+    def _restored(cls, fields: Fields, functions: Functions) -> Self:
+        return cls(*read_states(fields, functions))
 
     def _printout(self) -> Printout:
         model, stack = self._model, self._stack
@@ -221,6 +228,9 @@ def _with_variance(options: Options, design: Design, reading: Reading) -> Option
 class FineGrayFit(CoxFit):
     """A `CoxFit` of the subdistribution hazard. Its "survival" is 1 − the cumulative incidence."""
 
+    _KIND = "fine-gray"
+    _LIKELIHOODS = ("subdistribution",)
+
     def cumulative_incidence(
         self,
         newdata: object = None,
@@ -246,9 +256,6 @@ class FineGrayFit(CoxFit):
             lower=1 - table["upper"],
             upper=1 - table["lower"],
         )
-
-    def _saved(self, curves: bool) -> tuple[str, dict[str, Any]]:
-        return "fine-gray", super()._saved(curves)[1]
 
 
 def finegray(

@@ -1,19 +1,32 @@
 """Writing a fit to a file."""
 
+from __future__ import annotations
+
 import os
 from collections import defaultdict
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from coxjax._errors import DataError
+from coxjax._formulas.evaluate import Functions
 from coxjax._options import as_flag
+
+if TYPE_CHECKING:
+    from coxjax._saving.container import Fields
 
 
 class Saving:
     """A result that `load` can bring back."""
 
-    def _saved(self, curves: bool) -> tuple[str, dict[str, Any]]:
-        """The name of its kind in a file, and its fields."""
+    _KIND: ClassVar[str]  # its name in a file
+
+    def _saved(self, curves: bool) -> dict[str, Any]:
+        """The fields of its file."""
+        raise NotImplementedError
+
+    @classmethod
+    def _restored(cls, fields: Fields, functions: Functions) -> Self:
+        """The result that these fields hold."""
         raise NotImplementedError
 
     def save(self, path: str | os.PathLike[str], *, curves: bool = True) -> None:
@@ -27,16 +40,21 @@ class Saving:
                 They grow with the number of distinct times, and can reveal individual rows.
         """
         from coxjax._files.writing import write_whole
-        from coxjax._interface.saving import as_path, restored
         from coxjax._saving import container
 
-        target: Path = as_path(path)
-        content = container.encode(*self._saved(as_flag("curves", curves)))
+        target = as_path(path)
+        content = container.encode(self._KIND, self._saved(as_flag("curves", curves)))
         try:  # a file that would not open must not replace one that does
-            restored(content, defaultdict(lambda: _never_called))
+            self._restored(container.decode(content), defaultdict(lambda: _never_called))
         except DataError as error:
             raise DataError(f"This model cannot be saved, as it would not load. {error}") from None
         write_whole(target, content)
+
+
+def as_path(path: object) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise ValueError(f"path must be the name of a file, not {type(path).__name__}.")
+    return Path(os.fsdecode(path)).expanduser()
 
 
 def _never_called() -> None:
