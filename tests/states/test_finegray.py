@@ -156,21 +156,30 @@ def test_a_frailty_makes_the_variance_model_based_and_says_so(d):
             cj.finegray(formula, d, cause="pcm", **options)
 
 
-@pytest.mark.parametrize("right", ["age", "ridge(age, theta = 99, scale = FALSE)", "tt(age * t)"])
+@pytest.mark.parametrize(
+    "right",
+    [
+        "age",
+        "ridge(age, theta = 99, scale = FALSE)",
+        "tt(age * t)",
+        "age + frailty(site %% 3, theta = 1)",
+    ],
+)
 def test_replicates_are_fits_to_the_drawn_rows(d, right):
     def coef(rows):
         rows = rows.assign(id=np.arange(len(rows)))
-        return cj.finegray(formula, rows, cause="pcm", id="id", weights="w").coef
+        return cj.finegray(formula, rows, **options).coef
 
     formula = f"Surv(entry, time, state) ~ {right} + strata(sex)"
-    fit = cj.finegray(formula, d, cause="pcm", id="id", weights="w")
+    options = {"cause": "pcm", "id": "id", "weights": "w", "robust": False}
+    fit = cj.finegray(formula, d, **options)
     counts = 1 + np.random.default_rng(0).poisson(0.7, (2, len(d)))
     counts[:, 3] = 0
     want = [coef(d.loc[d.index.repeat(each)]) for each in counts]
     assert_allclose(fit.bootstrap(counts=counts).coefs, want, rtol=1e-6)
-    thirds = d["id"] // 6 % 8
-    want = [coef(d[thirds != k]) for k in range(8)]
-    assert_allclose(fit.jackknife(cluster=thirds).coefs, want, rtol=1e-6)
+    parts = d["id"] // 6 % 8
+    want = [coef(d[parts != k]) for k in range(8)]
+    assert_allclose(fit.jackknife(cluster=parts).coefs, want, rtol=1e-6)
 
 
 def test_residuals_and_baseline_are_those_of_the_expanded_rows(d):
