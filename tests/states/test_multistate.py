@@ -283,9 +283,10 @@ def test_curves_start_where_the_subjects_do(other):
 
 def test_an_infinite_coefficient_names_a_remedy_that_exists():
     d = {"time": [1, 2, 3, 4, 5], "state": [1, 2, 0, 1, 0], "x": [1, 3, 2, 0, 1]}
-    with pytest.warns(cj.ConvergenceWarning, match="Use shared= or only="):
+    with pytest.warns(cj.ConvergenceWarning, match="Use firth=True, shared= or only="):
         cj.coxph_states("Surv(time, state) ~ x", d, censored=0)
-    assert cj.coxph_states("Surv(time, state) ~ x", d, censored=0, shared="x").converged
+    for remedy in ({"shared": "x"}, {"firth": True}):
+        assert cj.coxph_states("Surv(time, state) ~ x", d, censored=0, **remedy).converged
 
 
 def test_unsupported_predictions_warn(rows):
