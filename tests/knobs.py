@@ -81,6 +81,14 @@ def sparse_frailties_from(monkeypatch, groups):
     monkeypatch.setattr("coxjax._penalties.frailty.solution._FULL", groups)
 
 
+def frailty_curves_by_products(monkeypatch, directions=None):
+    """Treat any frailty as one of many groups, whose curves have at most so many `directions`."""
+    for module in ("_inference.joint", "_curves.cox_paths"):
+        monkeypatch.setattr(f"coxjax.{module}.DENSE", 0)
+    if directions is not None:
+        monkeypatch.setattr("coxjax._curves.cox_paths._MOST_DIRECTIONS", directions)
+
+
 def rehearse_tuning(monkeypatch, rehearsed):
     """Whether to tune on the likelihood's quadratic first, as large fits do."""
     monkeypatch.setattr("coxjax._penalties.fitting.is_large", lambda *_: rehearsed)

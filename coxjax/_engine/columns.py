@@ -61,7 +61,8 @@ class ColumnMajor(ModelMatrix):
     def chosen(self, columns: Ints, earlier: Self | None = None) -> Self:
         """A matrix of these columns. It takes the place of an `earlier` choice of their first."""
         other, count = copy(self), len(columns)
-        known, room = (0, self.x[:0]) if earlier is None else (earlier.width, earlier._room)
+        known = 0 if earlier is None else earlier.width
+        room: Floats = self.x[:0] if earlier is None else earlier._room
         if count > len(room):
             filled, room = room[:known], np.empty((min(4 * count, self.width), self.x.shape[1]))
             room[:known] = filled
@@ -90,7 +91,7 @@ class ColumnMajor(ModelMatrix):
         for lo in range(first, width, _PANEL):
             hi = min(lo + _PANEL, width)
             if self._on_host:
-                panel = self._images(expansion, self.x[lo:hi]) @ self.x[:hi].T
+                panel: Floats = self._images(expansion, self.x[lo:hi]) @ self.x[:hi].T
             else:
                 panel = expansion.between(self, np.eye(width, hi - lo, -lo))[:hi].T
             whole[lo:hi, :hi], whole[:hi, lo:hi] = panel, panel.T

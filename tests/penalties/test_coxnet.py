@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import coxjax as cj
-from tests import oracle
+from tests import knobs, oracle
 
 VETERAN = "Surv(time, status) ~ karno + age + diagtime + celltype"
 
@@ -83,6 +83,14 @@ def test_more_columns_than_rows_with_a_repeated_one(l1_ratio):
     data["x"][:, 7] = data["x"][:, 5]
     path = fit(data, l1_ratio=l1_ratio, n_lambdas=5, min_ratio=0.05, unpenalized="x1")
     assert_optimal(path, data, l1_ratio, factors=np.arange(300) != 1)
+
+
+@pytest.mark.parametrize(("n", "p", "l1_ratio"), [(60, 40, 1.0), (40, 300, 0.02)])
+def test_optimal_on_an_accelerator(monkeypatch, n, p, l1_ratio):
+    knobs.as_on_an_accelerator(monkeypatch)
+    data = oracle.awkward(3, *oracle.FEATURES, n=n, p=p)
+    path = fit(data, l1_ratio=l1_ratio, n_lambdas=4, min_ratio=0.1, unpenalized="x1")
+    assert_optimal(path, data, l1_ratio, factors=np.arange(p) != 1)
 
 
 def test_folds_are_refits_without_their_rows():

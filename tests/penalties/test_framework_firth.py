@@ -3,11 +3,10 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import minimize_scalar
+from scipy.stats import chi2
 
 import coxjax as cj
-from coxjax._engine.firth import Firth
-from coxjax._engine.fitting import climb
-from coxjax._engine.newton import Metric
 from tests import oracle
 
 
@@ -50,13 +49,11 @@ def test_the_estimate_is_the_maximum(data):
 
 
 def test_a_coefficient_can_be_held_fixed(data):
-    model = cj.coxph_arrays(**data, firth=True, robust=False)._model
-    information = model.estimate.information
-    firth = model.objective.penalised(Firth(model.objective, Metric(information, np.ones(2, bool))))
-    start, first = firth.at(np.array([0.0, -1.0])), Metric(information, np.array([True, False]))
-    end = climb(firth, start, first, max_iter=50)
-    assert end.converged and end.point.coef[1] == -1
-    assert gradient(end.point.coef, data)[0] == pytest.approx(0, abs=1e-6)
+    fit = cj.coxph_arrays(**data, firth=True, robust=False)
+    held = fit.confint(method="profile").iloc[1, 1]
+    best = minimize_scalar(lambda first: -objective(np.array([first, held]), data), (0, 0.1))
+    fall = objective(fit.coef.to_numpy(), data) + best.fun
+    assert 2 * fall == pytest.approx(chi2.ppf(0.95, 1), rel=1e-6)
 
 
 def test_two_deaths_give_log_three():

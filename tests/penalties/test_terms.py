@@ -158,7 +158,7 @@ def test_new_rows_name_a_known_group_or_a_new_one():
 )
 def test_bad_options_are_refused(terms, message):
     with pytest.raises(cj.FormulaError, match=message):
-        design(terms)
+        cj.coxph(f"Surv(time) ~ {terms}", DATA)
 
 
 @pytest.mark.parametrize(
@@ -173,7 +173,7 @@ def test_bad_options_are_refused(terms, message):
 )
 def test_unsuitable_data_is_refused(terms, message):
     with pytest.raises(cj.DataError, match=message):
-        design(terms)
+        cj.coxph(f"Surv(time) ~ {terms}", DATA)
 
 
 @pytest.mark.parametrize("function", [cj.survfit, cj.logrank])

@@ -11,8 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import coxjax as cj
-from coxjax._curves import cox_paths
-from coxjax._inference import joint
+from tests import knobs
 
 R = json.loads((Path(__file__).parents[1] / "reference" / "penalised_uses.json").read_text())
 KIDNEY = cj.datasets.load("kidney")
@@ -122,13 +121,12 @@ def test_the_method_for_many_groups_agrees_with_the_exact_one(gamma, monkeypatch
         return curves, gamma.contrast(new, new[:1]), gamma.residuals("dfbeta")
 
     exact = results()
-    for module in (joint, cox_paths):
-        monkeypatch.setattr(module, "DENSE", 0)
+    knobs.frailty_curves_by_products(monkeypatch)
     found = results()
     assert_allclose(found[0], exact[0], rtol=2e-3)
     assert_allclose(found[1], exact[1], atol=1e-7)
     assert_allclose(found[2], exact[2], atol=1e-7)
-    monkeypatch.setattr(cox_paths, "_MOST_DIRECTIONS", 3)
+    knobs.frailty_curves_by_products(monkeypatch, directions=3)
     with pytest.warns(cj.ConvergenceWarning, match="fewer curves"):
         assert gamma.survfit(new).table["se"].isna().all()
 

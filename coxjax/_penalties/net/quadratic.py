@@ -45,7 +45,8 @@ class Square:
 
     def __init__(self, expansion: Expansion, events: float, order: Ints) -> None:
         self._expansion, self._events, self.order = expansion, events, order
-        self._information = self._factor = np.empty((0, 0))
+        self._information: Floats = np.empty((0, 0))
+        self._factor = np.empty((0, 0))
         self._ridge = np.empty(0)  # in the factor, by its order
 
     def extend(self, matrix: ColumnMajor) -> None:
