@@ -9,22 +9,20 @@ import coxjax as cj
 from coxjax._engine.compiling import Kernel
 from tests import knobs
 
-ROWS, COLUMNS = 4000, 32
-DESIGN = 8 * ROWS * COLUMNS  # bytes
-TERMS = " + ".join(f"x{j}" for j in range(COLUMNS))
-COX = f"Surv(time, event) ~ {TERMS}"
+COX = "Surv(time, event) ~ TERMS"
 
 
 def iterating(function, formula, **options):
-    def run(data, short):
-        return function(formula, data, max_iter=1 if short else 30, **options).iterations
+    def run(terms, data, short):
+        written = formula.replace("TERMS", terms)
+        return function(written, data, max_iter=1 if short else 30, **options).iterations
 
     return run
 
 
-def lasso(data, short):
+def lasso(terms, data, short):
     grid = {"n_lambdas": 2, "min_ratio": 0.5} if short else {"n_lambdas": 20}
-    return len(cj.coxnet(COX, data, **grid).lambdas)
+    return len(cj.coxnet(COX.replace("TERMS", terms), data, **grid).lambdas)
 
 
 # Each takes few steps or many, and tells how many.
@@ -32,19 +30,18 @@ FITS = {
     "frailty": iterating(cj.coxph, COX + " + frailty(g, theta = 0.5, sparse = TRUE)"),
     "lasso": lasso,
     "Firth": iterating(cj.coxph, COX, firth=True),
-    "Fine-Gray": iterating(cj.finegray, f"Surv(time, state) ~ {TERMS}", cause="a"),
-    "grouped": iterating(cj.grouped, f"Surv(period, event) ~ {TERMS}"),
+    "Fine-Gray": iterating(cj.finegray, "Surv(time, state) ~ TERMS", cause="a"),
+    "grouped": iterating(cj.grouped, "Surv(period, event) ~ TERMS"),
 }
 
 
-@pytest.fixture(scope="module")
-def data():
+def simulated(rows, columns):
     rng = np.random.default_rng(0)
-    x, g = rng.normal(size=(ROWS, COLUMNS)), np.arange(ROWS) % 20
+    x, g = rng.normal(size=(rows, columns)), np.arange(rows) % 20
     time = rng.exponential(np.exp(x[:, :8].sum(1) / 2 + g / 20))
-    state = rng.choice(["a", "b", "censor"], ROWS, p=[0.7, 0.1, 0.2])
+    state = rng.choice(["a", "b", "censor"], rows, p=[0.7, 0.1, 0.2])
     rest = {"time": time, "event": state == "a", "state": state, "g": g}
-    return {f"x{j}": x[:, j] for j in range(COLUMNS)} | rest | {"period": np.ceil(time).clip(1, 5)}
+    return {f"x{j}": x[:, j] for j in range(columns)} | rest | {"period": np.ceil(time).clip(1, 5)}
 
 
 @pytest.fixture
@@ -72,16 +69,22 @@ def traffic(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore::coxjax.ConvergenceWarning")
 @pytest.mark.parametrize("name", FITS)
-def test_only_vectors_cross_at_each_step(name, data, traffic):
+def test_only_vectors_cross_at_each_step(name, traffic):
+    # The intercepts of grouped times take several passes at each step, and so several vectors.
+    rows, columns, vectors = (24_000, 96, 24) if name == "grouped" else (4000, 32, 3)
+    data, terms = simulated(rows, columns), " + ".join(f"x{j}" for j in range(columns))
+
     def measured(short):
         for sizes in traffic:
             sizes.clear()
-        steps = FITS[name](data, short)
-        return steps, np.array([sum(sizes) for sizes in traffic]) / DESIGN
+        steps = FITS[name](terms, data, short)
+        return steps, np.array([sum(sizes) for sizes in traffic]) / (
+            8 * rows * columns
+        )  # in designs
 
     (few, least), (many, (sent, read)) = measured(True), measured(False)
     # The blocks and the whole matrix each cross once. Cutting the blocks on the host counts too,
-    # as here the host is the device. A robust variance reads one row of scores for each row.
+    # as here the host is the device. A robust variance reads the rows' scores back, once.
     assert many >= few + 3
     assert 1 <= sent < 4.5 and 0 < read < 1.5
-    assert (np.array([sent, read]) - least).max() / (many - few) < 3 / COLUMNS
+    assert (np.array([sent, read]) - least).max() / (many - few) < vectors / columns
