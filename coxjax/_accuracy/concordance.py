@@ -1,9 +1,9 @@
 """Harrell's and Uno's concordance of a score or a fit, with the infinitesimal jackknife's error.
 
-The pairs are summed over a sequence of entries, without being visited.
-Each entry has a weight as a `case` and a weight as a `control`. A pair is a control and a later
-case, and weighs their product. An entry's *share* is the weight of all the pairs that it is in, so
-the shares add up to twice the total.
+The pairs are summed over a sequence of entries, without being visited. Each entry has a weight as a
+`case` and a weight as a `control`. A pair is a control and a later case, and weighs their product.
+An entry's *share* is the weight of all the pairs that it is in, so the shares add up to twice the
+total.
 """
 
 import math

@@ -1,9 +1,9 @@
 """The Kaplan-Meier, Nelson-Aalen and Fleming-Harrington estimators, and their variances.
 
-A variance is model-based, or by the infinitesimal jackknife.
-With Y at risk and d events, each estimator's jump h depends on d/Y alone, and its model-based
-variance is b = -dh/dY. So a row's influence on the jump is its weight times -b if it is at risk,
-plus its weight times a = bY/d if it has the event.
+A variance is model-based, or by the infinitesimal jackknife. With Y at risk and d events, each
+estimator's jump h depends on d/Y alone, and its model-based variance is b = -dh/dY. So a row's
+influence on the jump is its weight times -b if it is at risk, plus its weight times a = bY/d if it
+has the event.
 """
 
 from dataclasses import dataclass, replace

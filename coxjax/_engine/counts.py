@@ -47,7 +47,7 @@ class RiskRanges(NamedTuple):
     def only(self, kept: Bools) -> "RiskRanges":
         """The same rows among fewer positions. A range may become empty."""
         before = np.concatenate([[0], np.cumsum(kept)])
-        entry, exit = before.take(self.entry), before[1:].take(self.exit) - 1
+        entry, exit = before.take(self.entry), (before[1:] - 1).take(self.exit)
         at = np.flatnonzero(kept)
         return RiskRanges(self.time.take(at), self.group.take(at), before[self.bounds], entry, exit)
 

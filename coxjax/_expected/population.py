@@ -1,11 +1,11 @@
 """Expected survival and events of a cohort, with a rate table as the reference.
 
-No average holds an array of subjects by times.
-Hakulinen's and the conditional curve take a step between each two neighbouring times at which
-someone leaves, so they need a sum over the cohort at as many times as there are subjects. Within a
-cell a subject's cumulative hazard is linear in time, and within a short window their survival is a
-power series. So each stretch of constant hazard adds its coefficients over a range of those times,
-and running sums give every total in time linear in the number of stretches.
+No average holds an array of subjects by times. Hakulinen's and the conditional curve take a step
+between each two neighbouring times at which someone leaves, so they need a sum over the cohort at
+as many times as there are subjects. Within a cell a subject's cumulative hazard is linear in time,
+and within a short window their survival is a power series. So each stretch of constant hazard adds
+its coefficients over a range of those times, and running sums give every total in time linear in
+the number of stretches.
 """
 
 from typing import Any
