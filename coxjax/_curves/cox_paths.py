@@ -183,7 +183,7 @@ def to_keep(joint: Joint, curves: bool) -> KeptJoint | None:
         if joint.size > DENSE:
             return None
         return KeptJoint(joint.slopes, _root(joint, np.eye(joint.size)), True, {})
-    base = fitted_baseline(joint.model, joint.model.ties, Can.SURVIVAL)
+    base = fitted_baseline(joint.model, joint.model.ties, Can.CURVES)
     entries, strata = len(base.time), np.unique(base.stratum)
     most = min(_MOST_DIRECTIONS, _KEPT_CELLS // max(entries, joint.size))
     if whole := joint.size <= min(DENSE, most):
