@@ -36,6 +36,7 @@ _MOST_PAIRS = 10**9  # of a row and an interval in which it is at risk
 _MOST_COLUMNS, _MOST_VALUES = 300, 10**7  # in the regression that Firth's correction writes out
 _TOLERANCE = 1e-10  # on an intercept
 _MOST_PASSES = 200
+_NEAR = 0.01  # predictors this close to the last start from its intercepts
 _SHAPES = ((256, 32), (4096, 8), (4096, 32), (1024, 128))  # of a tile: rows and intervals
 _CALL_COST = 30_000  # the time that a call takes, in cells
 _LARGEST = 200.0  # a log hazard; beyond it, sums of hazards could overflow
@@ -77,7 +78,11 @@ class Grouped(Family):
     link: str
     firth: bool = False
     relative, quasi_newton = True, False
-    tail = 1e-3  # the cloglog's is exp(−z), until z is so large that the slope underflows
+
+    @property
+    def tail(self) -> float:  # type: ignore[override]
+        """The cloglog's is exp(−z), until z is so large that the slope underflows."""
+        return 1e-3 if self.link == "cloglog" else 1.0
 
     def sort(self, sample: Sample) -> SortedRows:
         return sort_rows(sample)
@@ -152,7 +157,7 @@ def _product(name: str, order: int, by_row: bool, tile: tuple[Any, ...], values:
     return (cells.T if by_row else cells) @ values
 
 
-@kernel(sustained=True)
+@kernel()
 def _gram(x: Array, bend: Array) -> Array:
     return x.T @ (bend[:, None] * x)
 
@@ -216,8 +221,11 @@ class Periods:
 
     def __call__(self, eta: Floats | Array, guess: Floats | None = None) -> "Profile":
         """The last is kept, as the variance and the baseline ask again for that of the estimate."""
-        eta, guess = np.asarray(eta), self._crude if guess is None else guess
-        if (last := self._last) is None or not np.array_equal(last[0], eta):
+        eta, last = np.asarray(eta), self._last
+        if guess is None:
+            near = last is not None and np.abs(eta - last[0]).max() < _NEAR
+            guess = last[1].intercepts if last and near else self._crude
+        if last is None or not np.array_equal(last[0], eta):
             own, corrected = self.gathered(eta), None
             if self._whole is None:
                 intercepts, totals = _solve(partial(self._totals, own), guess)
