@@ -235,7 +235,7 @@ class Fitted:
     @property
     def effective_df(self) -> float:
         """The sum of the terms' degrees of freedom, which is `df` unless a penalty shrinks them."""
-        return sum(term.df for term in self.terms)
+        return sum(term.df for term in self.penalties.terms) if self.penalties.terms else self.df
 
     @cached_property
     def shrunk(self) -> Bools:
