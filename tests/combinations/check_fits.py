@@ -51,8 +51,9 @@ def assert_tuned(slow):
     elif "frailty" in slow.model:
         theta = slow.thetas["frailty"]
         beside = [theta * 0.999, theta * 1.001] if theta > 1e-6 else [1e-3]
-        top = slow.integrated_loglik()
-        assert all(slow.refit(thetas={"frailty": t}).integrated_loglik() < top for t in beside)
+        top, events = slow.integrated_loglik(), slow.group_events()
+        for other in beside:
+            assert slow.refit(thetas={"frailty": other}).integrated_loglik(events) < top
 
 
 def saving(case):

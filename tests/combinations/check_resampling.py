@@ -13,17 +13,19 @@ from tests.combinations.slow import sums
 class _Units:
     """What is drawn: a frailty's groups, else the clusters, else the rows.
 
-    With `few`, it is the four groups in any model.
+    With `few`, it is the four groups of a penalised model, and the clusters of any other.
     """
 
     def __init__(self, case, few=False):
         self.case, rows = case, case.rows
-        self.option = {"cluster": "g"} if few or "frailty" in case else {}
+        self.option = {"cluster": "id"} if few else {}
+        if "frailty" in case or (few and set(case.model) & set(PENALTIES)):
+            self.option = {"cluster": "g"}
         self.are_rows = not (self.option or "cluster" in case)
         if self.are_rows:
             self.code = pd.factorize(rows.label)[0]
         else:
-            labels = rows.group if self.option else rows.cluster
+            labels = rows.group if self.option == {"cluster": "g"} else rows.cluster
             self.code = np.unique(labels, return_inverse=True)[1]
         self.size = self.code.max() + 1
         self.copies = np.bincount(self.code) if self.are_rows else np.ones(self.size, int)

@@ -294,10 +294,16 @@ class Slow:
         cov = self.sampling_cov if cov is None else cov
         return np.trace(np.linalg.solve(self.inverse[block], cov[block]))
 
-    def integrated_loglik(self):
+    def group_events(self):
+        """An exact likelihood is not that of counts: stand-ins match each effect's curvature."""
+        if self.ties in ("efron", "breslow"):
+            return sums(self.rows.weight * self.rows.event, self.rows.group)
+        return self.hessian.diagonal()[self.p :] - 1 / self.thetas["frailty"]
+
+    def integrated_loglik(self, events=None):
         theta = self.thetas["frailty"]
         if "gaussian" in self.model:
             return self.height - np.linalg.slogdet(theta * self.hessian[self.p :, self.p :])[1] / 2
-        nu, m = 1 / theta, sums(self.rows.weight * self.rows.event, self.rows.group)
+        nu, m = 1 / theta, self.group_events() if events is None else events
         logs = m + nu * np.log(nu) - (nu + m) * np.log(nu + m) + gammaln(nu + m) - gammaln(nu)
         return self.height + logs.sum()
