@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from coxjax import datasets
 from coxjax._errors import ConvergenceWarning, DataError, FormulaError
 from coxjax._inference.distributions import Test
-from coxjax._interface.coxph import coxph, coxph_arrays
+from coxjax._interface.coxph import clogit, coxph, coxph_arrays
 from coxjax._interface.fit import CoxFit
 
 __version__ = "0.1.0"
@@ -78,7 +78,6 @@ __all__ = [
 _DEFERRED = {
     "_expected.table": ("RateTable",),
     "_interface.accuracy": ("brier_score", "concordance", "time_dependent_auc"),
-    "_interface.clogit": ("clogit",),
     "_interface.coxnet": ("coxnet",),
     "_interface.coxnet_path": ("CoxPath",),
     "_interface.curves": ("Curves", "survfit"),
@@ -117,7 +116,6 @@ _DEFERRED = {
 if TYPE_CHECKING:
     from coxjax._expected.table import RateTable
     from coxjax._interface.accuracy import brier_score, concordance, time_dependent_auc
-    from coxjax._interface.clogit import clogit
     from coxjax._interface.coxnet import coxnet
     from coxjax._interface.coxnet_path import CoxPath
     from coxjax._interface.curves import Curves, survfit

@@ -37,6 +37,7 @@ ROWS = {
     Can.SCORES: "residuals",
     Can.SCHOENFELD: "residuals",
     Can.NEW_EXPECTED: "survfit",
+    Can.EXPECTED_ERRORS: "survfit",
     Can.CURVES: "survfit",
     Can.CONDITIONAL_CURVES: "survfit",
     Can.PATH_CURVES: "survfit",
@@ -46,6 +47,7 @@ ROWS = {
     Can.LIKELIHOOD_RATIOS: None,
     Can.PROFILE: "confint",
     Can.SELECTION: None,
+    Can.CRITERIA: None,
     Can.PH_TEST: "ph_test",
     Can.SCORE_PROCESS: "score_process",
     Can.COX_SNELL_PLOT: "plot_cox_snell",
@@ -55,6 +57,8 @@ ROWS = {
     Can.JACKKNIFE: "jackknife",
     Can.INFINITESIMAL: "jackknife",
 }
+# What an analysis asks for first.
+FIRST = {Can.EXPECTED_ERRORS: Can.NEW_EXPECTED, Can.CRITERIA: Can.SELECTION}
 
 
 def table(header: list[str], rows: list[list[str]]) -> str:
@@ -74,7 +78,9 @@ def grid(columns: dict[str, tuple[type, set[F]]], reasons: list[str]) -> str:
         method = ROWS[capability]
         if not (hasattr(cls, method) if method else issubclass(cls, cj.CoxFit)):
             return "–"
-        if (reason := reason_against(capability, features, "{ties}")) is None:
+        asked = FIRST.get(capability, capability), capability
+        found = (reason_against(each, features, "{ties}") for each in asked)
+        if (reason := next(filter(None, found), None)) is None:
             return "yes"
         if reason not in reasons:
             reasons.append(reason)

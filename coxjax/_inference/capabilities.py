@@ -57,6 +57,7 @@ class Can(Enum):
     SCORES = "score residuals, dfbeta"
     SCHOENFELD = "Schoenfeld residuals"
     NEW_EXPECTED = "expected events of new rows"
+    EXPECTED_ERRORS = "errors of expected events"
     CURVES = "`survfit`, `predict_survival`, baseline"
     SURVIVAL = "calibration, expected survival"
     CONDITIONAL_CURVES = "curves with `given`"
@@ -66,6 +67,7 @@ class Can(Enum):
     LIKELIHOOD_RATIOS = "`anova`, `drop1`"
     PROFILE = "profile limits"
     SELECTION = "`stepwise`, `best_subsets`"
+    CRITERIA = "`stepwise` by AIC or BIC"
     PH_TEST = "`ph_test`"
     SCORE_PROCESS = "`score_process`"
     COX_SNELL_PLOT = "the Cox-Snell plot"
@@ -342,7 +344,19 @@ REFUSALS = (
         "The score process of a fit with Firth's correction does not return to 0, as the "
         "supremum test assumes. Use ph_test, or refit without firth.",
     ),
+    Refusal(
+        {F.FRAILTY},
+        {Can.EXPECTED_ERRORS},
+        "The expected events of a frailty fit have no standard error here, as Tsiatis's formula "
+        "takes the effects as known. Use the cumulative hazard of survfit(newdata), which has one.",
+    ),
     # Weights and clusters.
+    Refusal(
+        {F.ROBUST},
+        {Can.CRITERIA},
+        "Selection by AIC or BIC compares likelihoods, which take the rows as independent and "
+        "weights as counts, but the fit has a robust variance. Use by='p', whose tests are robust.",
+    ),
     Refusal(
         {F.ROBUST},
         _RATIOS,

@@ -167,9 +167,7 @@ class Rowless:
     rows: int
     n: int  # this and the next count frequencies
     n_events: int
-    score_statistic: (
-        float  # at the starting values. NaN for a penalised fit, which has no such test
-    )
+    score_statistic: float  # at the starting values. NaN if penalised: there is no such test
     robust_score_statistic: float  # with the variance from the clusters or rows. NaN unless robust
     concordance: tuple[float, float] | None = None  # with its se, if the printout had one
     idle_sets: int = 0  # matched sets without both a case and a control

@@ -35,12 +35,8 @@ def prediction(model: Fitted, newdata: object, kind: str, se: bool) -> pd.Series
         return _by_term(model, newdata, se)
     if not se:
         return predict(model, newdata, kind)
-    if kind == "expected" and effects_of(model):
-        raise ValueError(
-            "The expected events of a frailty fit have no standard error here. Use the cumulative "
-            "hazard of survfit(newdata), which has one."
-        )
-    expected = kind == "expected"
+    if expected := kind == "expected":
+        model.require(Can.NEW_EXPECTED, Can.EXPECTED_ERRORS)
     estimate = predict(model, newdata, kind).to_numpy()
     if newdata is None:
         new = _fitted_rows(model)

@@ -122,8 +122,9 @@ def _partial(model: Fitted) -> pd.DataFrame:
 
 def fitted_column(model: Fitted, j: int) -> Floats:
     """One column of the design, from the engine's copy and in the order of the input."""
-    model.require(Can.RISK_SCORES, Can.ROWS)
-    return model.columns(slice(j, j + 1))[:, 0]
+    columns, strata = model.sums(Can.RISK_SCORES).matrix, model.sample.strata
+    centre = 0 if strata is None or len(columns.centres) == 1 else strata.codes
+    return np.asarray(columns.x[:, j][columns.position] + columns.centres[centre, j])
 
 
 def column_centre(model: Fitted, x: Floats) -> float:

@@ -13,7 +13,7 @@ from coxjax._building.subsets import Subset
 from coxjax._display import Printable, Printout, Table, fixed, listed, p_value
 from coxjax._engine.devices import Resident, beside_result
 from coxjax._errors import ConvergenceWarning, warn
-from coxjax._inference.capabilities import family_features
+from coxjax._inference.capabilities import Can, family_features
 from coxjax._inference.distributions import Test
 from coxjax._inference.fitted import Fitted
 from coxjax._interface.fit import CoxFit
@@ -343,11 +343,8 @@ def _rule(candidates: Candidates, direction: str, by: str, enter: object, stay: 
     check_choice("direction", direction, ("forward", "backward", "both"))
     check_choice("by", by, ("p", "aic", "bic"))
     model = candidates.model
-    if by != "p" and model.sandwich is not None:
-        raise ValueError(
-            f"by={by!r} compares likelihoods, which take the rows as independent and weights as "
-            "counts, but the fit has a robust variance. Use by='p', whose tests are robust."
-        )
+    if by != "p":
+        model.require(Can.CRITERIA)
     for option, value, idle in (("enter", enter, "backward"), ("stay", stay, "forward")):
         if value is not None and (by != "p" or direction == idle):
             cause = f"direction={direction!r}" if by == "p" else f"by={by!r}"

@@ -1,4 +1,9 @@
-"""Nothing is compressed, so a file cannot take much more memory than its own size."""
+"""The bytes of a saved model, and reading its values, none of which is trusted.
+
+A file is a preamble, a JSON header, raw arrays and a checksum. Nothing is compressed, so it cannot
+take much more memory than its own size. Levels and the names of groups keep their types, so that
+new rows still match them.
+"""
 
 import hashlib
 import json

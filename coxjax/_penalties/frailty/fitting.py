@@ -162,6 +162,8 @@ class _Profiler:
         metric = metric_of(reference + self._penalty.stiffness(estimate.coef), ~estimate.redundant)
         self._free = [e.frailty.tuning.method in ("ml", "reml") for e in penalised.effects]
         frailties = [replace(e.frailty, tuning=Tuning("ml")) for e in penalised.effects]
+        # Only then is the root of a gamma's equation the very peak of its likelihood.
+        self._closed_form = len(frailties) == 1 and objective.family.poisson
         self._search = FrailtySearch(frailties, objective, estimate, metric)
 
     def _solve(self, thetas: Floats) -> Solution:
@@ -192,7 +194,7 @@ class _Profiler:
         own = self._search.smoothing(term)
         low, high = math.log(own.low), math.log(own.high)
         start = min(max(math.log(self._thetas[term] or own.start), low), high)
-        if self._search.frailties[term].distribution == "gamma" and len(self._thetas) == 1:
+        if self._search.frailties[term].distribution == "gamma" and self._closed_form:
             equation = lambda at: self._solve(np.exp([at])).equation(term)  # noqa: E731
             place, found = root(equation, start, (low, high), _WIDTH)
         else:
