@@ -59,6 +59,8 @@ def calls():
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(compiling.Kernel, "__call__", record)
+        lung = cj.datasets.load("lung")  # on a CPU, the lasso multiplies by the Hessian alone
+        cj.coxnet("Surv(time, status) ~ age + sex", lung, lambdas=[0.01], device="cpu")
         knobs.as_on_an_accelerator(patch)
         use_everything()
     shared = *seen[name_of(replicates.solve_batch)][1], devices.current().mesh
@@ -109,7 +111,9 @@ def test_no_callbacks_and_no_loops_over_rows(calls):
     for name, (kernel, args) in calls[0].items():
         program = lowered(kernel, args, "cuda")
         assert not has_callback(program), name
-        assert longest_loop(program) <= MOST_STEPS, name
+        long = [bound for bound in loop_bounds(program) if bound > MOST_STEPS]
+        # Firth's one loop over the columns is told their number as it runs.
+        assert long == [np.inf] * name.endswith(".skews"), name
 
 
 def test_the_check_sees_the_loop_of_a_cpu(calls):
