@@ -31,12 +31,12 @@ def asks_the_kind(node):
     return isinstance(node, ast.Name) and node.id in ("penalised", "matched")
 
 
-def tested(node):
+def deciding(node):
     """The parts of a condition on whose value it turns: not what is only looked into."""
     yield node
     if isinstance(node, ast.BoolOp | ast.UnaryOp | ast.Compare | ast.NamedExpr):
         for child in ast.iter_child_nodes(node):
-            yield from tested(child)
+            yield from deciding(child)
 
 
 def branches(source):
@@ -46,7 +46,7 @@ def branches(source):
         conditions = [node] if isinstance(node, ast.BoolOp) else getattr(node, "ifs", [])
         if isinstance(node, ast.If | ast.IfExp | ast.While):
             conditions = [node.test]
-        found |= {test.lineno for test in conditions if any(map(asks_the_kind, tested(test)))}
+        found |= {test.lineno for test in conditions if any(map(asks_the_kind, deciding(test)))}
     return sorted(found)
 
 

@@ -14,9 +14,8 @@ from coxjax._inference.capabilities import LINK_FEATURES, Feature
 from coxjax._inference.fitted import Fitted
 from coxjax._inference.options import Options
 from coxjax._inference.passes import Absent, Rowless
-from coxjax._saving.container import Fields
+from coxjax._saving.container import Fields, read_labels, write_labels
 from coxjax._saving.curves import ABSENT
-from coxjax._saving.labels import read_labels, write_labels
 from coxjax._saving.model import read_estimate, read_model, write_estimate, write_model
 
 _NUMBERS = ("time", "n_risk", "n_event", "intercept", "se", "hazard", "survival")

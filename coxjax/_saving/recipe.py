@@ -23,8 +23,7 @@ from coxjax._formulas.plan import (
 )
 from coxjax._formulas.syntax import Node, name_node, parse
 from coxjax._limits import MAX_COLUMNS
-from coxjax._saving.container import Fields
-from coxjax._saving.labels import read_labels, read_values, write_labels
+from coxjax._saving.container import Fields, read_labels, read_values, write_labels
 from coxjax._tables.columns import Kind
 from coxjax._tables.frames import ROLES, ArrayLayout
 

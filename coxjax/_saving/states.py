@@ -9,9 +9,8 @@ import pandas as pd
 from coxjax._design.sample import TimeTerm
 from coxjax._formulas.evaluate import Functions
 from coxjax._inference.fitted import Fitted
-from coxjax._saving.container import Fields
+from coxjax._saving.container import Fields, read_labels, read_values, write_labels
 from coxjax._saving.curves import ABSENT
-from coxjax._saving.labels import read_labels, read_values, write_labels
 from coxjax._saving.model import read_model, write_model
 from coxjax._states.stacking import MOST_STATES, Cohort, Stack, StackedMatrix
 from coxjax._states.transitions import ONE, ZERO, Layout, Transitions
