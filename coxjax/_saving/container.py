@@ -48,7 +48,7 @@ _HOLDS: dict[str, type | tuple[type, ...]] = {
     "object": object,
 }
 _UNITS = ("s", "ms", "us", "ns")
-_DTYPES = ("timestamp", "duration", "date", "time", "period", "interval", "decimal", "tuple")
+_LABEL_TYPES = ("timestamp", "duration", "date", "time", "period", "interval", "decimal", "tuple")
 
 
 def damaged(cause: str) -> DataError:
@@ -364,7 +364,7 @@ def _read(value: Any) -> Any:
     if type(value) in (str, bool, int, float):
         return value
     fields = Fields(value, "label")
-    kind = fields.choice("type", _DTYPES)
+    kind = fields.choice("type", _LABEL_TYPES)
     if kind in ("timestamp", "duration"):
         ticks: Any = fields.whole("ticks", 1 - 2**63, 2**63 - 1), fields.choice("unit", _UNITS)
         if kind == "duration":

@@ -12,7 +12,7 @@ from tests.combinations.case import close
 def fitted():
     rows = models.table().dropna()
     rows = rows.assign(cause=np.where(rows["event"], 1 + (rows["f"] > 1), 0))
-    return cj.finegray("Surv(stop, cause) ~ b + z", rows, cause=1), rows
+    return cj.finegray("Surv(stop, cause) ~ b + z", rows, cause=1, censored=0), rows
 
 
 def test_terms_errors_and_partial_residuals(fitted):

@@ -95,7 +95,7 @@ def test_failures_are_counted_and_left_out(model):
 
 
 def test_limits_from_quantiles_and_errors(model, boot):
-    coef, ends = model.estimate.coef[:, None], np.quantile(boot.coefs, [0.05, 0.95], axis=0).T
+    coef, ends = model.coef.to_numpy()[:, None], np.quantile(boot.coefs, [0.05, 0.95], axis=0).T
     assert_allclose(boot.confint(0.9), ends)
     assert_allclose(boot.confint(0.9, "basic"), 2 * coef - ends[:, ::-1])
     assert_allclose(boot.confint(0.9, "normal"), coef + np.outer(boot.se, norm.ppf([0.05, 0.95])))
@@ -109,7 +109,7 @@ def test_bca_of_coefficients_and_of_a_function(model, boot):
         z = z0 + norm.ppf([0.05, 0.95])
         return np.quantile(values, norm.cdf(z0 + z / (1 - a * z)))
 
-    b, coefs, u = model.estimate.coef, boot.coefs.to_numpy(), influence()
+    b, coefs, u = model.coef.to_numpy(), boot.coefs.to_numpy(), influence()
     want = [bca(b[j], coefs[:, j], u[:, j]) for j in range(3)]
     assert_allclose(boot.confint(0.9, "bca"), want, atol=1e-5)
     got = boot.confint(0.9, "bca", function=lambda c: {"mix": np.exp(c.iloc[0]) - c.iloc[1]})
@@ -118,7 +118,7 @@ def test_bca_of_coefficients_and_of_a_function(model, boot):
 
 
 def test_doubtful_limits_warn(model, boot):
-    coef = model.estimate.coef
+    coef = model.coef.to_numpy()
     with pytest.warns(UserWarning, match="cut short"):
         boot.confint(0.99999, "bca")
     with pytest.warns(UserWarning, match="undefined"):
@@ -149,7 +149,7 @@ def test_the_jackknife_of_clusters_and_of_groups(model):
 def test_the_infinitesimal_jackknife_is_the_sandwich(model):
     u = pd.DataFrame(influence()).groupby(CLUSTER).sum().to_numpy()
     result = model.jackknife(CLUSTER, kind="infinitesimal")
-    assert_allclose(result.coefs, model.estimate.coef - u, atol=1e-6)
+    assert_allclose(result.coefs, model.coef.to_numpy() - u, atol=1e-6)
     assert_allclose(result.cov, u.T @ u, atol=1e-6)
     long = cj.coxph_arrays(**oracle.take(DATA, np.repeat(np.arange(N), FREQUENCIES)))
     a, b = (m.jackknife(kind="infinitesimal") for m in (long, fitted(frequencies=FREQUENCIES)))
