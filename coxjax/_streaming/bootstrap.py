@@ -180,7 +180,7 @@ def bootstrap(
     batch_size: int | None,
     progress: bool | None,
 ) -> Resamples:
-    """As `bootstrapping.bootstrap`, for a model whose `passes` read files."""
+    """As `_resampling.methods.bootstrap`, for a model whose `passes` read files."""
     passes = model.passes
     assert isinstance(passes, FilePasses)
     replicates = checked_replicates(replicates, seed, strata, counts, kind, batch_size)
