@@ -223,24 +223,25 @@ def objective_for(
     rows = chosen.sort(sample)
     if family in RULES and rows.deaths.max() > 1:
         chosen = Exact(str(family))
-    backend, length, width = _backend(rows, sample.x.shape[1], mixed)
+    by_position = by_position or bool(sample.frailties)
+    backend, length, width = _backend(rows, sample.x.shape[1], by_position, mixed)
     matrix = sort_columns(sample, rows, length, width, centred=chosen.relative)
     if sample.varying:
         tiled = chosen.event_sums and rows.staying is None and not current().several
-        if tiled and not (by_position or sample.frailties):
+        if tiled and not by_position:
             matrix = with_time_terms(sample, rows, matrix)
         else:
             rows, position = pairs_of(sample, rows)
-            backend, length, width = _backend(rows, matrix.width, mixed)
+            backend, length, width = _backend(rows, matrix.width, by_position, mixed)
             matrix = written_out(sample, rows, position, matrix, length, width)
     return Objective(chosen, Layout(sample, rows, matrix, backend))
 
 
-def _backend(rows: SortedRows, width: int, mixed: bool) -> tuple[Any, int, int]:
+def _backend(rows: SortedRows, width: int, whole: bool, mixed: bool) -> tuple[Any, int, int]:
     """The one that suits the current placement, and the padded shape of its matrix."""
     shape, placement = block_shape(rows.slot, width), current()
     length = bucket(int(shape.starts[-1]) + shape.rows, 256, 8)  # few to compile
     length += -length % len(placement.devices)
     if mixed or placement.accelerator or placement.several:
-        return Devices(shape, rows.length, width, mixed), length, shape.columns
+        return Devices(None if whole else shape, rows.length, width, mixed), length, shape.columns
     return Threads(shape), length, shape.columns

@@ -83,8 +83,7 @@ def test_only_vectors_cross_at_each_step(name, traffic):
         )  # in designs
 
     (few, least), (many, (sent, read)) = measured(True), measured(False)
-    # The blocks and the whole matrix each cross once. Cutting the blocks on the host counts too,
-    # as here the host is the device. A robust variance reads the rows' scores back, once.
+    # The matrix crosses once, with padding. A robust variance reads the rows' scores back, once.
     assert many >= few + 3
-    assert 1 <= sent < 4.5 and 0 < read < 1.5
+    assert 1 <= sent < 2.5 and 0 < read < 1.5
     assert (np.array([sent, read]) - least).max() / (many - few) < vectors / columns

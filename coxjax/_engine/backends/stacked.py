@@ -129,12 +129,13 @@ class _Parts(Sequence[Block]):
 class Devices:
     """Blocks that move to the devices once, and are evaluated there all together.
 
-    While it has a `mixed`, that is asked first for the information.
+    Without a shape there is one block, which is the matrix's own copy: a fit that reads that copy
+    anyway then holds no second one. While it has a `mixed`, that is asked for the information.
     """
 
     in_memory = True
 
-    def __init__(self, shape: Shape, length: int, width: int, mixed: bool = False) -> None:
+    def __init__(self, shape: Shape | None, length: int, width: int, mixed: bool = False) -> None:
         self.shape, self._placement = shape, current()
         self.mixed = MixedPrecision(self._has_room_for_a_copy) if mixed else None
         if self._placement.local != self._placement:
@@ -163,6 +164,8 @@ class Devices:
 
     def blocks(self, rows: SortedRows, matrix: Dense, tied: Bools) -> Blocks:
         """Cut on the host. The columns move only the first time: weights and offsets leave them."""
+        if self.shape is None:
+            return whole_block(rows, matrix, tied, stable=False)
         with placed(_host()):
             blocks = cut_blocks(rows, matrix, tied, self.shape)
         parts: list[Any] = list(blocks.parts)

@@ -116,7 +116,7 @@ def position_scores(done: Pass, rows: SortedRows, events_only: bool = False) -> 
     """`_scores` for all the positions. The array may be read-only."""
     bounds, slot, p = done.blocks.bounds, rows.slot, len(done.coef)
     alone = len(bounds) == 2  # then the device's own array serves
-    result = np.empty((0 if alone else len(slot), p))
+    result: Floats = np.empty((0 if alone else len(slot), p))
 
     def closes(i: int) -> bool:
         return bool(bounds[i + 1] == len(slot) or slot[bounds[i + 1]] > slot[bounds[i]])
