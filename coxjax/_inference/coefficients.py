@@ -127,8 +127,6 @@ def _determining(model: Fitted) -> tuple[Floats, Floats]:
     """
     estimate, sample = model.estimate, model.sample
     kept = np.ix_(~estimate.redundant, ~estimate.redundant)
-    if not model.shrunk.any():
-        return estimate.information, estimate.cov[kept]
     total = estimate.information.copy()
     for quadratic in sample.quadratics:
         columns = sample.terms[quadratic.term].columns
