@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from coxjax import datasets
 from coxjax._errors import ConvergenceWarning, DataError, FormulaError
-from coxjax._inference.distributions import Test
+from coxjax._fitted.distributions import Test
 from coxjax._interface.coxph import clogit, coxph, coxph_arrays
 from coxjax._interface.fit import CoxFit
 
@@ -76,7 +76,7 @@ __all__ = [
 
 # What a plain fit does not need is imported when it is first used, from these modules.
 _DEFERRED = {
-    "_expected.table": ("RateTable",),
+    "_analyses.expected.table": ("RateTable",),
     "_interface.accuracy": ("brier_score", "concordance", "time_dependent_auc"),
     "_interface.coxnet": ("coxnet",),
     "_interface.coxnet_path": ("CoxPath",),
@@ -106,7 +106,7 @@ _DEFERRED = {
     "_interface.selection": ("anova", "best_subsets", "drop1", "stepwise"),
     "_interface.state_models": ("FineGrayFit", "MultiStateFit", "coxph_states", "finegray"),
     "_interface.states": ("StateCurves", "state_probabilities"),
-    "_resampling.result": ("Resamples",),
+    "_analyses.resampling.result": ("Resamples",),
     "_research.losses": ("cohort_loss", "cox_loss", "cumlogsumexp", "partial_loglik", "risk_sets"),
     "_research.solve": ("solve",),
     "_research.training": ("train",),
@@ -114,7 +114,8 @@ _DEFERRED = {
 }
 
 if TYPE_CHECKING:
-    from coxjax._expected.table import RateTable
+    from coxjax._analyses.expected.table import RateTable
+    from coxjax._analyses.resampling.result import Resamples
     from coxjax._interface.accuracy import brier_score, concordance, time_dependent_auc
     from coxjax._interface.coxnet import coxnet
     from coxjax._interface.coxnet_path import CoxPath
@@ -144,7 +145,6 @@ if TYPE_CHECKING:
     from coxjax._interface.selection import anova, best_subsets, drop1, stepwise
     from coxjax._interface.state_models import FineGrayFit, MultiStateFit, coxph_states, finegray
     from coxjax._interface.states import StateCurves, state_probabilities
-    from coxjax._resampling.result import Resamples
     from coxjax._research.losses import (
         cohort_loss,
         cox_loss,

@@ -56,7 +56,7 @@ def listed(names: Sequence[object], limit: int = 10) -> str:
 
 
 @dataclass(frozen=True)
-class Table:
+class Cells:
     """Formatted cells. The first column labels the rows; the others are aligned right."""
 
     header: Sequence[str]
@@ -68,13 +68,13 @@ class Printout:
     """A title, then blocks: each a table or a list of sentences. Empty lists are left out."""
 
     title: str
-    blocks: Sequence[Table | list[str]]
+    blocks: Sequence[Cells | list[str]]
 
     def text(self) -> str:
         """For a terminal."""
         parts = [_visible(self.title)]
         for block in filter(None, self.blocks):
-            lines = _table_lines(block) if isinstance(block, Table) else map(_wrapped, block)
+            lines = _table_lines(block) if isinstance(block, Cells) else map(_wrapped, block)
             parts.append("\n".join(lines))
         return "\n\n".join(parts)
 
@@ -82,7 +82,7 @@ class Printout:
         """For a notebook. All text is escaped."""
         parts = [f"<p><strong>{_escaped(self.title)}</strong></p>"]
         for block in filter(None, self.blocks):
-            if isinstance(block, Table):
+            if isinstance(block, Cells):
                 parts.append(_table_html(block))
             else:
                 parts.append(f"<p>{'<br>'.join(map(_escaped, block))}</p>")
@@ -128,7 +128,7 @@ def _wrapped(sentence: str) -> str:
     )
 
 
-def _table_lines(table: Table) -> list[str]:
+def _table_lines(table: Cells) -> list[str]:
     rows = [[_visible(cell) for cell in row] for row in (table.header, *table.rows)]
     label_width = max((w for row in rows if (w := _width(row[0])) <= _LABEL_WIDTH), default=0)
     widths = [max(map(_width, column)) for column in zip(*rows, strict=True)][1:]
@@ -144,7 +144,7 @@ def _table_lines(table: Table) -> list[str]:
     return lines
 
 
-def _table_html(table: Table) -> str:
+def _table_html(table: Cells) -> str:
     def row(cells: Sequence[str], tag: str) -> str:
         label = f'<th style="text-align: left">{_escaped(cells[0])}</th>'
         rest = (f'<{tag} style="text-align: right">{_escaped(c)}</{tag}>' for c in cells[1:])

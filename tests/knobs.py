@@ -1,6 +1,14 @@
-"""The size limits that tests lower to reach a branch cheaply. Only this file names them."""
+"""The private limits that tests lower, to reach cheaply the branches that large data take.
 
-_INPUT_LIMITS = {
+No other test names them, so a change inside the package is mended here alone.
+"""
+
+import numpy as np
+
+from coxjax._engine import devices, fitting, objective, time_terms
+from coxjax._engine.backends import blocks
+
+_LIMITS = {
     "copied_values": "_tables.snapshots._SMALL",
     "sampled_rows": "_tables.snapshots._MOST_ROWS",
     "design_memory": "_limits.memory_bytes",
@@ -25,25 +33,30 @@ _INPUT_LIMITS = {
     "dealt_values": "_streaming.team._ROUND",
     "command_memory": "_cli.reading.memory_bytes",
     "cache_bytes": "_cli.cache.MAX_BYTES",
+    "at_risk_block": "_engine.counts._BLOCK",
+    "cached_pairs": "_analyses.accuracy.concordance._CACHED",
+    "headline_rows": "_analyses.accuracy.concordance._HEADLINE_ROWS",
+    "expected_tile": "_analyses.expected.cox._TILE",
+    "expected_pairs": "_analyses.expected.cox._MAX_PAIRS",
+    "unbinned_rows": "_analyses.curves.agreement._EXACT_ROWS",
+    "most_mean_times": "_analyses.curves.agreement._MAX_TIMES",
+    "fewest_mean_times": "_analyses.curves.agreement._MIN_TIMES",
+    "mean_cells": "_analyses.curves.agreement._CHUNK_CELLS",
+    "variance_block": "_analyses.states.aalen._BLOCK",
+    "estimate_cells": "_analyses.states.aalen.MAX_CELLS",
+    "prediction_cells": "_analyses.states.predict._CHUNK_CELLS",
+    "process_times": "_analyses.checking.process.MOST_TIMES",
+    "predicted_cells": "_fitted.prediction._CHUNK_CELLS",
+    "saved_frailties": "_analyses.curves.cox_paths.DENSE",
+    "seconds_per_value": "_analyses.resampling.refitting._SECONDS_PER_VALUE",
 }
 
 
-def set_input_limits(patch, **sizes):
-    """Limits on reading tables and files, and on streaming them. A `memory` is in bytes."""
+def set_limits(patch, **sizes):
+    """Any of the limits above, by name. A `memory` is in bytes."""
     for name, size in sizes.items():
         value = (lambda size=size: size) if name.endswith("memory") else size
-        patch.setattr(f"coxjax.{_INPUT_LIMITS[name]}", value)
-
-
-"""The private limits that tests lower, to reach cheaply the branches that large data take.
-
-No other test names them, so a change inside the package is mended here alone.
-"""
-
-import numpy as np
-
-from coxjax._engine import devices, fitting, objective, time_terms
-from coxjax._engine.backends import blocks
+        patch.setattr(f"coxjax.{_LIMITS[name]}", value)
 
 
 def several_blocks_from(monkeypatch, rows):
@@ -54,8 +67,8 @@ def several_blocks_from(monkeypatch, rows):
 def blocks_of(monkeypatch, size):
     """Blocks of `size` rows, each with a place to spare."""
 
-    def shape(slot, columns):
-        return blocks.Shape(size, size, columns, np.arange(0, len(slot), size - 1))
+    def shape(event_time, columns):
+        return blocks.Shape(size, size, columns, np.arange(0, len(event_time), size - 1))
 
     monkeypatch.setattr(objective, "block_shape", shape)
 
@@ -83,10 +96,10 @@ def sparse_frailties_from(monkeypatch, groups):
 
 def frailty_curves_by_products(monkeypatch, directions=None):
     """Treat any frailty as one of many groups, whose curves have at most so many `directions`."""
-    for module in ("_inference.joint", "_curves.cox_paths"):
+    for module in ("_fitted.joint", "_analyses.curves.cox_paths"):
         monkeypatch.setattr(f"coxjax.{module}.DENSE", 0)
     if directions is not None:
-        monkeypatch.setattr("coxjax._curves.cox_paths._MOST_DIRECTIONS", directions)
+        monkeypatch.setattr("coxjax._analyses.curves.cox_paths._MOST_DIRECTIONS", directions)
 
 
 def rehearse_tuning(monkeypatch, rehearsed):
@@ -96,61 +109,17 @@ def rehearse_tuning(monkeypatch, rehearsed):
 
 def trim_risk_sets_from(monkeypatch, rows):
     monkeypatch.setattr("coxjax._research.losses._LARGE", rows)
-_ANALYSIS_LIMITS = {
-    "at_risk_block": "_engine.counts._BLOCK",
-    "cached_pairs": "_accuracy.concordance._CACHED",
-    "headline_rows": "_accuracy.concordance._HEADLINE_ROWS",
-    "expected_tile": "_expected.cox._TILE",
-    "expected_pairs": "_expected.cox._MAX_PAIRS",
-    "unbinned_rows": "_curves.agreement._EXACT_ROWS",
-    "most_mean_times": "_curves.agreement._MAX_TIMES",
-    "fewest_mean_times": "_curves.agreement._MIN_TIMES",
-    "mean_cells": "_curves.agreement._CHUNK_CELLS",
-}
-
-
-def set_analysis_limits(patch, **sizes):
-    """Limits on the work of curves, tests, measures of accuracy and expected survival."""
-    for name, size in sizes.items():
-        patch.setattr(f"coxjax.{_ANALYSIS_LIMITS[name]}", size)
-
-
-_STATE_LIMITS = {
-    "variance_block": "_states.aalen._BLOCK",
-    "estimate_cells": "_states.aalen.MAX_CELLS",
-    "prediction_cells": "_states.predict._CHUNK_CELLS",
-    "process_times": "_checking.process.MOST_TIMES",
-}
-
-
-def set_state_limits(patch, **sizes):
-    """Limits on the work of state probabilities and of the score process."""
-    for name, size in sizes.items():
-        patch.setattr(f"coxjax.{_STATE_LIMITS[name]}", size)
-
-
-_FIT_LIMITS = {
-    "predicted_cells": "_inference.prediction._CHUNK_CELLS",
-    "saved_frailties": "_curves.cox_paths.DENSE",
-    "seconds_per_value": "_resampling.refitting._SECONDS_PER_VALUE",
-}
-
-
-def set_fit_limits(patch, **sizes):
-    """Limits on predicting from a fit, saving it and resampling it."""
-    for name, size in sizes.items():
-        patch.setattr(f"coxjax.{_FIT_LIMITS[name]}", size)
 
 
 def alter_refits(patch, alter):
     """Pass each estimate with some coefficients held through `alter(estimate, free)`."""
-    from coxjax._building.holding import refit
+    from coxjax._analyses.selection.holding import refit
 
     def altered(model, free, *values, **start):
         return alter(refit(model, free, *values, **start), free)
 
     for module in ("holding", "comparing"):
-        patch.setattr(f"coxjax._building.{module}.refit", altered)
+        patch.setattr(f"coxjax._analyses.selection.{module}.refit", altered)
 
 
 def models_fitted_alone(patch):

@@ -25,7 +25,11 @@ def bare(monkeypatch, tmp_path):
     for name in [*sys.modules, *_errors._EXTRAS]:
         if name.partition(".")[0] in _errors._EXTRAS and not name.startswith("pyarrow"):
             monkeypatch.setitem(sys.modules, name, None)
-    for name in ("coxjax.sklearn", "coxjax._plots.log_axis", "coxjax._plots.risk_table"):
+    for name in (
+        "coxjax.sklearn",
+        "coxjax._reports.plots.log_axis",
+        "coxjax._reports.plots.risk_table",
+    ):
         parent, _, child = name.rpartition(".")
         monkeypatch.delitem(sys.modules, name, raising=False)
         monkeypatch.delattr(importlib.import_module(parent), child, raising=False)

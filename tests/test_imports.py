@@ -24,13 +24,13 @@ import jax
 
 arrays = len(jax.live_arrays())
 for module in pkgutil.walk_packages(cj.__path__, "coxjax."):
-    if module.name not in ("coxjax.__main__", "coxjax.sklearn") and "._plots." not in module.name:
+    if module.name not in ("coxjax.__main__", "coxjax.sklearn") and ".plots." not in module.name:
         importlib.import_module(module.name)
 print(json.dumps([imported, fitted, listed, len(jax.live_arrays()) - arrays]))
 """
 LATER = (
-    "_building _checking _cli _expected _files _histories _penalties _plots _research _resampling "
-    "_saving _states _streaming sklearn"
+    "_analyses.checking _analyses.expected _analyses.histories _analyses.resampling _cli _files "
+    "_analyses.selection _analyses.states _penalties _reports _research _streaming sklearn"
 )
 OUTSIDE = {"matplotlib", "openpyxl", "optax", "polars", "scipy", "sklearn", "tqdm", "xlrd"}
 

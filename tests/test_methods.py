@@ -31,7 +31,7 @@ def data():
     return data
 
 
-def slots(data, eta, w):
+def event_times(data, eta, w):
     x, r = data[["a", "b"]].to_numpy(), np.exp(eta)
     for t in np.unique(data.time[data.event]):
         risk, dead = (data.time >= t).to_numpy(), ((data.time == t) & data.event).to_numpy()
@@ -51,7 +51,7 @@ def slots(data, eta, w):
 def loglik(data, eta, w, ties="efron"):
     return (w * data.event * eta).sum() - sum(
         s.W * (np.log(s.T) + (ties == "efron") * np.log(1 - s.D / s.T * s.share).mean())
-        for s in slots(data, eta, w)
+        for s in event_times(data, eta, w)
     )
 
 
@@ -65,7 +65,7 @@ def test_likelihood_baseline_and_expected_events(data, ties):
     eta, w, efron = predictor(data, fit), data.w.to_numpy(), ties == "efron"
     assert_allclose(fit.loglik, loglik(data, eta, w, ties))
     jumps, expected = [], 0
-    for s in slots(data, eta, w):
+    for s in event_times(data, eta, w):
         terms = s.W / s.d / (s.T - efron * s.D * s.share)
         jumps.append(terms.sum())
         expected += np.exp(eta) * (s.risk * terms.sum() - efron * s.dead * (terms @ s.share))
@@ -87,14 +87,14 @@ def test_exact_rules(data, ties):
         ratios = r[s.dead] / (s.T - s.D)
         return quad(lambda u: np.exp(-u) * (1 - np.exp(-u * ratios)).prod(), 0, 80, epsabs=0)[0]
 
-    chances = [chance(s) for s in slots(data, np.log(r), np.ones(len(r)))]
+    chances = [chance(s) for s in event_times(data, np.log(r), np.ones(len(r)))]
     assert_allclose(fit.loglik, np.log(chances).sum())
 
 
 def test_scores_sandwich_and_curve(data):
     fit = cj.coxph(FORMULA, data, ties="breslow", weights="w", cluster="g")
     x, eta, w = data[["a", "b"]].to_numpy(), predictor(data, fit), data.w.to_numpy()
-    each = list(slots(data, eta, w))
+    each = list(event_times(data, eta, w))
     scores = sum((x - s.mean) * (s.dead - s.risk * np.exp(eta) * s.W / s.T)[:, None] for s in each)
     assert_allclose(fit.residuals("score"), scores)
     dfbeta = w[:, None] * scores @ np.linalg.inv(fit.information)
@@ -119,7 +119,10 @@ def test_tests_and_schoenfeld_residuals(data):
     assert_allclose(fit.tests.statistic[list(statistics)], list(statistics.values()))
     events = data.event.sum()
     assert_allclose([fit.aic, fit.bic], -2 * fit.loglik + 2 * np.array([2, np.log(events)]))
-    x, each = data[["a", "b"]].to_numpy(), slots(data, predictor(data, fit), np.ones(len(data)))
+    x, each = (
+        data[["a", "b"]].to_numpy(),
+        event_times(data, predictor(data, fit), np.ones(len(data))),
+    )
     plain = np.concatenate([x[s.dead] - s.mean for s in each])
     assert_allclose(fit.residuals("schoenfeld"), plain)
     scaled = fit.coef.to_numpy() + events * plain @ np.linalg.inv(fit.information)
@@ -137,7 +140,7 @@ def test_gamma_frailty(data):
 
 def test_logrank(data):
     member, excess, cov = np.eye(4)[data.g], 0, 0
-    for s in slots(data, np.zeros(len(data)), np.ones(len(data))):
+    for s in event_times(data, np.zeros(len(data)), np.ones(len(data))):
         shares, weight = member[s.risk].mean(0), s.T
         excess += weight * (member[s.dead].sum(0) - s.d * shares)
         spread = np.diag(shares) - np.outer(shares, shares)

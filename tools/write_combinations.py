@@ -7,8 +7,8 @@ import re
 from pathlib import Path
 
 import coxjax as cj
-from coxjax._inference.capabilities import REFUSALS, Can, reason_against
-from coxjax._inference.capabilities import Feature as F
+from coxjax._fitted.capabilities import REFUSALS, Can, reason_against
+from coxjax._fitted.capabilities import Feature as F
 
 PAGE = Path(__file__).parents[1] / "docs" / "combinations.md"
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 import coxjax as cj
 from coxjax import _display
+from coxjax._analyses.curves.record import CONF_TYPES
 from coxjax._cli import flags, output
 from coxjax._cli.reading import (
     MODEL_HELP,
@@ -21,13 +22,12 @@ from coxjax._cli.reading import (
     rows_as_lines,
     with_arguments,
 )
-from coxjax._curves.record import CONF_TYPES
 from coxjax._errors import warn
 from coxjax._files.writing import write_whole
 from coxjax._formulas.plan import read_plan
 from coxjax._interface.logrank import LogrankTest
-from coxjax._plots.style import matplotlib
-from coxjax._saving.container import is_saved
+from coxjax._reports.plots.style import matplotlib
+from coxjax._reports.saving.container import is_saved
 
 EXAMPLES = (
     'curves lung "Surv(time, status) ~ sex" --times 180,365 --plot lung.pdf',
@@ -225,7 +225,7 @@ def _at_text(at: pd.DataFrame, level: float, weighted: bool) -> str:
         + [_display.number(value) for value in values]
         for curve, time, n, *values in shown.itertuples(index=False)
     ]
-    return _display.Printout("Survival at chosen times", [_display.Table(header, rows)]).text()
+    return _display.Printout("Survival at chosen times", [_display.Cells(header, rows)]).text()
 
 
 def _check_picture(path: Path) -> None:

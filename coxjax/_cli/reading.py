@@ -28,7 +28,7 @@ from coxjax._formulas.plan import read_plan
 from coxjax._formulas.syntax import Node, parse
 from coxjax._interface.reading import scan_parquet
 from coxjax._limits import memory_bytes
-from coxjax._saving.container import is_saved
+from coxjax._reports.saving.container import is_saved
 from coxjax._tables.factors import CODES
 from coxjax._tables.parquet import ParquetScan, arrow, label_codes, read_batches
 

@@ -12,7 +12,7 @@ from coxjax._core.sums import add_at, take
 
 
 class Arrangement(NamedTuple):
-    """The run of slots in which each row is at risk."""
+    """The run of event times in which each row is at risk."""
 
     first: Array
     last: Array | None  # None: to the end of the stratum
@@ -45,7 +45,7 @@ def _count_before(table: list[Array], keys: list[Array]) -> Array:
 
 @jax.jit
 def arrange(time: Array, start: Array | None, strata: Array | None) -> Arrangement:
-    """Give each row a slot by sorting; equal times share the first of theirs, and leave the rest.
+    """Number the event times by sorting; equal times share their first number, and leave the rest.
 
     `start` has the type of `time`. A row of nonsense, such as NaN, disturbs no other row.
     """
@@ -57,8 +57,8 @@ def arrange(time: Array, start: Array | None, strata: Array | None) -> Arrangeme
     return Arrangement(_count_before(table, keys), last, restart)
 
 
-def _spans(first: Array, last: Array | None, slots: int) -> Array | None:
-    return None if last is None else interval_spans(first, jnp.maximum(last, first), slots)
+def _spans(first: Array, last: Array | None, event_times: int) -> Array | None:
+    return None if last is None else interval_spans(first, jnp.maximum(last, first), event_times)
 
 
 @jax.jit
@@ -70,7 +70,7 @@ def assemble(arrangement: Arrangement, event: Array, weight: Array) -> RiskSets:
     both = jnp.stack([jnp.where(event, weight, 0), dies.astype(weight.dtype)], axis=1)
     events, deaths = add_at(jnp.zeros_like(both), first, both).T
     deaths = lax.stop_gradient(deaths)
-    # The slot after one with tied events is empty, so each pair of slots needs one extra cell.
+    # The event time after one with tied events is empty, so each pair needs one extra cell.
     pairs = jnp.arange(0, max(n - 1, 1), 2, dtype=jnp.int32)
     tied = jnp.minimum(pairs + (take(deaths, pairs) < 2).astype(jnp.int32), n - 1)
     cell = jnp.where(dies & (take(deaths, first) > 1), n + first // 2, first)
@@ -79,7 +79,7 @@ def assemble(arrangement: Arrangement, event: Array, weight: Array) -> RiskSets:
 
 
 def assemble_tightly(arrangement: Arrangement, event: Array, weight: Array) -> RiskSets:
-    """As `assemble`, without the slots and cells that these very values leave empty.
+    """As `assemble`, without the event times and cells that these very values leave empty.
 
     The likelihood is then quicker, but nothing may be traced, and the shapes follow the data.
     """
@@ -88,22 +88,22 @@ def assemble_tightly(arrangement: Arrangement, event: Array, weight: Array) -> R
     )
     keep = np.append(
         restart[1:], True
-    )  # a stratum's last slot catches rows that precede its events
+    )  # a stratum's last event time catches rows that precede its events
     keep[first[happens]] = True
-    kept, slots = np.cumsum(keep, dtype=np.int32), int(keep.sum())
+    kept, event_times = np.cumsum(keep, dtype=np.int32), int(keep.sum())
     first = (kept - keep)[first]
     restart = np.roll(np.append(restart[1:], True)[keep], 1)
     last = None if arrangement.last is None else np.append(kept, 0)[arrangement.last] - 1
     if last is not None:
         weights = np.where(last >= first, weights, weights * 0)
     dies = happens & (weights > 0)
-    deaths = np.bincount(first[dies], minlength=slots)
+    deaths = np.bincount(first[dies], minlength=event_times)
     tied = np.flatnonzero(deaths > 1).astype(np.int32)
-    extra = slots - 1 + np.cumsum(deaths > 1, dtype=np.int32)
+    extra = event_times - 1 + np.cumsum(deaths > 1, dtype=np.int32)
     cell = np.where(dies & (deaths[first] > 1), extra[first], first)
-    events = np.bincount(first, weights * happens, slots).astype(weights.dtype)
+    events = np.bincount(first, weights * happens, event_times).astype(weights.dtype)
     arrays = cell, weights, happens, restart, events, tied, deaths[tied].astype(weights.dtype)
-    spans = _spans(jnp.asarray(first), None if last is None else jnp.asarray(last), slots)
+    spans = _spans(jnp.asarray(first), None if last is None else jnp.asarray(last), event_times)
     return RiskSets(
         *jax.device_put((*arrays, spans), weight.sharding if weight.committed else None)
     )

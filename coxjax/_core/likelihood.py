@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from coxjax._core.sets import RiskSets
-from coxjax._core.sums import Sums, add_at, cell_sums, shifted_risks, slot_sums, take
+from coxjax._core.sums import Sums, add_at, cell_sums, risk_set_sums, shifted_risks, take
 
 TIES = ("efron", "breslow")
 
@@ -124,7 +124,7 @@ def loglik(eta: Array, sets: RiskSets, ties: str = "efron") -> Array:
     sets = sets._replace(**floats)
     eta = jnp.where((sets.weight != 0) | jnp.isfinite(eta), eta, 0)
     eta, risks = shifted_risks(eta, sets)
-    sums = slot_sums(cell_sums(jnp.ones_like(eta), risks, sets), risks, sets)
+    sums = risk_set_sums(cell_sums(jnp.ones_like(eta), risks, sets), risks, sets)
     return numerator(eta, sets) - denominator(sums, sets, ties)
 
 
@@ -203,8 +203,8 @@ def between_rows(sums: Sums, moments: Sums, sets: RiskSets, product: Product = g
     return weighted_gram(mean, sets.events, product) + tied
 
 
-def slot_slopes(sums: Sums, moments: Sums, sets: RiskSets) -> tuple[Array, Sums]:
-    """What the score compares each slot's events with, and the slopes of its hazards.
+def hazard_slopes(sums: Sums, moments: Sums, sets: RiskSets) -> tuple[Array, Sums]:
+    """What the score compares each event time's events with, and the slopes of its hazards.
 
     The hazards are the denominator's derivatives in the sums. `moments`, the risk-weighted sums of
     the columns, are the derivatives of the sums in the coefficients.

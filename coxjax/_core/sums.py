@@ -1,4 +1,4 @@
-"""Sums over risk sets, as two linear maps: rows to cells, and cells to slots."""
+"""Sums over risk sets, as two linear maps: rows to cells, and cells to event times."""
 
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ class StayingRisks(NamedTuple):
 
     row: Array  # (m,)
     decay: Array  # (k,) by cell
-    factor: Array  # (k,) by slot: from that sum's scale to the slot's
+    factor: Array  # (k,) by event time: from that sum's scale to the event time's
 
 
 class Risks(NamedTuple):
@@ -24,17 +24,17 @@ class Risks(NamedTuple):
 
     row: Array  # (n,) the risk that enters the row's cell
     decay: Array  # the factor from one running sum's scale to the next; 0 at a restart
-    shift: Array | None = None  # (k,) the log scale of each slot, unless all are 0
+    shift: Array | None = None  # (k,) the log scale of each event time, unless all are 0
     span: Array | None = None  # (2, n) the risk that enters the dyadic table
-    level: Array | None = None  # (levels, k) from the table's scales to the slot's
+    level: Array | None = None  # (levels, k) from the table's scales to the event time's
     staying: StayingRisks | None = None
 
 
 class Sums(NamedTuple):
     """Risk-weighted sums of some value of the rows."""
 
-    total: Array  # (k, ...) over each slot's risk set
-    dying: Array  # (t, ...) over the events of each tied slot
+    total: Array  # (k, ...) over each event time's risk set
+    dying: Array  # (t, ...) over the events of each tied event time
 
 
 def take(values: Array, index: Array) -> Array:
@@ -51,10 +51,13 @@ def _max_at(peaks: Array, index: Array, values: Array) -> Array:
     return peaks.at[index].max(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _table_places(slots: int) -> Array:
-    levels = table_levels(slots)
-    level, slot = jnp.arange(levels, dtype=jnp.int32), jnp.arange(slots, dtype=jnp.int32)
-    return table_place(level[:, None], slot[None], levels)
+def _table_places(event_times: int) -> Array:
+    levels = table_levels(event_times)
+    level, event_time = (
+        jnp.arange(levels, dtype=jnp.int32),
+        jnp.arange(event_times, dtype=jnp.int32),
+    )
+    return table_place(level[:, None], event_time[None], levels)
 
 
 def plain_risks(eta: Array, sets: RiskSets) -> tuple[Array, Risks]:
@@ -67,7 +70,7 @@ def plain_risks(eta: Array, sets: RiskSets) -> tuple[Array, Risks]:
 
 
 def _shifted_staying(eta: Array, stay: Staying) -> StayingRisks:
-    """With the log scale of each slot's sum in place of its factor."""
+    """With the log scale of each event time's sum in place of its factor."""
     eta, floor = take(eta, stay.row), lowest(eta.dtype)
     peak = jnp.where(stay.weight > 0, lax.stop_gradient(eta), floor)
     peaks = _max_at(jnp.full(len(stay.restart), floor), stay.cell, peak)
@@ -77,28 +80,30 @@ def _shifted_staying(eta: Array, stay: Staying) -> StayingRisks:
 
 
 def shifted_risks(eta: Array, sets: RiskSets) -> tuple[Array, Risks]:
-    """Eta less its slot's scale, and risks relative to the largest in each sum they enter.
+    """Eta less its event time's scale, and risks relative to the largest in each sum they enter.
 
     This is safe for any eta, in any precision.
     """
-    slots, floor = len(sets.restart), lowest(eta.dtype)
+    event_times, floor = len(sets.restart), lowest(eta.dtype)
     peak = jnp.where(sets.weight > 0, lax.stop_gradient(eta), floor)
     span = level = None
     staying = None if sets.staying is None else _shifted_staying(eta, sets.staying)
     if sets.spans is None:
-        peaks = _max_at(jnp.full(slots + len(sets.tied), floor), sets.cell, peak)
-        peaks = _max_at(peaks[:slots], sets.tied, peaks[slots:])
-        if staying is not None:  # a row that stays was at risk at every earlier slot of its run
+        peaks = _max_at(jnp.full(event_times + len(sets.tied), floor), sets.cell, peak)
+        peaks = _max_at(peaks[:event_times], sets.tied, peaks[event_times:])
+        if (
+            staying is not None
+        ):  # a row that stays was at risk at every earlier event time of its run
             peaks = jnp.maximum(peaks, staying.factor)
         shift, decay = running_shift(peaks, sets.restart)
     else:
-        restart = table_restarts(table_levels(slots))
+        restart = table_restarts(table_levels(event_times))
         used, place = sets.spans >= 0, jnp.maximum(sets.spans, 0)
         peaks = _max_at(jnp.full(len(restart), floor), place, jnp.where(used, peak, floor))
         shifts, decay = running_shift(peaks, restart)
         relative = jnp.minimum(eta[None] - take(shifts, place), _CAP)
         span = jnp.where(used, sets.weight[None] * jnp.exp(relative), 0)
-        shifts = take(shifts, _table_places(slots))
+        shifts = take(shifts, _table_places(event_times))
         shift = shifts.max(0) if staying is None else jnp.maximum(shifts.max(0), staying.factor)
         level = jnp.exp(shifts - shift[None])
     if staying is not None and sets.staying is not None:
@@ -122,18 +127,18 @@ def cell_sums(values: Array, risks: Risks, sets: RiskSets) -> Array:
     return jnp.concatenate(parts) if len(parts) > 1 else parts[0]
 
 
-def slot_sums(cells: Array, risks: Risks, sets: RiskSets) -> Sums:
+def risk_set_sums(cells: Array, risks: Risks, sets: RiskSets) -> Sums:
     """Accumulate the cells into sums over whole risk sets."""
-    slots = len(sets.restart)
-    end = slots + len(sets.tied)
-    dying = cells[slots:end]
+    event_times = len(sets.restart)
+    end = event_times + len(sets.tied)
+    dying = cells[event_times:end]
     if risks.level is None:
-        total = linear_scan(risks.decay, add_at(cells[:slots], sets.tied, dying))
+        total = linear_scan(risks.decay, add_at(cells[:event_times], sets.tied, dying))
     else:
         table = linear_scan(risks.decay, cells[end : end + len(risks.decay)])
-        parts = take(table, _table_places(slots))
+        parts = take(table, _table_places(event_times))
         total = (per_row(risks.level, parts) * parts).sum(0)
     if risks.staying is not None:
-        stayed = linear_scan(risks.staying.decay, cells[-slots:])[::-1]
+        stayed = linear_scan(risks.staying.decay, cells[-event_times:])[::-1]
         total += per_row(risks.staying.factor, stayed) * stayed
     return Sums(total, dying)

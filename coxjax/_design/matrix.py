@@ -47,7 +47,7 @@ class Numbers:
 
 
 @dataclass(frozen=True)
-class Indicators:
+class FactorColumns:
     """A factor, as one column for each of the levels `first`, `first + 1`, and so on."""
 
     codes: Ints
@@ -60,7 +60,7 @@ class Indicators:
         return indicators.T
 
 
-Part: TypeAlias = Numbers | Indicators
+Part: TypeAlias = Numbers | FactorColumns
 
 
 @dataclass(frozen=True)
@@ -120,7 +120,7 @@ def build_matrix(coding: Coding, scope: Scope, blank: Bools | None = None) -> Te
     def part(node: Node, skipped: int) -> Part:
         if node.text in numbers:
             return numbers[node.text]
-        return Indicators(codes[node.text], skipped, coding.width(node, skipped))
+        return FactorColumns(codes[node.text], skipped, coding.width(node, skipped))
 
     terms = tuple(tuple(part(*variable) for variable in term) for term in coding.terms)
     for label, parts in zip(coding.labels(), terms, strict=True):

@@ -16,7 +16,7 @@ from coxjax._formulas.plan import Plan, Response
 from coxjax._formulas.syntax import Node, name_node
 from coxjax._tables.columns import EXACT_INTEGERS, Column, Kind
 from coxjax._tables.data_warnings import like_missing
-from coxjax._tables.dates import Clock, as_days, check_zones, read_clock
+from coxjax._tables.dates import Microseconds, as_days, check_zones, read_clock
 from coxjax._tables.factors import as_factor, level_text
 from coxjax._typing import Bools, Floats
 
@@ -120,7 +120,7 @@ def read_times(
 
 def _clocks(
     response: Response, scope: Scope, skip: Bools | None
-) -> tuple[Clock | None, Clock | None]:
+) -> tuple[Microseconds | None, Microseconds | None]:
     """The start and stop as dates or durations, where they are those."""
     start, stop = response.start, response.stop
     last = read_clock(scope.checked(stop, skip), stop.label)
@@ -142,7 +142,7 @@ def _clocks(
     return first, last
 
 
-def _times(node: Node, clock: Clock | None, scope: Scope, skip: Bools | None) -> Floats:
+def _times(node: Node, clock: Microseconds | None, scope: Scope, skip: Bools | None) -> Floats:
     if clock is not None:
         return _own(clock.days, skip)
     column = scope.checked(node, skip)

@@ -18,19 +18,19 @@ from coxjax._typing import Bools, Floats, Ints
 
 
 class StayingRows(NamedTuple):
-    """The rows that stay on. One counts at a slot with its `weight` times the slot's `factor`."""
+    """The rows that stay on. One counts with its `weight` times each event time's `factor`."""
 
     row: Ints  # of the sample: a competing event that an event of the cause follows in its stratum
-    slot: Ints  # the first after the row's own time
+    event_time: Ints  # the first after the row's own time
     weight: Floats  # its case weight over P(s)
-    factor: Floats  # by slot: P(t), which is scaled to 1 at each stratum's latest event
+    factor: Floats  # by event time: P(t), which is scaled to 1 at each stratum's latest event
 
 
 def staying_rows(sample: Sample, competing: Bools, order: Ordering) -> StayingRows:
     """Estimate P within each stratum, counting frequencies but not sampling weights."""
     ranges = ordered_ranges(order, len(sample.stop))
     size, entry, exit = len(ranges.time), ranges.entry, ranges.exit
-    # From here on times run from late to early, as the slots do.
+    # From here on times run from late to early, as the event times do.
     entered = entry if sample.start is None else entry - 1
     after = weight_at_risk(entered, exit, sample.frequencies, size)[::-1]
     censored = ~(sample.event | competing)
@@ -42,21 +42,21 @@ def staying_rows(sample: Sample, competing: Bools, order: Ordering) -> StayingRo
 
     has_event = np.zeros(size, bool)
     has_event[size - 1 - exit[sample.event]] = True
-    slot_time = np.flatnonzero(has_event)
+    with_event = np.flatnonzero(has_event)
     row = order.row[order.row < len(exit)]
     row = row[competing.take(row)]
     time = size - 1 - exit.take(row)
-    slot = (np.cumsum(has_event) - has_event).take(time) - 1
-    followed = (slot >= 0) & (stratum[slot_time[slot]] == stratum[time])
-    row, time, slot = row[followed], time[followed], slot[followed]
+    event_time = (np.cumsum(has_event) - has_event).take(time) - 1
+    followed = (event_time >= 0) & (stratum[with_event[event_time]] == stratum[time])
+    row, time, event_time = row[followed], time[followed], event_time[followed]
 
     if sample.start is not None and len(row):
-        last_event = slot_time[np.searchsorted(stratum[slot_time], stratum[time])]
+        last_event = with_event[np.searchsorted(stratum[with_event], stratum[time])]
         breaks = np.cumsum(~sound)
         _refuse_gaps(sample, row[breaks[time] > breaks[last_event]])
-    level = fall[slot_time[np.searchsorted(stratum[slot_time], stratum[slot_time])]]
-    weight = np.exp(fall[time] - level[slot]) * sample.case_weights[row]
-    return StayingRows(row, slot, weight, np.exp(level - fall[slot_time]))
+    level = fall[with_event[np.searchsorted(stratum[with_event], stratum[with_event])]]
+    weight = np.exp(fall[time] - level[event_time]) * sample.case_weights[row]
+    return StayingRows(row, event_time, weight, np.exp(level - fall[with_event]))
 
 
 def _refuse_gaps(sample: Sample, rows: Ints) -> None:

@@ -105,12 +105,12 @@ def redundant_columns(information: Floats, squares: Floats) -> Bools:
 
 def _share_shown(ordered: SortedRows, rows: Ints) -> float:
     """A risk set of m rows shows only 1 - 1/m of the variance, which tells in small strata."""
-    slots = ordered.slot[rows[ordered.event[rows]]][::8]
-    first = np.searchsorted(ordered.stratum, ordered.stratum[slots]).astype(slots.dtype)
-    at_risk = np.searchsorted(ordered.slot, slots, side="right") - np.searchsorted(
-        ordered.slot, first
+    event_times = ordered.event_time[rows[ordered.event[rows]]][::8]
+    first = np.searchsorted(ordered.stratum, ordered.stratum[event_times]).astype(event_times.dtype)
+    at_risk = np.searchsorted(ordered.event_time, event_times, side="right") - np.searchsorted(
+        ordered.event_time, first
     )
-    return max(1 - float(np.sum(1 / at_risk)) / max(len(slots), 1), 0.1)
+    return max(1 - float(np.sum(1 / at_risk)) / max(len(event_times), 1), 0.1)
 
 
 def _scatter(x: Floats) -> Floats:
@@ -133,7 +133,7 @@ def sampled_information(objective: Objective) -> Floats | None:
     starts = np.arange(0, len(ordered.row) - _RUN, max(len(ordered.row) * _RUN // wanted, _RUN))
     rows = (starts[:, None] + np.arange(_RUN)).ravel()
     rows = rows[ordered.weight[rows] > 0]
-    begins = np.flatnonzero(np.diff(ordered.stratum[ordered.slot[rows]], prepend=-1))
+    begins = np.flatnonzero(np.diff(ordered.stratum[ordered.event_time[rows]], prepend=-1))
     freedom = len(rows) - len(begins)
     if freedom < 10 * p:
         return None

@@ -46,9 +46,9 @@ _MOST_ROWS = 65536  # of a screened model; beyond this the ordinary engine's blo
 
 
 class _Padded(NamedTuple):
-    """What the weights do not change: one model's padded rows and slots, or a stack of them."""
+    """What the weights do not change: one model's padded rows and event times, or a stack."""
 
-    first: Any  # by row: the first slot where it is at risk
+    first: Any  # by row: the first event time where it is at risk
     last: Any  # the last, or None if no row leaves
     cell: Any
     event: Any
@@ -68,11 +68,11 @@ class _Models(NamedTuple):
 
 def _expand(layout: _Padded, x: Array, weight: Array, copies: Array, coef: Array) -> Array:
     """One model's log likelihood, score, sums of squares and information, end to end."""
-    slots = len(layout.restart)
+    event_times = len(layout.restart)
     counts = jnp.where(layout.event[:, None], jnp.stack([weight, copies], axis=1), 0)
-    events, deaths = add_at(jnp.zeros((slots, 2)), layout.first, counts).T
-    # The last slot is always empty, so the tied slots that are only padding point to it.
-    spans = None if layout.last is None else interval_spans(layout.first, layout.last, slots)
+    events, deaths = add_at(jnp.zeros((event_times, 2)), layout.first, counts).T
+    # The last event time is always empty, so the tied ones that are only padding point to it.
+    spans = None if layout.last is None else interval_spans(layout.first, layout.last, event_times)
     tied = layout.tied, take(deaths, layout.tied)
     sets = RiskSets(layout.cell, weight, layout.event, layout.restart, events, *tied, spans)
     block = Block(x, layout.offset, sets, None, None)  # type: ignore[arg-type]
@@ -161,7 +161,7 @@ def _centred(values: Floats, real: Bools) -> Floats:
 
 
 class _SortedGroups:
-    """The rows that are in some risk set, the slots and the tied slots, each group by group."""
+    """The rows that are in some risk set, the event times and the tied ones, group by group."""
 
     def __init__(self, sample: Sample, ties: str, codes: Ints, count: int) -> None:
         crossed = codes.astype(np.int64)
@@ -170,7 +170,7 @@ class _SortedGroups:
         labels, strata = np.unique(crossed, return_inverse=True)
         sorted_rows = sort_rows(replace(sample, strata=Groups("", strata, pd.Index(labels))))
         enters = (sorted_rows.row < len(codes)) & (sorted_rows.weight > 0)
-        self._row, self._first = sorted_rows.row[enters], sorted_rows.slot[enters]
+        self._row, self._first = sorted_rows.row[enters], sorted_rows.event_time[enters]
         self._weight, self._sample, self._sorted = sorted_rows.weight[enters], sample, sorted_rows
         self._is_tied = (sorted_rows.deaths > 1) & (ties == "efron")
         self._tied, self._tied_before = np.flatnonzero(self._is_tied), self._is_tied.cumsum() - 1
@@ -181,35 +181,35 @@ class _SortedGroups:
             np.searchsorted(groups, np.arange(count + 1))
             for groups in (owner[self._first], owner, owner[self._tied])
         ]
-        self.rows, self.slots, self.tied = map(np.diff, self._bounds)
+        self.rows, self.event_times, self.tied = map(np.diff, self._bounds)
         self.has_spans = sorted_rows.last is not None
 
     def padded(
-        self, groups: Ints, rows: int, slots: int, tied: int
+        self, groups: Ints, rows: int, event_times: int, tied: int
     ) -> tuple[_Padded, Ints, Floats, Floats]:
         """The layout of some groups, then the sample's row, weight and copies at each place.
 
-        There must be a slot to spare, which the padding uses.
+        There must be an event time to spare, which the padding uses.
         """
         sample, sorted_rows = self._sample, self._sorted
         at, real = _runs(self._bounds[0], groups, rows)
-        row, slot, base = self._row[at], self._first[at], self._bounds[1][groups, None]
+        row, event_time, base = self._row[at], self._first[at], self._bounds[1][groups, None]
 
-        def local(slot: Ints, real: Bools) -> Ints:
-            return np.where(real, slot - base, slots - 1).astype(np.int32)
+        def local(event_time: Ints, real: Bools) -> Ints:
+            return np.where(real, event_time - base, event_times - 1).astype(np.int32)
 
-        first, event = local(slot, real), sample.event[row] & real
-        extra = slots + self._tied_before[slot] - self._bounds[2][groups, None]
-        slot_at, real_slot = _runs(self._bounds[1], groups, slots)
+        first, event = local(event_time, real), sample.event[row] & real
+        extra = event_times + self._tied_before[event_time] - self._bounds[2][groups, None]
+        event_time_at, real_time = _runs(self._bounds[1], groups, event_times)
         tied_at, real_tied = _runs(self._bounds[2], groups, tied)
         offset = np.zeros(row.shape) if sample.offset is None else sample.offset[row]
         layout = _Padded(
             first=first,
             last=None if sorted_rows.last is None else local(sorted_rows.last[row], real),
-            cell=np.where(event & self._is_tied[slot], extra, first).astype(np.int32),
+            cell=np.where(event & self._is_tied[event_time], extra, first).astype(np.int32),
             event=event,
             offset=_centred(offset[..., None], real)[..., 0],
-            restart=sorted_rows.restart[slot_at] | ~real_slot,
+            restart=sorted_rows.restart[event_time_at] | ~real_time,
             tied=local(self._tied[tied_at], real_tied),
         )
         copies = 1.0 if sample.frequencies is None else sample.frequencies[row]
@@ -265,8 +265,8 @@ def _subset(sample: Sample, rows: Ints, x: Floats) -> Sample:
     return replace(sample, x=ArrayMatrix(x), strata=strata, cluster=None, **taken)
 
 
-def _batch_size(ordered: _SortedGroups, rows: int, slots: int, p: int, models: int) -> int:
-    table = table_levels(slots) << table_levels(slots) if ordered.has_spans else 0
+def _batch_size(ordered: _SortedGroups, rows: int, event_times: int, p: int, models: int) -> int:
+    table = table_levels(event_times) << table_levels(event_times) if ordered.has_spans else 0
     values, most, placement = _MOST_VALUES, _MOST_MODELS, current()
     if placement.accelerator:
         budget = (
@@ -286,7 +286,7 @@ def fit_groups(
     """A model for each of `count` groups. Rows with the code `count` belong to none."""
     x = sample.x.rows(0, len(codes))
     p, ordered = x.shape[1], _SortedGroups(sample, ties, codes, count + 1)
-    fits, need = Fits.blank(count, p), np.maximum(ordered.rows, ordered.slots + 1)[:count]
+    fits, need = Fits.blank(count, p), np.maximum(ordered.rows, ordered.event_times + 1)[:count]
     jobs: list[tuple[Ints, int, int]] = []
     for least, rows in ((1, 64), (64, 256), (256, 1024), (1024, SMALL)):
         members = np.flatnonzero((need > least) & (need <= rows))
@@ -334,12 +334,15 @@ def fit_candidates(
 
     if count >= _FEW and n <= _MOST_ROWS and base.converged[0]:
         ordered = _SortedGroups(sample, ties, np.zeros(n, np.int64), 1)
-        rows, slots = bucket(int(ordered.rows[0]), 64, 2), bucket(int(ordered.slots[0]) + 1, 64, 2)
+        rows, event_times = (
+            bucket(int(ordered.rows[0]), 64, 2),
+            bucket(int(ordered.event_times[0]) + 1, 64, 2),
+        )
         tied = bucket(int(ordered.tied[0]), 32) if ordered.tied[0] else 0
         layout, row, weight, copies = jax.tree.map(
-            lambda values: values[0], ordered.padded(np.zeros(1, np.int64), rows, slots, tied)
+            lambda values: values[0], ordered.padded(np.zeros(1, np.int64), rows, event_times, tied)
         )
-        size, adjusters = _batch_size(ordered, rows, slots, p, count), x[row]
+        size, adjusters = _batch_size(ordered, rows, event_times, p, count), x[row]
         start = np.tile(np.append(base.coef[0, kept], 0), (size, 1))
 
         def run(job: tuple[Ints, bool]) -> int:

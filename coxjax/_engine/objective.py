@@ -239,7 +239,7 @@ def objective_for(
 
 def _backend(rows: SortedRows, width: int, whole: bool, mixed: bool) -> tuple[Any, int, int]:
     """The one that suits the current placement, and the padded shape of its matrix."""
-    shape, placement = block_shape(rows.slot, width), current()
+    shape, placement = block_shape(rows.event_time, width), current()
     length = bucket(int(shape.starts[-1]) + shape.rows, 256, 8)  # few to compile
     length += -length % len(placement.devices)
     if mixed or placement.accelerator or placement.several:

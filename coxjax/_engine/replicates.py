@@ -18,7 +18,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from coxjax._core.likelihood import denominator
 from coxjax._core.sets import RiskSets, table_levels
-from coxjax._core.sums import Risks, add_at, cell_sums, slot_sums, take
+from coxjax._core.sums import Risks, add_at, cell_sums, risk_set_sums, take
 from coxjax._engine.backends import kernels
 from coxjax._engine.backends.blocks import whole_block
 from coxjax._engine.compiling import SMALL, aligned_zeros, bucket, kernel, padded, stored
@@ -45,7 +45,7 @@ class Setting(NamedTuple):
 
     x: Array
     transposed: Array  # x again: a product with it is three times as fast as one with x.T
-    sets: RiskSets  # with an extra cell for every slot that any replicate may tie
+    sets: RiskSets  # with an extra cell for every event time that any replicate may tie
     risks: Risks  # at the estimate
     unit: Array  # by position: which count applies
     copies: Array  # by position: the events that one count stands for; negative if not repeated
@@ -97,15 +97,15 @@ def _advance(state: _State, gradient: Array, longest: Array) -> _State:
 def solve_batch(setting: Setting, counts: Array) -> tuple[Array, Array]:
     """The change in the coefficients for each row of `counts`, and whether to trust it."""
     x, transposed, sets, risks, unit, copies, basis, longest = setting
-    slots, width, replicates = len(sets.restart), x.shape[1], len(counts)
+    event_times, width, replicates = len(sets.restart), x.shape[1], len(counts)
     counts = take(counts.T, unit)
     dying = jnp.where(sets.event, sets.weight, 0)[:, None] * counts
-    cells = jnp.zeros((slots + len(sets.tied), replicates))
+    cells = jnp.zeros((event_times + len(sets.tied), replicates))
     events = add_at(cells, sets.cell, dying)
     deaths = jnp.where(copies[:, None] < 0, counts > 0, counts) * jnp.abs(copies)[:, None]
     drawn = sets._replace(
-        events=add_at(events[:slots], sets.tied, events[slots:]),
-        deaths=add_at(cells, sets.cell, deaths)[slots:],
+        events=add_at(events[:event_times], sets.tied, events[event_times:]),
+        deaths=add_at(cells, sets.cell, deaths)[event_times:],
     )
     product = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
     observed = product(transposed, dying)
@@ -113,7 +113,9 @@ def solve_batch(setting: Setting, counts: Array) -> tuple[Array, Array]:
     def gradient(place: Array) -> Array:
         values = counts * jnp.exp(product(x, basis @ place))
         cells, spread = jax.vjp(lambda values: cell_sums(values, risks, sets), values)
-        hazard = jax.grad(lambda cells: denominator(slot_sums(cells, risks, sets), drawn))(cells)
+        hazard = jax.grad(lambda cells: denominator(risk_set_sums(cells, risks, sets), drawn))(
+            cells
+        )
         (slope,) = spread(stored(hazard))
         return basis.T @ (observed - product(transposed, slope * values))
 
@@ -172,14 +174,14 @@ class RankProof:
             rows = np.concatenate([rows[unusual], rows[:: len(rows) // room]])
         # Each is paired with some of the first events at whose times it may be at risk.
         events = np.flatnonzero(ordered.event)
-        nearest = np.searchsorted(ordered.slot[events], ordered.slot[rows])
+        nearest = np.searchsorted(ordered.event_time[events], ordered.event_time[rows])
         partners = events.take(nearest + np.array([0, 1, 2, 4])[:, None], mode="clip").ravel()
         rows = np.tile(rows, 4)
-        slot = ordered.slot[partners]
+        event_time = ordered.event_time[partners]
         restarts = np.cumsum(ordered.restart)  # a stratum's risk set may empty and fill again
-        at_risk = restarts[slot] == restarts[ordered.slot[rows]]
+        at_risk = restarts[event_time] == restarts[ordered.event_time[rows]]
         if ordered.last is not None:
-            at_risk &= slot <= ordered.last[ordered.row[rows]]
+            at_risk &= event_time <= ordered.last[ordered.row[rows]]
         # Shuffled, so that the first few pairs are usually proof enough.
         pairs = np.random.default_rng(0).permutation(np.flatnonzero(at_risk & (rows != partners)))
         rows, partners = rows[pairs], partners[pairs]

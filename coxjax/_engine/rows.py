@@ -14,18 +14,20 @@ from coxjax._typing import Bools, Floats, Ints
 
 @dataclass(frozen=True)
 class SortedRows:
-    """Rows by stratum and from late to early, so that their slots never decrease.
+    """Rows by stratum and from late to early, so that their event times never decrease.
 
     Going back in time, a (start, stop] row leaves the risk set at its start. It then appears a
     second time, with its weight negated, so that one running sum serves every kind of data.
     """
 
     row: Ints  # the sample's row; the sample's length is added where the row leaves
-    slot: Ints
+    event_time: Ints
     weight: Floats  # weight times frequency; 0 for a row that is in no risk set
     event: Bools
-    last: Ints | None  # by the sample's row: the last slot where it is at risk, if any row leaves
-    time: Floats  # this and the rest are by slot
+    last: (
+        Ints | None
+    )  # by the sample's row: the last event time where it is at risk, if any row leaves
+    time: Floats  # this and the rest are by event time
     stratum: Ints
     restart: Bools
     events: Floats  # their weight
@@ -44,7 +46,7 @@ class SortedRows:
     def reweighted(self, weight: Floats, copies: Floats) -> "SortedRows":
         """The same rows with these weights, and this many events at each position."""
         events, deaths = (
-            np.bincount(self.slot, v * self.event, len(self.time)) for v in (weight, copies)
+            np.bincount(self.event_time, v * self.event, len(self.time)) for v in (weight, copies)
         )
         return replace(
             self, weight=weight, events=events.astype(float), deaths=deaths.astype(float)
@@ -52,13 +54,13 @@ class SortedRows:
 
 
 def _with_entries(
-    sample: Sample, order: Ordering, slot: Ints, ends: Ints
+    sample: Sample, order: Ordering, event_time: Ints, ends: Ints
 ) -> tuple[Bools, Bools, Bools, Ints]:
-    """Which positions are needed, which are in some risk set, the restarts and the last slots."""
+    """Which positions are needed and which are ever at risk; the restarts; the last event times."""
     n = len(sample.stop)
     assert sample.start is not None
-    by_row = np.empty(2 * n, slot.dtype)
-    by_row[order.row] = slot
+    by_row = np.empty(2 * n, event_time.dtype)
+    by_row[order.row] = event_time
     first, after = by_row[:n], by_row[n:]
     covers = after > first
     near = 1e-9 * max(order.time.max(), -order.time.min())
@@ -69,10 +71,10 @@ def _with_entries(
     at_risk, leaves = np.tile(covers, 2).take(order.row), order.row >= n
     # Starting afresh whenever the risk set empties spares those subtractions and their rounding.
     joined, left = (
-        np.cumsum(at_risk & kind, dtype=slot.dtype).take(ends) for kind in (~leaves, leaves)
+        np.cumsum(at_risk & kind, dtype=event_time.dtype).take(ends) for kind in (~leaves, leaves)
     )
     restart = np.concatenate([[True], left[1:] == joined[:-1], [True]])
-    return ~leaves | (at_risk & ~restart.take(slot)), at_risk, restart[:-1], after - 1
+    return ~leaves | (at_risk & ~restart.take(event_time)), at_risk, restart[:-1], after - 1
 
 
 def order_ends(sample: Sample) -> Ordering:
@@ -85,10 +87,13 @@ def order_ends(sample: Sample) -> Ordering:
     return order_times(time, strata)
 
 
-def number_slots(event: Bools, ends: Ints, also: Bools | None = None) -> tuple[Ints, Ints, Floats]:
-    """Each position's slot, and each slot's last position and number of positions with an event.
+def number_event_times(
+    event: Bools, ends: Ints, also: Bools | None = None
+) -> tuple[Ints, Ints, Floats]:
+    """Each position's event time; and each event time's last position and number of events.
 
-    `ends` are the last positions of the times. Those with an event end a slot, and `also` others.
+    `ends` are the last positions of the times. Those with an event end an event time, and `also`
+    others.
     """
     index: type[np.signedinteger] = np.int32 if len(event) < 2**31 else np.int64
     count = np.diff(np.cumsum(event, dtype=index).take(ends), prepend=index(0))
@@ -106,27 +111,36 @@ def sort_rows(sample: Sample, order: Ordering | None = None) -> SortedRows:
     order = order_ends(sample) if order is None else order
     row, event = order.row, event.take(order.row)
 
-    slot, ends, count = number_slots(event, np.flatnonzero(np.append(order.new_time[1:], True)))
-    slots = len(ends)
-    stratum: Ints = np.zeros(slots, np.int8) if order.stratum is None else order.stratum.take(ends)
+    event_time, ends, count = number_event_times(
+        event, np.flatnonzero(np.append(order.new_time[1:], True))
+    )
+    event_times = len(ends)
+    stratum: Ints = (
+        np.zeros(event_times, np.int8) if order.stratum is None else order.stratum.take(ends)
+    )
 
     last = None
     if sample.start is None:
         restart = np.append(True, stratum[1:] != stratum[:-1])
-        at_risk = slot < slots
+        at_risk = event_time < event_times
         if order.stratum is not None:
-            at_risk &= stratum.take(slot, mode="clip") == order.stratum
+            at_risk &= stratum.take(event_time, mode="clip") == order.stratum
         weight = at_risk.astype(np.float64)
     else:
-        needed, at_risk, restart, last = _with_entries(sample, order, slot, ends)
+        needed, at_risk, restart, last = _with_entries(sample, order, event_time, ends)
         if not needed.all():
-            row, slot, event, at_risk = row[needed], slot[needed], event[needed], at_risk[needed]
+            row, event_time, event, at_risk = (
+                row[needed],
+                event_time[needed],
+                event[needed],
+                at_risk[needed],
+            )
         weight = (at_risk * (1 - 2 * (row >= n).view(np.int8))).astype(np.float64)
         last = last if len(row) > n else None
-    np.minimum(slot, slots - 1, out=slot)
+    np.minimum(event_time, event_times - 1, out=event_time)
 
     rows = SortedRows(
-        row, slot, weight, event, last, order.time.take(ends), stratum, restart, count, count
+        row, event_time, weight, event, last, order.time.take(ends), stratum, restart, count, count
     )
     if sample.competing is not None:
         rows = replace(rows, staying=staying_rows(sample, sample.competing, order))
@@ -134,13 +148,19 @@ def sort_rows(sample: Sample, order: Ordering | None = None) -> SortedRows:
 
 
 def rows_by_stratum(sample: Sample) -> SortedRows:
-    """For a family without risk sets: every row once, and one slot, without a time, per stratum."""
+    """For a family without risk sets: every row once, and one event time, NaN, per stratum."""
     n, strata = len(sample.stop), sample.strata
     codes, count = (np.zeros(n, int), 1) if strata is None else (strata.codes, len(strata.labels))
     row, events = stable_order(codes), np.bincount(codes, sample.event, count).astype(float)
     by_row: Any = row, codes[row].astype(np.int32), np.ones(n), sample.event[row], None
-    by_slot: Any = np.full(count, np.nan), np.arange(count), np.ones(count, bool), events, events
-    return _weighted(SortedRows(*by_row, *by_slot), sample)
+    by_event_time: Any = (
+        np.full(count, np.nan),
+        np.arange(count),
+        np.ones(count, bool),
+        events,
+        events,
+    )
+    return _weighted(SortedRows(*by_row, *by_event_time), sample)
 
 
 def _weighted(rows: SortedRows, sample: Sample) -> SortedRows:
@@ -153,14 +173,14 @@ class AtRisk(NamedTuple):
     """The rows that are in some risk set, in the stream's order."""
 
     position: Ints  # in the stream
-    first: Ints  # this and the next are slots
+    first: Ints  # this and the next are event times
     last: Ints
 
 
 def at_risk(stream: SortedRows) -> AtRisk:
     """A row that never leaves stays until the next restart, which may come within its stratum."""
     position = np.flatnonzero(stream.weight > 0)
-    first = stream.slot[position]
+    first = stream.event_time[position]
     if stream.last is not None:
         return AtRisk(position, first, stream.last[stream.row[position]])
     restarts = np.append(np.flatnonzero(stream.restart), len(stream.restart))

@@ -31,17 +31,17 @@ _PAIR_BYTES, _VALUE_BYTES = (
 
 
 class Tile(NamedTuple):
-    """Some rows over one band of slots."""
+    """Some rows over one band of event times."""
 
     rows: Ints  # places in `Tiles.position`
-    at_risk: Bools | None  # (slots, rows); None if every row is, throughout
-    values: Floats  # (terms, slots, rows), centred; 0 where the row is not at risk
+    at_risk: Bools | None  # (event times, rows); None if every row is, throughout
+    values: Floats  # (terms, event times, rows), centred; 0 where the row is not at risk
 
 
 class Tiles:
     """The values of a sample's tt() terms within its risk sets, made afresh on each pass.
 
-    Each slot's values are centred on those of one of its events. That cancels from the
+    Each event time's values are centred on those of one of its events. That cancels from the
     likelihood, and keeps the digits of a term that varies more over time than between rows.
     """
 
@@ -53,34 +53,36 @@ class Tiles:
         self.pairs = int((self._last - self.first + 1).sum(dtype=np.int64))
         _check_work(self.pairs, sample)
 
-        slots = len(rows.time)
-        height = min(max(math.isqrt(slots) // 2, 32), 256)
-        self.bands = [slice(lo, min(lo + height, slots)) for lo in range(0, slots, height)]
+        event_times = len(rows.time)
+        height = min(max(math.isqrt(event_times) // 2, 32), 256)
+        self.bands = [
+            slice(lo, min(lo + height, event_times)) for lo in range(0, event_times, height)
+        ]
         self._length = max(_CELLS // (height * len(self._terms)), 256)
 
         self.events = np.flatnonzero(rows.event[self.position])
-        slot = self.first[self.events]
+        event_time = self.first[self.events]
         own = np.array(
-            [term.values(self.row[self.events], self._time[slot]) for term in self._terms]
+            [term.values(self.row[self.events], self._time[event_time]) for term in self._terms]
         )
-        centres = own[:, np.searchsorted(slot, np.arange(slots))]
+        centres = own[:, np.searchsorted(event_time, np.arange(event_times))]
         self._centres = np.where(np.isfinite(centres), centres, 0)
         self.reach: Floats = np.max(each(self._survey, self.bands), axis=0)
-        self.event_values: Floats = (own - self._centres[:, slot]).T
+        self.event_values: Floats = (own - self._centres[:, event_time]).T
 
     def of(self, band: slice) -> Iterator[Tile]:
         """The tiles that cover the risk sets of a band. Each overwrites the one before."""
-        slots, times = np.arange(band.start, band.stop)[:, None], self._time[band, None]
+        event_times, times = np.arange(band.start, band.stop)[:, None], self._time[band, None]
         lo = self._furthest.searchsorted(self._furthest.dtype.type(band.start))
         hi = self.first.searchsorted(self.first.dtype.type(band.stop))
         present = lo + np.flatnonzero(self._last[lo:hi] >= band.start)
-        shape = len(self._terms), len(slots)
+        shape = len(self._terms), len(event_times)
         memory = np.empty(math.prod(shape) * min(self._length, len(present)))
         for begin in range(0, len(present), self._length):
             rows = present[begin : begin + self._length]
             first, last, inside = self.first[rows], self._last[rows], None
             if first[-1] > band.start or last.min() < band.stop - 1:
-                inside = (first <= slots) & (slots <= last)
+                inside = (first <= event_times) & (event_times <= last)
             values = memory[: math.prod(shape) * len(rows)].reshape(*shape, len(rows))
             for term, centre, out in zip(self._terms, self._centres, values, strict=True):
                 raw = term.values(self.row[rows][None], times, inside)
@@ -96,14 +98,14 @@ class Tiles:
         for tile in self.of(band):
             reach = np.maximum(reach, np.maximum(tile.values.max((1, 2)), -tile.values.min((1, 2))))
             if not np.isfinite(reach).all():
-                term, slot, _ = np.argwhere(~np.isfinite(tile.values))[-1]
-                raise self._undefined(band, term, slot)
+                term, event_time, _ = np.argwhere(~np.isfinite(tile.values))[-1]
+                raise self._undefined(band, term, event_time)
         return reach
 
-    def _undefined(self, band: slice, term: int, slot: int) -> DataError:
-        found = [tile.rows[~np.isfinite(tile.values[term, slot])] for tile in self.of(band)]
+    def _undefined(self, band: slice, term: int, event_time: int) -> DataError:
+        found = [tile.rows[~np.isfinite(tile.values[term, event_time])] for tile in self.of(band)]
         rows = self._index[np.sort(self.row[np.concatenate(found)])]
-        return _undefined(self._terms[term].label, self._time[band][slot], rows)
+        return _undefined(self._terms[term].label, self._time[band][event_time], rows)
 
 
 @dataclass(eq=False)
@@ -132,19 +134,24 @@ def pairs_of(sample: Sample, rows: SortedRows) -> tuple[SortedRows, Ints]:
         joins = np.flatnonzero(rows.row < len(own))
         own[rows.row[joins]] = joins
         position, weight = np.append(position, own[stay.row]), np.append(weight, stay.weight)
-        first = np.append(first, np.searchsorted(rows.stratum, rows.stratum[stay.slot]))
-        last = np.append(last, stay.slot)
+        first = np.append(first, np.searchsorted(rows.stratum, rows.stratum[stay.event_time]))
+        last = np.append(last, stay.event_time)
     count = (last - first + 1).astype(np.int64)
     _check_room(int(count.sum()), len(sample.names))
     run = np.repeat(np.arange(len(count)), count)
-    slot = first[run] + np.arange(len(run)) - (np.cumsum(count) - count)[run]
-    order = np.argsort(slot, kind="stable")
-    run, slot = run[order], slot[order].astype(rows.slot.dtype)
+    event_time = first[run] + np.arange(len(run)) - (np.cumsum(count) - count)[run]
+    order = np.argsort(event_time, kind="stable")
+    run, event_time = run[order], event_time[order].astype(rows.event_time.dtype)
     position, weight = position[run], weight[run]
     if stay is not None:
-        weight *= np.where(run >= len(count) - len(stay.row), stay.factor[slot], 1)
-    event, apart = rows.event[position] & (slot == first[run]), np.ones(len(rows.time), bool)
-    by_position = {"row": rows.row[position], "slot": slot, "weight": weight, "event": event}
+        weight *= np.where(run >= len(count) - len(stay.row), stay.factor[event_time], 1)
+    event, apart = rows.event[position] & (event_time == first[run]), np.ones(len(rows.time), bool)
+    by_position = {
+        "row": rows.row[position],
+        "event_time": event_time,
+        "weight": weight,
+        "event": event,
+    }
     return replace(rows, **by_position, last=None, restart=apart, staying=None), position
 
 
@@ -154,11 +161,11 @@ def written_out(
     """The columns for `pairs_of`, each tt() term centred on one row of its risk set."""
     x, p, reach = aligned_zeros((length, width)), dense.width, dense.reach.copy()
     x[: pairs.length, :p] = dense.x[position, :p]
-    begins, time = np.searchsorted(pairs.slot, pairs.slot), pairs.time[pairs.slot]
+    begins, time = np.searchsorted(pairs.event_time, pairs.event_time), pairs.time[pairs.event_time]
     for term in sample.varying:
         values = np.asarray(term.values(pairs.row, time), np.float64)
         if not (finite := np.isfinite(values)).all():
-            first = pairs.slot == pairs.slot[~finite][-1]
+            first = pairs.event_time == pairs.event_time[~finite][-1]
             raise _undefined(term.label, time[first][0], sample.index[pairs.row[first & ~finite]])
         x[: pairs.length, term.column] = values - values[begins]
         reach[term.column] = np.abs(x[:, term.column]).max()

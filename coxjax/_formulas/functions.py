@@ -27,7 +27,7 @@ from coxjax._tables.data_warnings import check_positions_meant
 from coxjax._tables.dates import (
     DAY,
     ISO_DATE,
-    Clock,
+    Microseconds,
     as_dates,
     as_days,
     check_zones,
@@ -298,10 +298,10 @@ def _written_day(text: str, form: str) -> float:
     return (day.toordinal() - datetime(1970, 1, 1).toordinal()) * DAY
 
 
-def _dates(call: Call, name: str) -> Clock:
+def _dates(call: Call, name: str) -> Microseconds:
     column = call[name]
     if column.undefined().all():
-        return Clock(np.full(len(column.values), np.nan))
+        return Microseconds(np.full(len(column.values), np.nan))
     clock = read_clock(column, call.labels[name])
     if clock is None or not clock.dated:
         raise call.data_error(f'needs dates such as "2020-12-31" in `{call.labels[name]}`')

@@ -167,7 +167,7 @@ def _response(call: Node) -> Response:
     unnamed = call.unnamed
     repeated = len(named) + len(unnamed) < len(call.args)
     censoring = named.pop("type", None)
-    free = [slot for slot in ("time", "time2", "event") if slot not in named]
+    free = [event_time for event_time in ("time", "time2", "event") if event_time not in named]
     given = named | dict(zip(free, unnamed, strict=False))
     if (
         repeated

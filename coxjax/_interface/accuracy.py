@@ -2,11 +2,11 @@
 
 from numpy.typing import ArrayLike
 
-from coxjax._accuracy import concordance as counting
-from coxjax._accuracy import horizons, inputs
-from coxjax._accuracy.concordance import Concordance
-from coxjax._accuracy.horizons import BrierScore, TimeDependentAUC
-from coxjax._inference.times import are_durations
+from coxjax._analyses.accuracy import concordance as counting
+from coxjax._analyses.accuracy import horizons, inputs
+from coxjax._analyses.accuracy.concordance import Concordance
+from coxjax._analyses.accuracy.horizons import BrierScore, TimeDependentAUC
+from coxjax._fitted.times import are_durations
 
 
 def concordance(

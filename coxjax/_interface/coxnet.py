@@ -15,7 +15,7 @@ from coxjax import _design
 from coxjax._design.matrix import kept_matrix
 from coxjax._engine.devices import DeviceOption, as_placement, placed
 from coxjax._errors import ConvergenceWarning, FormulaError, suggestion, warn
-from coxjax._inference.options import Options
+from coxjax._fitted.options import Options
 from coxjax._interface.coxnet_path import CoxPath, doubts
 from coxjax._options import as_count, as_finite, as_flag, as_fraction, as_l1_ratio
 from coxjax._penalties.net.path import Folds, Grid, drawn_folds, fit_path, given_folds, recorded

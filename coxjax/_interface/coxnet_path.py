@@ -8,18 +8,18 @@ import numpy as np
 import pandas as pd
 
 from coxjax._design import Sample
-from coxjax._display import Printable, Printout, Table, counted, fixed, listed, number, size_line
+from coxjax._display import Cells, Printable, Printout, counted, fixed, listed, number, size_line
 from coxjax._engine.devices import Resident
 from coxjax._errors import ConvergenceWarning, warn
+from coxjax._fitted.prediction import chunks, linear_predictor
+from coxjax._fitted.terms import spline_knots
 from coxjax._formulas.evaluate import Functions
-from coxjax._inference.prediction import chunks, linear_predictor
-from coxjax._inference.terms import spline_knots
 from coxjax._interface.members.saving import Saving
 from coxjax._options import as_count, check_choice, real_or_nan
 from coxjax._penalties.net.path import SATURATED, Path, PathRecord, fit_path
-from coxjax._plots.coefficients import draw_path, draw_validation
-from coxjax._saving.container import Fields
-from coxjax._saving.path import read_path, write_path
+from coxjax._reports.plots.coefficients import draw_path, draw_validation
+from coxjax._reports.saving.container import Fields
+from coxjax._reports.saving.path import read_path, write_path
 from coxjax._typing import Bools, Floats
 
 if TYPE_CHECKING:
@@ -190,7 +190,7 @@ class CoxPath(Saving, Printable, Resident):
                 lines.append(f"{title}: {listed([record.names[j] for j in columns])}")
         return [*lines, *record.notes]
 
-    def _steps(self) -> Table:
+    def _steps(self) -> Cells:
         path, validation = self._path, self._path.validation
         header = ["step", "lambda", "nonzero", "loglik", "explained"]
         marks: dict[int, str] = {}
@@ -206,7 +206,7 @@ class CoxPath(Saving, Printable, Resident):
             if validation is not None:
                 row += [fixed(validation.loglik[i]), fixed(validation.se[i]), marks.get(i, "")]
             rows.append(row)
-        return Table(header, rows)
+        return Cells(header, rows)
 
     def _choice(self) -> list[str]:
         path, validation = self._path, self._path.validation

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from coxjax import _design
 from coxjax._engine.devices import DeviceOption, as_placement, placed
 from coxjax._errors import FormulaError
+from coxjax._fitted.capabilities import Can, Feature, reason_against
+from coxjax._fitted.options import Options, uses_sandwich
 from coxjax._formulas.syntax import parse
-from coxjax._inference.capabilities import Can, Feature, reason_against
-from coxjax._inference.options import Options, uses_sandwich
 from coxjax._interface.fit import CoxFit
 from coxjax._interface.fitting import fit_design
 from coxjax._options import check_choice

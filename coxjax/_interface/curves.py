@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from coxjax._curves import summaries
-from coxjax._curves.estimators import ESTIMATORS, estimate
-from coxjax._curves.record import CONF_TYPES, CurveSet, StepSet
+from coxjax._analyses.curves import summaries
+from coxjax._analyses.curves.estimators import ESTIMATORS, estimate
+from coxjax._analyses.curves.record import CONF_TYPES, CurveSet, StepSet
 from coxjax._design import Sample, grouped_sample
-from coxjax._display import Printable, Printout, Table, counted, dropped, listed, number
+from coxjax._display import Cells, Printable, Printout, counted, dropped, listed, number
 from coxjax._errors import warn
+from coxjax._fitted.options import uses_sandwich
+from coxjax._fitted.times import as_time, as_times, read_in_days
 from coxjax._formulas.plan import read_plan
-from coxjax._inference.options import uses_sandwich
-from coxjax._inference.times import as_time, as_times, read_in_days
 from coxjax._interface.printout import cluster_lines
 from coxjax._options import as_finite, as_level, as_switch, check_choice
 from coxjax._tables.frames import as_table
@@ -156,7 +156,7 @@ class Curves(Printable):
             ticks: The times at which to put ticks and numbers at risk.
             bandwidth: The half-width of the hazard's kernel, in units of time.
         """
-        from coxjax._plots.curves import draw_curves
+        from coxjax._reports.plots.curves import draw_curves
 
         return draw_curves(
             self._record,
@@ -192,7 +192,7 @@ class Curves(Printable):
         ]
         hidden = len(record) - len(rows)
         more = [f"... and {counted(hidden, 'more curve')}."] if hidden else []
-        return Printout(record.title, [Table(header, rows), more, list(record.notes)])
+        return Printout(record.title, [Cells(header, rows), more, list(record.notes)])
 
 
 def figure(value: float) -> str:

@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 
 from coxjax import _display
+from coxjax._analyses.expected import person_time, smr
+from coxjax._analyses.expected.cohort import match_subjects
+from coxjax._analyses.expected.cox import CoxHazards, cox_expected_events, cox_expected_survival
+from coxjax._analyses.expected.person_time import Hazard
+from coxjax._analyses.expected.population import population_events, population_survival
+from coxjax._analyses.expected.table import YEAR, RateTable, cumulative_hazard
 from coxjax._engine.devices import beside_result
 from coxjax._errors import DataError, warn
-from coxjax._expected import person_time, smr
-from coxjax._expected.cohort import match_subjects
-from coxjax._expected.cox import CoxHazards, cox_expected_events, cox_expected_survival
-from coxjax._expected.person_time import Hazard
-from coxjax._expected.population import population_events, population_survival
-from coxjax._expected.table import YEAR, RateTable, cumulative_hazard
-from coxjax._inference.distributions import Test
-from coxjax._inference.fitted import Fitted
+from coxjax._fitted.distributions import Test
+from coxjax._fitted.record import Fitted
 from coxjax._interface.curves import Curves
 from coxjax._interface.fit import CoxFit
 from coxjax._options import as_level, check_choice
@@ -151,7 +151,7 @@ class RelativeDeathRate(Test):
         if self.n_dropped:
             notes.append(_display.dropped(self.n_dropped))
         title = "Relative death rate, with exact Poisson limits"
-        return _display.Printout(title, [_display.Table(header, rows), notes])
+        return _display.Printout(title, [_display.Cells(header, rows), notes])
 
 
 def relative_death_rate(
@@ -235,7 +235,7 @@ def plot_expected(
         ax: the Axes to draw on, which is returned; by default a new figure's.
         bands, marks, at_risk, labels, colors, ticks: for the observed curves, as in `Curves.plot`.
     """
-    from coxjax._plots.curves import draw_expected
+    from coxjax._reports.plots.curves import draw_expected
 
     if not isinstance(observed, Curves):
         raise ValueError(f"observed must come from survfit(), not be a {type(observed).__name__}.")

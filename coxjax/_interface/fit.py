@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from coxjax._display import Printable, Printout
 from coxjax._engine.devices import Resident
+from coxjax._fitted.record import Fitted
 from coxjax._formulas.evaluate import Functions
-from coxjax._inference.fitted import Fitted
 from coxjax._interface.members.checks import Diagnostics, Proportional, Resampling
 from coxjax._interface.members.estimates import Estimates, Frailties, Penalties
 from coxjax._interface.members.plots import Plots
@@ -17,7 +17,7 @@ from coxjax._interface.members.saving import Saving
 from coxjax._interface.printout import printout
 
 if TYPE_CHECKING:
-    from coxjax._saving.container import Fields
+    from coxjax._reports.saving.container import Fields
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,13 +47,13 @@ class CoxFit(
         return printout(self._model)
 
     def _saved(self, curves: bool) -> dict[str, Any]:
-        from coxjax._saving.model import write_model
+        from coxjax._reports.saving.model import write_model
 
         return {"model": write_model(self._model, curves)}
 
     @classmethod
     def _restored(cls, fields: Fields, functions: Functions) -> Self:
-        from coxjax._saving.model import read_model
+        from coxjax._reports.saving.model import read_model
 
         model = read_model(fields.part("model"), functions)
         fields.require(model.words.likelihood in cls._LIKELIHOODS, "kind")

@@ -9,14 +9,14 @@ from coxjax._display import counted, fixed, listed
 from coxjax._engine.backends.stacked import Devices
 from coxjax._engine.newton import OnStep
 from coxjax._errors import ConvergenceWarning, warn
-from coxjax._inference.capabilities import Can, Feature, family_features, require, sample_features
-from coxjax._inference.fitted import Fitted, Penalised
-from coxjax._inference.options import (
+from coxjax._fitted.capabilities import Can, Feature, family_features, require, sample_features
+from coxjax._fitted.options import (
     Options,
     starting_values,
     uses_sandwich,
 )
-from coxjax._inference.variance import sandwich
+from coxjax._fitted.record import Fitted, Penalised
+from coxjax._fitted.variance import sandwich
 from coxjax._progress import Progress
 from coxjax._typing import Floats
 

@@ -12,15 +12,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from coxjax import _design
-from coxjax._curves.grouped import IntervalCounts, baseline_table, interval_counts
+from coxjax._analyses.curves.grouped import IntervalCounts, baseline_table, interval_counts
 from coxjax._display import Printable, Printout
 from coxjax._engine.devices import DeviceOption, Resident, as_placement, placed
-from coxjax._engine.families.grouped import LINKS, Grouped
+from coxjax._engine.grouped import LINKS, Grouped
 from coxjax._errors import ConvergenceWarning, warn
+from coxjax._fitted.capabilities import LINK_FEATURES, NO_CURVES, Can
+from coxjax._fitted.options import Options
+from coxjax._fitted.record import Fitted
 from coxjax._formulas.evaluate import Functions
-from coxjax._inference.capabilities import LINK_FEATURES, NO_CURVES, Can
-from coxjax._inference.fitted import Fitted
-from coxjax._inference.options import Options
 from coxjax._interface.fitting import doubts, fit_design
 from coxjax._interface.members.checks import Resampling
 from coxjax._interface.members.estimates import Estimates, Frailties, Penalties
@@ -28,8 +28,8 @@ from coxjax._interface.members.predictions import Predictions
 from coxjax._interface.members.saving import Saving
 from coxjax._interface.printout import printout
 from coxjax._options import check_choice
-from coxjax._saving.container import Fields
-from coxjax._saving.intervals import read_grouped, write_grouped
+from coxjax._reports.saving.container import Fields
+from coxjax._reports.saving.intervals import read_grouped, write_grouped
 
 _FURTHEST = 700  # an intercept whose exponential is near the end of double precision
 _FEW_AT_RISK = 10  # per intercept; with m, the coefficients are too large by roughly 1/(m − 1)

@@ -7,11 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from coxjax._curves.running import run_heads, run_starts
-from coxjax._display import Printable, Printout, Table, counted
-from coxjax._errors import listing
-from coxjax._histories import recurrent, states
-from coxjax._histories.frames import (
+from coxjax._analyses.curves.running import run_heads, run_starts
+from coxjax._analyses.histories import recurrent, states
+from coxjax._analyses.histories.frames import (
     Names,
     as_frame,
     assemble,
@@ -21,9 +19,11 @@ from coxjax._histories.frames import (
     times_by_row,
     written,
 )
-from coxjax._histories.intervals import read_rows, since_origin, split_rows
-from coxjax._histories.merge import History
-from coxjax._histories.states import HistoryColumns
+from coxjax._analyses.histories.intervals import read_rows, since_origin, split_rows
+from coxjax._analyses.histories.merge import History
+from coxjax._analyses.histories.states import HistoryColumns
+from coxjax._display import Cells, Printable, Printout, counted
+from coxjax._errors import listing
 from coxjax._options import as_count, check_choice
 
 _LAYOUTS = ("andersen-gill", "wlw", "total-time", "gap-time")
@@ -239,7 +239,7 @@ class HistoryCheck(Printable):
                 f"{kind}, where a row {states.PROBLEMS[str(kind)]}: "
                 f"{'row' if len(found) == 1 else 'rows'} {listing(found.index)}."
             )
-        blocks: list[Table | list[str]] = [notes or ["No problems found."]]
+        blocks: list[Cells | list[str]] = [notes or ["No problems found."]]
         if (table := self._transitions) is not None:
             if not self._mapped:
                 blocks.append(["Any transition counts as possible, as transitions= was not given."])
@@ -247,7 +247,7 @@ class HistoryCheck(Printable):
                 blocks.append(["There are too many states to print: see .transitions."])
             else:
                 cells = [[str(name), *(f"{n:,}" for n in row)] for name, row in table.iterrows()]
-                blocks.append(Table(["from \\ to", *map(str, table.columns)], cells))
+                blocks.append(Cells(["from \\ to", *map(str, table.columns)], cells))
         size = f"{counted(self.n, 'row')} of {counted(self.n_subjects, 'subject')}"
         return Printout(f"History check: {size}", blocks)
 

@@ -10,11 +10,16 @@ import numpy as np
 import pandas as pd
 
 from coxjax import _display
-from coxjax._curves.logrank import compare, overall_statistic, trend_z, warn_of_small_groups
+from coxjax._analyses.curves.logrank import (
+    compare,
+    overall_statistic,
+    trend_z,
+    warn_of_small_groups,
+)
 from coxjax._design import GroupedSample, Groups, Sample, grouped_sample
 from coxjax._errors import DataError, FormulaError
+from coxjax._fitted.distributions import Test, chi_squared_test
 from coxjax._formulas.evaluate import Functions
-from coxjax._inference.distributions import Test, chi_squared_test
 from coxjax._interface.curves import Curves
 from coxjax._options import as_finite, as_fraction, check_choice, real_or_nan
 from coxjax._typing import Floats
@@ -59,7 +64,7 @@ class LogrankTest(Test):
         result = super()._printout().title
         if self.z is not None:
             result += f" (z = {_display.fixed(self.z)})"
-        blocks = _display.Table(header, rows), more, [result], list(self._notes)
+        blocks = _display.Cells(header, rows), more, [result], list(self._notes)
         return _display.Printout(self._title, blocks)
 
 

@@ -14,8 +14,8 @@ from coxjax._design.sample import as_groups
 from coxjax._engine.devices import DeviceOption, as_placement, placed
 from coxjax._engine.many import Fits, fit_candidates, fit_groups
 from coxjax._errors import ConvergenceWarning, DataError, FormulaError, listing, rows_named, warn
-from coxjax._inference.distributions import wald_columns
-from coxjax._inference.options import Options, robust_by_default
+from coxjax._fitted.distributions import wald_columns
+from coxjax._fitted.options import Options, robust_by_default
 from coxjax._options import as_level
 from coxjax._progress import Progress
 from coxjax._tables.columns import Column

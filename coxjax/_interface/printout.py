@@ -6,17 +6,17 @@ from collections.abc import Container, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from coxjax._accuracy.concordance import headline_concordance
+from coxjax._analyses.accuracy.concordance import headline_concordance
 from coxjax._design import Groups
-from coxjax._display import Printout, Table, counted, fixed, listed, number, p_value, size_line
+from coxjax._display import Cells, Printout, counted, fixed, listed, number, p_value, size_line
 from coxjax._engine.fitting import Estimate
-from coxjax._inference import terms
-from coxjax._inference.capabilities import Can
-from coxjax._inference.coefficients import aic, bic, sampling_errors, summary
-from coxjax._inference.fitted import Fitted, effects_of
-from coxjax._inference.passes import Absent
-from coxjax._inference.terms import curved
-from coxjax._inference.wald import global_tests
+from coxjax._fitted import terms
+from coxjax._fitted.capabilities import Can
+from coxjax._fitted.coefficients import aic, bic, sampling_errors, summary
+from coxjax._fitted.passes import Absent
+from coxjax._fitted.record import Fitted, effects_of
+from coxjax._fitted.terms import curved
+from coxjax._fitted.wald import global_tests
 from coxjax._interface.fitting import doubts
 from coxjax._typing import Floats
 
@@ -32,7 +32,7 @@ def printout(model: Fitted, intervals: Sequence[str] = ()) -> Printout:
 
     Grouped times have lines on their `intervals` in place of the tie rule.
     """
-    blocks: list[Table | list[str]] = [_description(model, intervals), _doubts(model)]
+    blocks: list[Cells | list[str]] = [_description(model, intervals), _doubts(model)]
     if (table := _coefficients(model)).rows:
         blocks += [table, _curve_lines(model)]
     elif not model.sample.names:
@@ -99,7 +99,7 @@ def _doubts(model: Fitted) -> list[str]:
     return lines
 
 
-def _coefficients(model: Fitted) -> Table:
+def _coefficients(model: Fitted) -> Cells:
     table, estimate = summary(model, 0.95), model.estimate
     errors = {"se(coef)": table["se"].to_numpy()}
     if model.sandwich is not None:
@@ -128,7 +128,7 @@ def _coefficient_table(
     ratio_name: str,
     errors: Mapping[str, Floats],
     hidden: Container[int] = (),
-) -> Table:
+) -> Cells:
     """The rows of a summary at 95%, with these columns of standard errors."""
     header = ["", "coef", ratio_name, "lower 95%", "upper 95%", *errors, "z", "p"]
     rows = []
@@ -143,7 +143,7 @@ def _coefficient_table(
             values = coef, ratio, lower, upper, *(se[j] for se in errors.values())
             cells = [*map(number, values), fixed(z), p_value(p)]
         rows.append([summary.index[j], *cells, *[""] * (len(header) - 1 - len(cells))])
-    return Table(header, rows)
+    return Cells(header, rows)
 
 
 def _redundant_lines(names: Sequence[str]) -> list[str]:
@@ -177,7 +177,7 @@ def _concordance(model: Fitted) -> list[str]:
     return [] if found is None else [f"Concordance: {number(found[0])} (se {number(found[1])})"]
 
 
-def _tests(model: Fitted) -> Table:
+def _tests(model: Fitted) -> Cells:
     tests = global_tests(model)
     names = _TEST_NAMES | {
         "likelihood_ratio": model.words.ratio_test,
@@ -188,7 +188,7 @@ def _tests(model: Fitted) -> Table:
         for name, (statistic, df, p) in zip(tests.index, tests.to_numpy(), strict=True)
     ]
     null = "init" if model.estimate.init.any() else "0"
-    return Table([f"Test of coef = {null}", "statistic", "df", "p"], rows)
+    return Cells([f"Test of coef = {null}", "statistic", "df", "p"], rows)
 
 
 def _spline_columns(model: Fitted) -> set[int]:
@@ -197,7 +197,7 @@ def _spline_columns(model: Fitted) -> set[int]:
     return {j for spline in splines for j in model.sample.terms[spline.term].columns}
 
 
-def _splines(model: Fitted) -> list[Table]:
+def _splines(model: Fitted) -> list[Cells]:
     parts = terms.spline_table(model).dropna(subset="df")
     rows = [
         [
@@ -212,10 +212,10 @@ def _splines(model: Fitted) -> list[Table]:
         )
     ]
     se = "se(slope)" if model.sandwich is None else "robust se"
-    return [Table(["Spline", "slope", se, "se2", "Wald", "df", "p"], rows)] if rows else []
+    return [Cells(["Spline", "slope", se, "se2", "Wald", "df", "p"], rows)] if rows else []
 
 
-def _term_table(model: Fitted) -> Table:
+def _term_table(model: Fitted) -> Cells:
     sample, table = model.sample, terms.table(model)
     methods = {sample.terms[each.term].label: each.tuning.method for each in sample.quadratics}
     methods |= {each.label: each.tuning.method for each in sample.frailties}
@@ -226,7 +226,7 @@ def _term_table(model: Fitted) -> Table:
         rows.append([label, fixed(statistic), fixed(df), p_value(p), *tuning])
     header = ["Term", "Wald", "df", "p", "theta", "set by"]
     width = len(header) if methods else 4
-    return Table(header[:width], [row[:width] for row in rows])
+    return Cells(header[:width], [row[:width] for row in rows])
 
 
 def _theta(theta: float) -> str:

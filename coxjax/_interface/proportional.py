@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from coxjax._checking.process import Process
-from coxjax._checking.proportional import Drift
-from coxjax._display import Printable, Printout, Table, counted, fixed, listed, p_value
+from coxjax._analyses.checking.process import Process
+from coxjax._analyses.checking.proportional import Drift
+from coxjax._display import Cells, Printable, Printout, counted, fixed, listed, p_value
 from coxjax._engine.devices import Resident
-from coxjax._inference.fitted import Fitted
+from coxjax._fitted.record import Fitted
 from coxjax._interface.printout import cluster_lines
-from coxjax._plots import proportional
+from coxjax._reports.plots import proportional
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -171,9 +171,9 @@ def _copy(table: pd.DataFrame) -> pd.DataFrame:
     return table.copy().set_axis(table.index.copy()).set_axis(table.columns.copy(), axis=1)
 
 
-def _table(table: pd.DataFrame) -> Table:
+def _table(table: pd.DataFrame) -> Cells:
     cells = [["" if pd.isna(v) else _FORMATS[c](v) for v in table[c]] for c in table.columns]
-    return Table(["", *table.columns], list(zip(table.index, *cells, strict=True)))
+    return Cells(["", *table.columns], list(zip(table.index, *cells, strict=True)))
 
 
 def _left_out(model: Fitted) -> list[str]:

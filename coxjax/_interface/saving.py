@@ -11,7 +11,7 @@ from coxjax._interface.fit import CoxFit
 from coxjax._interface.grouped import GroupedFit
 from coxjax._interface.members.saving import Saving, as_path
 from coxjax._interface.state_models import FineGrayFit, MultiStateFit
-from coxjax._saving import container
+from coxjax._reports.saving import container
 
 _KINDS: dict[str, type[Saving]] = {
     cls._KIND: cls for cls in (CoxFit, FineGrayFit, MultiStateFit, GroupedFit, CoxPath)

@@ -6,16 +6,16 @@ from dataclasses import dataclass, replace
 
 import pandas as pd
 
-from coxjax._building import comparing, subsets
-from coxjax._building.candidates import OPTIMISM, Candidates, Chosen
-from coxjax._building.selection import Rule, Search
-from coxjax._building.subsets import Subset
-from coxjax._display import Printable, Printout, Table, fixed, listed, p_value
+from coxjax._analyses.selection import comparing, subsets
+from coxjax._analyses.selection.candidates import OPTIMISM, Candidates, Chosen
+from coxjax._analyses.selection.stepwise import Rule, Search
+from coxjax._analyses.selection.subsets import Candidate
+from coxjax._display import Cells, Printable, Printout, fixed, listed, p_value
 from coxjax._engine.devices import Resident, beside_result
 from coxjax._errors import ConvergenceWarning, warn
-from coxjax._inference.capabilities import Can, family_features
-from coxjax._inference.distributions import Test
-from coxjax._inference.fitted import Fitted
+from coxjax._fitted.capabilities import Can, family_features
+from coxjax._fitted.distributions import Test
+from coxjax._fitted.record import Fitted
 from coxjax._interface.fit import CoxFit
 from coxjax._interface.fitting import fit_design
 from coxjax._options import as_count, as_switch, check_choice, real_or_nan
@@ -125,7 +125,7 @@ class Selection(Printable):
         outcome = [f"Chosen: {self.formula or ', '.join(self.terms) or 'no terms'}"]
         if self.residual_test.df:
             outcome.append(f"Score test of all the terms left out: {self.residual_test!r}")
-        steps = Table(header, rows) if rows else ["No term entered or left."]
+        steps = Cells(header, rows) if rows else ["No term entered or left."]
         blocks = list(self._description), steps, outcome, [*self._remarks, f"Warning: {OPTIMISM}"]
         return Printout(self._title, blocks)
 
@@ -136,7 +136,7 @@ class Subsets(Printable, Resident):
 
     _candidates: Candidates
     _forced: Chosen
-    _found: tuple[Subset, ...]
+    _found: tuple[Candidate, ...]
 
     @property
     def table(self) -> pd.DataFrame:
@@ -153,7 +153,7 @@ class Subsets(Printable, Resident):
             raise ValueError(f"row must be below {len(self._found)}, the length of the table.")
         return _fit_chosen(self._candidates, self._found[row].chosen)
 
-    def _added(self, subset: Subset) -> list[str]:
+    def _added(self, subset: Candidate) -> list[str]:
         return self._candidates.names(subset.chosen - self._forced)
 
     def _printout(self) -> Printout:
@@ -172,7 +172,7 @@ class Subsets(Printable, Resident):
             f"Best subsets by the {'' if model.sandwich is None else 'robust '}score statistic",
             [
                 _description(self._candidates, self._forced),
-                Table(["", "row", "size", "df", "chi-squared"], rows),
+                Cells(["", "row", "size", "df", "chi-squared"], rows),
                 [f"Warning: {OPTIMISM}"],
             ],
         )

@@ -8,14 +8,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from coxjax._curves import cox_baseline
+from coxjax._analyses.curves import cox_baseline
+from coxjax._analyses.states.predict import predicted
+from coxjax._analyses.states.response import Reading, for_cause, state_design
+from coxjax._analyses.states.stacking import Stacking, read_transitions, stacked
 from coxjax._design import Design, Groups
-from coxjax._display import Printable, Printout, Table, size_line
+from coxjax._display import Cells, Printable, Printout, size_line
 from coxjax._engine.devices import DeviceOption, Resident, as_placement, placed
+from coxjax._fitted.capabilities import Feature
+from coxjax._fitted.options import Options, uses_sandwich
+from coxjax._fitted.record import Fitted
 from coxjax._formulas.evaluate import Functions
-from coxjax._inference.capabilities import Feature
-from coxjax._inference.fitted import Fitted
-from coxjax._inference.options import Options, uses_sandwich
 from coxjax._interface.fit import CoxFit
 from coxjax._interface.fitting import fit_design
 from coxjax._interface.members.checks import Proportional
@@ -23,11 +26,8 @@ from coxjax._interface.members.estimates import Estimates, Frailties, Penalties
 from coxjax._interface.members.saving import Saving
 from coxjax._interface.printout import cluster_lines, penalty_lines, printout
 from coxjax._interface.states import StateCurves
-from coxjax._saving.container import Fields
-from coxjax._saving.states import read_states, write_states
-from coxjax._states.predict import predicted
-from coxjax._states.response import Reading, for_cause, state_design
-from coxjax._states.stacking import Stack, read_transitions, stacked
+from coxjax._reports.saving.container import Fields
+from coxjax._reports.saving.states import read_states, write_states
 
 Named = str | Sequence[str]  # transitions
 
@@ -40,7 +40,7 @@ class MultiStateFit(Estimates, Penalties, Frailties, Proportional, Saving, Print
     """
 
     _model: Fitted
-    _stack: Stack
+    _stack: Stacking
     _KIND = "multi-state"
 
     @property
@@ -119,7 +119,7 @@ class MultiStateFit(Estimates, Penalties, Frailties, Proportional, Saving, Print
             lines.append(f"Shared baseline: {plan.sharing(int(code))}")
         lines += sample.notes
         counts = zip(plan.transitions.labels, stack.at_risk, stack.events, strict=True)
-        table = Table(
+        table = Cells(
             ["Transition", "rows at risk", "events"],
             [[label, f"{rows:,}", f"{events:,}"] for label, rows, events in counts],
         )

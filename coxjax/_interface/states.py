@@ -8,19 +8,19 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from coxjax._curves.record import CONF_TYPES
+from coxjax._analyses.curves.record import CONF_TYPES
+from coxjax._analyses.states import aalen
+from coxjax._analyses.states.record import StateSet
+from coxjax._analyses.states.response import Reading, StateRows, state_groups
 from coxjax._design import Sample
-from coxjax._display import Printable, Printout, Table, counted, dropped, number
+from coxjax._display import Cells, Printable, Printout, counted, dropped, number
 from coxjax._errors import warn
+from coxjax._fitted.options import uses_sandwich
+from coxjax._fitted.times import as_time, read_in_days
 from coxjax._formulas.plan import read_plan
-from coxjax._inference.options import uses_sandwich
-from coxjax._inference.times import as_time, read_in_days
 from coxjax._interface.curves import figure, read_times
 from coxjax._interface.printout import cluster_lines
 from coxjax._options import as_level, as_switch, check_choice
-from coxjax._states import aalen
-from coxjax._states.record import StateSet
-from coxjax._states.response import Reading, StateRows, state_groups
 from coxjax._tables.factors import level_text
 from coxjax._tables.frames import as_table
 
@@ -91,7 +91,7 @@ class StateCurves(Printable):
             colors: A matplotlib colour for each state drawn, or for each curve if there is only
                 one state.
         """
-        from coxjax._plots.states import draw
+        from coxjax._reports.plots.states import draw
 
         return draw(self._record, ax, kind, states, curves, bands, legend, colors)
 
@@ -109,7 +109,7 @@ class StateCurves(Printable):
         counts = ["n", "last time", "state", "entries"] if seen else ["last time", "state"]
         hidden = len(record) - shown
         more = [f"... and {counted(hidden, 'more curve')}."] if hidden else []
-        table = Table(["", *counts, "probability", "se"], rows)
+        table = Cells(["", *counts, "probability", "se"], rows)
         return Printout(record.title, [table, more, list(record.notes)])
 
 

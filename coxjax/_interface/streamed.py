@@ -9,7 +9,7 @@ import pandas as pd
 
 from coxjax import _engine
 from coxjax._engine.devices import current
-from coxjax._inference.capabilities import (
+from coxjax._fitted.capabilities import (
     NOT_STREAMED,
     Can,
     Feature,
@@ -18,9 +18,9 @@ from coxjax._inference.capabilities import (
     require,
     sample_features,
 )
-from coxjax._inference.fitted import Fitted
-from coxjax._inference.options import Options, starting_values, uses_sandwich
-from coxjax._inference.passes import Absent, Rowless
+from coxjax._fitted.options import Options, starting_values, uses_sandwich
+from coxjax._fitted.passes import Absent, Rowless
+from coxjax._fitted.record import Fitted
 from coxjax._interface.fitting import OnStep, counting_steps, finished, maximise, warn_if_doubtful
 from coxjax._streaming.backend import Files, Processes, streamed
 from coxjax._streaming.design import ScannedDesign, scan_design

@@ -17,9 +17,9 @@ from coxjax._engine.fitting import (
 )
 from coxjax._engine.newton import Metric, OnStep
 from coxjax._engine.objective import Objective
-from coxjax._inference.capabilities import Can
-from coxjax._inference.fitted import Fitted, Penalised, term_fits
-from coxjax._inference.options import Options
+from coxjax._fitted.capabilities import Can
+from coxjax._fitted.options import Options
+from coxjax._fitted.record import Fitted, Penalised, term_fits
 from coxjax._penalties.frailty.fitting import check_frailties, fit_frailties
 from coxjax._penalties.solving import PenalisedSearch, Solved, metric_of
 from coxjax._penalties.terms import UserPenalty

@@ -12,7 +12,7 @@ from coxjax._engine.likelihood import Point
 from coxjax._engine.newton import Metric, OnStep, Outcome
 from coxjax._engine.objective import Objective, Penalty
 from coxjax._errors import DataError
-from coxjax._inference.fitted import term_df
+from coxjax._fitted.record import term_df
 from coxjax._penalties.terms import Quadratics, Total
 from coxjax._typing import Bools, Floats, Ints
 

@@ -14,7 +14,7 @@ from jax import Array
 
 from coxjax._core.likelihood import TIES
 from coxjax._core.sets import RiskSets
-from coxjax._display import Printable, Printout, Table, counted, listed, number
+from coxjax._display import Cells, Printable, Printout, counted, listed, number
 from coxjax._engine.devices import check_not_forked
 from coxjax._errors import ConvergenceWarning, DataError, warn
 from coxjax._options import as_count, as_switch, check_choice
@@ -82,7 +82,7 @@ class Training(Printable):
         source = f"those of epoch {self.best_epoch}" if self.best_epoch else "the initial ones"
         return Printout(
             f"Training of {counted(size, 'parameter')} for {counted(len(history), 'epoch')}",
-            [Table(["epoch", *history.columns], rows), [*self._notes, f"params are {source}."]],
+            [Cells(["epoch", *history.columns], rows), [*self._notes, f"params are {source}."]],
         )
 
 

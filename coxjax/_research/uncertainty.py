@@ -12,7 +12,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from coxjax._core.sets import RiskSets
-from coxjax._display import Printable, Printout, Table, counted, listed, number
+from coxjax._display import Cells, Printable, Printout, counted, listed, number
 from coxjax._engine.devices import double_precision
 from coxjax._errors import ConvergenceWarning, DataError, warn
 from coxjax._options import as_switch
@@ -63,7 +63,7 @@ class ParameterCovariance(Printable):
         more = [f"summary() has all {len(table):,} rows."] if len(table) > _SHOWN else []
         kind = "Robust standard errors" if self.robust else "Standard errors"
         title = f"{kind} of {counted(len(table), 'parameter')}"
-        return Printout(title, [Table(["", *table.columns], rows), [*more, *self._notes]])
+        return Printout(title, [Cells(["", *table.columns], rows), [*more, *self._notes]])
 
 
 def parameter_covariance(
@@ -140,9 +140,11 @@ def _labelled(params: Any) -> tuple[tuple[str, ...], list[Any]]:
 
 def _reweighted(risk: RiskSets, weight: Array) -> RiskSets:
     """The same risk sets as a function of the weights, with the events summed in their type."""
-    slots = len(risk.restart)
-    slot = jnp.concatenate([jnp.arange(slots), risk.tied])[risk.cell]
-    events = jnp.zeros(slots, weight.dtype).at[slot].add(jnp.where(risk.event, weight, 0))
+    event_times = len(risk.restart)
+    event_time = jnp.concatenate([jnp.arange(event_times), risk.tied])[risk.cell]
+    events = (
+        jnp.zeros(event_times, weight.dtype).at[event_time].add(jnp.where(risk.event, weight, 0))
+    )
     return risk._replace(weight=weight, events=events)
 
 

@@ -188,7 +188,7 @@ class Processes(Files):
         if self.team.rank and len(closes):  # nobody needs the head of the first run
             blocks = range(len(closes))[::-1]
             head = relay_scores(done, blocks, head, lambda i: bool(closes[i]), lambda *_: None)
-        # A slot that is open at the end takes its mean from the next run that closes one.
+        # An event time that is open at the end takes its mean from the next run that closes one.
         later = self.team.collect((bool(closes.any()), head[2]))[self.team.rank + 1 :]
         mean = next((mean for closing, mean in later if closing), np.zeros_like(head[2]))
         return np.vstack([self._from_later(head[:2]), mean])

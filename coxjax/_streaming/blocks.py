@@ -1,8 +1,8 @@
 """The engine's blocks, kept in a scratch file and read one at a time.
 
-A block finds its slots from its own rows and a few numbers about the blocks beside it. It cannot
-look ahead for the event that ends a slot. So here a slot also ends with its block and wherever the
-risk set empties, and such a slot may have no events.
+A block finds its event times from its own rows and a few numbers about the blocks beside it. It
+cannot look ahead for the event that ends an event time. So here an event time also ends with its
+block and wherever the risk set empties, and such an event time may have no events.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -19,7 +19,7 @@ from coxjax._engine.backends.blocks import Block, Blocks, Run, lay_out, small_sh
 from coxjax._engine.compiling import SMALL, aligned_zeros, bucket, padded
 from coxjax._engine.devices import double_precision
 from coxjax._engine.matrix import between_strata, largest, middle, spread_within
-from coxjax._engine.rows import number_slots
+from coxjax._engine.rows import number_event_times
 from coxjax._engine.threads import as_ready, each
 from coxjax._limits import memory_bytes
 from coxjax._streaming.scratch import Place, Shelf
@@ -65,10 +65,10 @@ class Edge(NamedTuple):
     deaths: float = 0.0
 
 
-class Slots(NamedTuple):
+class EventTimes(NamedTuple):
     """The event times that a block closes."""
 
-    place: Ints  # among the block's slots
+    place: Ints  # among the block's event times
     time: Floats
     stratum: Ints
     events: Floats
@@ -113,37 +113,39 @@ def _edges_between(blocks: Sequence[Summary], has_start: bool) -> list[Edge]:
     return [*edges, Edge()]
 
 
-def _find_slots(keys: Keys, before: Edge, after: Edge, efron: bool) -> tuple[Run, Slots]:
+def _find_event_times(keys: Keys, before: Edge, after: Edge, efron: bool) -> tuple[Run, EventTimes]:
     """A block's rows as the engine lays them out, and the event times that it closes."""
     time, stratum, weight, event = keys["time"], _strata(keys), keys["weight"], keys["event"]
     new_stratum = stratum[1:] != stratum[:-1]
     empties = np.append(new_stratum, after.restart)
     if "leaves" in keys:
         empties = before.at_risk + np.cumsum(_steps(keys)) == 0
-    # The ends of the times, then those of them that end a slot.
+    # The ends of the times, then those of them that end an event time.
     ends = np.flatnonzero(np.append((time[1:] != time[:-1]) | new_stratum | empties[:-1], True))
     also = empties.take(ends)
     also[0] |= before.deaths > 0
     also[-1] = True
-    slot, ends, _ = number_slots(event, ends, also)
+    event_time, ends, _ = number_event_times(event, ends, also)
 
-    events, deaths = (np.bincount(slot, v).astype(float) for v in (event * weight, _deaths(keys)))
+    events, deaths = (
+        np.bincount(event_time, v).astype(float) for v in (event * weight, _deaths(keys))
+    )
     events[0] += before.events
     deaths[0] += before.deaths
     restart, is_open = np.append(before.restart, empties.take(ends[:-1])), after.deaths > 0
     if (idle := empties.take(ends) & (deaths == 0)).any():  # rows that no later event sees
-        weight = np.where(idle.take(slot), 0.0, weight)
+        weight = np.where(idle.take(event_time), 0.0, weight)
     # Both sides of an edge must keep the events of a time that crosses it apart from the rest.
     tied = deaths > 1
     tied[0] |= before.deaths > 0
     tied[-1] |= is_open
     apart = np.flatnonzero(tied & efron)
     run = Run(
-        slot, weight, event, restart, events, apart, deaths[apart], is_open, not after.restart
+        event_time, weight, event, restart, events, apart, deaths[apart], is_open, not after.restart
     )
     place = np.flatnonzero(deaths[: len(ends) - is_open])
     ends = ends.take(place)
-    return run, Slots(place, time.take(ends), stratum.take(ends), events[place], deaths[place])
+    return run, EventTimes(place, time.take(ends), stratum.take(ends), events[place], deaths[place])
 
 
 @dataclass(frozen=True)
@@ -320,13 +322,13 @@ class Stored:
 
         # Every shape is compiled, so all the blocks get the capacity that the fullest needs.
         needs = each(lambda i: _needs(self._find(i)[0]), range(count))
-        self.slot_count = sum(count for count, _ in needs)
-        slots, tied = (_capacity(n, rows.size) for n in np.max([(0, 0), *needs], axis=0))
+        self.time_count = sum(count for count, _ in needs)
+        event_times, tied = (_capacity(n, rows.size) for n in np.max([(0, 0), *needs], axis=0))
 
         def write(i: int) -> tuple[Place, Floats]:
-            sets, exits, leaves = lay_out(self._find(i)[0], rows.size, slots, tied)
+            sets, exits, leaves = lay_out(self._find(i)[0], rows.size, event_times, tied)
             arrays = dict(zip(_SETS, sets, strict=True), exits=exits, leaves=leaves)
-            return shelf.put(arrays), exits[:, [0, slots]].astype(np.float64)
+            return shelf.put(arrays), exits[:, [0, event_times]].astype(np.float64)
 
         written = each(write, range(count))
         self.blocks = Blocks(
@@ -336,7 +338,7 @@ class Stored:
             shifted=False,
             signed=any(signed),
         )
-        # False for a block that lies wholly within a slot that a later block closes.
+        # False for a block that lies wholly within an event time that a later block closes.
         self.closes = np.array(
             [n > 1 or not edge.deaths for (n, _), edge in zip(needs, self._edges[1:], strict=True)]
         )
@@ -345,12 +347,12 @@ class Stored:
         """What block `i` has by position, besides covariates."""
         return self._shelf.get(self.rows.keys[i])
 
-    def slots(self, i: int) -> Slots:
+    def event_times(self, i: int) -> EventTimes:
         """The event times that block `i` closes."""
         return self._find(i)[1]
 
-    def _find(self, i: int) -> tuple[Run, Slots]:
-        return _find_slots(self.keys(i), self._edges[i], self._edges[i + 1], self._efron)
+    def _find(self, i: int) -> tuple[Run, EventTimes]:
+        return _find_event_times(self.keys(i), self._edges[i], self._edges[i + 1], self._efron)
 
 
 def _needs(run: Run) -> tuple[int, int]:
@@ -367,7 +369,7 @@ def fits_in_memory(stored: Stored) -> bool:
     """Whether `Whole` would leave most of the memory free."""
     values = stored.total.length * (_COLUMN_COPIES * len(stored.rows.reach) + _ROW_VALUES)
     if stored.blocks.signed:
-        levels = table_levels(stored.slot_count)
+        levels = table_levels(stored.time_count)
         values += _TABLE_COPIES * (levels << levels)
     return 8 * values < _MEMORY_SHARE * memory_bytes()
 
@@ -382,8 +384,8 @@ class Whole(Stored):
         self._keys = {name: np.concatenate([keys[name] for keys in parts]) for name in parts[0]}
         del parts
         run = self._find(0)[0]
-        length, self.slot_count = len(run.slot), len(run.restart)
-        size, slots = bucket(length, 256, 8), bucket(self.slot_count, 256, 2)
+        length, self.time_count = len(run.event_time), len(run.restart)
+        size, event_times = bucket(length, 256, 8), bucket(self.time_count, 256, 2)
 
         x, offset = aligned_zeros((size, stored.blocks.parts[0].x.shape[1])), aligned_zeros((size,))
         for i, block in enumerate(stored.blocks.parts):
@@ -394,12 +396,12 @@ class Whole(Stored):
         with double_precision():
             spans = None
             if stored.blocks.signed:
-                last = _last_slots(self._keys, run.slot)
-                run = run._replace(weight=np.where(last >= run.slot, run.weight, 0.0))
-                ends = run.slot, np.maximum(last, run.slot)
+                last = _last_event_times(self._keys, run.event_time)
+                run = run._replace(weight=np.where(last >= run.event_time, run.weight, 0.0))
+                ends = run.event_time, np.maximum(last, run.event_time)
                 first, until = (jnp.array(padded(end, size)) for end in ends)
-                spans = interval_spans(first, until, slots)
-            arrays = x, offset, *lay_out(run, size, slots, bucket(len(run.tied), 256))
+                spans = interval_spans(first, until, event_times)
+            arrays = x, offset, *lay_out(run, size, event_times, bucket(len(run.tied), 256))
             columns, offsets, sets, *carries = jax.device_put(arrays, may_alias=True)
         whole = Block(columns, offsets, RiskSets(*sets)._replace(spans=spans), *carries)
         self.blocks = Blocks(
@@ -414,9 +416,9 @@ class Whole(Stored):
         return self._keys
 
 
-def _last_slots(keys: Keys, slot: Ints) -> Ints:
-    """Where a row joins, the slot before the one in which it leaves; and -1 where it leaves."""
+def _last_event_times(keys: Keys, event_time: Ints) -> Ints:
+    """Where a row joins, the event time before that at which it leaves; -1 where it leaves."""
     joins, leaves = np.lexsort((keys["row"], keys["leaves"])).reshape(2, -1)
-    last = np.full(len(slot), -1, slot.dtype)
-    last[joins] = slot[leaves] - 1
+    last = np.full(len(event_time), -1, event_time.dtype)
+    last[joins] = event_time[leaves] - 1
     return last

@@ -15,15 +15,20 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from coxjax import _engine
+from coxjax._analyses.resampling import draws, refitting
+from coxjax._analyses.resampling.draws import Counts
+from coxjax._analyses.resampling.methods import as_counts, checked_replicates
+from coxjax._analyses.resampling.population import (
+    Population,
+    check_estimate,
+    check_strata,
+    check_units,
+)
+from coxjax._analyses.resampling.result import Replicates, Resamples, reported
 from coxjax._errors import DataError, warn
-from coxjax._inference.fitted import Fitted
+from coxjax._fitted.record import Fitted
 from coxjax._options import as_switch
 from coxjax._progress import Progress
-from coxjax._resampling import draws, refitting
-from coxjax._resampling.draws import Counts
-from coxjax._resampling.methods import as_counts, checked_replicates
-from coxjax._resampling.population import Population, check_estimate, check_strata, check_units
-from coxjax._resampling.result import Replicates, Resamples, reported
 from coxjax._streaming.backend import Files
 from coxjax._streaming.design import Chunk, ScannedDesign
 from coxjax._streaming.external_sort import group_sums

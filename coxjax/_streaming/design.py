@@ -32,14 +32,14 @@ from coxjax._design.rows import (
 )
 from coxjax._design.sample import Sample, as_groups
 from coxjax._errors import FormulaError, warning_once
+from coxjax._fitted.capabilities import NOT_STREAMED, Can, Feature, present, reason_against
+from coxjax._fitted.passes import Absent
 from coxjax._formulas.calls import ordered_bits
 from coxjax._formulas.coding import describe, learn_coding
 from coxjax._formulas.evaluate import Functions, Scope, checked_functions
 from coxjax._formulas.operators import Matches
 from coxjax._formulas.plan import Plan, distinct, read_plan
 from coxjax._formulas.syntax import Node, name_node
-from coxjax._inference.capabilities import NOT_STREAMED, Can, Feature, present, reason_against
-from coxjax._inference.passes import Absent
 from coxjax._streaming.rows import Condition, Piece, ScannedRows
 from coxjax._streaming.survey import Examples, Survey, as_factors, learn, learners
 from coxjax._tables.columns import Column, Kind

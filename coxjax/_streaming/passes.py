@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coxjax._curves.running import accumulate_runs
+from coxjax._analyses.curves.running import accumulate_runs
 from coxjax._engine import Estimate, Objective
 from coxjax._engine.families.residuals import Baseline, block_jumps, relay_scores, uncentred
 from coxjax._engine.threads import each, thread_count
 from coxjax._engine.times import order_times
-from coxjax._inference.passes import Extent, FollowUp
-from coxjax._inference.variance import Sandwich, covariance_root, standardised, with_floor
+from coxjax._fitted.passes import Extent, FollowUp
+from coxjax._fitted.variance import Sandwich, covariance_root, standardised, with_floor
 from coxjax._limits import memory_bytes
 from coxjax._streaming.backend import files_of, streamed
 from coxjax._streaming.design import ScannedDesign
@@ -67,22 +67,22 @@ def _baseline(objective: Objective, coef: Floats, with_mean: bool) -> Baseline:
     """The jumps under the likelihood's tie rule."""
     done = objective.running_sums.checked(coef)  # first, as it may change the blocks
     stored, width = files_of(objective).stored, objective.width if with_mean else 0
-    slots, edges = [], [0]
+    event_times, edges = [], [0]
     for i in range(len(stored.blocks.parts)):
-        slots.append(stored.slots(i))
-        edges.append(edges[-1] + len(slots[-1].place))
+        event_times.append(stored.event_times(i))
+        edges.append(edges[-1] + len(event_times[-1].place))
         _check_size(edges[-1], 6 + width)
     table, mean = np.empty((edges[-1], 3)), np.empty((edges[-1], width))
 
     def fill(i: int) -> None:
         own, means = block_jumps(done, i, with_mean)
-        table[edges[i] : edges[i + 1]] = np.asarray(own)[slots[i].place]
+        table[edges[i] : edges[i + 1]] = np.asarray(own)[event_times[i].place]
         if means is not None:
-            mean[edges[i] : edges[i + 1]] = np.asarray(means)[slots[i].place, :width]
+            mean[edges[i] : edges[i + 1]] = np.asarray(means)[event_times[i].place, :width]
 
     each(fill, np.flatnonzero(np.diff(edges)).tolist())
     stratum, time, events = (
-        np.concatenate([getattr(own, name) for own in slots])
+        np.concatenate([getattr(own, name) for own in event_times])
         for name in ("stratum", "time", "events")
     )
     centres = stored.rows.centres, stored.rows.offset_centre

@@ -17,7 +17,7 @@ from coxjax._tables.columns import EXACT_INTEGERS, Kind, any_of, read_column
 from coxjax._tables.factors import with_codes
 from coxjax._tables.frames import Subset, Table, rows_without
 from coxjax._tables.parquet import (
-    Batch,
+    FileBatch,
     ParquetScan,
     arrow,
     column_type,
@@ -37,7 +37,7 @@ Result = TypeVar("Result")
 class Piece:
     """Some of the rows of a batch."""
 
-    batch: Batch
+    batch: FileBatch
     scope: Scope
 
     @property
@@ -137,7 +137,7 @@ class ScannedRows:
             yield result
             del result  # before the next is made
 
-    def _in_use(self, batch: Batch) -> Scope:
+    def _in_use(self, batch: FileBatch) -> Scope:
         table = self._table(batch.table, batch.first, {})
         rows = self._in_subset(batch, table)
         part = table if rows is None else Subset(table, rows)
@@ -149,7 +149,7 @@ class ScannedRows:
                 rows = rows_without(rows, any_of(map(scope.missing, gaps.variables)))
         return self._scope(table, rows, self.learnt)
 
-    def _in_subset(self, batch: Batch, table: Table) -> Ints | None:
+    def _in_subset(self, batch: FileBatch, table: Table) -> Ints | None:
         if self.subset is None:
             return None
         if not isinstance(self.subset, Condition):
@@ -204,7 +204,7 @@ class ScannedRows:
         return Values(lambda: self.each([node], run))
 
 
-def located(error: DataError, batch: Batch) -> DataError:
+def located(error: DataError, batch: FileBatch) -> DataError:
     if not re.search(r"\brows? \d", str(error)):
         return error
     last = batch.first + len(batch.table) - 1

@@ -29,7 +29,7 @@ _LAST_TICK = 3e17  # past the year 9999, which databases write for no end
 
 
 @dataclass(frozen=True)
-class Clock:
+class Microseconds:
     """A column of dates or durations as microseconds, whose differences are exact."""
 
     ticks: Floats  # since 1970 for dates; NaN where missing
@@ -41,7 +41,7 @@ class Clock:
         return self.ticks / DAY
 
 
-def read_clock(column: Column, label: str) -> Clock | None:
+def read_clock(column: Column, label: str) -> Microseconds | None:
     """The column's dates or durations, or None if it holds something else."""
     if not column.coded:
         return None
@@ -49,7 +49,7 @@ def read_clock(column: Column, label: str) -> Clock | None:
     found = pd.api.types.infer_dtype(levels)
     try:
         if found in ("timedelta", "timedelta64"):
-            return Clock(look_up(_ticks(pd.to_timedelta(levels)), column.values, np.nan))
+            return Microseconds(look_up(_ticks(pd.to_timedelta(levels)), column.values, np.nan))
         if found in ("date", "datetime", "datetime64"):
             own = levels[:1] if isinstance(levels, pd.DatetimeIndex) else levels
             zones = {getattr(level, "tzinfo", None) is not None for level in own}
@@ -69,7 +69,7 @@ def read_clock(column: Column, label: str) -> Clock | None:
     if len(zones) > 1:
         raise DataError(f"`{label}` gives a time zone for only some dates. Give all or none.")
     ticks = _ticks(dates.tz_localize(None))
-    return Clock(look_up(ticks, column.values, np.nan), dated=True, zoned=True in zones)
+    return Microseconds(look_up(ticks, column.values, np.nan), dated=True, zoned=True in zones)
 
 
 def _from_iso(texts: pd.Index) -> pd.DatetimeIndex:
@@ -117,7 +117,7 @@ def _written_zones(levels: pd.Index, label: str) -> set[bool]:
     return {bool(match["zone"]) for match in matches.values() if match}
 
 
-def check_zones(clocks: Sequence[Clock], whole: str) -> None:
+def check_zones(clocks: Sequence[Microseconds], whole: str) -> None:
     if len({clock.zoned for clock in clocks if clock.dated}) > 1:
         raise DataError(
             f"`{whole}` mixes dates with and without a time zone. Give both one with "

@@ -57,7 +57,7 @@ def noted_codes(schema: Any) -> dict[str, dict[str, float]]:
 
 
 @dataclass(frozen=True)
-class Batch:
+class FileBatch:
     """Consecutive rows of one file."""
 
     table: Any  # an Arrow table
@@ -214,7 +214,7 @@ def _nullable(meta: Any) -> Iterator[str]:
 
 def read_batches(
     scan: ParquetScan, columns: Sequence[str], size: int, rows: range | None = None
-) -> Iterator[Batch]:
+) -> Iterator[FileBatch]:
     """These columns, at most `size` rows at a time. Row groups outside `rows` are not read."""
     rows = range(scan.n_rows) if rows is None else rows
     before = 0
@@ -228,7 +228,7 @@ def read_batches(
                 first, last = max(low, at), min(high, at + len(table))
                 if first < last:
                     wanted = _widened(scan, table.slice(first - at, last - first), file.path)
-                    yield Batch(wanted, file.path, first, before)
+                    yield FileBatch(wanted, file.path, first, before)
                 at += len(table)
         before += int(edges[-1])
 

@@ -18,7 +18,7 @@ import pandas as pd
 from coxjax._options import check_choice
 
 if TYPE_CHECKING:
-    from coxjax._expected.table import RateTable
+    from coxjax._analyses.expected.table import RateTable
 
 _LICENCE = "LGPL-2.0-or-later, from R's survival package 3.5-3 (Terry M. Therneau and others)"
 _CREDIT = (
@@ -106,7 +106,7 @@ def _convert(text: pd.Series, kind: str | list[str]) -> pd.Series:
 
 def rate_table(name: str) -> "RateTable":
     """A bundled rate table: "us" has ages 0 to 109, `male` and `female`, and 1940 to 2014."""
-    from coxjax._expected.table import RateTable
+    from coxjax._analyses.expected.table import RateTable
 
     check_choice("name", name, ("us",))
     wide = _read_text(f"rates_{name}").set_index(["sex", "age"])

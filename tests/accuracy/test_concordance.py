@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import kendalltau
 
 import coxjax as cj
-from tests.knobs import set_analysis_limits
+from tests.knobs import set_limits
 
 R = json.loads((Path(__file__).parents[1] / "reference/accuracy.json").read_text())
 
@@ -79,7 +79,7 @@ def test_fits_match_r(name):
 
 @pytest.mark.parametrize("seed", range(6))
 def test_matches_every_pair(seed, monkeypatch):
-    set_analysis_limits(monkeypatch, cached_pairs=16 if seed < 3 else 1024)
+    set_limits(monkeypatch, cached_pairs=16 if seed < 3 else 1024)
     d = draw(seed, 60 + seed)
     assert_allclose(numbers(cj.concordance(**d, tau=8))[:5], every_pair(d, 8), atol=1e-11)
 

@@ -281,7 +281,7 @@ def test_supremum_test_matches_a_direct_simulation(veteran):
 
 def test_a_coarser_reading_keeps_the_path_and_about_the_p_value(fit, monkeypatch):
     full = fit.score_process(2000, seed=1)
-    knobs.set_state_limits(monkeypatch, process_times=12)
+    knobs.set_limits(monkeypatch, process_times=12)
     coarse = fit.score_process(2000, seed=1)
     assert len(coarse.observed) == 12
     assert_allclose(coarse.observed, full.observed.loc[coarse.observed.index], atol=1e-12)

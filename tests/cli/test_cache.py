@@ -5,7 +5,7 @@ import jax
 import pytest
 
 from coxjax._cli import cache, main
-from tests.knobs import set_input_limits
+from tests.knobs import set_limits
 
 pytestmark = pytest.mark.skipif(os.name == "nt", reason="uses POSIX permissions")
 
@@ -64,7 +64,7 @@ def test_the_oldest_entries_go_and_other_files_stay(root, monkeypatch):
     (old,) = entries(root)
     os.utime(old, (0, 0))
     (root / "my-cache").write_text("mine")
-    set_input_limits(monkeypatch, cache_bytes=1.5 * old.stat().st_size)
+    set_limits(monkeypatch, cache_bytes=1.5 * old.stat().st_size)
     run(3)
     assert len(entries(root)) == 1 and not old.exists() and run(3)
     assert (root / "my-cache").read_text() == "mine"

@@ -6,7 +6,7 @@ import pytest
 
 import coxjax as cj
 from coxjax._cli import main
-from tests.knobs import set_input_limits
+from tests.knobs import set_limits
 
 FORMULA = "Surv(time, status) ~ age + sex"
 
@@ -53,7 +53,7 @@ def test_loaded_and_streamed_files_give_the_bundled_fit(capsys, folder, streamed
 
 
 def test_large_files_are_streamed_unless_told_otherwise(capsys, folder, streamed, monkeypatch):
-    set_input_limits(monkeypatch, command_memory=20_000)
+    set_limits(monkeypatch, command_memory=20_000)
     status, _, err = run(capsys, "fit", folder, FORMULA)
     assert status == 0
     assert "streaming 228 rows" in err

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from coxjax._resampling import draws
+from coxjax._analyses.resampling import draws
 from tests.combinations.case import close
 from tests.combinations.check_fits import assert_tuned
 from tests.combinations.models import PENALTIES

@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 
 import coxjax as cj
-from coxjax._curves.running import accumulate_runs
-from coxjax._inference.times import log_covering_sums
+from coxjax._analyses.curves.running import accumulate_runs
+from coxjax._fitted.times import log_covering_sums
 
 R = json.loads((Path(__file__).parents[1] / "reference" / "cox_curves.json").read_text())
 ESTIMATORS = ["breslow", "efron", "kalbfleisch-prentice"]

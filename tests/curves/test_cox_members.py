@@ -2,12 +2,12 @@
 
 import pytest
 
-from tests.knobs import set_analysis_limits
+from tests.knobs import set_limits
 
 
 def test_a_small_fit_prints_its_concordance(lung_fit, monkeypatch):
     assert "Concordance: 0.6371 (se 0.02507)" in str(lung_fit)  # as R's concordance(fit)
-    set_analysis_limits(monkeypatch, headline_rows=226)
+    set_limits(monkeypatch, headline_rows=226)
     assert "Concordance" not in str(lung_fit)
 
 

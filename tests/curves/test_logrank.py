@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import coxjax as cj
-from tests.knobs import set_analysis_limits
+from tests.knobs import set_limits
 
 R = json.loads((Path(__file__).parents[1] / "reference" / "logrank.json").read_text())
 LUNG = cj.datasets.load("lung")
@@ -60,7 +60,7 @@ def test_values_are_r_s(case):
     ],
 )
 def test_intervals_counts_and_trend_match_a_loop(monkeypatch, block, options, weight):
-    set_analysis_limits(monkeypatch, at_risk_block=block)
+    set_limits(monkeypatch, at_risk_block=block)
     data = simulated(block)
     u, v = by_loop(data.loc[data.index.repeat(data.f)].reset_index(), weight)
     test = cj.logrank(INTERVALS, data, frequencies="f", **options)

@@ -8,7 +8,7 @@ import pytest
 
 from coxjax import DataError, FormulaError, coxnet, coxph
 from coxjax._design import from_formula
-from tests.knobs import set_input_limits
+from tests.knobs import set_limits
 
 
 def fit(right, data, **options):
@@ -150,7 +150,7 @@ def test_too_many_levels_are_refused():
 
 
 def test_rows_count_towards_the_memory_limit(monkeypatch):
-    set_input_limits(monkeypatch, design_memory=1e7)
+    set_limits(monkeypatch, design_memory=1e7)
     data = pd.DataFrame({"time": np.ones(20_000), "status": 1, "g": np.arange(20_000) % 100})
     with pytest.raises(DataError, match=r"memory. `factor\(g\)`"):
         fit("factor(g)", data)

@@ -14,7 +14,7 @@ import pytest
 import coxjax as cj
 from coxjax._design import from_formula
 from coxjax._streaming.design import scan_design
-from tests.knobs import set_input_limits
+from tests.knobs import set_limits
 
 REFERENCE = json.loads((Path(__file__).parents[1] / "reference" / "pasted.json").read_text())
 DATA = pd.DataFrame(REFERENCE["data"])
@@ -37,7 +37,7 @@ def design(right, data=DATA, **options):
 
 @pytest.fixture
 def scanned(tmp_path, monkeypatch):
-    set_input_limits(monkeypatch, scan_rows=50)
+    set_limits(monkeypatch, scan_rows=50)
 
     def scanned(right, data=DATA, **options):
         data.to_parquet(tmp_path / "rows.parquet")

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import coxjax as cj
-from tests.knobs import set_input_limits
+from tests.knobs import set_limits
 
 FORMULA = "Surv(t, e) ~ x + z"
 CHANGED = "overwritten since the fit"
@@ -36,7 +36,7 @@ def holding(kind, arrays):
 @pytest.fixture(params=[False, True], ids=["small", "large"])
 def large(request, monkeypatch):
     if request.param:
-        set_input_limits(monkeypatch, copied_values=0)
+        set_limits(monkeypatch, copied_values=0)
     return request.param
 
 
@@ -100,7 +100,7 @@ def test_what_names_no_column_never_reads_the_input(large):
 @pytest.mark.parametrize("kind", ["dict", "pandas", "polars", "arrow", "matrix"])
 @pytest.mark.parametrize("cells", [[7], [7, 8], [7, 4_999]])
 def test_an_edit_to_a_few_cells_is_found(kind, cells, monkeypatch):
-    set_input_limits(monkeypatch, copied_values=0, sampled_rows=1)
+    set_limits(monkeypatch, copied_values=0, sampled_rows=1)
     arrays = columns(5_000)
     arrays["h"] = np.arange(5_000) % 3.0
     if kind == "matrix":
@@ -119,7 +119,7 @@ def test_an_edit_to_a_few_cells_is_found(kind, cells, monkeypatch):
 
 @pytest.mark.parametrize("dtype", ["Int64", "category", "datetime64[s]", object])
 def test_labels_of_any_type_in_a_subset(dtype, monkeypatch):
-    set_input_limits(monkeypatch, copied_values=0, sampled_rows=1)
+    set_limits(monkeypatch, copied_values=0, sampled_rows=1)
     frame = pd.DataFrame(columns()).astype({"g": dtype})
     fit = cj.coxph(FORMULA, frame, subset="x > -1")
     before = fit.residuals(by="g")

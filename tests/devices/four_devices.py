@@ -91,13 +91,15 @@ def main():
     data = oracle.awkward(5, *oracle.FEATURES, n=9000)
     fit, found["large"] = difference(data, robust=False)
     likelihood = fit._model.objective
-    blocks, slot = likelihood.running_sums.blocks, likelihood.rows.slot
+    blocks, event_time = likelihood.running_sums.blocks, likelihood.rows.event_time
     x, edges = blocks.parts.stack.blocks.x, blocks.bounds[1:-1]
     depth = len(x) // 4
     found |= {
         "shards": [[shard.device.id, len(shard.data)] for shard in x.addressable_shards],
         "blocks": len(x),
-        "ties_across_devices": int((slot[edges] == slot[edges - 1])[depth - 1 :: depth].sum()),
+        "ties_across_devices": int(
+            (event_time[edges] == event_time[edges - 1])[depth - 1 :: depth].sum()
+        ),
         "exchanged": exchanged(likelihood),
         "others": other_models(),
     }

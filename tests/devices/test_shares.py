@@ -18,7 +18,7 @@ from coxjax._streaming.scratch import Scratch
 from coxjax._streaming.sorting import tied_chunks
 from coxjax._streaming.team import Team
 from tests.devices.process_cases import table
-from tests.knobs import set_input_limits
+from tests.knobs import set_limits
 
 pytest.importorskip("pyarrow")
 
@@ -46,7 +46,7 @@ def together(size, work):
 @pytest.fixture
 def shared(tmp_path, monkeypatch):
     """Runs `work(likelihood, design, scratch)` in each member, with the stream cut at `cuts`."""
-    set_input_limits(monkeypatch, block_rows=23)
+    set_limits(monkeypatch, block_rows=23)
     table().to_parquet(tmp_path / "rows.parquet", index=False)
 
     def run(formula, cuts, work, ties="efron", **columns):
@@ -120,7 +120,7 @@ def test_members_that_step_apart_are_stopped(shared):
 
 
 def test_dealing_brings_each_key_to_one_member(monkeypatch):
-    set_input_limits(monkeypatch, dealt_values=40)
+    set_limits(monkeypatch, dealt_values=40)
     keys = [np.arange(-10, n - 10) * 3 for n in (50, 0, 20)]
 
     def work(team):

@@ -20,9 +20,13 @@ LUNG = "Surv(time, status) ~ age + sex"
 def accelerator(monkeypatch):
     """Switches to the accelerator's route, with small data cut into 8 blocks at random."""
 
-    def shape(slot, columns, *_):
-        cuts = np.random.default_rng(len(slot)).choice(len(slot) - 1, 7, replace=False) + 1
-        return blocks.small_shape(len(slot), columns)._replace(starts=np.append(0, np.sort(cuts)))
+    def shape(event_time, columns, *_):
+        cuts = (
+            np.random.default_rng(len(event_time)).choice(len(event_time) - 1, 7, replace=False) + 1
+        )
+        return blocks.small_shape(len(event_time), columns)._replace(
+            starts=np.append(0, np.sort(cuts))
+        )
 
     def switch():
         knobs.as_on_an_accelerator(monkeypatch)
@@ -96,13 +100,13 @@ def test_overflow_and_lost_digits_move_to_the_stable_form(accelerator, offset):
 @pytest.mark.parametrize("count", [1, 3, 8])
 @pytest.mark.parametrize("length", [1, 9, 4096, 4097, 100_003])
 @pytest.mark.parametrize("memory", [1e7, 1e10])
-def test_the_blocks_hold_every_row_and_slot(length, count, memory):
-    slot = np.cumsum(np.random.default_rng(0).random(length) < np.linspace(0, 1, length))
-    shape = blocks.stacked_shape(slot, 20, count, memory)
+def test_the_blocks_hold_every_row_and_event_time(length, count, memory):
+    event_time = np.cumsum(np.random.default_rng(0).random(length) < np.linspace(0, 1, length))
+    shape = blocks.stacked_shape(event_time, 20, count, memory)
     ends = np.append(shape.starts[1:], length)
     assert shape.starts[0] == 0
     assert 0 < (ends - shape.starts).min() <= (ends - shape.starts).max() <= shape.rows
-    assert (slot[ends - 1] - slot[shape.starts]).max() < shape.slots
+    assert (event_time[ends - 1] - event_time[shape.starts]).max() < shape.event_times
     if length > 4096:
         assert len(ends) == count if memory > 1e9 else len(ends) % count == 0
         assert memory > 1e9 or shape.rows < 5000

@@ -1,6 +1,7 @@
 """A family and a penalty, written as someone outside the engine would, get all its features."""
 
 import inspect
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ import coxjax as cj
 from coxjax._design import from_formula
 from coxjax._engine import AutodiffFamily, Penalty
 from coxjax._engine.devices import as_placement, placed
-from coxjax._inference.options import Options
+from coxjax._fitted.options import Options
 from coxjax._interface.fitting import fit_design
 
 
@@ -25,7 +26,7 @@ class Exponential(AutodiffFamily):
 
     def lay_out(self, sample, rows):
         exposure = sample.stop if sample.start is None else sample.stop - sample.start
-        return rows.place(exposure), rows.event, rows.slot, np.zeros(len(rows.stratum))
+        return rows.place(exposure), rows.event, rows.event_time, np.zeros(len(rows.stratum))
 
     def loglik(self, eta, weight, outcome):
         exposure, event, stratum, zeros = outcome
@@ -66,8 +67,10 @@ def columns(data, *groups):
     return np.column_stack([data[["x", "z"]], *(pd.get_dummies(g, dtype=float) for g in groups)])
 
 
-def test_it_is_short():
-    assert len(inspect.getsource(Exponential).splitlines()) <= 40
+def test_it_is_short_and_is_the_manuals():
+    source = inspect.getsource(Exponential)
+    assert len(source.splitlines()) <= 40
+    assert source in (Path(__file__).parents[2] / "docs" / "architecture.md").read_text("utf-8")
 
 
 def test_strata_weights_and_the_sandwich(data):

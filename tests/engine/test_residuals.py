@@ -51,9 +51,9 @@ def test_the_baseline_follows_its_definition(monkeypatch, features, ties, layout
     got = likelihood.running_sums.baseline(COEF, with_mean=True)
     x, time, event, strata, weights = map(data.get, ("x", "time", "event", "strata", "weights"))
     risk = weights * np.exp(x @ COEF + data.get("offset", 0))
-    slots = sorted(set(zip(strata[event], time[event], strict=True)))
-    assert got.time.tolist() == [t for _, t in slots]
-    for i, (stratum, t) in enumerate(slots):
+    event_times = sorted(set(zip(strata[event], time[event], strict=True)))
+    assert got.time.tolist() == [t for _, t in event_times]
+    for i, (stratum, t) in enumerate(event_times):
         at_risk = (strata == stratum) & (data.get("start", -1) < t) & (t <= time)
         dies = at_risk & event & (time == t)
         gone = np.arange(dies.sum()) / dies.sum() * (ties == "efron")

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import coxjax as cj
-from tests.knobs import set_analysis_limits
+from tests.knobs import set_limits
 
 R = json.loads((Path(__file__).parents[1] / "reference/mortality.json").read_text())
 TIMES = [30, 365, 1000, 2000, 3500]
@@ -54,7 +54,7 @@ def test_a_cohort_of_one_has_that_rows_curve_and_error(liver):
 
 
 def test_ederers_error_is_the_delta_method(stratified, monkeypatch):
-    set_analysis_limits(monkeypatch, expected_tile=7)
+    set_limits(monkeypatch, expected_tile=7)
     fit, data = stratified
     x, time, event = data[["karno", "age"]].to_numpy(float), *data[["time", "status"]].to_numpy().T
     stratum, coef = pd.factorize(data["celltype"])[0], fit.coef.to_numpy()
@@ -76,7 +76,7 @@ def test_ederers_error_is_the_delta_method(stratified, monkeypatch):
 
 @pytest.mark.parametrize("method", ["hakulinen", "conditional"])
 def test_strata_share_one_average(stratified, method, monkeypatch):
-    set_analysis_limits(monkeypatch, expected_tile=200)
+    set_limits(monkeypatch, expected_tile=200)
     fit, data = stratified
     days = np.arange(151)
     hazard = -np.log(fit.predict_survival(data, days).to_numpy())
@@ -109,7 +109,7 @@ def test_going_past_the_data(liver):
 
 
 def test_too_much_work_is_refused(liver, monkeypatch):
-    set_analysis_limits(monkeypatch, expected_pairs=100)
+    set_limits(monkeypatch, expected_pairs=100)
     with pytest.raises(ValueError, match="too much work"):
         cj.expected_survival(liver[1], liver[0], TIMES, method="hakulinen", followup="possible")
 

@@ -11,7 +11,7 @@ import pytest
 
 import coxjax as cj
 from coxjax._cli.reading import read_data
-from tests.knobs import set_input_limits
+from tests.knobs import set_limits
 
 
 @pytest.fixture
@@ -165,7 +165,7 @@ def test_a_padded_footnote_is_not_a_row(read, note, margin):
 
 @pytest.mark.parametrize("end", ["\n", "\r\n"])
 def test_a_long_file_is_read_like_a_short_one(read, monkeypatch, end):
-    set_input_limits(monkeypatch, text_block_bytes=2000, text_column_bytes=1, text_chunk_cells=1)
+    set_limits(monkeypatch, text_block_bytes=2000, text_column_bytes=1, text_chunk_cells=1)
     rng = random.Random(0)
     numbers = [f"{rng.gauss(0, 99):.{rng.randrange(17)}{rng.choice('fffe')}}" for _ in range(3000)]
     words = rng.choices(["a", "né", " b c ", ""], k=3000)
@@ -255,16 +255,16 @@ def test_limits(read, monkeypatch):
         read(zipped(one="", two=""))
     with pytest.raises(cj.DataError, match="limit is 100,000"):
         read("a," * 100_001)
-    set_input_limits(monkeypatch, text_memory=1e5)
+    set_limits(monkeypatch, text_memory=1e5)
     with pytest.raises(cj.DataError, match="does not fit in memory"):
         read(content)
-    set_input_limits(monkeypatch, line_bytes=100)
+    set_limits(monkeypatch, line_bytes=100)
     with pytest.raises(cj.DataError, match="line is longer"):
         read("a" * 300)
-    set_input_limits(monkeypatch, always_unpacked=1000)
+    set_limits(monkeypatch, always_unpacked=1000)
     with pytest.raises(cj.DataError, match="unpacks to more"):
         read(gzip.compress(content))
-    set_input_limits(monkeypatch, file_bytes=1000)
+    set_limits(monkeypatch, file_bytes=1000)
     with pytest.raises(cj.DataError, match="larger than"):
         read(content)
 

@@ -12,7 +12,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import coxjax as cj
-from coxjax._curves.running import order_by
+from coxjax._analyses.curves.running import order_by
 
 R = json.loads((Path(__file__).parents[1] / "reference" / "merge.json").read_text())
 SPANS, RECORDS = pd.DataFrame(R["spans"]), pd.DataFrame(R["records"])

@@ -5,7 +5,7 @@ import sys
 import pytest
 
 from coxjax import _progress
-from coxjax._display import Printout, Table, fixed, listed, number, p_value
+from coxjax._display import Cells, Printout, fixed, listed, number, p_value
 
 
 @pytest.mark.parametrize(
@@ -32,7 +32,7 @@ def test_formats(form, value, text):
 
 
 def test_table_aligns_wide_characters_and_long_labels():
-    table = Table(["", "value"], [["年齢", "1"], ["x" * 50, "22"], ["sex", "333"]])
+    table = Cells(["", "value"], [["年齢", "1"], ["x" * 50, "22"], ["sex", "333"]])
     lines = Printout("Title", [[], table]).text().splitlines()
     assert lines == [
         "Title",

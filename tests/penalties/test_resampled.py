@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import coxjax as cj
+from coxjax._analyses.resampling import refitting
 from coxjax._cli import main
-from coxjax._resampling import refitting
 
 KIDNEY = cj.datasets.load("kidney").assign(pair=lambda d: (d["id"] - 1) // 2)
 LEFT = "Surv(time, status) ~ "

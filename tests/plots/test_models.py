@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import coxjax as cj
-from tests.knobs import set_analysis_limits
+from tests.knobs import set_limits
 from tests.plots.drawn import height, legend_texts, risk_table, step_lines
 
 
@@ -62,7 +62,7 @@ def test_model_curve_is_the_weighted_mean_of_the_rows_curves(veteran):
 
 def test_many_rows_and_times_change_the_mean_by_less_than_a_millionth(lung_fit, monkeypatch):
     _, exact = step_lines(lung_fit.plot_survival())
-    set_analysis_limits(
+    set_limits(
         monkeypatch, unbinned_rows=0, most_mean_times=40, fewest_mean_times=40, mean_cells=1000
     )
     _, quick = step_lines(lung_fit.plot_survival())

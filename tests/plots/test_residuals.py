@@ -10,7 +10,7 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 import coxjax as cj
-from coxjax._checking.residuals import lowess
+from coxjax._analyses.checking.residuals import lowess
 
 R = json.loads((Path(__file__).parents[1] / "reference" / "diagnose.json").read_text())
 MODEL = "Surv(time, status) ~ age + sex"

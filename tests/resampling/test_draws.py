@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from coxjax._resampling import draws
+from coxjax._analyses.resampling import draws
 
 STRATUM = np.array([2, 0, 1, 0, 2, 2, 0, 2])
 COPIES = np.array([1.0, 3, 2, 1, 4, 1, 2, 2])

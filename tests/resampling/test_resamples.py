@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 import coxjax as cj
-from coxjax._resampling import draws
+from coxjax._analyses.resampling import draws
 from tests import knobs, oracle
 
 N = 60
@@ -203,7 +203,7 @@ def test_doubtful_fits_are_refused():
 
 
 def test_hours_of_work_are_announced(model, monkeypatch, capsys):
-    knobs.set_fit_limits(monkeypatch, seconds_per_value=2.0)
+    knobs.set_limits(monkeypatch, seconds_per_value=2.0)
     with pytest.raises(ValueError, match=r"11\.1 hours.*groups=.*infinitesimal"):
         model.jackknife(CLUSTER)
     assert model.jackknife(CLUSTER, force=True, progress=True).converged.all()

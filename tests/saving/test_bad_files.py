@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import coxjax as cj
-from coxjax._saving import container
+from coxjax._reports.saving import container
 
 GOOD = (Path(__file__).parent / "version1" / "cox.coxjax").read_bytes()
 

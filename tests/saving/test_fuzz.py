@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import coxjax as cj
-from coxjax._saving import container
+from coxjax._reports.saving import container
 
 FILES = sorted((Path(__file__).parent / "version1").rglob("*.coxjax"))
 VALUES = [None, True, False, 0, 1, 2, -1, 10**9, 2**62, 10**30, [], [[]], {}]

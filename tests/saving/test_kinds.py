@@ -138,7 +138,7 @@ def test_text_is_written_alike_by_every_version_of_pandas(tmp_path):
 
 
 def test_many_frailties_keep_the_errors_of_a_new_group(tmp_path, monkeypatch):
-    knobs.set_fit_limits(monkeypatch, saved_frailties=2)
+    knobs.set_limits(monkeypatch, saved_frailties=2)
     fit, new = fitted("frailty"), NEW.drop(columns="inst")
     with pytest.warns(UserWarning, match="too large to save"):
         loaded = again(fit, tmp_path)

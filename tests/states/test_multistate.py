@@ -168,7 +168,7 @@ def test_one_transition_is_a_cox_curve(rows):
 @pytest.mark.parametrize("baseline", [None, ["initial -> dead", "ill -> dead", "ill -> initial"]])
 def test_errors_are_the_delta_method(baseline, monkeypatch):
     """Subjects fall ill and recover, with ties. Everything is differentiated numerically."""
-    knobs.set_state_limits(monkeypatch, prediction_cells=500)
+    knobs.set_limits(monkeypatch, prediction_cells=500)
     rng, found = np.random.default_rng(3), []
     for who in range(60):
         now, time, x = "initial", 0, rng.normal()

@@ -88,7 +88,7 @@ def test_matches_r(mgus, case):
 
 @pytest.mark.parametrize(("seed", "unit"), [(0, "id"), (1, "id"), (2, "site"), (3, "site")])
 def test_errors_are_derivatives_in_the_weights(seed, unit, monkeypatch):
-    knobs.set_state_limits(monkeypatch, variance_block=130)
+    knobs.set_limits(monkeypatch, variance_block=130)
     d = histories(seed).sample(frac=1, random_state=0)
     w = d["w"].to_numpy()
     moved = [w * (1 + 1e-20j * (d[unit] == u).to_numpy()) for u in d[unit].unique()]
@@ -184,7 +184,7 @@ def test_warnings_and_limits(monkeypatch):
         cj.state_probabilities(LONG, small(), id="id", weights=[1, 1, 1e6, 1])
     with pytest.raises(cj.DataError, match="61 states"):
         cj.state_probabilities("Surv(t, t) ~ 1", {"t": np.arange(61)}, censored=0)
-    knobs.set_state_limits(monkeypatch, estimate_cells=20)
+    knobs.set_limits(monkeypatch, estimate_cells=20)
     with pytest.raises(cj.DataError, match="Round the times"):
         cj.state_probabilities(LONG, small(), id="id")
 

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import coxjax as cj
-from tests.knobs import set_input_limits
+from tests.knobs import set_limits
 
 pytest.importorskip("pyarrow")
 
@@ -42,7 +42,7 @@ def scan(tmp_path, monkeypatch):
     scratch.mkdir()
 
     def scan(data, rows=16):
-        set_input_limits(monkeypatch, block_rows=rows)
+        set_limits(monkeypatch, block_rows=rows)
         path = tmp_path / f"{len(list(tmp_path.iterdir()))}.parquet"
         data.to_parquet(path)
         return cj.scan_parquet(path, scratch=scratch)
@@ -183,7 +183,7 @@ def test_an_infinite_coefficient_of_rows_that_leave_warns(scan):
 
 
 def test_risks_far_apart_are_refused_if_the_rows_outgrow_memory(scan, monkeypatch):
-    set_input_limits(monkeypatch, block_memory=1000)
+    set_limits(monkeypatch, block_memory=1000)
     with pytest.raises(cj.DataError, match="too far apart"):
         cj.coxph(RIGHT + "a + offset(200 * time)", scan(table()))
     with pytest.raises(cj.DataError, match=r"dwarf.*`doomed.*` had reached.*may be infinite"):
@@ -191,7 +191,7 @@ def test_risks_far_apart_are_refused_if_the_rows_outgrow_memory(scan, monkeypatc
 
 
 def test_a_doubt_about_the_formula_is_raised_once(scan, monkeypatch):
-    set_input_limits(monkeypatch, scan_rows=32)
+    set_limits(monkeypatch, scan_rows=32)
     data = table().assign(seen=20200101 + np.arange(90) // 4, born=19600101)
     data.loc[[3, 50], "g"] = "U", "u "
     with pytest.warns(UserWarning, match="look like dates|case or spaces") as caught:

@@ -14,7 +14,7 @@ from scipy import stats
 import coxjax as cj
 from coxjax._streaming import bootstrap
 from coxjax._streaming.design import Chunk
-from tests.knobs import set_input_limits
+from tests.knobs import set_limits
 
 pytest.importorskip("pyarrow")
 
@@ -35,7 +35,7 @@ CASES = {
 @pytest.fixture(scope="module", autouse=True)
 def tiny_pieces():
     with pytest.MonkeyPatch.context() as patch:
-        set_input_limits(patch, block_rows=16, batch_bytes=2000)
+        set_limits(patch, block_rows=16, batch_bytes=2000)
         yield
 
 
@@ -144,7 +144,7 @@ def test_records_outlive_the_files(data, tmp_path):
 
 def test_records_too_large_are_refused(scan, data, monkeypatch):
     fit = cj.coxph(RIGHT, scan)
-    set_input_limits(monkeypatch, curve_memory=1000)
+    set_limits(monkeypatch, curve_memory=1000)
     for call in (fit.baseline_hazard, lambda: fit.survfit(data[:1])):
         with pytest.raises(ValueError, match="Round the times"):
             call()
@@ -178,7 +178,7 @@ def test_draws_within_strata(plain, options):
 
 
 def test_strata_need_units_that_can_be_listed(plain, monkeypatch):
-    set_input_limits(monkeypatch, listed_units=5)
+    set_limits(monkeypatch, listed_units=5)
     with pytest.raises(ValueError, match="within strata for at most 5 rows"):
         plain[0].bootstrap(2, strata="site")
 
@@ -208,7 +208,7 @@ def test_units_too_many_to_list(name, scan, data, monkeypatch):
     design, used = fit._model.passes.design, data.dropna()
     draw = bootstrap.hashed(8, False, 1)
     counts = np.concatenate([draw(chunk) for chunk in design.chunks(x=False)])
-    set_input_limits(monkeypatch, listed_units=5)
+    set_limits(monkeypatch, listed_units=5)
     expected = cj.coxph(formula, used, **options | {"frequencies": counts})
     assert_allclose(fit.bootstrap(2, seed=8).coefs.loc[1], expected.coef, **CLOSE)
 

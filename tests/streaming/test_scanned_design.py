@@ -11,7 +11,7 @@ import coxjax as cj
 from coxjax._design import from_formula
 from coxjax._formulas.calls import Values
 from coxjax._streaming.design import scan_design
-from tests.knobs import set_input_limits
+from tests.knobs import set_limits
 
 N = 150
 FUNCTIONS = {"cube": lambda x: x**3, "centred": lambda x: x - x.mean()}
@@ -19,7 +19,7 @@ FUNCTIONS = {"cube": lambda x: x**3, "centred": lambda x: x - x.mean()}
 
 @pytest.fixture(autouse=True)
 def small_chunks(monkeypatch):
-    set_input_limits(monkeypatch, scan_rows=32, pending_examples=4)
+    set_limits(monkeypatch, scan_rows=32, pending_examples=4)
 
 
 def make_frame():
@@ -182,7 +182,7 @@ def test_no_rows_left(tmp_path, right):
 
 
 def test_too_many_levels_are_refused_without_holding_them_all(tmp_path, monkeypatch):
-    set_input_limits(monkeypatch, scan_rows=12_000)
+    set_limits(monkeypatch, scan_rows=12_000)
     pq.write_table(pa.table({"t": np.arange(30_000)}), tmp_path / "a.parquet")
     with pytest.raises(cj.DataError, match=r"the limit is 10,000.*counting stopped early"):
         scan_design("Surv(t) ~ factor(t)", cj.scan_parquet(tmp_path))

@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 
 import coxjax as cj
-from tests.knobs import set_input_limits
+from tests.knobs import set_limits
 
 FORMULA = "Surv(start, stop, event) ~ age + transplant + strata(surgery)"
 
 
 @pytest.fixture
 def files(tmp_path, monkeypatch):
-    set_input_limits(monkeypatch, run_bytes=4000, batch_bytes=900, page_bytes=500)
+    set_limits(monkeypatch, run_bytes=4000, batch_bytes=900, page_bytes=500)
     cj.datasets.load("heart").to_parquet(tmp_path / "heart.parquet")
     (tmp_path / "scratch").mkdir()
     yield cj.scan_parquet(tmp_path / "heart.parquet", scratch=tmp_path / "scratch")

@@ -11,7 +11,7 @@ from coxjax._streaming.design import Chunk
 from coxjax._streaming.external_sort import group_sums, sorted_records
 from coxjax._streaming.scratch import Scratch
 from coxjax._streaming.sorting import sorted_chunks, sorted_times
-from tests.knobs import set_input_limits
+from tests.knobs import set_limits
 
 # Bytes of a run, a batch and a page, and the runs merged at once.
 SIZES = {"one-record": (1, 1, 1, 4), "tiny": (4000, 900, 500, 3), "small": (9000, 5000, 700, 256)}
@@ -19,7 +19,7 @@ SIZES = {"one-record": (1, 1, 1, 4), "tiny": (4000, 900, 500, 3), "small": (9000
 
 def resize(monkeypatch, *sizes):
     names = ("run_bytes", "batch_bytes", "page_bytes", "fan_in")
-    set_input_limits(monkeypatch, **dict(zip(names, sizes, strict=False)))
+    set_limits(monkeypatch, **dict(zip(names, sizes, strict=False)))
 
 
 @pytest.fixture
@@ -154,7 +154,7 @@ def test_group_sums(scratch, monkeypatch, sizes):
 @pytest.mark.parametrize("start", [False, True])
 def test_shares_join_to_make_the_stream(scratch, monkeypatch, start, strata, ordered, shares):
     resize(monkeypatch, *SIZES["small"])
-    set_input_limits(monkeypatch, share_sample=200)
+    set_limits(monkeypatch, share_sample=200)
     design = Design(start=start, strata=strata, ordered=ordered)
     parts = [list(sorted_chunks(design, scratch, share=(k, shares))) for k in range(shares)]
     design.check([chunk for part in parts for chunk in part])

@@ -21,7 +21,7 @@ _FEWEST_BLOCKS, _MOST_ROWS = 4, 2**17
 _MOST_VALUES = 2.7e6  # in a block's columns, so that the second read of a pass finds them in cache
 _MOST_SCRATCH = 3.75e6  # values; the allocator keeps up to 32 MB between calls
 _ALIGNED = 8  # rows; blocks that begin at a multiple of this can be read in place
-_SLOT_COST = 1.5  # the time that a slot takes, in rows
+_TIME_COST = 1.5  # the time that an event time takes, in rows
 _MOST_STACKED = 2**22  # rows; a longer block keeps an accelerator no busier
 _WORKING_COPIES = 8  # of a block's columns, while its information is computed
 _WORKING_SHARE = 0.2  # of a device's memory; the rest is for the stack
@@ -31,18 +31,20 @@ class Shape(NamedTuple):
     """The padded size of every block."""
 
     rows: int
-    slots: int
+    event_times: int
     columns: int
     starts: Ints  # each block's first position
 
 
-def _starts(slot: Ints, rows: int, slots: int) -> Ints:
-    """A block ends when it has no room for another row, or for another slot."""
+def _starts(event_time: Ints, rows: int, event_times: int) -> Ints:
+    """A block ends when it has no room for another row, or for another event time."""
     starts = [0]
     while True:
-        full = int(slot.searchsorted(slot.dtype.type(slot[starts[-1]] + slots)))
+        full = int(
+            event_time.searchsorted(event_time.dtype.type(event_time[starts[-1]] + event_times))
+        )
         end = min(starts[-1] + rows, full)
-        if end >= len(slot):
+        if end >= len(event_time):
             return np.array(starts)
         starts.append(end - end % _ALIGNED)
 
@@ -53,9 +55,9 @@ def small_shape(length: int, columns: int) -> Shape:
     return Shape(rows, rows, bucket(columns, 8, 1 if columns <= 32 else 4), np.zeros(1, int))
 
 
-def _rows(length: int, columns: int, slots: int) -> int:
+def _rows(length: int, columns: int, event_times: int) -> int:
     """Long blocks spread the cost of a call, but there must be several to keep the cores busy."""
-    scratch = columns * (1 + 3 * slots / length)
+    scratch = columns * (1 + 3 * event_times / length)
     if length <= _MOST_ALONE and length * scratch <= 2**21:  # threads would cost, not save
         return bucket(length, SMALL, 4)
     most = _MOST_ROWS
@@ -65,26 +67,28 @@ def _rows(length: int, columns: int, slots: int) -> int:
     return bucket(-(-length // count), SMALL, 8)
 
 
-def block_shape(slot: Ints, columns: int) -> Shape:
-    """The quickest of a few shapes for sorted rows with these slots, on the current devices."""
-    length, placement = len(slot), current()
+def block_shape(event_time: Ints, columns: int) -> Shape:
+    """The quickest of a few shapes for rows with these event times, on the current devices."""
+    length, placement = len(event_time), current()
     if placement.accelerator or placement.several:
-        return stacked_shape(slot, columns, len(placement.devices), placement.memory_budget())
+        return stacked_shape(event_time, columns, len(placement.devices), placement.memory_budget())
     if length <= SMALL:
         return small_shape(length, columns)
-    rows = _rows(length, max(columns, 1), int(slot[-1]))
+    rows = _rows(length, max(columns, 1), int(event_time[-1]))
     rooms = (rows * sixteenths // 16 for sixteenths in (1, 2, 3, 4, 6, 8, 10, 12, 16))
     shapes = (
-        Shape(rows, slots, max(columns, 1), _starts(slot, rows, slots))
-        for slots in rooms
-        if slots > int(slot[-1]) * rows // length // 2
+        Shape(rows, event_times, max(columns, 1), _starts(event_time, rows, event_times))
+        for event_times in rooms
+        if event_times > int(event_time[-1]) * rows // length // 2
     )
-    return min(shapes, key=lambda shape: len(shape.starts) * (rows + _SLOT_COST * shape.slots))
+    return min(
+        shapes, key=lambda shape: len(shape.starts) * (rows + _TIME_COST * shape.event_times)
+    )
 
 
-def stacked_shape(slot: Ints, columns: int, devices: int, memory: float) -> Shape:
+def stacked_shape(event_time: Ints, columns: int, devices: int, memory: float) -> Shape:
     """The same number of blocks for each device: as few as its `memory`, in bytes, allows."""
-    length = len(slot)
+    length = len(event_time)
     room = _WORKING_SHARE * memory / (8 * _WORKING_COPIES * (columns + 2))
     most = min(max(int(room), SMALL), _MOST_STACKED)
     count = devices * -(-length // (devices * most))
@@ -92,23 +96,23 @@ def stacked_shape(slot: Ints, columns: int, devices: int, memory: float) -> Shap
     if length <= SMALL:
         return small_shape(length, columns)._replace(starts=starts)
     ends = np.append(starts[1:], length)
-    sizes = ends - starts, slot[ends - 1] - slot[starts] + 1
-    rows, slots = (bucket(int(size.max()), 256, 8) for size in sizes)
-    return Shape(rows, slots, max(columns, 1), starts)
+    sizes = ends - starts, event_time[ends - 1] - event_time[starts] + 1
+    rows, event_times = (bucket(int(size.max()), 256, 8) for size in sizes)
+    return Shape(rows, event_times, max(columns, 1), starts)
 
 
-def whole_shape(slot: Ints, rows: int, columns: int) -> Shape:
+def whole_shape(event_time: Ints, rows: int, columns: int) -> Shape:
     """The shape of one block that holds everything."""
-    slots = rows if rows <= SMALL else bucket(int(slot[-1]) + 1, 256, 2)
-    return Shape(rows, slots, columns, np.zeros(1, int))
+    event_times = rows if rows <= SMALL else bucket(int(event_time[-1]) + 1, 256, 2)
+    return Shape(rows, event_times, columns, np.zeros(1, int))
 
 
 class Block(NamedTuple):
     """A run of the sorted rows, on the device.
 
-    Strata and tied times cross the edges of blocks. What crosses is a *carry* of two sums: the
-    risk of the events in a tied slot that is still open, and the rest of the risk set. A slot's
-    term of the likelihood belongs to the block that holds its last row.
+    Strata and tied times cross the edges of blocks. What crosses is a *carry* of two sums: the risk
+    of the events in a tied event time that is still open, and the rest of the risk set. An event
+    time's term of the likelihood belongs to the block that holds its last row.
     """
 
     x: Array
@@ -149,38 +153,38 @@ class Blocks:
 
 
 class Run(NamedTuple):
-    """The rows of one block, with its slots numbered from 0."""
+    """The rows of one block, with its event times numbered from 0."""
 
-    slot: Ints  # this and the next two are by row
+    event_time: Ints  # this and the next two are by row
     weight: Floats
     event: Bools
-    restart: Bools  # this and the next are by slot, and count any rows in other blocks
+    restart: Bools  # this and the next are by event time, and count any rows in other blocks
     events: Floats
-    tied: Ints  # the slots whose events have a cell of their own
-    deaths: Floats  # of those slots
-    is_open: bool  # whether the next block has more of the last slot
+    tied: Ints  # the event times whose events have a cell of their own
+    deaths: Floats  # of those event times
+    is_open: bool  # whether the next block has more of the last event time
     goes_on: bool  # whether the next block needs a carry
 
 
 def lay_out(
-    run: Run, rows: int, slots: int, ties: int
+    run: Run, rows: int, event_times: int, ties: int
 ) -> tuple[tuple[np.ndarray, ...], Bools, Bools]:
     """A block's `sets`, `exits` and `leaves`, on the host and padded to these sizes."""
-    cell, last, tied = run.slot, len(run.restart) - 1, padded(run.tied, ties, np.int32)
+    cell, last, tied = run.event_time, len(run.restart) - 1, padded(run.tied, ties, np.int32)
     if len(run.tied):
-        dying_cell = np.arange(slots, dtype=np.int32)
-        dying_cell[run.tied] = slots + np.arange(len(run.tied))
+        dying_cell = np.arange(event_times, dtype=np.int32)
+        dying_cell[run.tied] = event_times + np.arange(len(run.tied))
         cell = cell + run.event * (dying_cell.take(cell) - cell)
-    restart, events = padded(run.restart, slots), padded(run.events, slots)
+    restart, events = padded(run.restart, event_times), padded(run.events, event_times)
 
-    exits = aligned_zeros((2, slots + ties), np.bool_)
+    exits = aligned_zeros((2, event_times + ties), np.bool_)
     if run.goes_on:
         reach = int(np.flatnonzero(restart).max(initial=0))
-        exits[0, reach:slots], exits[0, slots:] = True, tied >= reach
+        exits[0, reach:event_times], exits[0, event_times:] = True, tied >= reach
     if run.is_open:
         events[last] = 0
         if len(run.tied) and run.tied[-1] == last:
-            exits[:, slots + len(run.tied) - 1] = False, True
+            exits[:, event_times + len(run.tied) - 1] = False, True
     cell = padded(cell, rows, np.int32)
     leaves = aligned_zeros((2, rows), np.bool_)
     for part in range(2):
@@ -192,17 +196,17 @@ def lay_out(
     return (cell, weight, event, restart, events, tied, padded(run.deaths, ties)), exits, leaves
 
 
-def _staying(rows: SortedRows, matrix: Dense, slots: int) -> Staying | None:
+def _staying(rows: SortedRows, matrix: Dense, event_times: int) -> Staying | None:
     if (stay := rows.staying) is None:
         return None
     size = matrix.length if rows.length <= SMALL else bucket(len(stay.row), 256, 4)
-    earliest = padded(np.diff(rows.stratum, append=-1) != 0, slots)
+    earliest = padded(np.diff(rows.stratum, append=-1) != 0, event_times)
     arrays: Any = (
         padded(matrix.position[stay.row], size, np.int32),
-        padded(slots - 1 - stay.slot, size, np.int32),
+        padded(event_times - 1 - stay.event_time, size, np.int32),
         padded(stay.weight, size),
-        padded(earliest[::-1], slots),
-        padded(stay.factor, slots),
+        padded(earliest[::-1], event_times),
+        padded(stay.factor, event_times),
     )
     return Staying(*arrays)
 
@@ -210,25 +214,25 @@ def _staying(rows: SortedRows, matrix: Dense, slots: int) -> Staying | None:
 def _cut(
     rows: SortedRows, matrix: Dense, tied: Bools, shape: Shape, stable: bool, whole: bool
 ) -> Blocks:
-    size, slots, _, starts = shape
+    size, event_times, _, starts = shape
     weight = np.maximum(rows.weight, 0) if stable else rows.weight
-    ends = np.append(starts[1:], len(rows.slot))
-    first, last = rows.slot[starts], rows.slot[ends - 1]
+    ends = np.append(starts[1:], len(rows.event_time))
+    first, last = rows.event_time[starts], rows.event_time[ends - 1]
     is_open = np.append(last[:-1] == first[1:], False)
     goes_on = np.append(is_open[:-1] | ~rows.restart[first[1:]], False)
-    tied_slots = np.flatnonzero(tied)
-    tied_from = np.searchsorted(tied_slots, first)
-    tied_to = np.searchsorted(tied_slots, last, side="right")
-    ties = slots if len(weight) <= SMALL else bucket(int((tied_to - tied_from).max()), 256)
+    tied_times = np.flatnonzero(tied)
+    tied_from = np.searchsorted(tied_times, first)
+    tied_to = np.searchsorted(tied_times, last, side="right")
+    ties = event_times if len(weight) <= SMALL else bucket(int((tied_to - tied_from).max()), 256)
     transfer = np.zeros((len(starts), 2, 2))
 
     def build(i: int) -> Block:
         here, own = slice(starts[i], ends[i]), slice(first[i], last[i] + 1)
-        own_tied = tied_slots[tied_from[i] : tied_to[i]]
-        slot, restart = rows.slot[here] - first[i], rows.restart[own].copy()
+        own_tied = tied_times[tied_from[i] : tied_to[i]]
+        event_time, restart = rows.event_time[here] - first[i], rows.restart[own].copy()
         restart[0] &= not is_open[i - 1]
         run = Run(
-            slot=slot,
+            event_time=event_time,
             weight=weight[here],
             event=rows.event[here],
             restart=restart,
@@ -238,18 +242,18 @@ def _cut(
             is_open=is_open[i],
             goes_on=goes_on[i],
         )
-        sets, exits, leaves = lay_out(run, size, slots, ties)
-        transfer[i] = exits[:, [0, slots]]
+        sets, exits, leaves = lay_out(run, size, event_times, ties)
+        transfer[i] = exits[:, [0, event_times]]
 
         spans = None
         if stable and rows.last is not None:
-            until = np.maximum(rows.last.take(rows.row, mode="wrap"), slot)
+            until = np.maximum(rows.last.take(rows.row, mode="wrap"), event_time)
             spans = interval_spans(
-                jnp.array(padded(slot, size)), jnp.array(padded(until, size)), slots
+                jnp.array(padded(event_time, size)), jnp.array(padded(until, size)), event_times
             )
         rest = RiskSets(*sets)._replace(spans=spans), exits, leaves  # type: ignore[arg-type]
         if whole:
-            rest = rest[0]._replace(staying=_staying(rows, matrix, slots)), exits, leaves
+            rest = rest[0]._replace(staying=_staying(rows, matrix, event_times)), exits, leaves
             return Block(matrix.held.x, matrix.held_offset, *matrix.placement.everywhere(rest))
         window = slice(starts[i], starts[i] + size)  # rows past the block's end have weight 0
         arrays = matrix.x[window], matrix.offset[window], *rest
@@ -270,5 +274,5 @@ def whole_block(rows: SortedRows, matrix: Dense, tied: Bools, stable: bool = Tru
 
     It shares the matrix's own copy on the devices.
     """
-    shape = whole_shape(rows.slot, *matrix.x.shape)
+    shape = whole_shape(rows.event_time, *matrix.x.shape)
     return _cut(rows, matrix, tied, shape, stable, whole=True)

@@ -22,8 +22,8 @@ from coxjax._core.sums import (
     Sums,
     cell_sums,
     plain_risks,
+    risk_set_sums,
     shifted_risks,
-    slot_sums,
 )
 from coxjax._engine.backends.blocks import Block
 from coxjax._engine.compiling import kernel, stored
@@ -37,7 +37,7 @@ def _either(first: Array, second: Array, pair: Array) -> Array:
 
 
 def with_carry(cells: Array, carry: Array, sets: RiskSets) -> Array:
-    """Add the carry to the first slot, and to the first tied slot's events."""
+    """Add the carry to the first event time, and to the first tied event time's events."""
     cell = per_row(jnp.arange(len(cells), dtype=jnp.int32), cells)  # an update would copy twice
     return cells + _either(cell == 0, cell == len(sets.restart), carry)
 
@@ -52,13 +52,13 @@ def _risks(
 
 
 def _hazards(cells: Array, risks: Risks, sets: RiskSets) -> tuple[Sums, Array, Array, Array]:
-    """The slots' sums, the cells' hazards, the denominator, and the totals' furthest factor from 1.
+    """Risk-set sums, the cells' hazards, the denominator, and the totals' furthest factor from 1.
 
     A cell's *hazard* is the derivative of the denominator in its risk.
     """
 
     def terms(cells: Array) -> tuple[Array, Sums]:
-        sums = slot_sums(cells, risks, sets)
+        sums = risk_set_sums(cells, risks, sets)
         return denominator(sums, sets), sums
 
     (value, sums), hazard = jax.value_and_grad(terms, has_aux=True)(cells)
@@ -88,7 +88,7 @@ def enter(
 def weigh(
     block: Block, risks: Risks, cells: Array, carry: Array, back: Array
 ) -> tuple[Sums, Array, Array, Array]:
-    """The slots' sums and each row's weighted expected events, given both neighbours' carries.
+    """Risk-set sums and each row's weighted expected events, given both neighbours' carries.
 
     `back` is the hazard that later blocks give the outgoing carry. The third array holds the
     denominator, the totals' extent, and the hazard of the incoming carry. The fourth holds the
@@ -134,11 +134,11 @@ def column_sums(x: Array, carry: Array, risks: Risks, sets: RiskSets) -> Sums:
     """Risk-weighted sums of the columns over each risk set."""
 
     def sums(values: Array, carry: Array) -> Sums:
-        return slot_sums(with_carry(cell_sums(values, risks, sets), carry, sets), risks, sets)
+        return risk_set_sums(with_carry(cell_sums(values, risks, sets), carry, sets), risks, sets)
 
     if sets.spans is None:
         return sums(x, carry)
-    # The dyadic table is many times as long as the slots: keep one column of it at a time.
+    # The dyadic table is many times as long as the event times: keep one column of it at a time.
     total, dying = lax.map(lambda column: sums(*column), (x.T, carry.T))
     return Sums(total.T, dying.T)
 

@@ -19,7 +19,7 @@ from coxjax._typing import Bools, Floats
 
 
 class BlockSums(NamedTuple):
-    """What one block's rows and slots hold at some coefficients."""
+    """What one block's rows and event times hold at some coefficients."""
 
     risks: Risks
     sums: Sums
@@ -162,7 +162,7 @@ class Backend(Protocol):
         """Whether the rows are at hand, so that a pass is cheap and any row can be read."""
 
     def blocks(self, rows: SortedRows, matrix: Dense, tied: Bools) -> Blocks:
-        """Blocks whose sums share one scale. `tied` flags the slots that Efron's rule corrects."""
+        """Blocks whose sums share one scale. Efron's rule corrects the `tied` event times."""
 
     def stable(self, rows: SortedRows, matrix: Dense, tied: Bools, coef: Floats) -> Blocks:
         """One block that is right for any risks, which `coef` has shown the others not to be."""

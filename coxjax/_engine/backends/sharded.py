@@ -54,7 +54,7 @@ class Totals(NamedTuple):
     carries: Carries
 
 
-class Curvature(NamedTuple):
+class InformationSums(NamedTuple):
     """The sums over the blocks of what `kernels.information` gives."""
 
     total: Any
@@ -155,9 +155,9 @@ def _curve(
     signed: bool,
     mixed: bool,
     columns: Array | None = None,
-) -> Curvature:
-    def work(rows: Any, coef: Array, use_offset: Array, carries: Carries) -> Curvature:
-        def add(so_far: Curvature, given: Any) -> tuple[Curvature, None]:
+) -> InformationSums:
+    def work(rows: Any, coef: Array, use_offset: Array, carries: Carries) -> InformationSums:
+        def add(so_far: InformationSums, given: Any) -> tuple[InformationSums, None]:
             (block, other), carry = given
             risks, cells, _ = _enter(block, coef, use_offset, False, signed)
             sums, expected, _, _ = _weigh(block, risks, cells, carry.risk, carry.back)
@@ -170,16 +170,18 @@ def _curve(
             exact = jnp.diag(_bend(*inputs, gram_diagonal)[0]) if mixed else 0
             magnified = so_far.magnified[0] + mean, jnp.maximum(so_far.magnified[1], most)
             total = so_far.total + part
-            return Curvature(total, jnp.stack(magnified), so_far.exact + exact, squares), None
+            return InformationSums(total, jnp.stack(magnified), so_far.exact + exact, squares), None
 
         p = len(coef)
-        nothing = Curvature(jnp.zeros((p + 1, p)), jnp.zeros(2), jnp.zeros(p), jnp.zeros(p))
+        nothing = InformationSums(jnp.zeros((p + 1, p)), jnp.zeros(2), jnp.zeros(p), jnp.zeros(p))
         mine = lax.scan(add, nothing, (rows, _own(carries, len(rows[0].x))))[0]
         means, mosts = _gathered(mine.magnified[None]).T
         total, exact, squares = lax.psum((mine.total, mine.exact, mine.squares), AXIS)
-        return Curvature(total, jnp.stack([means.sum(), mosts.max()]), exact, squares)
+        return InformationSums(total, jnp.stack([means.sum(), mosts.max()]), exact, squares)
 
-    result: Curvature = _on_each(mesh, work, (held.blocks, columns), coef, use_offset, carries)
+    result: InformationSums = _on_each(
+        mesh, work, (held.blocks, columns), coef, use_offset, carries
+    )
     return result
 
 
@@ -219,7 +221,7 @@ def curvature(
     signed: bool,
     mixed: bool = False,
     of: Combined | None = None,
-) -> Curvature:
+) -> InformationSums:
     """The information, on the host, at a point whose `carries` came from `evaluate`.
 
     It is that of the blocks' own columns, or else `of` some combinations of them.
@@ -228,7 +230,7 @@ def curvature(
     if of is not None:
         columns, carries = of.x, carries._replace(columns=carries.columns @ of.basis)
     wide = padded(coef, held.blocks.x.shape[2])
-    result: Curvature = jax.device_get(
+    result: InformationSums = jax.device_get(
         _curve(held, wide, np.float64(use_offset), carries, held.mesh, signed, mixed, columns)
     )
     return result

@@ -47,7 +47,7 @@ class MixedPrecision:
 
     @np.errstate(all="ignore")
     def curvature(
-        self, measure: Callable[..., sharded.Curvature], stack: sharded.Stack, p: int
+        self, measure: Callable[..., sharded.InformationSums], stack: sharded.Stack, p: int
     ) -> tuple[Floats, Floats] | None:
         """`total` and `magnified` of the stack's own columns, or None if float64 is needed.
 
@@ -90,7 +90,7 @@ class MixedPrecision:
             self._white = sharded.combine(stack, basis)
             self._whitenings += 1
 
-    def _restored(self, found: sharded.Curvature, p: int) -> Floats:
+    def _restored(self, found: sharded.InformationSums, p: int) -> Floats:
         total = np.array(found.total)
         if self._white is not None:
             np.fill_diagonal(total[:p, :p], found.exact[:p])

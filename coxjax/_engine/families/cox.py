@@ -33,7 +33,7 @@ class Cox(Family):
         return sort_rows(sample)
 
     def tied(self, rows: SortedRows) -> Bools:
-        """The slots that Efron's rule corrects."""
+        """The event times that Efron's rule corrects."""
         return np.asarray(rows.deaths > 1) & (self.ties == "efron")
 
     def expand(self, layout: Layout) -> WholeRiskSets:
@@ -133,8 +133,8 @@ class RunningSums(Likelihood):
         """The sample's rows with an event, by stratum, time and input order; their residuals."""
         rows, scores = self._rows, position_scores(self.checked(coef), self._rows, True)
         at = np.flatnonzero(rows.event)
-        slot = rows.slot[at]
-        at = at[np.lexsort((rows.row[at], -slot, rows.stratum[slot]))]
+        event_time = rows.event_time[at]
+        at = at[np.lexsort((rows.row[at], -event_time, rows.stratum[event_time]))]
         return rows.row[at], scores[at] / rows.weight[at, None]
 
     def baseline(self, coef: Floats, with_mean: bool = False) -> Baseline:

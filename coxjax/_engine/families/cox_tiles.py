@@ -1,8 +1,8 @@
 """The partial likelihood of covariates that change with time, streamed over the risk sets.
 
 No running sum serves here, because every risk changes from one event time to the next. One pass
-over the tiles gives each slot's sums, from which the core's tie rule gives the likelihood and the
-hazards. A second pass spreads the hazards over the rows, for the information or the residuals.
+over the tiles gives each event time's sums, from which the core's tie rule gives the likelihood and
+the hazards. A second pass spreads the hazards over the rows, for the information or the residuals.
 Tiles use dot products, not matrix products, for which BLAS would start threads inside ours.
 """
 
@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from coxjax._core.likelihood import between_rows, denominator, slot_slopes
+from coxjax._core.likelihood import between_rows, denominator, hazard_slopes
 from coxjax._core.sets import RiskSets
 from coxjax._core.sums import Sums
 from coxjax._engine.compiling import bucket, kernel
@@ -29,14 +29,14 @@ T = TypeVar("T")
 _LOWEST = float(np.finfo(np.float64).min)
 
 
-class _Slots(NamedTuple):
-    """What the first pass leaves. Risks and sums are divided by exp(shift) of their slot."""
+class _EventTimeSums(NamedTuple):
+    """What the first pass leaves. Risks and sums are divided by exp(shift) of their event time."""
 
     base: Floats  # by row: the log of its weight, plus the part of its predictor that is fixed
     shift: Floats
     dying: Floats  # the risk of each event at its own time
-    sums: Floats  # (2, slots, 1 + columns): of 1 and the columns, over the risk set and its events
-    hazard: Floats  # (2, slots): the derivatives of the denominator in the sums of 1
+    sums: Floats  # (2, event times, 1 + columns): of 1 and x, over the risk set and its events
+    hazard: Floats  # (2, event times): the derivatives of the denominator in the sums of 1
 
 
 @kernel()
@@ -45,11 +45,11 @@ def _hazards(sums: Sums, moments: Sums, sets: RiskSets) -> tuple[Array, Sums]:
 
 
 _between_rows = kernel()(between_rows)
-_slot_slopes = kernel()(slot_slopes)
+_hazard_slopes = kernel()(hazard_slopes)
 
 
 class OverTiles(Likelihood):
-    """Cox's likelihood on a matrix with tt() terms. A point's state is its `_Slots`."""
+    """Cox's likelihood on a matrix with tt() terms. A point's state is its `_EventTimeSums`."""
 
     def __init__(self, rows: SortedRows, matrix: TimeTerms, tied: Bools) -> None:
         self._rows, self._matrix, self._tied, self.width = rows, matrix, tied, matrix.width
@@ -63,7 +63,7 @@ class OverTiles(Likelihood):
         self._x[1:] = self._matrix.x[np.ix_(tiles.position, self._fixed)].T
         self._weight = self._rows.weight[tiles.position]
         self._event_x = np.hstack([self._x[:, tiles.events].T, tiles.event_values])
-        self._event_slot = tiles.first[tiles.events]
+        self._event_time = tiles.first[tiles.events]
 
     def largest_move(self, change: Floats) -> float:
         """For the tt() terms, a bound."""
@@ -72,11 +72,11 @@ class OverTiles(Likelihood):
 
     @np.errstate(over="ignore", invalid="ignore")
     def with_information(self, point: Point) -> Point:
-        slots, x, p = point.state, self._event_x[:, 1:], self.width
+        event_times, x, p = point.state, self._event_x[:, 1:], self.width
         bands = as_ready(lambda band: self._band_squares(point, band), self._tiles.bands)
         squares = sum(bands, np.zeros((p, p)))
-        tied = x.T @ ((slots.hazard[1, self._event_slot] * slots.dying)[:, None] * x)
-        total = squares + tied - self._tie_rule(_between_rows, slots.sums)[:p, :p]
+        tied = x.T @ ((event_times.hazard[1, self._event_time] * event_times.dying)[:, None] * x)
+        total = squares + tied - self._tie_rule(_between_rows, event_times.sums)[:p, :p]
         point = point.informed(
             total[np.ix_(self._order, self._order)], squares.diagonal()[self._order]
         )
@@ -86,12 +86,12 @@ class OverTiles(Likelihood):
 
     def scores(self, coef: Floats) -> Floats:
         point, tiles, p = self.at(coef), self._tiles, self.width
-        slots, slot, x = point.state, self._event_slot, self._event_x[:, 1:]
-        mean, slopes = self._tie_rule(_slot_slopes, slots.sums)
+        event_times, event_time, x = point.state, self._event_time, self._event_x[:, 1:]
+        mean, slopes = self._tie_rule(_hazard_slopes, event_times.sums)
         scores = np.zeros((len(tiles.row), p))
-        scores[tiles.events] = self._weight[tiles.events, None] * (x - mean[slot, :p])
-        tied = slots.hazard[1, slot, None] * x + slopes.dying[slot, :p]
-        scores[tiles.events] -= slots.dying[:, None] * tied
+        scores[tiles.events] = self._weight[tiles.events, None] * (x - mean[event_time, :p])
+        tied = event_times.hazard[1, event_time, None] * x + slopes.dying[event_time, :p]
+        scores[tiles.events] -= event_times.dying[:, None] * tied
         slope = np.asarray(slopes.total)[:, :p]
         for rows, part in as_ready(lambda band: self._band_scores(point, slope, band), tiles.bands):
             scores[rows] -= part
@@ -103,7 +103,7 @@ class OverTiles(Likelihood):
     def step(self, origin: Point | None, coef: Floats, use_offset: bool = True) -> Point | None:
         if use_offset and self._at_zero is not None and not coef.any():
             return self._at_zero
-        tiles, slot, slopes = self._tiles, self._event_slot, coef[self._varying]
+        tiles, event_time, slopes = self._tiles, self._event_time, coef[self._varying]
         fixed = coef[self._fixed] @ self._x[1:]
         if use_offset:
             fixed += self._matrix.offset[tiles.position]
@@ -111,9 +111,9 @@ class OverTiles(Likelihood):
         bands = each(lambda band: self._band_sums(base, slopes, band), tiles.bands)
         shift, total = (np.concatenate(parts) for parts in zip(*bands, strict=True))
         weight = self._weight[tiles.events]
-        eta = fixed[tiles.events] + tiles.event_values @ slopes - shift[slot]
+        eta = fixed[tiles.events] + tiles.event_values @ slopes - shift[event_time]
         dying = weight * np.exp(eta)
-        begins = np.flatnonzero(np.diff(slot, prepend=-1))
+        begins = np.flatnonzero(np.diff(event_time, prepend=-1))
         sums = np.array([total, np.add.reduceat(dying[:, None] * self._event_x, begins)])
 
         value, padded = self._tie_rule(_hazards, sums)
@@ -122,10 +122,12 @@ class OverTiles(Likelihood):
         score = (weight @ self._event_x - np.tensordot(hazard, sums, 2))[1:][self._order]
         if not (np.isfinite(loglik) and np.isfinite(score).all()):
             return None
-        return Point(coef, loglik, score, use_offset, _Slots(base, shift, dying, sums, hazard))
+        return Point(
+            coef, loglik, score, use_offset, _EventTimeSums(base, shift, dying, sums, hazard)
+        )
 
     def _tie_rule(self, rule: Callable[[Sums, Sums, RiskSets], T], sums: Floats) -> T:
-        """Apply a function of the core to the slots' sums, padded to one of a few shapes."""
+        """Apply a function of the core to the event times' sums, padded to one of a few shapes."""
         rows, count = self._rows, sums.shape[1]
         size = bucket(count, 256)
         wide = np.pad(sums, ((0, 0), (0, size - count), (0, -self.width % 8)))
@@ -154,7 +156,7 @@ class OverTiles(Likelihood):
 
     @np.errstate(over="ignore", invalid="ignore")
     def _band_sums(self, base: Floats, slopes: Floats, band: slice) -> tuple[Floats, Floats]:
-        """Each slot's largest log risk, and its sums relative to that risk."""
+        """Each event time's largest log risk, and its sums relative to that risk."""
         shift, split = np.full(band.stop - band.start, _LOWEST), len(self._x)
         sums = np.zeros((len(shift), 1 + self.width))
         for tile, logs in self._log_risks(base, slopes, band):

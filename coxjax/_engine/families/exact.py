@@ -1,7 +1,8 @@
 """The partial likelihood under the discrete or the marginal rule for tied events.
 
-A slot with one event has the same term under every rule, so those stay with the running sums. Each
-tied slot adds a term of its own, over a list of its risk set. Lists are batched in a few shapes.
+An event time with one event has the same term under every rule, so those stay with the running
+sums. Each tied event time adds a term of its own, over a list of its risk set. Lists are batched in
+a few shapes.
 """
 
 from collections.abc import Callable, Iterator
@@ -56,43 +57,50 @@ class Batch(NamedTuple):
 
 
 class _Members:
-    """Who is at risk in each slot. The discrete rule lists a row once for each of its copies."""
+    """Who is at risk at each event time. The discrete rule lists each copy of a row."""
 
     def __init__(self, rows: SortedRows, rule: str) -> None:
         self.rows, self.repeats = rows, rule == "discrete"
         self.position, self.first, self.last = at_risk(rows)
-        self.copies, slots = rows.weight[self.position], len(rows.time)
-        # By slot: no row at risk there has an earlier first slot.
-        self.begins = np.maximum.accumulate(np.arange(slots) * rows.restart)
-        self.at_risk = weight_at_risk(self.first, self.last + 1, self.copies, slots)
+        self.copies, event_times = rows.weight[self.position], len(rows.time)
+        # By event time: no row at risk there has an earlier first event time.
+        self.begins = np.maximum.accumulate(np.arange(event_times) * rows.restart)
+        self.at_risk = weight_at_risk(self.first, self.last + 1, self.copies, event_times)
         if self.repeats:
             self.size = self.at_risk
             self.leading = np.minimum(rows.deaths, self.size - rows.deaths)
         else:
-            self.size = weight_at_risk(self.first, self.last + 1, None, slots)
-            self.leading = np.bincount(rows.slot, rows.event, slots)
+            self.size = weight_at_risk(self.first, self.last + 1, None, event_times)
+            self.leading = np.bincount(rows.event_time, rows.event, event_times)
         self.flipped = self.repeats & (self.leading < rows.deaths)
 
-    def batch(self, slots: Ints, rows: int, depth: int, sets: int, long: bool) -> Batch:
-        """The risk sets of these slots, which are in order."""
-        near = slice(*np.searchsorted(self.first, [self.begins[slots[0]], slots[-1] + 1]))
-        low = np.searchsorted(slots, self.first[near])
-        count = np.searchsorted(slots, self.last[near], "right") - low
+    def batch(self, event_times: Ints, rows: int, depth: int, sets: int, long: bool) -> Batch:
+        """The risk sets of these event times, which are in order."""
+        near = slice(
+            *np.searchsorted(self.first, [self.begins[event_times[0]], event_times[-1] + 1])
+        )
+        low = np.searchsorted(event_times, self.first[near])
+        count = np.searchsorted(event_times, self.last[near], "right") - low
         member = np.repeat(np.arange(near.start, near.stop), count)
         own = np.repeat(low, count) + _ranks(count)
         if self.repeats:
             copies = self.copies[member].astype(np.int64)
             member, own = member.repeat(copies), own.repeat(copies)
-        dies = self.rows.event[self.position[member]] & (self.first[member] == slots[own])
-        order = np.argsort(2 * own + (dies == self.flipped[slots][own]), kind="stable")
-        slots, used = np.append(slots, np.full(sets - len(slots), slots[0])), len(slots)
-        size = self.size[slots].astype(np.int64)
+        dies = self.rows.event[self.position[member]] & (self.first[member] == event_times[own])
+        order = np.argsort(2 * own + (dies == self.flipped[event_times][own]), kind="stable")
+        event_times, used = (
+            np.append(event_times, np.full(sets - len(event_times), event_times[0])),
+            len(event_times),
+        )
+        size = self.size[event_times].astype(np.int64)
         begins = np.cumsum(size) - size
         begins[used:] = 0
         rank = np.arange(rows)[:, None]
         position = self.position[member[order]].astype(np.int32)[begins + rank * (rank < size)]
-        leading = self.leading[slots].astype(np.int64)
-        return Batch(position, leading, size, 1.0 - 2 * self.flipped[slots], depth, used, long)
+        leading = self.leading[event_times].astype(np.int64)
+        return Batch(
+            position, leading, size, 1.0 - 2 * self.flipped[event_times], depth, used, long
+        )
 
 
 def _ranks(counts: Ints) -> Ints:
@@ -140,10 +148,10 @@ def _shapes(rule: str, size: Floats, leading: Floats) -> dict[tuple[int, int], I
 
 
 def tied_batches(ordered: SortedRows, rule: str, columns: int) -> list[Batch]:
-    """Every slot with several deaths and a survivor. Without a survivor, its chance is 1."""
+    """Every event time with several deaths and a survivor. Without a survivor, its chance is 1."""
     members = _Members(ordered, rule)
-    slots = np.flatnonzero((ordered.deaths > 1) & (members.at_risk > ordered.deaths))
-    size, leading = members.size[slots], members.leading[slots]
+    event_times = np.flatnonzero((ordered.deaths > 1) & (members.at_risk > ordered.deaths))
+    size, leading = members.size[event_times], members.leading[event_times]
     _check_work(rule, size, leading, columns)
     batches = []
     for (rows, depth), sets in _shapes(rule, size, leading).items():
@@ -152,7 +160,9 @@ def tied_batches(ordered: SortedRows, rule: str, columns: int) -> list[Batch]:
         long = steps * len(sets) > _LONG
         width = min(room, bucket(len(sets), 16 if (rows, depth) == _COMMON else 1))
         for lo in range(0, len(sets), width):
-            batches.append(members.batch(slots[sets[lo : lo + width]], rows, depth, width, long))
+            batches.append(
+                members.batch(event_times[sets[lo : lo + width]], rows, depth, width, long)
+            )
     return batches
 
 
@@ -198,7 +208,7 @@ class Exact(Family):
         sample, rows, matrix, _ = layout
         single, batches = None, tied_batches(rows, self.ties, matrix.width)
         if (alone := rows.deaths == 1).any():
-            events, event = rows.events * alone, rows.event & alone[rows.slot]
+            events, event = rows.events * alone, rows.event & alone[rows.event_time]
             untied = replace(rows, event=event, events=events, deaths=events)
             single = WholeRiskSets(untied, matrix, np.zeros_like(alone))
         # The discrete rule lists each copy of a row.

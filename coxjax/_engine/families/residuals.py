@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from coxjax._core.likelihood import denominator, positive_total, slot_slopes
+from coxjax._core.likelihood import denominator, hazard_slopes, positive_total
 from coxjax._core.sets import RiskSets
-from coxjax._core.sums import Risks, Sums, add_at, cell_sums, slot_sums, take
+from coxjax._core.sums import Risks, Sums, add_at, cell_sums, risk_set_sums, take
 from coxjax._engine.backends.blocks import Block
 from coxjax._engine.backends.kernels import column_sums
 from coxjax._engine.backends.passes import Pass
@@ -30,20 +30,22 @@ def _transpose(linear: Callable, like: object, cotangent: object) -> Array:
 
 @kernel()
 def _spread(block: Block, risks: Risks, sums: Sums, carry: Array) -> tuple[Array, Array, Array]:
-    """The slots' means, the slope of the hazards in the coefficients, and what to hand back.
+    """The event times' means, the slope of the hazards in the coefficients, and what to hand back.
 
     That slope is by cell, or already by row where a dyadic table would make the cells too many.
     """
     sets = block.sets
-    mean, slope = slot_slopes(sums, column_sums(block.x, carry, risks, sets), sets)
+    mean, slope = hazard_slopes(sums, column_sums(block.x, carry, risks, sets), sets)
     if sets.spans is None:
         like = jax.eval_shape(cell_sums, block.x, risks, sets)
-        cells = _transpose(lambda cells: slot_sums(cells, risks, sets), like, slope)
+        cells = _transpose(lambda cells: risk_set_sums(cells, risks, sets), like, slope)
         return mean, cells, jnp.stack([cells[0], cells[len(mean)], mean[0]])
 
     def by_row(column: Sums) -> Array:
         return _transpose(
-            lambda values: slot_sums(cell_sums(values, risks, sets), risks, sets), risks.row, column
+            lambda values: risk_set_sums(cell_sums(values, risks, sets), risks, sets),
+            risks.row,
+            column,
         )
 
     rows = lax.map(by_row, Sums(slope.total.T, slope.dying.T)).T
@@ -62,9 +64,11 @@ def _scores(
 ) -> Array:
     """Each row's weight times the derivative of the score in that weight."""
     x, sets = block.x, block.sets
-    mean = jnp.where(sets.events[:, None] > 0, mean, back[2])  # a later block closes this slot
-    slot = take(jnp.concatenate([jnp.arange(len(mean)), sets.tied]), sets.cell)
-    own = jnp.where(sets.event, sets.weight, 0)[:, None] * (x - take(mean, slot))
+    mean = jnp.where(
+        sets.events[:, None] > 0, mean, back[2]
+    )  # a later block closes this event time
+    event_time = take(jnp.concatenate([jnp.arange(len(mean)), sets.tied]), sets.cell)
+    own = jnp.where(sets.event, sets.weight, 0)[:, None] * (x - take(mean, event_time))
     if events_only:
         return own
     if sets.spans is None:
@@ -87,7 +91,7 @@ def relay_scores(
     """Hand `use` the padded `_scores` of each of these blocks, which run from later to earlier.
 
     `back` is what the later blocks returned, or (3, columns) zeros. `closes` tells whether a block
-    closes its first slot.
+    closes its first event time.
     """
     blocks, handed = done.blocks, {}
     Begun = tuple[tuple[Block, Risks, Array, Array, Array], Floats]
@@ -114,17 +118,19 @@ def relay_scores(
 
 def position_scores(done: Pass, rows: SortedRows, events_only: bool = False) -> Floats:
     """`_scores` for all the positions. The array may be read-only."""
-    bounds, slot, p = done.blocks.bounds, rows.slot, len(done.coef)
+    bounds, event_time, p = done.blocks.bounds, rows.event_time, len(done.coef)
     alone = len(bounds) == 2  # then the device's own array serves
-    result: Floats = np.empty((0 if alone else len(slot), p))
+    result: Floats = np.empty((0 if alone else len(event_time), p))
 
     def closes(i: int) -> bool:
-        return bool(bounds[i + 1] == len(slot) or slot[bounds[i + 1]] > slot[bounds[i]])
+        return bool(
+            bounds[i + 1] == len(event_time) or event_time[bounds[i + 1]] > event_time[bounds[i]]
+        )
 
     def keep(i: int, scores: Floats) -> None:
         nonlocal result
         if alone:
-            result = scores[: len(slot), :p]
+            result = scores[: len(event_time), :p]
         else:
             result[bounds[i] : bounds[i + 1]] = scores[: bounds[i + 1] - bounds[i], :p]
 
@@ -157,7 +163,7 @@ class Baseline:
     mean: Floats | None  # (entries, columns): minus the derivative of log_jump in the coefficients
 
 
-def slot_jumps(
+def hazard_jumps(
     sums: Sums, moments: Sums | None, sets: RiskSets, shift: Array | float = 0
 ) -> tuple[Array, Array | None]:
     """The jump is the denominator's derivative in the total, and its variance minus the next."""
@@ -176,20 +182,23 @@ def _jumps(
     block: Block, risks: Risks, sums: Sums, carry: Array, with_mean: bool
 ) -> tuple[Array, Array | None]:
     moments = column_sums(block.x, carry, risks, block.sets) if with_mean else None
-    return slot_jumps(sums, moments, block.sets, 0 if risks.shift is None else risks.shift)
+    return hazard_jumps(sums, moments, block.sets, 0 if risks.shift is None else risks.shift)
 
 
 def block_jumps(done: Pass, i: int, with_mean: bool) -> tuple[Array, Array | None]:
-    """What `slot_jumps` gives for one block. It means something only for the slots closed there."""
+    """What `hazard_jumps` gives for one block. It holds only for the event times closed there."""
     risks, sums, _ = done.replay(i)
     return _jumps(done.blocks.parts[i], risks, sums, done.carries.columns[i], with_mean)
 
 
 def baseline(done: Pass, rows: SortedRows, matrix: Dense, with_mean: bool) -> Baseline:
     """The jumps under the tie rule of this pass over rows in memory."""
-    blocks, slots = done.blocks, len(rows.time)
-    first = np.append(rows.slot[blocks.bounds[:-1]], slots)
-    table, mean = np.empty((slots, 3)), np.empty((slots, matrix.width if with_mean else 0))
+    blocks, event_times = done.blocks, len(rows.time)
+    first = np.append(rows.event_time[blocks.bounds[:-1]], event_times)
+    table, mean = (
+        np.empty((event_times, 3)),
+        np.empty((event_times, matrix.width if with_mean else 0)),
+    )
 
     def fill(i: int) -> None:
         own, means = block_jumps(done, i, with_mean)
@@ -213,8 +222,8 @@ def uncentred(
     centres: Floats,
     offset_centre: float,
 ) -> Baseline:
-    """The record of what `slot_jumps` gives for every slot, with the centring undone."""
-    # Slots run backwards in time within each stratum.
+    """The record of what `hazard_jumps` gives for every event time, with the centring undone."""
+    # Event times run backwards in time within each stratum.
     sizes = np.bincount(stratum)
     order = np.repeat(2 * np.cumsum(sizes) - sizes - 1, sizes) - np.arange(len(table))
     centre = stratum if len(centres) > 1 else np.zeros(1, int)

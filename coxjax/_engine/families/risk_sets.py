@@ -14,7 +14,7 @@ from jax import Array, lax
 from coxjax._core.likelihood import denominator, numerator, positive_total
 from coxjax._core.scan import linear_scan, per_row
 from coxjax._core.sets import RiskSets
-from coxjax._core.sums import Risks, Sums, cell_sums, plain_risks, shifted_risks, slot_sums
+from coxjax._core.sums import Risks, Sums, cell_sums, plain_risks, risk_set_sums, shifted_risks
 from coxjax._engine.backends import kernels
 from coxjax._engine.backends.blocks import Block, Blocks, whole_block
 from coxjax._engine.compiling import kernel, padded
@@ -39,13 +39,13 @@ class SecondOrder(NamedTuple):
     risks: Risks
     sums: Sums
     expected: Array  # by position: the weighted expected events
-    total: Array  # this and the rest are the denominator's second derivatives: in a slot's total,
-    cross: Array  # in a tied slot's total and its events' sum,
+    total: Array  # this and the rest are the denominator's second derivatives: in a total,
+    cross: Array  # in a tied event time's total and its events' sum,
     dying: Array  # and in that sum
 
 
 def _sums(values: Array, risks: Risks, sets: RiskSets) -> Sums:
-    return slot_sums(cell_sums(values, risks, sets), risks, sets)
+    return risk_set_sums(cell_sums(values, risks, sets), risks, sets)
 
 
 def _information_times(values: Array, bend: SecondOrder, sets: RiskSets) -> Array:
@@ -72,7 +72,7 @@ def _evaluate(
         jax.value_and_grad(lambda sums: denominator(sums, sets)), sums
     )
     (expected,) = jax.linear_transpose(lambda v: _sums(v, risks, sets), ones)(hazard)
-    # Slots do not interact, so two directions give every second derivative.
+    # Event times do not interact, so two directions give every second derivative.
     by_total = slopes(Sums(jnp.ones_like(sums.total), jnp.zeros_like(sums.dying)))[1]
     by_dying = slopes(Sums(jnp.zeros_like(sums.total), jnp.ones_like(sums.dying)))[1]
 
@@ -105,7 +105,7 @@ def _skew(sets: RiskSets, eta: Array, column: Array, shifted: bool) -> Array:
     def information(eta: Array) -> Array:
         _, risks = (shifted_risks if shifted else plain_risks)(eta, sets)
         powers = jnp.stack([jnp.ones_like(column), column, column * column], axis=1)
-        total, dying = slot_sums(cell_sums(powers, risks, sets), risks, sets)
+        total, dying = risk_set_sums(cell_sums(powers, risks, sets), risks, sets)
         # The sums, with their first and second derivatives along the column.
         sums, first, second = (Sums(total[:, k], dying[:, k]) for k in range(3))
 
@@ -137,7 +137,7 @@ def skews(block: Block, vectors: Array, count: Array, shifted: bool) -> Array:
 
 @kernel()
 def _running_sums(decay: Array, risk: Array, bend: SecondOrder) -> tuple[Array, Array]:
-    """Each group's risk so far; and for each slot, the bend in the totals that it is part of."""
+    """Each group's risk so far; and for each event time, the bend in the totals that it enters."""
     squared = bend.risks.decay.astype(risk.dtype) ** 2
     (onward,) = jax.linear_transpose(lambda v: linear_scan(squared, v), bend.total)(bend.total)
     return linear_scan(decay, risk), onward
@@ -210,26 +210,27 @@ class RiskSetExpansion(Expansion):
     def _between(self, code: np.ndarray, count: int) -> tuple[Floats, float]:
         """The bend times the squares of each group's own sums over the risk sets; its rounding.
 
-        A group's sum changes only at its own rows. So the total over the slots is a total over the
-        rows, of the change in that square times the bend in every slot from there on.
+        A group's sum changes only at its own rows. So the total over the event times is a total
+        over the rows, of the change in that square times the bend in every event time from there
+        on.
         """
         rows, bend = self._whole.rows, jax.device_get(self._bend)
-        code = code[: len(rows.slot)]
+        code = code[: len(rows.event_time)]
         order = np.argsort(code, kind="stable")
-        code, slot, risk = code[order], rows.slot[order], bend.risks.row[order]
+        code, event_time, risk = code[order], rows.event_time[order], bend.risks.row[order]
         new_group = np.diff(code, prepend=-1) != 0
-        decay = 1.0 * (~new_group & (np.diff(np.cumsum(rows.restart)[slot], prepend=-1) == 0))
+        decay = 1.0 * (~new_group & (np.diff(np.cumsum(rows.restart)[event_time], prepend=-1) == 0))
         if bend.risks.shift is not None:
-            fall = np.diff(bend.risks.shift[slot], prepend=0)
+            fall = np.diff(bend.risks.shift[event_time], prepend=0)
             decay *= np.exp(-np.maximum(fall, 0))
         length = len(self.gradient)
         sums = _running_sums(padded(decay, length), padded(risk, length), self._bend)
         running, onward = map(np.asarray, sums)
-        terms = onward[slot] * risk * (2 * running[: len(risk)] - risk)
+        terms = onward[event_time] * risk * (2 * running[: len(risk)] - risk)
         between = np.bincount(code, terms, count).astype(float)
 
         cell = np.asarray(self._block.sets.cell)[order] - len(bend.total)  # at least 0 if tied
-        run = np.cumsum(new_group | (np.diff(slot, prepend=-1) != 0)) - 1
+        run = np.cumsum(new_group | (np.diff(event_time, prepend=-1) != 0)) - 1
         last = np.flatnonzero(np.diff(run, append=-1))
         tied = np.flatnonzero(cell >= 0)
         total, dying = running[last[run[tied]]], np.bincount(run[tied], risk[tied])[run[tied]]

@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from coxjax._accuracy.concordance import Concordance, fitted_concordance
+from coxjax._analyses.accuracy.concordance import Concordance, fitted_concordance
 from coxjax._engine.devices import DeviceOption, as_placement, placed
-from coxjax._inference.capabilities import Can
-from coxjax._inference.fitted import Fitted
+from coxjax._fitted.capabilities import Can
+from coxjax._fitted.record import Fitted
 
 if TYPE_CHECKING:
-    from coxjax._checking.scales import Transform
+    from coxjax._analyses.checking.scales import Transform
+    from coxjax._analyses.resampling.result import Resamples
     from coxjax._interface.proportional import PHTest, ScoreProcess
-    from coxjax._resampling.result import Resamples
 
 
 class Diagnostics:
@@ -38,7 +38,7 @@ class Diagnostics:
                 these groups, in sorted order. Deviance residuals are transformed after summing.
                 Schoenfeld and partial residuals refuse it.
         """
-        from coxjax._inference import residuals
+        from coxjax._fitted import residuals
 
         return residuals.residuals(self._model, kind, by)
 
@@ -100,7 +100,7 @@ class Proportional:
             robust: Whether the variance comes from the scores of the clusters, or else of the
                 rows; by default, if the fit's does. R's is always model-based.
         """
-        from coxjax._checking import proportional
+        from coxjax._analyses.checking import proportional
         from coxjax._interface.proportional import PHTest
 
         return PHTest(self._model, proportional.drift(self._model, transform, by, method, robust))
@@ -121,7 +121,7 @@ class Proportional:
             seed: The same seed gives the same p-values. By default one is drawn, and reported.
             progress: Whether to show a progress bar; by default only for a long interactive run.
         """
-        from coxjax._checking import process
+        from coxjax._analyses.checking import process
         from coxjax._interface.proportional import ScoreProcess
 
         found = process.score_process(self._model, simulations, seed, progress)
@@ -168,7 +168,7 @@ class Resampling:
             progress: Whether to draw a progress bar, as in `coxph`.
             device: Where to refit; by default, where the fit ran. Several share the replicates.
         """
-        from coxjax._resampling.methods import bootstrap
+        from coxjax._analyses.resampling.methods import bootstrap
         from coxjax._streaming.bootstrap import bootstrap as streamed_bootstrap
 
         self._model.require(Can.BAYESIAN_BOOTSTRAP if kind == "bayesian" else Can.BOOTSTRAP)
@@ -210,7 +210,7 @@ class Resampling:
             progress: Whether to draw a progress bar, as in `coxph`.
             device: Where to refit; by default, where the fit ran. Several share the replicates.
         """
-        from coxjax._resampling.methods import jackknife
+        from coxjax._analyses.resampling.methods import jackknife
 
         with placed(as_placement(device)):
             return jackknife(

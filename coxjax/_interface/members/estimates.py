@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from coxjax._inference import coefficients, terms, wald
-from coxjax._inference.coefficients import labelled_covariance, labelled_matrix, labelled_vector
-from coxjax._inference.distributions import Test
-from coxjax._inference.fitted import Effects, Fitted, effects_of
-from coxjax._inference.options import positions
-from coxjax._inference.terms import spline_knots
+from coxjax._fitted import coefficients, terms, wald
+from coxjax._fitted.coefficients import labelled_covariance, labelled_matrix, labelled_vector
+from coxjax._fitted.distributions import Test
+from coxjax._fitted.options import positions
+from coxjax._fitted.record import Effects, Fitted, effects_of
+from coxjax._fitted.terms import spline_knots
 from coxjax._options import check_choice
 from coxjax._typing import Floats
 
 if TYPE_CHECKING:
-    from coxjax._inference.wald import Pooled
+    from coxjax._fitted.wald import Pooled
 
 
 class Estimates:
@@ -151,7 +151,7 @@ class Estimates:
         columns = positions("names", wanted, every)
         if method == "wald":
             return coefficients.confidence_limits(self._model, level).iloc[columns]
-        from coxjax._building.holding import profile_limits
+        from coxjax._analyses.selection.holding import profile_limits
 
         limits = profile_limits(self._model, level, columns)
         return pd.DataFrame(limits, self._model.labels()[columns], ["lower", "upper"])
@@ -176,7 +176,7 @@ class Estimates:
         `estimate`, `se`, `lower` and `upper` on the scale of the coefficients, a `test` against
         zero, and the `weights`.
         """
-        from coxjax._inference.wald import pool
+        from coxjax._fitted.wald import pool
 
         return pool(self._model, names, level)
 

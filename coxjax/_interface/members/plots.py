@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
-from coxjax._inference.fitted import Fitted
+from coxjax._fitted.record import Fitted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,7 +40,7 @@ class Plots:
             level: The confidence level.
             rug: Whether to mark the fitted rows' values, or to count the rows of each level.
         """
-        from coxjax._plots.coefficients import draw_effect
+        from coxjax._reports.plots.coefficients import draw_effect
 
         return draw_effect(self._model, term, ax, reference=reference, level=level, rug=rug)
 
@@ -65,7 +65,7 @@ class Plots:
             labels: Other names for some of them.
             figures: Whether to print the ratios, limits and p-values at the right.
         """
-        from coxjax._plots.coefficients import draw_forest
+        from coxjax._reports.plots.coefficients import draw_forest
 
         return draw_forest(
             self._model, ax, level=level, names=names, labels=labels, figures=figures
@@ -94,7 +94,7 @@ class Plots:
             bands: Whether to shade the pointwise limits of Kaplan-Meier, at confidence `level`.
             at_risk, legend, labels, colors, ticks: As in `Curves.plot`.
         """
-        from coxjax._plots.curves import draw_agreement
+        from coxjax._reports.plots.curves import draw_agreement
 
         return draw_agreement(
             self._model,
@@ -134,7 +134,7 @@ class Plots:
             log: Whether the axis, and the smooth, are in the covariate's logarithm.
             points: False draws the smooth alone.
         """
-        from coxjax._plots import residuals
+        from coxjax._reports.plots import residuals
 
         return residuals.martingale(
             self._model, against, ax, by=by, span=span, log=log, points=points
@@ -146,7 +146,7 @@ class Plots:
         A (start, stop] row enters at its cumulative hazard by `start`. The line is pale where fewer
         than 10 rows remain.
         """
-        from coxjax._plots import residuals
+        from coxjax._reports.plots import residuals
 
         return residuals.cox_snell(self._model, ax)
 
@@ -166,7 +166,7 @@ class Plots:
             by: Draw a point for each of these groups, such as subjects, and not for each row.
             extremes: How many of the largest to name, by the data's index or by their group.
         """
-        from coxjax._plots import residuals
+        from coxjax._reports.plots import residuals
 
         return residuals.deviance(self._model, against, ax, by=by, extremes=extremes)
 
@@ -191,7 +191,7 @@ class Plots:
             kind: `"dfbetas"`, in model-based standard errors, or `"dfbeta"`, in the units of one
                 coefficient.
         """
-        from coxjax._plots import residuals
+        from coxjax._reports.plots import residuals
 
         return residuals.dfbeta(
             self._model, name, ax, against=against, by=by, kind=kind, extremes=extremes
@@ -212,6 +212,6 @@ class Plots:
             terms: The labels of up to 20 terms; by default the first six.
             by, extremes: As in `plot_deviance`, for the panels of outliers and influence.
         """
-        from coxjax._plots.residuals import draw_overview
+        from coxjax._reports.plots.residuals import draw_overview
 
         return draw_overview(self._model, terms, by=by, extremes=extremes)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from coxjax._inference.fitted import Fitted
+from coxjax._fitted.record import Fitted
 from coxjax._options import as_flag
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ class Predictions:
         In a frailty fit, a row's group adds its fitted effect. Without the group's column the
         effect is 0, as it is, with a warning, for a group that the fit has not seen.
         """
-        from coxjax._inference import prediction
+        from coxjax._fitted import prediction
 
         return prediction.prediction(
             self._model, self._model.recipe.rows(newdata), kind, as_flag("se", se)
@@ -51,7 +51,7 @@ class Predictions:
         incomplete, or if its ratio depends on a coefficient that the data do not determine.
         Frailties count as in `predict`, and `se` includes the uncertainty of their effects.
         """
-        from coxjax._inference.contrast import contrast
+        from coxjax._fitted.contrast import contrast
 
         rows = self._model.recipe.rows
         return contrast(self._model, rows(newdata), rows(reference))
@@ -62,7 +62,7 @@ class Predictions:
         There is a curve for each stratum, and a row for each of its event times. Tied events are
         treated as in the fit. Any frailty is 1.
         """
-        from coxjax._curves import cox_baseline
+        from coxjax._analyses.curves import cox_baseline
 
         return cox_baseline.table(self._model)
 
@@ -97,7 +97,7 @@ class Predictions:
                 `"typical"` is that at frailty 1, and `"marginal"` the average over the frailty's
                 distribution. A row of a fitted group has that group's curve either way.
         """
-        from coxjax._curves import cox
+        from coxjax._analyses.curves import cox
         from coxjax._interface.curves import Curves
 
         options = estimator, conf_type, level, id, given, new_group
@@ -123,7 +123,7 @@ class Predictions:
             given: As in `survfit`. Survival is 1 up to and including that time.
             estimator, new_group: As in `survfit`.
         """
-        from coxjax._curves import cox
+        from coxjax._analyses.curves import cox
 
         newdata = self._model.recipe.rows(newdata)
         return cox.survival_table(self._model, newdata, times, given, estimator, new_group)

@@ -12,7 +12,7 @@ from coxjax._formulas.evaluate import Functions
 from coxjax._options import as_flag
 
 if TYPE_CHECKING:
-    from coxjax._saving.container import Fields
+    from coxjax._reports.saving.container import Fields
 
 
 class Saving:
@@ -40,7 +40,7 @@ class Saving:
                 They grow with the number of distinct times, and can reveal individual rows.
         """
         from coxjax._files.writing import write_whole
-        from coxjax._saving import container
+        from coxjax._reports.saving import container
 
         target = as_path(path)
         content = container.encode(self._KIND, self._saved(as_flag("curves", curves)))

@@ -13,9 +13,9 @@ from coxjax._design.sample import Frailty, Sample
 from coxjax._engine.fitting import Estimate, equal_risks
 from coxjax._engine.objective import Objective, Penalty
 from coxjax._errors import ConvergenceWarning, DataError, warn
+from coxjax._fitted.distributions import chi_squared_test, critical_value
+from coxjax._fitted.record import Effects, Fitted, Penalised, term_fits
 from coxjax._formulas.penalised import Tuning
-from coxjax._inference.distributions import chi_squared_test, critical_value
-from coxjax._inference.fitted import Effects, Fitted, Penalised, term_fits
 from coxjax._penalties.frailty.solution import FrailtySearch, Solution, sparse_term
 from coxjax._penalties.solving import PenalisedSearch, metric_of
 from coxjax._penalties.terms import Quadratics

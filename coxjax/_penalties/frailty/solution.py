@@ -12,7 +12,7 @@ from coxjax._engine.fitting import Estimate
 from coxjax._engine.newton import Metric, OnStep, Outcome
 from coxjax._engine.objective import Objective, Penalty
 from coxjax._errors import DataError
-from coxjax._inference.fitted import Effects, TermFit, term_df
+from coxjax._fitted.record import Effects, TermFit, term_df
 from coxjax._limits import within_memory
 from coxjax._penalties.frailty.solver import (
     ConjugateSteps,
