@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -9,6 +10,7 @@ from coxjax._core.scan import linear_scan, lowest, per_row, running_shift
 from coxjax._core.sets import RiskSets, Staying, table_levels, table_place, table_restarts
 
 _CAP = 40.0  # only a row of weight 0 can lie above its shift; its risk must stay finite
+_TILE, _FITS_CACHE = 1024, 2**20  # rows; values
 
 
 class StayingRisks(NamedTuple):
@@ -112,18 +114,43 @@ def shifted_risks(eta: Array, sets: RiskSets) -> tuple[Array, Risks]:
     return eta, Risks(sets.weight * jnp.exp(eta), decay, shift, span, level, staying)
 
 
-def cell_sums(values: Array, risks: Risks, sets: RiskSets) -> Array:
-    """Add up risk * value within each cell. Any dyadic table follows, then any staying rows."""
+def _scattered(zeros: Array, place: Array, risk: Array, values: Array, row: Array | None) -> Array:
+    """Add risk * value at each place. The values are those of these rows, or else of all."""
+    values = values if row is None else take(values, row)
+    return add_at(zeros, place, per_row(risk, values) * values)
 
-    def cells(count: int, place: Array, risk: Array, values: Array) -> Array:
-        zeros = jnp.zeros((count, *values.shape[place.ndim :]), values.dtype)
-        return add_at(zeros, place, per_row(risk, values) * values)
 
-    parts = [cells(len(sets.restart) + len(sets.tied), sets.cell, risks.row, values)]
+def _by_tiles(zeros: Array, place: Array, risk: Array, values: Array, row: Array | None) -> Array:
+    """The same in tiles: a CPU would otherwise write all the products to fresh memory."""
+
+    def add(total: Array, tile: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        source = (tile[2], None) if row is None else (values, tile[2])
+        return _scattered(total, tile[0], tile[1], *source), None
+
+    arrays = place, risk, values if row is None else row
+    return lax.scan(add, zeros, jax.tree.map(lambda a: a.reshape(-1, _TILE, *a.shape[1:]), arrays))[
+        0
+    ]
+
+
+def cell_sums(values: Array, risks: Risks, sets: RiskSets, tiled: bool = False) -> Array:
+    """Add up risk * value within each cell. Any dyadic table follows, then any staying rows.
+
+    `tiled` suits a matrix of values that is not differentiated.
+    """
+
+    def cells(count: int, place: Array, risk: Array, row: Array | None = None) -> Array:
+        own = values[None] if place.ndim > 1 else values
+        given = jnp.zeros((count, *values.shape[1:]), values.dtype), place, risk, own, row
+        if tiled and values.size > _FITS_CACHE and not len(place) % _TILE:
+            return lax.platform_dependent(*given, cpu=_by_tiles, default=_scattered)
+        return _scattered(*given)
+
+    parts = [cells(len(sets.restart) + len(sets.tied), sets.cell, risks.row)]
     if sets.spans is not None and risks.span is not None:
-        parts.append(cells(len(risks.decay), jnp.maximum(sets.spans, 0), risks.span, values[None]))
+        parts.append(cells(len(risks.decay), jnp.maximum(sets.spans, 0), risks.span))
     if (stay := sets.staying) is not None and risks.staying is not None:
-        parts.append(cells(len(stay.restart), stay.cell, risks.staying.row, take(values, stay.row)))
+        parts.append(cells(len(stay.restart), stay.cell, risks.staying.row, stay.row))
     return jnp.concatenate(parts) if len(parts) > 1 else parts[0]
 
 

@@ -82,6 +82,7 @@ def test_a_pass_kept_after_a_tiny_step_gives_the_same_information(monkeypatch, f
     knobs.blocks_of(monkeypatch, 8)
     data = oracle.awkward(0, *features, n=90)
     model = build(data)
+    model.at(0 * COEF)
     assert model.at(COEF + 1e-8).state.kept is None
     assert check(model, data).kept is not None
 

@@ -134,7 +134,9 @@ def column_sums(x: Array, carry: Array, risks: Risks, sets: RiskSets) -> Sums:
     """Risk-weighted sums of the columns over each risk set."""
 
     def sums(values: Array, carry: Array) -> Sums:
-        return risk_set_sums(with_carry(cell_sums(values, risks, sets), carry, sets), risks, sets)
+        return risk_set_sums(
+            with_carry(cell_sums(values, risks, sets, values.ndim > 1), carry, sets), risks, sets
+        )
 
     if sets.spans is None:
         return sums(x, carry)

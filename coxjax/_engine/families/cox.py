@@ -145,9 +145,10 @@ class RunningSums(Likelihood):
         blocks, previous, self._previous = self.blocks, self._previous, coef
         if previous is None and isinstance(blocks.parts, list) and not blocks.shifted:
             kernels.compile_information_ahead(blocks.parts[0], blocks.signed)
-        keep = False
-        if previous is not None and self._backend.in_memory and len(blocks.parts) > 1:
-            # Keeping a pass takes fresh memory, which pays only if its information is wanted next.
+        # Keeping a pass takes fresh memory, which pays only if its sums are wanted next: at the end
+        # of a search, or when an analysis begins at the estimate.
+        keep = self._backend.in_memory and len(blocks.parts) > 1 and bool(coef.any())
+        if keep and previous is not None:
             with np.errstate(over="ignore", invalid="ignore"):
                 keep = bool(np.abs(coef - previous) @ self._matrix.reach < _ENDING)
         return self._backend.evaluate(blocks, coef, use_offset, keep)

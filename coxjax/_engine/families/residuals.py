@@ -17,7 +17,7 @@ from coxjax._core.sums import Risks, Sums, add_at, cell_sums, risk_set_sums, tak
 from coxjax._engine.backends.blocks import Block
 from coxjax._engine.backends.kernels import column_sums
 from coxjax._engine.backends.passes import Pass
-from coxjax._engine.compiling import kernel
+from coxjax._engine.compiling import kernel, stored
 from coxjax._engine.matrix import Dense
 from coxjax._engine.rows import SortedRows
 from coxjax._engine.threads import each, relay
@@ -75,8 +75,10 @@ def _scores(
         later = block.leaves[0, :, None] * back[0] + block.leaves[1, :, None] * back[1]
         cells, slope = slope, risks.row[:, None] * (take(slope, sets.cell) + later)
         if (stay := sets.staying) is not None and risks.staying is not None:
-            stayed = take(cells[-len(mean) :], stay.cell)
-            slope = add_at(slope, stay.row, risks.staying.row[:, None] * stayed)
+            # By position first: a scatter of whole rows would copy them all again.
+            risk = add_at(jnp.zeros_like(risks.row), stay.row, risks.staying.row)
+            cell = add_at(jnp.zeros_like(sets.cell), stay.row, stay.cell * (stay.weight != 0))
+            slope += stored(risk)[:, None] * take(cells[-len(mean) :], cell)
     return own - expected[:, None] * x - slope
 
 
