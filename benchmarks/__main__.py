@@ -14,6 +14,7 @@ from benchmarks.measure import Settings
 def main() -> int:
     # Some rows run in a second process, which needs its share of a GPU's memory.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    os.environ["COXJAX_CACHE"] = "off"  # or a first call would not be the first ever
     known = [module.name for module in pkgutil.iter_modules(topics.__path__)]
     parser = argparse.ArgumentParser(
         prog="python -m benchmarks",

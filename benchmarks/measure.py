@@ -1,6 +1,7 @@
 """Measure time, peak memory, compilations and agreement."""
 
 import multiprocessing
+import os
 import re
 import statistics
 import time
@@ -97,6 +98,7 @@ def in_fresh_process(function: Callable[..., T], *args: Any, **kwargs: Any) -> T
 
 def _ignore_compilation_cache() -> None:
     jax.config.update("jax_enable_compilation_cache", False)
+    os.environ["COXJAX_CACHE"] = "off"
 
 
 def with_peak_memory(function: Callable[[], T]) -> tuple[T, int | None]:

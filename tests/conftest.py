@@ -25,6 +25,7 @@ for module in pkgutil.walk_packages(cj.__path__, "coxjax."):
 
 # So that tests of a few thousand rows meet several blocks, as large data do.
 knobs.several_blocks_from(pytest.MonkeyPatch(), 4096)
+knobs.programs_kept(pytest.MonkeyPatch(), 1000)  # as there is no cache on disk to fall back on
 
 
 @pytest.fixture

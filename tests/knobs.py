@@ -32,7 +32,6 @@ _LIMITS = {
     "listed_units": "_streaming.bootstrap.MOST_LISTED",
     "dealt_values": "_streaming.team._ROUND",
     "command_memory": "_cli.reading.memory_bytes",
-    "cache_bytes": "_cli.cache.MAX_BYTES",
     "at_risk_block": "_engine.counts._BLOCK",
     "cached_pairs": "_analyses.accuracy.concordance._CACHED",
     "headline_rows": "_analyses.accuracy.concordance._HEADLINE_ROWS",
@@ -57,6 +56,20 @@ def set_limits(patch, **sizes):
     for name, size in sizes.items():
         value = (lambda size=size: size) if name.endswith("memory") else size
         patch.setattr(f"coxjax.{_LIMITS[name]}", value)
+        patch.setattr(f"coxjax.{_INPUT_LIMITS[name]}", value)
+
+
+"""The private limits that tests lower, to reach cheaply the branches that large data take.
+
+No other test names them, so a change inside the package is mended here alone.
+"""
+
+from collections import OrderedDict
+
+import numpy as np
+
+from coxjax._engine import devices, fitting, objective, time_terms
+from coxjax._engine.backends import blocks
 
 
 def several_blocks_from(monkeypatch, rows):
@@ -84,6 +97,21 @@ def as_on_an_accelerator(monkeypatch):
 def quasi_newton_from(monkeypatch, values):
     """Spare the information in fits with so many rows times columns."""
     monkeypatch.setattr(fitting, "_LARGE", values)
+
+
+def programs_kept(monkeypatch, count):
+    """Hold so many compiled kernels in memory."""
+    monkeypatch.setattr("coxjax._engine.compiling.MOST_PROGRAMS", count)
+
+
+def cache_of(monkeypatch, size):
+    """Keep so many bytes of compiled kernels between processes."""
+    monkeypatch.setattr("coxjax._engine.executables.MAX_BYTES", size)
+
+
+def forget_programs(monkeypatch):
+    """As in a new process."""
+    monkeypatch.setattr("coxjax._engine.compiling._programs", OrderedDict())
 
 
 def smallest_time_tiles(monkeypatch):

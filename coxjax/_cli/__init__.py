@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from coxjax import __version__
 from coxjax._cli import curves, fit, flags, predict
-from coxjax._cli.cache import compiled_code_kept
+from coxjax._engine import executables
 from coxjax._errors import MissingExtraError
 
 _SUBCOMMANDS = (fit, predict, curves)
@@ -36,7 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = _show_warning
-            with compiled_code_kept(not args.no_cache):
+            with executables.unless(off=args.no_cache):
                 args.run(args)
         sys.stdout.flush()
     except BrokenPipeError:

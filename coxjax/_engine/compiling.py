@@ -4,8 +4,10 @@ JAX's own configuration is left alone.
 """
 
 import math
-from collections.abc import Callable
+from collections import OrderedDict
+from collections.abc import Callable, Sequence
 from functools import cache, update_wrapper
+from inspect import signature
 from threading import Lock
 from typing import Any, Generic, TypeVar
 from weakref import WeakSet
@@ -14,6 +16,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from coxjax._engine import executables
 from coxjax._engine.devices import default_device
 from coxjax._engine.threads import in_background
 
@@ -30,6 +33,8 @@ _QUICK = {
 # Unoptimised code compiles twice as fast again, and for small arrays runs in microseconds.
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
 _SMALL = 16384  # values in the largest argument
+_KEPT = tuple(f"coxjax.{name}." for name in executables.SOURCES)
+MOST_PROGRAMS = 128  # each holds some tens of memory maps, of which a process may have 65,530
 _PROBING = Lock()  # so that threads do not each try the options
 
 
@@ -74,32 +79,90 @@ def _options(small: bool, sustained: bool) -> dict[str, Any]:
     return {name: value for name, value in options.items() if _known(**{name: value})}
 
 
+class _Program:
+    """A kernel for one signature. Dropping it releases its code, which JAX by itself never does."""
+
+    def __init__(self) -> None:
+        self.lock = Lock()  # a call that comes during the compilation waits for it
+        self.run: Callable[..., Any] | None = None
+
+
+_programs: OrderedDict[tuple[Any, ...], _Program] = OrderedDict()  # the most recently used last
+_listing = Lock()
+
+
+def _program(key: tuple[Any, ...]) -> _Program:
+    with _listing:
+        if (program := _programs.get(key)) is None:
+            program = _programs[key] = _Program()
+            while len(_programs) > MOST_PROGRAMS:
+                _programs.popitem(last=False)
+        _programs.move_to_end(key)
+    return program
+
+
 class Kernel(Generic[T]):
-    """A function that is compiled for the platform on which it is called."""
+    """A function that is compiled for the platform and the shapes on which it is called."""
 
     def __init__(self, function: Callable[..., T], static: tuple[str, ...], sustained: bool):
         update_wrapper(self, function)
         self.function, self.static, self._sustained = function, static, sustained
-        self._compiled: dict[tuple[bool, bool], Callable[..., T]] = {}
-        self._begun: set[tuple[Any, ...]] = set()
+        self._places = (
+            [i for i, name in enumerate(signature(function).parameters) if name in static]
+            if static
+            else []
+        )
+        self._name = f"{function.__module__}.{function.__qualname__}"
+        # A local function's code goes with the function, which may close over a user's data.
+        self._own: dict[Any, _Program] | None = {} if "<locals>" in self._name else None
         KERNELS.add(self)
 
     def __call__(self, *args: Any) -> T:
-        small = all(getattr(leaf, "size", 0) <= _SMALL for leaf in jax.tree.leaves(args))
-        cpu = default_device().platform == "cpu"
-        if (cpu, small) not in self._compiled:
-            with _PROBING:
-                options = _options(small, self._sustained) if cpu else None
-            jitted = jax.jit(self.function, static_argnames=self.static, compiler_options=options)
-            self._compiled.setdefault((cpu, small), jitted)
-        return self._compiled[cpu, small](*args)
+        key, arrays = self._signature(args)
+        program = _program(key) if self._own is None else self._own.setdefault(key[1:], _Program())
+        if program.run is None:
+            with program.lock:
+                program.run = program.run or self._compile(key, arrays)
+        result: T = program.run(*arrays)
+        return result
 
     def ahead(self, *args: Any) -> None:
         """Compile for such arguments in another thread. A call that comes sooner waits for it."""
-        key = default_device(), *(getattr(leaf, "shape", leaf) for leaf in jax.tree.leaves(args))
-        if key not in self._begun:
-            self._begun.add(key)
+        if self._signature(args)[0] not in _programs:
             in_background(self, *args)
+
+    def _signature(self, args: Sequence[Any]) -> tuple[tuple[Any, ...], list[Any]]:
+        """What decides the code, and the arguments with None for the static ones."""
+        arrays, static = list(args), []
+        for i in self._places:
+            if i < len(args):
+                static.append(args[i])
+                arrays[i] = None
+        leaves, structure = jax.tree.flatten(arrays)
+        shapes = tuple([(getattr(v, "shape", ()), getattr(v, "dtype", type(v))) for v in leaves])
+        wide = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        return (self, default_device(), tuple(static), structure, shapes, wide), arrays
+
+    def _compile(self, key: tuple[Any, ...], arrays: list[Any]) -> Any:
+        _, device, static, _, shapes, _ = key
+        function, fixed = self.function, dict(zip(self._places, static, strict=False))
+
+        def program(*arrays: Any) -> T:
+            return function(*(fixed.get(i, value) for i, value in enumerate(arrays)))
+
+        def jitted() -> Any:
+            small = all(math.prod(shape) <= _SMALL for shape, _ in shapes)
+            with _PROBING:
+                options = _options(small, self._sustained) if device.platform == "cpu" else None
+            return jax.jit(program, compiler_options=options)
+
+        program.__name__ = self.function.__name__
+        ours = self._name.startswith(_KEPT) and self._own is None
+        plain = all(isinstance(value, str | int) for value in static)
+        if not (ours and plain and jax.device_count() == 1):
+            return jitted()
+        name = repr((self._name, device.device_kind, device.client.platform_version, *key[2:]))
+        return executables.kept(name, lambda: jitted().lower(*arrays).compile())
 
 
 KERNELS: WeakSet[Kernel[Any]] = WeakSet()  # the tests lower each of these for CUDA

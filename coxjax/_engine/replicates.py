@@ -63,6 +63,11 @@ class _State(NamedTuple):
     trusted: Array
 
 
+@kernel()
+def _transposed(x: Array) -> Array:
+    return x.T
+
+
 def _dot(a: Array, b: Array) -> Array:
     return (a * b).sum(0)
 
@@ -298,7 +303,7 @@ class Refitter:
         with double_precision():
             risks, _, _ = kernels.enter(block, padded(coef, width), np.float64(1), stable, False)
             rest = jax.device_put((padded(self._unit, length, np.int32), copies, basis, longest))
-            setting = Setting(block.x, block.x.T, block.sets, risks, *rest)
+            setting = Setting(block.x, _transposed(block.x), block.sets, risks, *rest)
             if self._placement.several:
                 everywhere = NamedSharding(self._placement.mesh, PartitionSpec())
                 setting = jax.device_put(setting, everywhere)

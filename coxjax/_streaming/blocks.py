@@ -11,11 +11,10 @@ from itertools import chain, islice, pairwise
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from coxjax._core.sets import RiskSets, interval_spans, table_levels
-from coxjax._engine.backends.blocks import Block, Blocks, Run, lay_out, small_shape
+from coxjax._core.sets import RiskSets, table_levels
+from coxjax._engine.backends.blocks import Block, Blocks, Run, lay_out, small_shape, spans_of
 from coxjax._engine.compiling import SMALL, aligned_zeros, bucket, padded
 from coxjax._engine.devices import double_precision
 from coxjax._engine.matrix import between_strata, largest, middle, spread_within
@@ -399,8 +398,8 @@ class Whole(Stored):
                 last = _last_event_times(self._keys, run.event_time)
                 run = run._replace(weight=np.where(last >= run.event_time, run.weight, 0.0))
                 ends = run.event_time, np.maximum(last, run.event_time)
-                first, until = (jnp.array(padded(end, size)) for end in ends)
-                spans = interval_spans(first, until, event_times)
+                first, until = (padded(end, size) for end in ends)
+                spans = spans_of(first, until, event_times)
             arrays = x, offset, *lay_out(run, size, event_times, bucket(len(run.tied), 256))
             columns, offsets, sets, *carries = jax.device_put(arrays, may_alias=True)
         whole = Block(columns, offsets, RiskSets(*sets)._replace(spans=spans), *carries)

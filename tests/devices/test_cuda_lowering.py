@@ -28,6 +28,8 @@ def use_everything():
     fit = cj.coxph(formula, lung, **on)
     fit.residuals("score"), fit.baseline_hazard(), fit.bootstrap(4, seed=0).summary()
     cj.drop1(fit)
+    late = lung.assign(start=lung["time"] // 2, far=900 * (lung["time"] == 1022))
+    cj.coxph("Surv(start, time, status) ~ age + offset(far)", late, max_iter=0, **on)  # overflows
     cj.coxph(formula + " + early", lung.assign(early=lung["time"] == 11), **on)  # a long step
     cj.coxph(formula + " + I(age^2)", lung, precision="mixed", **on)
     cj.coxph(formula, lung, firth=True, **on)

@@ -5,12 +5,11 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from coxjax._core.sets import RiskSets, Staying, interval_spans
-from coxjax._engine.compiling import SMALL, aligned_zeros, bucket, padded
+from coxjax._engine.compiling import SMALL, aligned_zeros, bucket, kernel, padded
 from coxjax._engine.devices import current, double_precision
 from coxjax._engine.matrix import Dense
 from coxjax._engine.rows import SortedRows
@@ -196,6 +195,9 @@ def lay_out(
     return (cell, weight, event, restart, events, tied, padded(run.deaths, ties)), exits, leaves
 
 
+spans_of = kernel("event_times")(interval_spans)
+
+
 def _staying(rows: SortedRows, matrix: Dense, event_times: int) -> Staying | None:
     if (stay := rows.staying) is None:
         return None
@@ -248,9 +250,7 @@ def _cut(
         spans = None
         if stable and rows.last is not None:
             until = np.maximum(rows.last.take(rows.row, mode="wrap"), event_time)
-            spans = interval_spans(
-                jnp.array(padded(event_time, size)), jnp.array(padded(until, size)), event_times
-            )
+            spans = spans_of(padded(event_time, size), padded(until, size), event_times)
         rest = RiskSets(*sets)._replace(spans=spans), exits, leaves  # type: ignore[arg-type]
         if whole:
             rest = rest[0]._replace(staying=_staying(rows, matrix, event_times)), exits, leaves
