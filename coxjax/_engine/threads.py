@@ -55,9 +55,9 @@ def in_double(placement: Placement, work: Callable[..., T], *arguments: Any) -> 
         return work(*arguments)
 
 
-def in_background(work: Callable[..., object], *arguments: Any) -> None:
-    """Begin work whose result, or failure, nobody needs."""
-    _pool(os.getpid()).submit(in_double, current(), work, *arguments)
+def in_background(work: Callable[..., T], *arguments: Any) -> Future[T]:
+    """Begin work in another thread."""
+    return _pool(os.getpid()).submit(in_double, current(), work, *arguments)
 
 
 def as_ready(work: Callable[..., T], *arguments: Iterable[Any]) -> Iterator[T]:

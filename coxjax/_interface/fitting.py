@@ -8,6 +8,7 @@ from coxjax import _design, _engine
 from coxjax._display import counted, fixed, listed
 from coxjax._engine.backends.stacked import Devices
 from coxjax._engine.newton import OnStep
+from coxjax._engine.threads import in_background
 from coxjax._errors import ConvergenceWarning, warn
 from coxjax._fitted.capabilities import Can, Feature, family_features, require, sample_features
 from coxjax._fitted.options import (
@@ -19,6 +20,8 @@ from coxjax._fitted.record import Fitted, Penalised
 from coxjax._fitted.variance import sandwich
 from coxjax._progress import Progress
 from coxjax._typing import Floats
+
+_LARGE = 50_000  # rows
 
 
 def fit_design(
@@ -38,6 +41,12 @@ def fit_design(
     features = options.features | sample_features(sample, robust) | declared
     require(Can.FIT, features, options.ties)
     start = starting_values(init, sample.names)
+    # Checksums of a large table take about as long as the sort, which leaves a core idle.
+    kept = (
+        in_background(design.source.kept).result
+        if len(sample.stop) > _LARGE
+        else design.source.kept
+    )
     with counting_steps(options.progress) as on_step:
         objective = _engine.objective_for(
             sample, family or options.ties, by_position=options.firth, mixed=options.mixed
@@ -50,7 +59,7 @@ def fit_design(
     model = Fitted(
         sample=sample,
         recipe=design.recipe,
-        source=design.source.kept(),
+        source=kept(),
         options=options,
         objective=objective,
         estimate=estimate,
