@@ -3,6 +3,8 @@
 No other test names them, so a change inside the package is mended here alone.
 """
 
+from collections import OrderedDict
+
 import numpy as np
 
 from coxjax._engine import devices, fitting, objective, time_terms
@@ -56,20 +58,6 @@ def set_limits(patch, **sizes):
     for name, size in sizes.items():
         value = (lambda size=size: size) if name.endswith("memory") else size
         patch.setattr(f"coxjax.{_LIMITS[name]}", value)
-        patch.setattr(f"coxjax.{_INPUT_LIMITS[name]}", value)
-
-
-"""The private limits that tests lower, to reach cheaply the branches that large data take.
-
-No other test names them, so a change inside the package is mended here alone.
-"""
-
-from collections import OrderedDict
-
-import numpy as np
-
-from coxjax._engine import devices, fitting, objective, time_terms
-from coxjax._engine.backends import blocks
 
 
 def several_blocks_from(monkeypatch, rows):

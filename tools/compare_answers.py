@@ -36,7 +36,7 @@ ANALYSES: dict[str, Callable[[Any], Any]] = {
     "baseline": lambda fit: fit.baseline_hazard(),
     "curves": lambda fit: fit.survfit(NEW).table,
     "incidence": lambda fit: fit.cumulative_incidence(NEW, [3, 9]),
-    "ph_test": lambda fit: fit.ph_test().table,
+    "ph_test": lambda fit: fit.ph_test(robust=False).table,
     "concordance": lambda fit: fit.concordance().estimate,
     "path": lambda fit: fit.coefs,
     "searched profile": lambda fit: fit.confint(method="profile", names=["x"]),
