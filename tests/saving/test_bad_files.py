@@ -40,7 +40,7 @@ BAD = {
     "not a saved coxjax model": [b"", b"time,status\n1,1\n", b"\x80\x04N."],
     "cut short": [GOOD[:20]],
     "should have": [GOOD[:-1], GOOD + b"\0", GOOD[:24] + struct.pack("<Q", 2**63) + GOOD[32:]],
-    "version 2 of the format": [GOOD[:8] + b"\2" + GOOD[9:]],
+    "version 3 of the format": [GOOD[:8] + b"\3" + GOOD[9:]],
     "checksum": [GOOD[:100] + b"?" + GOOD[101:]],
     "nests deeper": [container.framed(b'["\\\\",' + b"[" * 100_000, b"")],
     "not JSON": [container.framed(text, b"") for text in (b"{", b"\xff", b"9" * 5000)],

@@ -30,7 +30,7 @@ from coxjax._typing import Bools, Floats, Ints
 Word = TypeVar("Word", bound=str)
 
 _LARGEST = 2**62
-VERSION = 1
+VERSION = 2
 MAGIC = b"\x89COXJAX\n"
 PREAMBLE = struct.Struct("<8sQQQ")  # the magic, the version, and the sizes of header and arrays
 MAX_HEADER = 1 << 26
