@@ -1,7 +1,8 @@
 """What the layers above are handed: validated rows, ready to fit, and the input they came from."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,11 @@ from coxjax._tables.frames import Table
 from coxjax._tables.snapshots import kept_table
 from coxjax._typing import Bools, Floats, Ints
 
+_BY_ROW = {
+    *("stop", "event", "start", "offset", "weights", "frequencies"),
+    *("strata", "cluster", "index", "competing"),
+}
+
 
 @dataclass(frozen=True)
 class Frailty:
@@ -30,6 +36,10 @@ class Frailty:
     tuning: Tuning
     sparse: bool | None  # whether to keep only the diagonal of its information; None to choose
 
+    def take(self, rows: Ints) -> "Frailty":
+        """The term of these rows."""
+        return replace(self, groups=self.groups.take(rows))
+
 
 @dataclass(frozen=True)
 class TimeTerm:
@@ -38,6 +48,17 @@ class TimeTerm:
     label: str
     column: int
     values: Callable[..., Floats]  # of rows and times, as `TimeExpression` takes them
+
+    def take(self, rows: Ints, acts: Bools | None = None) -> "TimeTerm":
+        """The term of these rows. It is 0 in any of them that `acts` does not mark."""
+        return replace(self, values=partial(_values_of, self.values, rows, acts))
+
+
+def _values_of(
+    values: Callable[..., Floats], rows: Ints, acts: Bools | None, own: Ints, *times: Any
+) -> Floats:
+    found = values(rows[own], *times)
+    return found if acts is None else np.where(acts[own], found, 0.0)
 
 
 @dataclass(frozen=True)
@@ -78,6 +99,16 @@ class Sample:
         """The labels of the ridge, spline and frailty terms."""
         labels = [self.terms[quadratic.term].label for quadratic in self.quadratics]
         return labels + [frailty.label for frailty in self.frailties]
+
+    def take(self, rows: Ints, x: Matrix, **changed: Any) -> "Sample":
+        """These rows, which may repeat, with the columns `x` and any other fields `changed`."""
+        taken: dict[str, Any] = {}
+        for name in _BY_ROW - changed.keys():
+            if (values := getattr(self, name)) is not None:
+                taken[name] = values.take(rows)
+        for name in {"frailties", "varying"} - changed.keys():
+            taken[name] = tuple(term.take(rows) for term in getattr(self, name))
+        return replace(self, x=x, **taken, **changed)
 
 
 @dataclass(frozen=True)

@@ -244,7 +244,7 @@ class Fits(NamedTuple):
         """Ask the ordinary engine about these rows, whose columns are the model's first."""
         if not sample.event[rows].any():
             return
-        objective = objective_for(_subset(sample, rows, x), ties)
+        objective = objective_for(sample.take(rows, ArrayMatrix(x), cluster=None), ties)
         estimate, at = maximise(objective, init=None, max_iter=_MAX_ITER), np.s_[: x.shape[1]]
         self.converged[model] = estimate.converged
         self.redundant[model, at], self.infinite[model, at] = estimate.redundant, estimate.infinite
@@ -253,16 +253,6 @@ class Fits(NamedTuple):
             self.coef[model, at] = np.where(unknown, np.nan, estimate.coef)
             self.se[model, at] = np.sqrt(np.where(unknown, np.nan, estimate.cov.diagonal()))
             self.loglik[model] = estimate.loglik
-
-
-def _subset(sample: Sample, rows: Ints, x: Floats) -> Sample:
-    by_row = ("stop", "event", "start", "offset", "weights", "frequencies", "index")
-    taken = {key: value[rows] for key in by_row if (value := getattr(sample, key)) is not None}
-    strata = sample.strata
-    if strata is not None:
-        used, codes = np.unique(strata.codes[rows], return_inverse=True)
-        strata = Groups(strata.name, codes, strata.labels[used])
-    return replace(sample, x=ArrayMatrix(x), strata=strata, cluster=None, **taken)
 
 
 def _batch_size(ordered: _SortedGroups, rows: int, event_times: int, p: int, models: int) -> int:

@@ -29,6 +29,7 @@ class Feature(Enum):
     FINE_GRAY = "Fine-Gray"
     MATCHED = "matched sets"
     MULTI_STATE = "multi-state"
+    COUNTED_SUBJECTS = "frequencies with `id`"  # a subject's rows stand for several subjects
     NO_RISK_SETS = "grouped"  # or any other family that is not a partial likelihood
     CLOGLOG = "the cloglog link"
     LOGIT = "the logit link"
@@ -240,6 +241,14 @@ REFUSALS = (
         {Can.BAYESIAN_BOOTSTRAP},
         "A Fine-Gray fit has no Bayesian bootstrap: its censoring curve ignores weights, so the "
         "replicates would miss that curve's uncertainty. Use kind='ordinary'.",
+    ),
+    # Several states.
+    Refusal(
+        {F.MULTI_STATE},
+        {*_BOOTSTRAPS, Can.JACKKNIFE, Can.INFINITESIMAL},
+        "Resampling would take all the copies of a subject as one unit. Repeat the rows, and give "
+        "each copy an id of its own.",
+        beside={F.COUNTED_SUBJECTS},
     ),
     # Matched sets.
     Refusal(

@@ -88,7 +88,7 @@ class Options:
 def _check_ties(ties: object, exact: bool) -> None:
     rules = (*_engine.TIES, *_engine.EXACT_TIES) if exact else _engine.TIES
     if isinstance(ties, str) and ties not in rules:
-        remedy = "Name one." if exact else "Only coxph fits those: use 'efron' or 'breslow' here."
+        remedy = "Name one." if exact else "Neither is available here: use 'efron' or 'breslow'."
         if ties == "exact":
             raise ValueError(
                 "ties='exact' is ambiguous: R means the 'discrete' likelihood by it, and SAS the "

@@ -202,6 +202,17 @@ class Fitted:
         x += centres if strata is None or len(centres) == 1 else centres[strata.codes]
         return np.asarray(x)
 
+    def input_rows(self) -> tuple[Ints | slice, Ints]:
+        """One fitted row for each input row in use, and which of those each fitted row repeats.
+
+        A multi-state model fits a row once for each transition, and the copies are one unit.
+        """
+        rows = self.source.rows
+        if rows is None or (np.diff(rows) > 0).all():
+            return slice(None), np.arange(len(self.sample.stop))
+        _, first, unit = np.unique(rows, return_index=True, return_inverse=True)
+        return first, unit
+
     def expected_events(self) -> Floats:
         """The expected events of one copy of each fitted row."""
         sums = self.sums(Can.EXPECTED_EVENTS).running_sums

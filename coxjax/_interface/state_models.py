@@ -15,13 +15,13 @@ from coxjax._analyses.states.stacking import Stacking, read_transitions, stacked
 from coxjax._design import Design, Groups
 from coxjax._display import Cells, Printable, Printout, size_line
 from coxjax._engine.devices import DeviceOption, Resident, as_placement, placed
-from coxjax._fitted.capabilities import Feature
+from coxjax._fitted.capabilities import Feature, present
 from coxjax._fitted.options import Options, uses_sandwich
 from coxjax._fitted.record import Fitted
 from coxjax._formulas.evaluate import Functions
 from coxjax._interface.fit import CoxFit
 from coxjax._interface.fitting import fit_design
-from coxjax._interface.members.checks import Proportional
+from coxjax._interface.members.checks import Proportional, Resampling
 from coxjax._interface.members.estimates import Estimates, Frailties, Penalties
 from coxjax._interface.members.saving import Saving
 from coxjax._interface.printout import cluster_lines, penalty_lines, printout
@@ -33,10 +33,13 @@ Named = str | Sequence[str]  # transitions
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MultiStateFit(Estimates, Penalties, Frailties, Proportional, Saving, Printable, Resident):
+class MultiStateFit(
+    Estimates, Penalties, Frailties, Proportional, Resampling, Saving, Printable, Resident
+):
     """Cox models of the transitions between states, from `coxph_states`. Print it for a summary.
 
-    Coefficients, tests, limits, penalties and frailties are as in a `CoxFit`.
+    Coefficients, tests, limits, penalties and frailties are as in a `CoxFit`. Resampling draws
+    the clusters, or else the subjects of `id`, or else the input rows, with all their transitions.
     """
 
     _model: Fitted
@@ -201,8 +204,9 @@ def coxph_states(
     reading = Reading(censored, id, initial, weights, frequencies, cluster, missing, functions)
     design, rows, opened = read_transitions(formula, reading.table(data, subset), reading, only)
     sample, options = design.sample, _with_variance(options, design, reading)
+    counted = frequencies is not None and not reading.names_cluster(design.recipe.plan)
     if options.robust:
-        if frequencies is not None and not reading.names_cluster(design.recipe.plan):
+        if counted:
             raise ValueError(
                 "A multi-state model with frequencies has no robust variance by subject. Pass "
                 "robust=False, or repeat the rows and give each copy an id of its own."
@@ -211,8 +215,11 @@ def coxph_states(
             units = Groups("rows", np.arange(len(sample.stop)), sample.index)
             design = replace(design, sample=replace(sample, cluster=units))
     design, stack = stacked(design, rows, opened, shared, only, shared_baseline)
+    declared = present(
+        {Feature.MULTI_STATE: True, Feature.COUNTED_SUBJECTS: counted and id is not None}
+    )
     with placed(placement):
-        model = fit_design(design, options, init, declared={Feature.MULTI_STATE})
+        model = fit_design(design, options, init, declared=declared)
     return MultiStateFit(model, stack)
 
 

@@ -27,6 +27,11 @@ class Groups:
     codes: Ints  # one per row, indexing `labels`
     labels: pd.Index  # only those in use; a Categorical's order, else sorted
 
+    def take(self, rows: Ints) -> "Groups":
+        """The groups of these rows, without those that none of them is in."""
+        used, codes = np.unique(self.codes[rows], return_inverse=True)
+        return Groups(self.name, codes, self.labels[used])
+
 
 def number_text(value: float) -> str:
     """The shortest text that gives the number back, without a trailing `.0`."""

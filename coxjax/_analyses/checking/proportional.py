@@ -218,12 +218,10 @@ def _score(model: Fitted, scale: Scale, robust: bool) -> _Slopes:
 
 def _units(model: Fitted) -> tuple[Ints, Floats]:
     """The cluster of each fitted row, or else its row of the input; and each unit's copies."""
-    sample, rows = model.sample, model.source.rows
+    sample = model.sample
     if sample.cluster is not None:
         return sample.cluster.codes, np.ones(len(sample.cluster.labels))
-    if rows is None:
-        return np.arange(len(sample.stop)), sample.copies
-    _, first, units = np.unique(rows, return_index=True, return_inverse=True)
+    first, units = model.input_rows()
     return units, sample.copies[first]
 
 

@@ -85,8 +85,8 @@ class Population:
         Every θ is held fixed.
         """
         model = self.model
-        groups = None if self.cluster is None else self.unit
-        scores = adjusted_scores(model, groups)
+        by_row = self.cluster is None and np.array_equal(self.unit, np.arange(len(self.unit)))
+        scores = adjusted_scores(model, None if by_row else self.unit)
         if joint := joint_of(model):
             # A unit takes the penalty on its own groups with it. Their rows share its slope.
             pairs = zip(self.in_private_frailty, model.sample.frailties, strict=True)
@@ -107,8 +107,8 @@ def population_of(model: Fitted, cluster: object, strata: object = None) -> Popu
         clusters = sample.strata
     unit: Ints
     if clusters is None:
-        name, unit, labels = None, np.arange(len(sample.stop)), sample.index
-        copies = np.ones(len(unit)) if sample.frequencies is None else sample.frequencies
+        first, unit = model.input_rows()
+        name, labels, copies = None, sample.index[first], sample.copies[first]
     else:
         name, unit, labels = clusters.name, clusters.codes, clusters.labels.rename(clusters.name)
         copies = np.ones(len(labels))

@@ -5,11 +5,10 @@ ordinary fit to the drawn rows, of any family, and estimates again whatever the 
 each θ, and Fine and Gray's censoring curve.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from functools import partial
 from time import perf_counter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -177,39 +176,22 @@ def _repeated(population: Population, counts: np.ndarray) -> Sample:
     if sample.frequencies is not None and population.cluster is not None:
         frequencies *= sample.frequencies
 
-    def taken(values: Floats | None) -> Floats | None:
-        return None if values is None else values[rows]
-
     def regrouped(groups: Groups, own: Bools) -> Groups:
         pairs = groups.codes[rows].astype(np.int64) * times.max() + copy * own[rows]
         keys, codes = np.unique(pairs, return_inverse=True)
         return Groups(groups.name, codes, pd.RangeIndex(len(keys)))
 
-    return replace(
-        sample,
-        x=_columns(model, rows),
-        stop=sample.stop[rows],
-        event=sample.event[rows],
-        start=taken(sample.start),
-        offset=taken(sample.offset),
-        weights=taken(sample.weights),
+    return sample.take(
+        rows,
+        _columns(model, rows),
         frequencies=frequencies[rows],
         strata=None if sample.strata is None else regrouped(sample.strata, private[0]),
         cluster=None,
-        index=sample.index[rows],
-        competing=None if sample.competing is None else sample.competing[rows],
-        varying=tuple(
-            replace(term, values=partial(_of_rows, term.values, rows)) for term in sample.varying
-        ),
         frailties=tuple(
             replace(frailty, groups=regrouped(frailty.groups, own))
             for frailty, own in zip(sample.frailties, private[1:], strict=True)
         ),
     )
-
-
-def _of_rows(values: Callable[..., Floats], rows: Ints, own: Ints, *times: Any) -> Floats:
-    return values(rows[own], *times)
 
 
 def _columns(model: Fitted, rows: Ints) -> ArrayMatrix:

@@ -3,9 +3,8 @@
 A row that lacks a covariate which only some transitions use stays in the others.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -115,9 +114,9 @@ def stacked(
     event = rows.target[row] == transitions.target[transition]
     strata, lookup = _strata(sample.strata, plan, row, transition)
     quadratics, varying = _special_terms(sample, plan, row, transition)
-    model = replace(
-        _rows_of(sample, row),
-        x=StackedMatrix(np.array(sample.x.rows(0, len(sample.stop))), row, transition, plan),
+    model = sample.take(
+        row,
+        StackedMatrix(np.array(sample.x.rows(0, len(sample.stop))), row, transition, plan),
         names=plan.names,
         terms=plan.terms,
         event=event,
@@ -136,41 +135,21 @@ def stacked(
     return Design(model, recipe, source), stack
 
 
-def _rows_of(sample: Sample, row: Ints) -> Sample:
-    """These rows of the sample. Its columns and strata are left for the caller to replace."""
-    by_row: dict[str, Any] = {
-        key: values[row]
-        for key in ("stop", "event", "start", "offset", "weights", "frequencies", "index")
-        if (values := getattr(sample, key)) is not None
-    }
-    cluster = None if sample.cluster is None else _in_use(sample.cluster, row)
-    frailties = tuple(replace(each, groups=_in_use(each.groups, row)) for each in sample.frailties)
-    return replace(sample, cluster=cluster, frailties=frailties, **by_row)
-
-
 def _special_terms(
     sample: Sample, plan: TransitionDesign, row: Ints, transition: Ints
 ) -> tuple[tuple[Quadratic, ...], tuple[TimeTerm, ...]]:
     """A penalty for each copy of a ridge or spline, and values for each copy of a tt() term."""
     penalties = {sample.terms[each.term].columns.start: each for each in sample.quadratics}
-    functions = {each.column: each.values for each in sample.varying}
+    functions = {each.column: each for each in sample.varying}
     quadratics, varying = [], []
     for place, term in enumerate(plan.terms):
         reads = plan.column[:, term.columns.start]
         if (column := int(reads.max())) in penalties:
             quadratics.append(replace(penalties[column], term=place))
         elif column in functions:
-            values = partial(_values_of, functions[column], row, (reads == column)[transition])
-            varying.append(TimeTerm(term.label, term.columns.start, values))
+            own = functions[column].take(row, (reads == column)[transition])
+            varying.append(replace(own, label=term.label, column=term.columns.start))
     return tuple(quadratics), tuple(varying)
-
-
-def _values_of(
-    values: Callable[..., Floats], row: Ints, acts: Bools | None, own: Ints, *times: Any
-) -> Floats:
-    """A tt() term for the rows `row[own]`; 0 in those on which it does not act."""
-    found = values(row[own], *times)
-    return found if acts is None else np.where(acts[own], found, 0.0)
 
 
 def _cohort(sample: Sample, rows: StateRows) -> Cohort:
@@ -192,11 +171,6 @@ def _cohort(sample: Sample, rows: StateRows) -> Cohort:
         first=first,
         last=last,
     )
-
-
-def _in_use(groups: Groups, row: Ints) -> Groups:
-    used, codes = np.unique(groups.codes[row], return_inverse=True)
-    return Groups(groups.name, codes, groups.labels[used])
 
 
 def _strata(
@@ -272,7 +246,7 @@ def read_transitions(
     kept, place = np.flatnonzero(~dropped), np.cumsum(~dropped) - 1
     design = _completed(design, replace(recipe.plan, terms=plan.terms), scope, kept, unused)
     design = replace(design, sample=replace(design.sample, notes=(*sample.notes, *notes)))
-    subjects = None if rows.subjects is None else _in_use(rows.subjects, kept)
+    subjects = None if rows.subjects is None else rows.subjects.take(kept)
     rows = replace(rows, current=rows.current[kept], target=rows.target[kept], subjects=subjects)
     return design, rows, {move: place[own] for move, own in usable.items() if len(own)}
 
@@ -318,18 +292,15 @@ def _completed(
     names, terms = describe(coding)
     column = {term.label: term.columns.start for term in terms}
     strata = read_strata(plan, final)
-    sample = replace(
-        _rows_of(sample, kept),
-        x=TermMatrix((len(kept), len(names)), tuple(parts)),
+    sample = sample.take(
+        kept,
+        TermMatrix((len(kept), len(names)), tuple(parts)),
         names=names,
         terms=terms,
         strata=strata,
         n_dropped=sample.n_dropped + len(sample.stop) - len(kept),
         quadratics=read_quadratics(coding, learner),
-        varying=tuple(
-            TimeTerm(x.label, column[x.label], partial(_values_of, x.values, kept, None))
-            for x in sample.varying
-        ),
+        varying=tuple(replace(x.take(kept), column=column[x.label]) for x in sample.varying),
     )
     labels = None if strata is None else strata.labels
     recipe = replace(recipe, plan=plan, coding=coding, kinds=kinds, learnt=learnt, strata=labels)
