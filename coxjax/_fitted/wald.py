@@ -18,6 +18,7 @@ from coxjax._fitted.distributions import (
     usable,
 )
 from coxjax._fitted.options import positions
+from coxjax._fitted.passes import Absent
 from coxjax._fitted.record import Fitted
 from coxjax._fitted.terms import effective_p, wald_statistic
 from coxjax._options import as_finite
@@ -69,6 +70,8 @@ def global_tests(model: Fitted) -> pd.DataFrame:
         "wald": quadratic_form(moved, model.cov[np.ix_(kept, kept)]),
         "score": model.totals.score_statistic,
     }
+    if isinstance(model.recipe, Absent):  # a file with only the estimate
+        del statistics["score"]
     if model.singular:
         statistics["wald"] = statistics["robust_score"] = math.nan
     elif model.sandwich is not None:

@@ -123,6 +123,12 @@ def test_what_needs_the_rows_says_so(kind, use):
         use(cj.load(VERSION_1 / f"{kind}.coxjax"))
 
 
+def test_a_grouped_file_without_a_score_test_shows_the_other_tests():
+    loaded = cj.load(VERSION_1 / "grouped.coxjax")
+    assert "NaN" not in str(loaded)
+    pd.testing.assert_frame_equal(loaded.tests, fitted("grouped").tests.drop("score"))
+
+
 def test_a_loaded_fine_gray_fit_refuses_what_the_fit_does(tmp_path):
     fit = cj.finegray(COX + "age + strata(sex)", DATA, cause=2, censored=1)
     for model in (fit, again(fit, tmp_path)):  # its states could pass for an event coded 1/2

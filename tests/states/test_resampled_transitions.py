@@ -68,3 +68,12 @@ def test_copies_of_a_subject_are_not_drawn_as_one(paths):
 def test_fine_gray_names_the_rules_that_it_takes(paths, ties):
     with pytest.raises(ValueError, match=r"available here.*'efron' or 'breslow'"):
         cj.finegray(FIRST, paths.tail(N), cause="ill", ties=ties)
+
+
+def test_a_frailty_follows_the_terms_of_all_transitions_and_is_drawn_whole(paths):
+    rows, formula = paths.tail(N).assign(g=np.arange(N) % 6), FIRST + " + frailty(g, theta = 0.5)"
+    fit = cj.coxph_states(formula, rows)
+    assert list(fit.terms.index[:-1]) == list(fit.coef.index)
+    again = pd.concat([rows[rows["g"] != 1], rows[rows["g"] == 0].assign(g=6)])
+    drawn = fit.bootstrap(counts=[[2, 0, 1, 1, 1, 1], [1] * 6], cluster="g")
+    assert_allclose(drawn.coefs.iloc[0], cj.coxph_states(formula, again).coef, atol=1e-6)

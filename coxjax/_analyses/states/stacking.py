@@ -123,6 +123,7 @@ def stacked(
         strata=strata,
         quadratics=quadratics,
         varying=varying,
+        frailties=tuple(replace(x.take(row), place=len(plan.terms)) for x in sample.frailties),
     )
     recipe = replace(design.recipe, groups=tuple(each.groups.labels for each in model.frailties))
     source = design.source

@@ -238,8 +238,9 @@ class Frailties:
     def integrated_loglik(self) -> float | None:
         """The log likelihood with the frailties integrated out; None without a frailty term.
 
-        It is exact for one gamma term, and otherwise Laplace's approximation. At θ = 0 it is the
-        log partial likelihood. Any penalty on the coefficients is subtracted from it.
+        It is exact for one gamma term under Efron's or Breslow's rule, and otherwise Laplace's
+        approximation. At θ = 0 it is the log likelihood without the frailty. Any penalty on the
+        coefficients is subtracted from it.
         """
         return self._model.penalties.integrated_loglik
 
