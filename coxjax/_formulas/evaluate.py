@@ -180,9 +180,14 @@ class Scope:
             return Column(fitted, np.full(len(column.values), gap), column.missing)
         if fitted in ("factor", "label"):  # categories that are numbers may come as plain numbers
             return replace(as_factor(column, name), kind=fitted)
-        if column.kind == "factor" and (plain := read_column(column.levels, name)).kind == fitted:
-            values = look_up(plain.floats(name), column.values, np.nan)
-            return Column(fitted, values, column.missing)
+        if column.kind == "factor":  # and numbers as categories, which R spells as text
+            plain = read_column(column.levels, name)
+            numbers = pd.to_numeric(pd.Series(column.levels), "coerce") if plain.coded else None
+            if numbers is not None and numbers.notna().all():
+                plain = read_column(numbers, name)
+            if plain.kind == fitted:
+                values = look_up(plain.floats(name), column.values, np.nan)
+                return Column(fitted, values, column.missing)
         raise DataError(
             f"`{name}` held {KIND_NAMES[fitted]} when the model was fitted, but now holds "
             f"{KIND_NAMES[column.kind]}. Convert it to match."

@@ -233,3 +233,11 @@ def test_an_own_function_may_be_called_ordered():
     fit = cj.coxph(LEFT + "ordered(x)", DATA, functions={"ordered": np.square})
     assert list(fit.coef.index) == ["ordered(x)"]
     np.testing.assert_allclose(fit.coef, cj.coxph(LEFT + "I(x^2)", DATA).coef)
+
+
+def test_new_categories_may_spell_the_fitted_numbers(lung):
+    fit = cj.coxph("Surv(time, status) ~ factor(ph.ecog)", lung)
+    spelt = fit.predict({"ph.ecog": pd.Categorical(["2", "0", "1"])})
+    assert spelt.tolist() == fit.predict({"ph.ecog": [2, 0, 1]}).tolist()
+    with pytest.raises(cj.DataError, match="held numbers"):
+        fit.predict({"ph.ecog": pd.Categorical(["2", "poor"])})

@@ -47,7 +47,7 @@ def test_a_file_answers_as_a_new_fit(kind):
     assert struct.unpack_from("<8sQ", path.read_bytes())[1] == 2
     loaded, new = cj.load(path), fit()
     for answer in (lambda fit: fit.coef, lambda fit: fit.cov, ask):
-        assert_allclose(answer(loaded), answer(new), rtol=1e-6)
+        assert_allclose(answer(loaded), answer(new), rtol=1e-6, atol=1e-16)  # some are exactly 0
 
 
 if __name__ == "__main__":
