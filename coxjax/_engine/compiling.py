@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from coxjax._engine import executables
-from coxjax._engine.devices import default_device
+from coxjax._engine.devices import default_device, double_precision
 from coxjax._engine.threads import in_background
 
 SMALL = 4096  # rows; up to here compiling costs far more than any padding
@@ -126,6 +126,7 @@ class Kernel(Generic[T]):
         result: T = program.run(*arrays)
         return result
 
+    @double_precision()
     def ahead(self, *args: Any) -> None:
         """Compile for such arguments in another thread. A call that comes sooner waits for it."""
         if self._signature(args)[0] not in _programs:

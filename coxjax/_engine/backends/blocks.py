@@ -257,7 +257,8 @@ def _cut(
             return Block(matrix.held.x, matrix.held_offset, *matrix.placement.everywhere(rest))
         window = slice(starts[i], starts[i] + size)  # rows past the block's end have weight 0
         arrays = matrix.x[window], matrix.offset[window], *rest
-        return Block(*jax.device_put(arrays, may_alias=True))
+        # A CPU reads these in place. Wrapping them pays only if they are passed many times.
+        return Block(*(arrays if len(starts) == 1 else jax.device_put(arrays, may_alias=True)))  # type: ignore[arg-type]
 
     with double_precision():  # not in threads: these short steps would queue for the interpreter
         parts = [build(i) for i in range(len(starts))]

@@ -27,6 +27,7 @@ from coxjax._core.sums import (
 )
 from coxjax._engine.backends.blocks import Block
 from coxjax._engine.compiling import kernel, stored
+from coxjax._engine.devices import current
 
 RANGE = 1e120  # totals within this factor of 1 can be squared and divided with room to spare
 
@@ -175,7 +176,7 @@ def information(
 def compile_information_ahead(block: Block, signed: bool) -> None:
     """Begin compiling `information` for such unshifted blocks, from stand-ins of each shape."""
     sets, width = block.sets, block.x.shape[1]
-    if len(block.x.devices()) > 1:  # see `likelihood.across`
+    if current().several:  # see `likelihood.across`
         return
     risks, sums = Risks(sets.weight, sets.restart), Sums(sets.events, sets.deaths)
     if (stay := sets.staying) is not None:
