@@ -15,9 +15,12 @@ from coxjax._engine import devices
 FORMULA = "Surv(time, status) ~ age + sex"
 FOUR_DEVICES = f"""
 import jax, numpy as np, pytest, coxjax as cj
+from coxjax._engine.devices import placed
 lung, four = cj.datasets.load("lung"), jax.devices()
 fit = cj.coxph({FORMULA!r}, lung, device=four[2])
-assert fit._model.objective.running_sums.blocks.parts[0].x.devices() == {{four[2]}}
+last = fit._model.objective.running_sums
+with placed(fit._placement):
+    assert last.at(fit.coef.values).state.replay(0).expected.devices() == {{four[2]}}
 for run in (lambda **on: fit.bootstrap(301, seed=1, **on), fit.jackknife):
     np.testing.assert_allclose(run(device=four).coefs, run().coefs, rtol=1e-9, atol=1e-13)
 net = lambda **on: cj.coxnet({FORMULA!r}, lung, n_lambdas=4, folds=2, seed=1, **on)
