@@ -76,7 +76,8 @@ def _from_iso(texts: pd.Index) -> pd.DatetimeIndex:
     try:
         return pd.to_datetime(texts, format="ISO8601", utc=True)
     except pd.errors.OutOfBoundsDatetime:  # pandas' nanoseconds end in 2262
-        return pd.DatetimeIndex([_in_utc(datetime.fromisoformat(text)) for text in texts])
+        times = [_in_utc(datetime.fromisoformat(text)) for text in texts]
+        return pd.DatetimeIndex(np.array(times, "M8[us]"))
 
 
 def _in_utc(time: datetime) -> np.datetime64:
