@@ -107,11 +107,8 @@ class Kernel(Generic[T]):
     def __init__(self, function: Callable[..., T], static: tuple[str, ...], sustained: bool):
         update_wrapper(self, function)
         self.function, self.static, self._sustained = function, static, sustained
-        self._places = (
-            [i for i, name in enumerate(signature(function).parameters) if name in static]
-            if static
-            else []
-        )
+        parameters = signature(function).parameters
+        self._places = [i for i, name in enumerate(parameters) if name in static]
         self._name = f"{function.__module__}.{function.__qualname__}"
         # A local function's code goes with the function, which may close over a user's data.
         self._own: dict[Any, _Program] | None = {} if "<locals>" in self._name else None

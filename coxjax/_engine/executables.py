@@ -112,11 +112,8 @@ def _seal(entry: Path, content: bytes) -> bytes:
 
 def _read(entry: Path) -> Any:
     with entry.open("rb") as file:
-        private, seal, content = (
-            _is_private(os.fstat(file.fileno())),
-            file.read(_CHECKSUM),
-            file.read(),
-        )
+        private = _is_private(os.fstat(file.fileno()))
+        seal, content = file.read(_CHECKSUM), file.read()
     if not private or seal != _seal(entry, content):
         raise OSError(f"{entry} cannot be trusted")
     with suppress(OSError):

@@ -23,7 +23,7 @@ from coxjax._engine.families.autodiff import AutodiffFamily
 from coxjax._engine.firth import Firth, firth_maximum
 from coxjax._engine.fitting import equal_risks, without_redundant
 from coxjax._engine.likelihood import Expand, Expansion, Family, Layout, Point
-from coxjax._engine.matrix import Dense, Indicators, ModelMatrix
+from coxjax._engine.matrix import Dense, Indicators, ModelMatrix, matrix_length
 from coxjax._engine.newton import Metric
 from coxjax._engine.objective import Objective
 from coxjax._engine.rows import SortedRows, at_risk, sort_rows
@@ -437,8 +437,7 @@ class _WholeModel:
                 "merge equal rows with frequencies=, or use a ridge()."
             )
         rows, self._position = pairs_of(sample, rows)
-        length = bucket(pairs, 256, 8)
-        length += -length % len(dense.placement.devices)
+        length = matrix_length(pairs, dense.placement)
         x = aligned_zeros((length, bucket(count + p, 8, 4)))
         x[np.arange(pairs), rows.event_time] = 1
         x[:pairs, count : count + p] = dense.x[self._position, :p]

@@ -285,6 +285,12 @@ def _centre_within_strata(x: Floats, stratum: Ints, reach: Floats) -> Floats:
     return centres
 
 
+def matrix_length(positions: int, placement: Placement) -> int:
+    """One of a few padded lengths, so that few are compiled, which the devices can share evenly."""
+    length = bucket(positions, 256, 8)
+    return length + -length % len(placement.devices)
+
+
 def sort_columns(
     sample: Sample, ordered: SortedRows, length: int, width: int, centred: bool = True
 ) -> Dense:
@@ -319,9 +325,7 @@ def sort_columns(
     reach = np.max(each(place, range(0, n, step)), axis=0)
     centres = centre[None]
     if centred and sample.strata is not None:
-        sizes = np.bincount(
-            sample.strata.codes.take(ordered.row, mode="wrap") if leaves else sample.strata.codes
-        )
+        sizes = np.bincount(ordered.place(sample.strata.codes) if leaves else sample.strata.codes)
         stratum = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
         centres = centres + _centre_within_strata(x[: len(stratum), :p], stratum, reach)
     offset, offset_centre = aligned_zeros((length,)), 0.0

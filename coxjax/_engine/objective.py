@@ -15,12 +15,11 @@ from coxjax._design.sample import Sample
 from coxjax._engine.backends.blocks import block_shape
 from coxjax._engine.backends.passes import Threads
 from coxjax._engine.backends.stacked import Devices
-from coxjax._engine.compiling import bucket
 from coxjax._engine.devices import current
 from coxjax._engine.families.cox import Cox, RunningSums
 from coxjax._engine.families.exact import Exact
 from coxjax._engine.likelihood import Family, Layout, Likelihood, Point, ThroughPredictor
-from coxjax._engine.matrix import Indicators, ModelMatrix, SideBySide, sort_columns
+from coxjax._engine.matrix import Indicators, ModelMatrix, SideBySide, matrix_length, sort_columns
 from coxjax._engine.rows import SortedRows
 from coxjax._engine.time_terms import pairs_of, with_time_terms, written_out
 from coxjax._tables.factors import Groups
@@ -165,7 +164,7 @@ class Objective:
         plain = self._informed(point.plain)
         if not self.penalties:
             return plain
-        if plain is not point.plain:  # it may have been found afresh, with more care
+        if plain is not point.plain:  # carry the informed one, whose value may have been mended too
             point = self.less_penalties(plain)
         assert plain.information is not None
         bends = (penalty.curvature(plain.coef) for penalty in self.penalties)
@@ -240,8 +239,7 @@ def objective_for(
 def _backend(rows: SortedRows, width: int, whole: bool, mixed: bool) -> tuple[Any, int, int]:
     """The one that suits the current placement, and the padded shape of its matrix."""
     shape, placement = block_shape(rows.event_time, width), current()
-    length = bucket(int(shape.starts[-1]) + shape.rows, 256, 8)  # few to compile
-    length += -length % len(placement.devices)
+    length = matrix_length(int(shape.starts[-1]) + shape.rows, placement)
     if mixed or placement.accelerator or placement.several:
         return Devices(None if whole else shape, rows.length, width, mixed), length, shape.columns
     return Threads(shape), length, shape.columns

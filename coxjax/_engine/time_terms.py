@@ -24,10 +24,7 @@ from coxjax._typing import Bools, Floats, Ints
 MAX_WORK = 1e10  # pairs of an event time and a row at risk, times the tt() terms
 _FIXED_PER_TERM = 20  # this many ordinary columns cost as much as one tt() term
 _CELLS = 1 << 17  # values of the tt() terms in a tile
-_PAIR_BYTES, _VALUE_BYTES = (
-    400,
-    32,
-)  # what a fit needs for a pair that is written out, and its values
+_PAIR_BYTES, _VALUE_BYTES = 400, 32  # what a fit needs for a written-out pair, and for each value
 
 
 class Tile(NamedTuple):
@@ -50,8 +47,7 @@ class Tiles:
         self.position, self.first, self._last = at_risk(rows)
         self.row = rows.row[self.position]
         self._furthest = np.maximum.accumulate(self._last)
-        self.pairs = int((self._last - self.first + 1).sum(dtype=np.int64))
-        _check_work(self.pairs, sample)
+        _check_work(int((self._last - self.first + 1).sum(dtype=np.int64)), sample)
 
         event_times = len(rows.time)
         height = min(max(math.isqrt(event_times) // 2, 32), 256)

@@ -249,7 +249,7 @@ def _cut(
 
         spans = None
         if stable and rows.last is not None:
-            until = np.maximum(rows.last.take(rows.row, mode="wrap"), event_time)
+            until = np.maximum(rows.place(rows.last), event_time)
             spans = spans_of(padded(event_time, size), padded(until, size), event_times)
         rest = RiskSets(*sets)._replace(spans=spans), exits, leaves  # type: ignore[arg-type]
         if whole:
